@@ -1,0 +1,54 @@
+"""Nested simulation by kernel ridge regression: θ = T(E[Y | X]), with error bars."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from torchnest import plots, simulators, theory, tuning
+    from torchnest._checks import DataWarning, NotFittedError, TuningWarning
+    from torchnest.estimator import NestedEstimator
+    from torchnest.heads import (
+        CVaR,
+        Exceedance,
+        Expectation,
+        ExpectedExcess,
+        Mean,
+        Quadratic,
+        VaR,
+        credible_interval,
+    )
+    from torchnest.information import evppi
+    from torchnest.methods import KRR, Auto, Regression, Standard
+    from torchnest.models.matern import MaternKernel
+    from torchnest.models.ridge import KernelRidge
+    from torchnest.replication import Accuracy, replicate
+    from torchnest.result import Diagnostics, Estimate, Result
+    from torchnest.samples import Samples
+
+__all__ = [
+    "KRR", "Accuracy", "Auto", "CVaR", "DataWarning", "Diagnostics", "Estimate", "Exceedance",
+    "Expectation", "ExpectedExcess", "KernelRidge", "MaternKernel", "Mean", "NestedEstimator",
+    "NotFittedError", "Quadratic", "Regression", "Result", "Samples", "Standard", "TuningWarning",
+    "VaR", "credible_interval", "evppi", "plots", "replicate", "simulators", "theory", "tuning",
+]  # fmt: skip
+
+_SUBMODULES = ("heads", "plots", "simulators", "sklearn", "theory", "tuning")
+_HOMES = (
+    "_checks", "heads", "result", "samples", "models.matern", "models.ridge", "methods",
+    "estimator", "information", "replication",
+)  # fmt: skip
+
+if not TYPE_CHECKING:
+    # Names load on first use: torch takes seconds to import, and `torchnest --help` should not.
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"torchnest.{name}")
+        for home in _HOMES if name in __all__ else ():
+            if hasattr(module := importlib.import_module(f"torchnest.{home}"), name):
+                return globals().setdefault(name, getattr(module, name))
+        raise AttributeError(f"module 'torchnest' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted([*__all__, "__version__"])

@@ -1,0 +1,84 @@
+"""Checks of scalar arguments and of the environment, and the package's warnings."""
+
+import importlib
+import math
+import operator
+from types import ModuleType
+from typing import Any
+
+import psutil
+import torch
+
+
+class TuningWarning(UserWarning):
+    """The search for hyperparameters may have missed the best ones."""
+
+
+class DataWarning(UserWarning):
+    """The samples may not support the estimate."""
+
+
+class NotFittedError(ValueError, RuntimeError):
+    """The estimator was used before ``fit`` or ``run``."""
+
+
+def real(name: str, value: Any, *, finite: bool = True) -> float:
+    try:
+        if isinstance(value, str | bytes | bool):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, got {value!r}") from None
+    if math.isnan(number) or (finite and math.isinf(number)):
+        raise ValueError(f"{name} must be a finite number, got {number}")
+    return number
+
+
+def positive(name: str, value: Any, *, finite: bool = True) -> float:
+    number = real(name, value, finite=finite)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {number:g}")
+    return number
+
+
+def probability(name: str, value: Any) -> float:
+    number = real(name, value)
+    if not 0 < number < 1:
+        hint = f"did you mean {number / 100:g}?" if 1 < number < 100 else "0.95 means 95%"
+        raise ValueError(f"{name} must lie strictly between 0 and 1, got {number:g}; {hint}")
+    return number
+
+
+def integer(name: str, value: Any, minimum: int = 1) -> int:
+    """A whole number, which may be written as a float such as 1e4."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return operator.index(value)
+
+
+def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) -> None:
+    """Refuse work that holds more float64 numbers than the device has room for."""
+    if device.type == "cuda":
+        free = torch.cuda.mem_get_info(device)[0]
+    else:
+        free = psutil.virtual_memory().available
+    if 8 * numbers > free:
+        raise ValueError(
+            f"{what} needs about {8 * numbers / 2**30:,.1f} GiB of memory and "
+            f"{free / 2**30:,.1f} GiB are free; {remedy}"
+        )
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that one of the package's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module}, which comes with the extra torchnest[{extra}]; "
+            f'run pip install ".[{extra}]" in a clone of torchnest'
+        ) from error

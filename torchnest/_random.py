@@ -1,0 +1,42 @@
+"""Independent random streams from one seed, leaving the global generators alone."""
+
+import secrets
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnest._checks import integer
+
+
+def resolve(seed: int | None) -> int:
+    """The seed itself, or a new one that a result can report."""
+    return secrets.randbits(32) if seed is None else integer("seed", seed, 0)
+
+
+def derive(seed: int, purpose: str, *index: int) -> int:
+    """A 63-bit seed whose low bits are mixed too: torch's CPU generator keeps only 32."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *index))
+    return int(sequence.generate_state(1, np.uint64)[0]) >> 1
+
+
+def generator(seed: int, device: torch.device) -> torch.Generator:
+    return torch.Generator(device).manual_seed(seed)
+
+
+class Stream:
+    """Random tensors for one purpose, the same on every device."""
+
+    def __init__(self, seed: int, purpose: str, device: torch.device) -> None:
+        self._rng = np.random.default_rng(derive(seed, purpose))
+        self._device = device
+
+    def normal(self, *shape: int) -> Tensor:
+        return torch.as_tensor(self._rng.standard_normal(shape), device=self._device)
+
+    def integers(self, high: int, *shape: int) -> Tensor:
+        return torch.as_tensor(self._rng.integers(high, size=shape), device=self._device)
+
+    def permutation(self, n: int) -> Tensor:
+        return torch.as_tensor(self._rng.permutation(n), device=self._device)

@@ -1,0 +1,1 @@
+"""From a fitted model to estimates, intervals and diagnostics; control variates."""

@@ -1,0 +1,62 @@
+"""The value of information, for health economics and other decision models."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnest import _random
+from torchnest._checks import probability
+from torchnest.estimator import NestedEstimator
+from torchnest.heads import Mean
+from torchnest.inference.estimates import with_interval
+from torchnest.result import Estimate
+from torchnest.samples import as_matrix
+
+__all__ = ["evppi"]
+
+
+def evppi(x: Any, net_benefit: Any, *, seed: int | None = None, confidence: float = 0.95) -> Estimate:
+    """The expected value of partial perfect information, E[max_k E[NB_k | X]] − max_k E[NB_k].
+
+    ``x`` is ``(n, d)`` or ``(n,)``: draws of the parameters that could be learnt. ``net_benefit``
+    is ``(n, decisions)``, from the same draws of all the parameters.
+
+    >>> x, noise = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))
+    >>> net_benefit = torch.stack([torch.zeros(4000), x + noise], 1)
+    >>> round(evppi(x, net_benefit, seed=0).value, 1)  # E[max(X, 0)] = 0.399
+    0.4
+    """
+    seed, confidence = _random.resolve(seed), probability("confidence", confidence)
+    x = as_matrix("x", x)
+    benefit = as_matrix("net_benefit", net_benefit, x.device).detach()
+    if benefit.shape[1] < 2 or len(benefit) != len(x):
+        raise ValueError(
+            f"net_benefit must have shape ({len(x)}, decisions), a row for each row of x and at "
+            f"least two decisions; got {tuple(benefit.shape)}"
+        )
+    # Differences from the best decision cancel the noise that all share. One seed gives each fit
+    # the same rows and random signs, so their draws are joint.
+    best = int(benefit.mean(0).argmax())
+    values, perturbed = [], []
+    for gain in (benefit - benefit[:, best, None]).unbind(1):
+        if gain.any():
+            fit = NestedEstimator({"mean": Mean()}, seed=seed).fit(x, gain)._fitted()
+            values.append(fit.surfaces[0].values(None, len(x)))
+            perturbed.append(fit.surfaces[0].perturbed(None))
+    if not values:
+        return Estimate(0.0, 0.0, (0.0, 0.0))
+    regret = _regret(values)
+    fit_error = _regret(perturbed).mean(-1).std().item()
+    stderr = math.hypot(fit_error, regret[0, 0].std().item() / len(x) ** 0.5)
+    return with_interval(regret.mean((0, 2)).quantile(0.5).item(), stderr, confidence)
+
+
+def _regret(gains: list[Any]) -> Tensor:
+    """For each draw and scenario: what the best decision there gains on the best one overall."""
+    z = torch.stack([torch.zeros_like(gains[0]), *gains])
+    overall = z.mean(-1, keepdim=True).argmax(0, keepdim=True)
+    return z.amax(0) - z.take_along_dim(overall, 0)[0]

@@ -1,0 +1,1 @@
+"""Fits of E[Y | X = x]: exact, low-rank and polynomial, each a ``Smoother``."""

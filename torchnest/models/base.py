@@ -1,0 +1,75 @@
+"""The interface of every fit, and the GPyTorch model under the kernel ones."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+
+from torchnest.models.linalg import row_chunks
+from torchnest.samples import as_scenarios
+
+
+class Smoother(nn.Module, ABC):
+    """A fit f̂(x) = basis(x) · coefficients, where the coefficients are linear in ȳ."""
+
+    x: Tensor
+    y: Tensor
+    coefficients: Tensor
+
+    @abstractmethod
+    def _basis(self, x: Tensor) -> Tensor:
+        """The basis functions, ``(len(x), k)``."""
+
+    @abstractmethod
+    def _solve(self, y: Tensor) -> Tensor:
+        """The coefficients ``(k,)`` of other responses, at the same hyperparameters."""
+
+    @abstractmethod
+    def loo(self) -> Tensor:
+        """The prediction for each row from all the others, ``(n,)``."""
+
+    def predict(self, x: Any) -> Tensor:
+        """f̂ at each row of ``x``, ``(len(x),)``, differentiable in ``x``."""
+        return self._combine(as_scenarios(x, self.x), self.coefficients)
+
+    def _combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        chunks = row_chunks(x, len(coefficients))
+        return torch.cat([self._basis(chunk) @ coefficients for chunk in chunks])
+
+
+class FixedNoiseGP(gpytorch.models.ExactGP, Smoother):
+    """An exact GP with zero mean and given noise.
+
+    GPyTorch holds the kernel, the likelihood and the data, and subclasses solve with
+    ``torch.linalg``: GPyTorch's own solves add jitter, and turn iterative above 800 rows.
+    """
+
+    def __init__(self, x: Tensor, y: Tensor, noise: Tensor, kernel: gpytorch.kernels.Kernel) -> None:
+        with gpytorch.settings.min_fixed_noise(double_value=0.0):
+            likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+        super().__init__(x, y, likelihood)
+        self.mean_module = gpytorch.means.ZeroMean()
+        self.covar_module = kernel.requires_grad_(False)
+        self.eval()
+
+    @property
+    def x(self) -> Tensor:  # type: ignore[override]
+        return self.train_inputs[0]
+
+    @property
+    def y(self) -> Tensor:  # type: ignore[override]
+        return self.train_targets
+
+    @property
+    def noise(self) -> Tensor:
+        return self.likelihood.noise
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def __call__(self, *inputs: Tensor, **kwargs: Any) -> Any:
+        self.prediction_strategy = None  # GPyTorch's cache outlives changes of hyperparameters
+        with gpytorch.settings.fast_computations(False, False, False):
+            return super().__call__(*(x.to(self.x) for x in inputs), **kwargs)

@@ -1,0 +1,68 @@
+"""Dense products that use symmetry or triangularity, which torch's own do not."""
+
+import torch
+from torch import Tensor
+
+_BLOCK = 128
+
+
+def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
+    """Rows in chunks whose ``width`` derived columns stay within a few megabytes."""
+    return x.split(max(256, 2**20 // max(width, 1)))
+
+
+def gram(a: Tensor) -> Tensor:
+    """aᵀa in little more than half the work."""
+    k = a.shape[1]
+    if k <= _BLOCK:
+        return a.T @ a
+    left, right = a[:, : k // 2], a[:, k // 2 :]
+    corner = right.T @ left
+    return torch.cat([torch.cat([gram(left), corner.T], 1), torch.cat([corner, gram(right)], 1)])
+
+
+def times_upper(a: Tensor, upper: Tensor) -> Tensor:
+    """a @ upper, skipping the zeros of the triangle."""
+    ends = range(_BLOCK, len(upper) + _BLOCK, _BLOCK)
+    return torch.cat([a[:, :end] @ upper[:end, end - _BLOCK : end] for end in ends] or [a], 1)
+
+
+def invert_lower(lower: Tensor) -> Tensor:
+    """The inverse of a lower triangle, by halves."""
+    n = len(lower)
+    if n <= _BLOCK:
+        eye = torch.eye(n, dtype=lower.dtype, device=lower.device)
+        return torch.linalg.solve_triangular(lower, eye, upper=False)
+    k = n // 2
+    inverse = lower.new_zeros(n, n)
+    inverse[:k, :k] = top = invert_lower(lower[:k, :k])
+    inverse[k:, k:] = bottom = invert_lower(lower[k:, k:])
+    inverse[k:, :k] = -times_upper((lower[k:, :k] @ top).T, bottom.T).T
+    return inverse
+
+
+def inverse_root(matrix: Tensor, jitter: float = 0.0) -> Tensor:
+    """The upper triangle U with UUᵀ = matrix⁻¹.
+
+    The diagonal is raised by ``jitter`` times itself, and further if rounding requires it.
+    """
+    for extra in (jitter, 1e-13, 1e-10, 1e-7, 1e-4):
+        raised = matrix.clone()
+        raised.diagonal().mul_(1 + max(extra, jitter))
+        lower, failed = torch.linalg.cholesky_ex(raised)
+        if not failed:
+            return invert_lower(lower).T
+    raise ValueError("the samples span too many orders of magnitude to fit; rescale x or y")
+
+
+def standardizer(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each column's centre and the factor to unit variance, which is 0 for a constant column."""
+    low, high = x.aminmax(dim=0)
+    # Relative tests, so that tiny units count and the rounding of a constant does not.
+    varies = high - low > 4 * torch.finfo(x.dtype).eps * torch.maximum(high.abs(), low.abs())
+    span = torch.where(varies, high - low, 1.0)
+    chunks = row_chunks(x, x.shape[1])
+    mean = torch.stack([((rows - low) / span).sum(0) for rows in chunks]).sum(0) / len(x)
+    centre = low + mean * span
+    squares = torch.stack([((rows - centre) / span).square_().sum(0) for rows in chunks]).sum(0)
+    return centre, torch.where(varies, (squares / len(x)).rsqrt() / span, 0.0)

@@ -1,0 +1,130 @@
+"""The Matérn kernel of any smoothness."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchnest._checks import positive
+
+_STEP = 1 / 32  # of the table, in log r²; with quintics its error is below 1e-13
+_DEGREE = 5
+_LARGE_NU = 21.0  # above it the Bessel function overflows near 0
+_TINY = 1e-300
+
+
+class MaternKernel(gpytorch.kernels.Kernel):
+    """k(x, x′) = 2^(1−ν) z^ν K_ν(z) / Γ(ν) with z = √(2ν) ‖x − x′‖ / ℓ, for any ν > 0.
+
+    ``nu=math.inf`` is the Gaussian kernel. It maps ``(..., n, d)`` and ``(..., m, d)`` to
+    ``(..., n, m)``, is differentiable in both and in ℓ, and takes GPyTorch's kernel arguments.
+
+    >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+    >>> kernel = MaternKernel(0.5)
+    >>> kernel.lengthscale = 1.0
+    >>> round(kernel(x).to_dense()[0, 1].item(), 4)  # exp(-1)
+    0.3679
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.nu = positive("nu", nu, finite=False)
+        self.double()
+
+    def _set_lengthscale(self, value: Tensor | float) -> None:
+        # GPyTorch would pass a Python float through float32.
+        raw = self.raw_lengthscale
+        super()._set_lengthscale(torch.as_tensor(value, dtype=raw.dtype, device=raw.device))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise ValueError("last_dim_is_batch is not supported; put that axis first")
+        scale = self.lengthscale.to(x1.dtype)
+        if diag:
+            squared = ((x1 - x2) / scale).square().sum(-1)
+        elif scale.shape[-1] == 1:
+            squared = squared_distances(x1, x2) / scale.square()
+        else:
+            centre = x2.detach().mean(-2, keepdim=True)
+            squared = squared_distances((x1 - centre) / scale, (x2 - centre) / scale)
+        return matern(squared, self.nu)
+
+
+def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
+    """‖x1_i − x2_j‖², accurate for close pairs and at any offset."""
+    if x1.ndim == x2.ndim == 2 and x1.shape[1] > 8 and not x1.is_meta:
+        centre = x2.detach().mean(0)
+        a, b = x1 - centre, x2 - centre
+        norms = a.square().sum(1, keepdim=True) + b.square().sum(1)
+        squared = torch.addmm(norms, a, b.T, alpha=-2)
+        # The product form cancels for close pairs, so those are worked out directly.
+        i, j = (squared < 1e-3 * norms).nonzero(as_tuple=True)
+        if len(i) * x1.shape[1] <= squared.numel():
+            return squared.index_put_((i, j), (x1[i] - x2[j]).square().sum(1))
+    return torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist").square()
+
+
+def matern(squared: Tensor, nu: float) -> Tensor:
+    """The correlation at squared distances r², in units of the length scale."""
+    if squared.numel() > 2**18:  # many passes over pieces that stay in the cache
+        pieces = [matern(piece, nu) for piece in squared.flatten().split(2**17)]
+        return torch.cat(pieces).view(squared.shape)
+    # The upper clamps keep results out of the denormal range, where arithmetic crawls.
+    if nu > 1e14:
+        return squared.mul(-0.5).clamp_min_(-80).exp_()
+    if nu % 1 == 0.5 and nu < _LARGE_NU:
+        return _half_integer(squared.mul(2 * nu).clamp_(1e-36, 150.0**2).sqrt_(), int(nu))
+    start, table = _table(nu, squared.device)
+    position = (squared.double().clamp_min(_TINY).log() - start) / _STEP
+    position = position.clamp(0, table.shape[1] - 1)
+    cell = position.detach().nan_to_num().long()
+    offset = position - cell
+    value = table[0].take(cell)
+    for coefficients in table[1:]:
+        value = torch.addcmul(coefficients.take(cell), value, offset)
+    return value.masked_fill(squared == 0, 1.0).to(squared.dtype)
+
+
+def _half_integer(z: Tensor, p: int) -> Tensor:
+    """ν = p + 1/2: a polynomial of degree p times exp(−z)."""
+    decay = z.neg().exp_()
+    if p == 0:
+        return decay
+    terms = [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
+    polynomial = (z * terms[p]).add_(terms[p - 1])
+    for term in reversed(terms[: p - 1]):
+        polynomial.mul_(z).add_(term)
+    return polynomial.mul_(decay)
+
+
+@lru_cache(maxsize=8)
+def _table(nu: float, device: torch.device) -> tuple[float, Tensor]:
+    """Piecewise polynomials in log r²: where they start, and coefficients ``(degree + 1, cells)``.
+
+    Torch has no Bessel function of general order, and a look-up runs on any device.
+    """
+    start = max(-42 / min(nu, 1), math.log(_TINY))
+    edges = np.arange(start, math.log(100 + 1000 / nu), _STEP)
+    nodes = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
+    values = _reference(np.exp(edges + _STEP * nodes[:, None]), nu)
+    coefficients = np.linalg.solve(np.vander(nodes), values - values[0])
+    coefficients[-1] += values[0]
+    with torch.inference_mode(False):  # the cached tensor may meet autograd later
+        return start, torch.as_tensor(coefficients, device=device)
+
+
+def _reference(squared: np.ndarray, nu: float) -> np.ndarray:
+    if nu < _LARGE_NU:
+        z = np.sqrt(2 * nu * squared)
+        return 2 / special.gamma(nu) * (z / 2) ** nu * special.kve(nu, z) * np.exp(-z)
+    # The mean of exp(−ν r² / 2t) over t ~ Gamma(ν), by the trapezoid rule in u = log(t / ν).
+    u = np.linspace(-14, 10, 61) / math.sqrt(nu)
+    weights = np.exp(nu * (u - np.expm1(u)))
+    return np.exp(-squared[..., None] / 2 * np.exp(-u)) @ (weights / weights.sum())

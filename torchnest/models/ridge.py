@@ -1,0 +1,100 @@
+"""Exact kernel ridge regression."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnest._checks import fits_memory, positive
+from torchnest.models.base import FixedNoiseGP
+from torchnest.models.linalg import invert_lower
+from torchnest.models.matern import MaternKernel
+from torchnest.samples import as_samples
+
+
+def check_exact_size(n: int, device: torch.device) -> None:
+    remedy = 'use method="auto", which is low-rank at this size, or fewer scenarios'
+    fits_memory(f"an exact fit of {n:,} rows ({n:,} × {n:,} matrices)", 6 * n**2, device, remedy)
+
+
+class SingularError(ValueError):
+    """R + nλI is not positive definite in float64."""
+
+
+def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
+    """The Cholesky factor of kernel + noise · I, overwriting ``kernel``. Jitter would change λ."""
+    kernel.diagonal().add_(noise)
+    lower, failed = torch.linalg.cholesky_ex(kernel)
+    if not lower.is_meta and failed:
+        raise SingularError(
+            "the kernel matrix is singular at this regularization; "
+            "raise regularization, or lower nu or lengthscale"
+        )
+    return lower
+
+
+def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
+    """ȳ_i − α_i / (A⁻¹)_ii, which does not cancel at small λ as the hat-matrix form does."""
+    alpha = torch.cholesky_solve(y[:, None], lower)[:, 0]
+    return y - alpha / invert_lower(lower).square().sum(0)
+
+
+class KernelRidge(FixedNoiseGP):
+    """f̂(x) = k(x, X) (R + nλI)⁻¹ ȳ: an ``ExactGP`` with zero mean and fixed noise nλ.
+
+    ``x`` is ``(n, d)`` and ``y`` is ``(n,)``, or ``(n, m)`` to be averaged. R is the Matérn matrix
+    with smoothness ``nu`` and length scale ``lengthscale``, and λ is ``regularization``.
+
+    >>> x = torch.linspace(0, 1, 50)
+    >>> model = KernelRidge(x, x**2, nu=2.5, lengthscale=1.0, regularization=1e-9)
+    >>> round(model.predict([0.5]).item(), 3), model.loo().shape
+    (0.25, torch.Size([50]))
+    """
+
+    def __init__(
+        self, x: Any, y: Any, *, nu: float, lengthscale: float, regularization: float
+    ) -> None:
+        samples = as_samples(x, y)
+        x, n = samples.x, len(samples.x)
+        check_exact_size(n, x.device)
+        with torch.device(x.device):
+            kernel = MaternKernel(nu)
+        kernel.lengthscale = positive("lengthscale", lengthscale)
+        noise = x.new_full((n,), n * positive("regularization", regularization))
+        super().__init__(x, samples.y.mean(1), noise, kernel)
+        self.nu, self.lengthscale, self.regularization = nu, lengthscale, regularization
+        self._cache: tuple[list[Tensor], Tensor] | None = None
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
+        super().set_train_data(inputs, targets, strict)
+        if len(self.noise) != len(self.y):  # GPyTorch would fall back to no noise at all
+            self.likelihood.noise = self.y.new_full(self.y.shape, len(self.y) * self.regularization)
+
+    @property
+    def coefficients(self) -> Tensor:  # type: ignore[override]
+        kernel = self.covar_module
+        key = [self.x, self.y, self.noise, kernel.lengthscale, self.y.new_tensor(kernel.nu)]
+        if torch.is_grad_enabled() and any(part.requires_grad for part in key):
+            return self._solve(self.y)
+        if self._cache is None or not all(map(_same, key, self._cache[0])):
+            with torch.inference_mode(False), torch.no_grad():
+                self._cache = [part.clone() for part in key], self._solve(self.y).clone()
+        return self._cache[1]
+
+    def loo(self) -> Tensor:
+        """The prediction for each row from all the others, ``(n,)``. The ridge stays nλ."""
+        return leave_one_out(self._factor(), self.y)
+
+    def _factor(self) -> Tensor:
+        kernel = self._basis(self.x)
+        return factor(kernel.clone() if kernel.requires_grad else kernel, self.noise)
+
+    def _basis(self, x: Tensor) -> Tensor:
+        return self.covar_module.forward(x, self.x)
+
+    def _solve(self, y: Tensor) -> Tensor:
+        return torch.cholesky_solve(y[:, None], self._factor())[:, 0]
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.device == b.device and a.dtype == b.dtype and torch.equal(a, b)

@@ -1,0 +1,94 @@
+"""Replication studies: how far an estimator falls from known answers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchnest import _random
+from torchnest._checks import integer, real
+from torchnest.result import Estimate
+from torchnest.sampling.executors import run_tasks
+
+__all__ = ["Accuracy", "replicate"]
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """One head's errors over the replications, each with its standard error.
+
+    ``bias`` is mean(θ̂ − θ), ``rrmse`` is √mean((θ̂ − θ)²) / |θ|, and ``coverage`` is the share of
+    intervals that hold θ. ``estimates`` are those of each replication, in order.
+    """
+
+    bias: float
+    bias_stderr: float
+    rrmse: float
+    rrmse_stderr: float
+    coverage: float
+    coverage_stderr: float
+    estimates: tuple[Estimate, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"bias {self.bias:.3g} ± {self.bias_stderr:.2g}, "
+            f"relative RMSE {self.rrmse:.2%} ± {self.rrmse_stderr:.2%}, "
+            f"coverage {self.coverage:.0%} ± {self.coverage_stderr:.0%}"
+        )
+
+
+def replicate(
+    experiment: Callable[[int], Mapping[str, Estimate]],
+    truth: Mapping[str, float],
+    replications: int,
+    *,
+    seed: int = 0,
+    executor: Any = None,
+) -> dict[str, Accuracy]:
+    """Call ``experiment(seed)`` with independent seeds, and compare its estimates with ``truth``.
+
+    The experiment returns a ``Result``, or any mapping from the names in ``truth`` to estimates.
+    ``executor`` is as for ``NestedEstimator.run``, and does not change the outcome.
+
+    >>> import torchnest as tn
+    >>> def experiment(seed):
+    ...     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed)
+    ...     return estimator.run(tn.simulators.Newsvendor(1), budget=1000)
+    >>> replicate(experiment, {"mean": 156.0}, 5)["mean"].rrmse < 0.1
+    True
+    """
+    truth = {name: real(f"truth[{name!r}]", value) for name, value in truth.items()}
+    if zero := [name for name, value in truth.items() if value == 0]:
+        raise ValueError(f"a relative error needs a true value other than 0; shift the heads {zero}")
+    count, seed = integer("replications", replications, 2), integer("seed", seed, 0)
+    tasks = [(experiment, _random.derive(seed, "replication", k), tuple(truth)) for k in range(count)]
+    runs = dict(run_tasks(_replication, tasks, executor, "replicating"))
+    return {name: _accuracy([runs[k][name] for k in range(count)], truth[name]) for name in truth}
+
+
+def _replication(
+    experiment: Callable[[int], Mapping[str, Estimate]], seed: int, names: tuple[str, ...]
+) -> dict[str, Estimate]:
+    result = experiment(seed)
+    if missing := [name for name in names if name not in result]:
+        raise ValueError(f"truth has {missing}, but the experiment gave only {list(result)}")
+    return {name: result[name] for name in names}
+
+
+def _accuracy(estimates: Sequence[Estimate], truth: float) -> Accuracy:
+    errors = np.array([estimate.value - truth for estimate in estimates])
+    held = np.array([low <= truth <= high for low, high in (e.interval for e in estimates)])
+
+    def stderr(values: np.ndarray) -> float:
+        return float(values.std(ddof=1)) / math.sqrt(len(values))
+
+    rmse = math.sqrt(np.mean(errors**2))
+    rmse_stderr = stderr(errors**2) / (2 * rmse) if rmse else 0.0
+    return Accuracy(
+        float(errors.mean()), stderr(errors), rmse / abs(truth), rmse_stderr / abs(truth),
+        float(held.mean()), stderr(held), tuple(estimates),
+    )  # fmt: skip

@@ -1,0 +1,137 @@
+"""What an estimator returns."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torchnest._checks import optional
+
+__all__ = ["Diagnostics", "Estimate", "Result", "Trial"]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One set of hyperparameters and its scores, of which lower is better."""
+
+    parameters: dict[str, float]
+    scores: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value, its standard error and a confidence interval."""
+
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the samples support the fit. A figure that cannot be had is None.
+
+    ``signal_variance`` estimates Var E[Y | X], and ``noise_variance`` the variance of one inner
+    sample about it, after any controls. ``loo_r2`` is the share of the variance of the inner
+    averages that leave-one-out predictions explain. ``importance`` maps each input, by name or
+    number, to its share of the fit's squared slope per standard deviation, largest first.
+    """
+
+    signal_variance: float | None
+    noise_variance: float | None
+    loo_r2: float | None
+    importance: dict[str, float]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Mapping[str, Estimate]):
+    """Maps each head's name to its ``Estimate``, and tells what was done.
+
+    ``n`` scenarios were fitted, with ``m`` inner samples each (the average, rounded down, where
+    counts differ), and the heads were applied over ``scenarios`` of them. ``hyperparameters``
+    are by head, ``trace`` has every tuning trial, and ``times`` are seconds by stage.
+    """
+
+    estimates: dict[str, Estimate]
+    confidence: float
+    method: str
+    n: int
+    m: int
+    scenarios: int
+    seed: int
+    hyperparameters: dict[str, dict[str, float]]
+    trace: tuple[Trial, ...]
+    diagnostics: Diagnostics
+    times: dict[str, float]
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self.estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.estimates)
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as strict JSON can hold it: an infinite ν or score is the text "inf"."""
+        return _plain(asdict(self)) | {"notes": self._notes()}
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each head: value, stderr, lower and upper."""
+        rows = {name: [e.value, e.stderr, *e.interval] for name, e in self.items()}
+        columns = ["value", "stderr", "lower", "upper"]
+        return optional("pandas", "pandas").DataFrame.from_dict(rows, "index", columns=columns)
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            for name, *cells in rows
+        ]
+        return "\n".join([*lines, *self._footer()])
+
+    def _repr_html_(self) -> str:
+        rows = (
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+            for tag, row in zip(["th", *["td"] * len(self)], self._rows(), strict=True)
+        )
+        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<table>{table}</table><p>{'<br>'.join(map(html.escape, self._footer()))}</p>"
+
+    def _rows(self) -> list[list[str]]:
+        rows = [["head", "value", "stderr", f"{100 * self.confidence:g}% interval"]]
+        for name, e in self.items():
+            value, low, high = (_rounded(v, e.stderr) for v in (e.value, *e.interval))
+            rows.append([name, value, _rounded(e.stderr, e.stderr), f"[{low}, {high}]"])
+        return rows
+
+    def _notes(self) -> list[str]:
+        if self.method == "auto":
+            return []
+        return ["The errors are from outer sampling alone, and leave out this method's bias."]
+
+    def _footer(self) -> list[str]:
+        over = f", over {self.scenarios:,} scenarios" if self.scenarios != self.n else ""
+        done = f"{self.method}: n = {self.n:,}, m = {self.m:,}{over}, seed {self.seed}"
+        return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
+
+
+def _rounded(value: float, stderr: float) -> str:
+    """To the second digit of the standard error."""
+    if not 1e-7 < stderr < 1e12:
+        return f"{value:.6g}"
+    return f"{value:.{max(0, 1 - math.floor(math.log10(stderr)))}f}"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

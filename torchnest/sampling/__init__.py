@@ -1,0 +1,1 @@
+"""Spending a budget: its allocation, seeded blocks, executors and checkpoints."""

@@ -1,0 +1,122 @@
+"""A folder of finished blocks, from which a run resumes."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchnest import _files, _random
+from torchnest.samples import Samples, as_samples
+
+_KIND, _VERSION = "torchnest checkpoint", 1
+_REMEDY = "repeat the original call, or use another folder"
+
+
+class Checkpoint:
+    """``settings.pt`` says what run this is, and each ``block-*.pt`` holds one block.
+
+    Without a ``seed``, a run takes the one in the folder.
+    """
+
+    def __init__(
+        self,
+        folder: _files.StrPath,
+        simulator: Any,
+        seed: int | None,
+        device: torch.device,
+        settings: dict[str, Any],
+    ) -> None:
+        self._folder, self._simulator, self._device = Path(folder), simulator, device
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._path, self._attributes = self._folder / "settings.pt", _attributes(simulator)
+        settings = {**settings, "device": device.type}
+        if not self._path.exists():
+            if any(self._folder.glob("block-*.pt")):
+                raise ValueError(f"the checkpoint {folder} has lost its settings.pt; use another folder")
+            self._store({"settings": settings | {"seed": _random.resolve(seed)}, "simulator": self._attributes})
+        self._stored = _files.read(self._path, _KIND, _VERSION)
+        before = self._stored["settings"]
+        self.seed: int = before["seed"] if seed is None else seed
+        for name, value in (settings | {"seed": self.seed}).items():
+            if before[name] != value:
+                raise ValueError(
+                    f"the checkpoint {folder} was made with {name}={before[name]!r}, but this run "
+                    f"has {name}={value!r}; {_REMEDY}"
+                )
+        known = self._stored["simulator"]
+        self._changed = [name for name in known if known[name] != self._attributes.get(name)]
+        if self._changed and not any(self._folder.glob("block-*.pt")):
+            self._stored["simulator"], self._changed = self._attributes, []
+            self._store(self._stored)
+
+    def read(self, name: str, replay: Callable[[], Samples]) -> Samples | None:
+        """A stored block. If the simulator looks different, it must first draw that block again."""
+        try:
+            stored = _files.read(self._folder / f"block-{name}.pt", _KIND, _VERSION)
+        except (FileNotFoundError, _files.DamagedFileError):
+            if self._changed:  # nothing to compare with, and new blocks must not be mixed in
+                raise self._other_simulator() from None
+            return None
+        block = as_samples(stored["x"], stored["y"], stored["controls"], device=self._device)
+        if self._changed:
+            again = replay()
+            pairs = (again.x, block.x), (again.y, block.y)
+            if not all(a.shape == b.shape and a.allclose(b, 1e-9, 0) for a, b in pairs):
+                raise self._other_simulator()
+            self._changed = []
+        return block
+
+    def write(self, name: str, block: Samples) -> None:
+        content = {"x": block.x, "y": block.y, "controls": block.controls}
+        _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
+        # An attribute that moves during a run, such as a count of calls, is not a setting.
+        now, known = _attributes(self._simulator), self._stored["simulator"]
+        if moved := [name for name in known if now.get(name) != self._attributes.get(name)]:
+            self._stored["simulator"] = {k: v for k, v in known.items() if k not in moved}
+            self._store(self._stored)
+
+    def _store(self, content: dict[str, Any]) -> None:
+        _files.write(self._path, _KIND, _VERSION, content)
+
+    def _other_simulator(self) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._folder} was made with another simulator, which differs in "
+            f"{', '.join(self._changed)}; {_REMEDY}"
+        )
+
+
+def _attributes(simulator: Any) -> dict[str, str]:
+    """A digest of the simulator's class and of each of its attributes."""
+    fields = {"class": type(simulator).__qualname__} | _fields(simulator)
+    return {k: hashlib.sha256(_bytes(value, 4)).hexdigest() for k, value in fields.items()}
+
+
+def _fields(thing: Any) -> dict[str, Any]:
+    fields = dict(getattr(thing, "__dict__", {}))
+    fields |= {name: getattr(thing, name, None) for name in getattr(thing, "__slots__", ())}
+    if isinstance(thing, nn.Module):
+        own = {name: value for name, value in fields.items() if name not in vars(nn.Module())}
+        return own | thing.state_dict()
+    return fields
+
+
+def _bytes(value: Any, depth: int) -> bytes:
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        return value.tobytes()
+    if value is None or isinstance(value, int | float | str | Path):
+        return repr(value).encode()
+    if depth == 0:
+        return b""
+    if hasattr(value, "to_numpy"):
+        return _bytes(value.to_numpy(), depth)
+    if not isinstance(value, list | tuple):
+        value = list((value if isinstance(value, dict) else _fields(value)).items())
+    return b",".join(_bytes(item, depth - 1) for item in value)

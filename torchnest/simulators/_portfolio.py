@@ -1,0 +1,200 @@
+"""A portfolio of Asian and barrier calls on correlated assets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchnest._checks import integer, positive, real
+from torchnest.simulators import _options
+
+_CHUNK = 2**16  # paths times assets advanced at once, so that the state stays in the cache
+
+
+class OptionPortfolio(nn.Module):
+    """The loss Y = V₀ − (discounted payoffs) of calls on geometric Brownian motions.
+
+    Each asset carries, for each strike, a geometric Asian call monitored at ``steps`` dates and
+    an up-and-out call monitored continuously. The risk horizon is the ``horizon_steps``-th date;
+    prices grow at ``drift`` up to it and at ``rate`` after it. A scenario is ``(3 · assets,)``:
+    the prices at the horizon, then their geometric means, then their maxima. ``covariance`` is
+    that of the yearly log returns, and ``initial_value`` is V₀.
+
+    >>> portfolio = OptionPortfolio.random(assets=10, seed=0)
+    >>> round(portfolio.initial_value, 2)
+    435.19
+    >>> portfolio.outer(4, torch.Generator().manual_seed(0)).shape
+    torch.Size([4, 30])
+    """
+
+    covariance: Tensor
+    strikes: Tensor
+    _cholesky: Tensor
+
+    def __init__(
+        self,
+        covariance: Any,
+        *,
+        spot: float = 100.0,
+        strikes: Sequence[float] = (90.0, 100.0, 110.0),
+        barrier: float = 150.0,
+        drift: float = 0.08,
+        rate: float = 0.05,
+        maturity: float = 1.0,
+        steps: int = 50,
+        horizon_steps: int = 3,
+    ) -> None:
+        super().__init__()
+        device = covariance.device if isinstance(covariance, Tensor) else "cpu"
+        matrix = torch.as_tensor(covariance, dtype=torch.float64, device=device).clone()
+        square = matrix.ndim == 2 and len(matrix) == matrix.shape[1] > 0
+        if not (square and matrix.allclose(matrix.T)) or torch.linalg.cholesky_ex(matrix).info:
+            raise ValueError(
+                "covariance must be a symmetric positive definite (assets, assets) matrix; "
+                f"the one of shape {tuple(matrix.shape)} is not"
+            )
+        self.register_buffer("covariance", matrix)
+        self.register_buffer("_cholesky", torch.linalg.cholesky(matrix))
+        self.register_buffer("strikes", matrix.new_tensor([positive("strike", k) for k in strikes]))
+        self.assets = len(matrix)
+        self.spot, self.barrier = positive("spot", spot), positive("barrier", barrier)
+        self.drift, self.rate = real("drift", drift), real("rate", rate)
+        self.maturity = positive("maturity", maturity)
+        self.horizon_steps = integer("horizon_steps", horizon_steps)
+        self.steps = integer("steps", steps, self.horizon_steps + 1)
+        start = matrix.new_full((1, 3 * self.assets), self.spot)
+        self.initial_value = self._value(start, 0).item()
+
+    @classmethod
+    def random(cls, assets: int, seed: int = 0, **terms: Any) -> OptionPortfolio:
+        """Random correlations, and volatilities from U[0.1, 0.8], as in the paper."""
+        from scipy.stats import random_correlation
+
+        rng, assets = np.random.default_rng(seed), integer("assets", assets)
+        eigenvalues = rng.uniform(0.1, 0.8, assets)
+        eigenvalues *= assets / eigenvalues.sum()
+        correlation = 1.0
+        if assets > 1:
+            correlation = random_correlation.rvs(eigenvalues, random_state=rng, tol=1e-9)
+        volatility = rng.uniform(0.1, 0.8, assets)
+        return cls(correlation * np.outer(volatility, volatility), **terms)
+
+    def outer(self, n: int, generator: torch.Generator) -> Tensor:
+        variance = (self.covariance.diagonal() * self._dt).float()
+        x = self.strikes.new_empty(n, 3 * self.assets)
+        for rows in x.split(max(1, _CHUNK // self.assets)):
+            log, total, peak = variance.new_zeros(3, len(rows), self.assets)
+            for _ in range(self.horizon_steps):
+                move = self._move(len(rows), self.drift, generator)
+                # The maximum of a Brownian bridge, which is exact in log prices.
+                reach = torch.empty_like(move).uniform_(generator=generator).neg_().add_(1).log_()
+                reach.mul_(-2 * variance).addcmul_(move, move).sqrt_().add_(move).div_(2).add_(log)
+                total += log.add_(move)
+                peak.clamp_min_(reach).clamp_min_(log)
+            rows.copy_(torch.cat([log, total / self.horizon_steps, peak], 1).exp_()).mul_(self.spot)
+        return x
+
+    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Tensor:
+        return self._inner(x, m, generator, hedged=False)[..., 0]
+
+    def inner_with_controls(
+        self, x: Tensor, m: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """The controls are the gains of crude hedges, none of which uses an option's price."""
+        columns = self._inner(x, m, generator, hedged=True)
+        return columns[..., 0], columns[..., 1:]
+
+    def conditional_mean(self, x: Tensor) -> Tensor:
+        chunks = x.to(self.strikes).split(max(1, _CHUNK // (3 * self.assets)))
+        values = [self._value(chunk, self.horizon_steps) for chunk in chunks]
+        return self.initial_value - torch.cat(values)
+
+    def european_prices(self, x: Tensor) -> Tensor:
+        """Black–Scholes prices, ``(n, assets · strikes)``: features for ``Regression``."""
+        time = self.maturity - self.horizon_steps * self._dt
+        variance = self.covariance.diagonal()[:, None] * time
+        mean = x[:, : self.assets, None].log() + self.rate * time - variance / 2
+        calls = _options.call(mean, variance.sqrt(), self.strikes)
+        return math.exp(-self.rate * time) * calls.flatten(1)
+
+    @property
+    def _dt(self) -> float:
+        return self.maturity / self.steps
+
+    def _value(self, x: Tensor, done: int) -> Tensor:
+        log_price, log_mean, log_peak = x.log()[..., None].split(self.assets, 1)
+        left, variance = self.steps - done, self.covariance.diagonal()[:, None] * self._dt
+        drift = self.rate * self._dt - variance / 2
+        mean = (done * log_mean + left * log_price + drift * left * (left + 1) / 2) / self.steps
+        deviation = (variance * left * (left + 1) * (2 * left + 1) / 6).sqrt() / self.steps
+        asian = _options.call(mean, deviation, self.strikes)
+        log_barrier = math.log(self.barrier)
+        barrier = _options.up_and_out_call(
+            log_price, drift * left, (variance * left).sqrt(), self.strikes, log_barrier
+        )
+        payoff = asian + barrier * (log_peak <= log_barrier)
+        return math.exp(-self.rate * left * self._dt) * payoff.sum((1, 2))
+
+    def _move(self, paths: int, growth: float, generator: torch.Generator) -> Tensor:
+        """One step of the log prices. Float32 normals cost a sixth of float64 ones."""
+        root = (self._cholesky.T * self._dt**0.5).float()
+        drift = ((growth - self.covariance.diagonal() / 2) * self._dt).float()
+        shocks = root.new_empty(paths, self.assets).normal_(generator=generator)
+        return torch.addmm(drift, shocks, root)
+
+    def _inner(self, x: Tensor, m: int, generator: torch.Generator, hedged: bool) -> Tensor:
+        if x.ndim != 2 or x.shape[1] != 3 * self.assets:
+            raise ValueError(f"x must have shape (n, {3 * self.assets}), got {tuple(x.shape)}")
+        paths = torch.arange(len(x) * m, device=x.device).split(max(1, _CHUNK // self.assets))
+        chunks = [self._paths(x.detach()[path // m], generator, hedged) for path in paths]
+        return torch.cat(chunks).view(len(x), m, -1)
+
+    def _paths(self, x: Tensor, generator: torch.Generator, hedged: bool) -> Tensor:
+        """One path from each row: its loss, then its controls."""
+        # Logs are relative to the barrier, so a path lives while they are negative.
+        log, total, peak = (x / self.barrier).log().float().chunk(3, 1)
+        log, total, survival = log.contiguous(), total * self.horizon_steps, (peak <= 0).float()
+        crossing = (-2 / (self.covariance.diagonal() * self._dt)).float()
+        gains = log.new_zeros(6, *log.shape) if hedged else None
+        for left in range(self.steps - self.horizon_steps, 0, -1):
+            move = self._move(len(x), self.rate, generator)
+            if gains is not None:
+                excess_return = (move - self.rate * self._dt).exp_().sub_(1)
+                for gain, hedge in zip(gains, self._hedges(log, total, survival, left), strict=True):
+                    gain.addcmul_(hedge, excess_return)
+            new = move.add_(log)
+            # Whether any bridge maximum passes the barrier takes one draw, not one a step.
+            touch = (log * new).mul_(crossing).clamp_(-30, 0).exp_()
+            survival = nn.functional.threshold_(survival.addcmul_(survival, touch, value=-1), 1e-9, 0)
+            log = new
+            total += log
+        alive = torch.empty_like(survival).uniform_(generator=generator) < survival
+        strikes = self.strikes[:, None, None]
+        asian = (self.barrier * (total.double() / self.steps).exp() - strikes).relu().sum(0)
+        vanilla = (self.barrier * log.double().exp() - strikes).relu().sum(0)
+        discount = math.exp(-self.rate * (self.maturity - self.horizon_steps * self._dt))
+        loss = self.initial_value - discount * (asian + vanilla * alive).sum(1, keepdim=True)
+        if gains is None:
+            return loss
+        # Assets of like volatility want like hedges, so three sums serve for any number of them.
+        volatility = self.covariance.diagonal().sqrt()
+        pooling = torch.linalg.vander(volatility, N=3)[:, : self.assets]
+        luck = (vanilla * (alive.double() - survival)).sum(1, keepdim=True)
+        return torch.cat([loss, luck, *(gains.double() @ pooling)], 1)
+
+    def _hedges(self, log: Tensor, total: Tensor, survival: Tensor, left: int) -> list[Tensor]:
+        """Money held in each asset, from time left, moneyness, life and nearness to the barrier."""
+        share = left / self.steps
+        spread = (self.covariance.diagonal() * left * self._dt).sqrt().float()
+        strike = (self.strikes / self.barrier).log().mean().float()
+        average = total.add(log, alpha=left).div_(self.steps)
+        asian = (average - strike).mul_(1.7 / (share * spread / 3**0.5 + 0.05)).sigmoid_()
+        in_the_money = (log - strike).mul_(1.7 / (spread + 0.03)).sigmoid_().mul_(survival)
+        near = (log / spread).square_().clamp_max_(60).mul_(-0.5).exp_().mul_(survival)
+        average.exp_().mul_(share)
+        return [asian.mul_(average), average, in_the_money, near, near / spread, near * log / spread**2]

@@ -1,0 +1,31 @@
+"""What a simulator is."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import torch
+
+
+@runtime_checkable
+class Simulator(Protocol):
+    """Any object with these two methods, which return tensors or arrays.
+
+    It may also have ``inner_with_controls(x, m, generator)``, returning ``(y, controls)`` with
+    controls ``(n, m, p)`` of mean zero given x, and ``conditional_mean(x)`` for benchmarks.
+    """
+
+    def outer(self, n: int, generator: torch.Generator) -> Any:
+        """Scenarios, ``(n, d)``."""
+
+    def inner(self, x: torch.Tensor, m: int, generator: torch.Generator) -> Any:
+        """Independent samples of Y for each scenario, ``(n, m)``."""
+
+
+def numpy_rng(generator: torch.Generator) -> np.random.Generator:
+    """A NumPy generator seeded from a torch one, for simulators written in NumPy.
+
+    >>> numpy_rng(torch.Generator().manual_seed(0)).normal(size=(4, 2)).shape
+    (4, 2)
+    """
+    words = torch.randint(2**62, (2,), generator=generator, device=generator.device)
+    return np.random.default_rng(words.tolist())

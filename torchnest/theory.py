@@ -1,0 +1,121 @@
+"""The convergence theory of Wang, Wang and Zhang, as functions.
+
+For f in the Matérn space of smoothness ν over ``dim`` inputs, and a budget Γ, the error is
+O(Γ^−κ (log Γ)^κ̃). The exponent α ≤ 1 says how little mass Z has near a threshold, and β ≤ 1 ≤ γ
+are the Hölder exponents of its distribution and quantile functions. All three are 1 where Z has
+a positive, bounded density. An ``Expectation`` is taken to have a smooth η.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch import nn
+
+from torchnest._checks import integer, positive
+from torchnest.heads import Exceedance, ExpectedExcess, _Average, _Quantile
+
+__all__ = ["Allocation", "Rate", "Thresholds", "allocation", "rate", "thresholds"]
+
+
+class Rate(NamedTuple):
+    """The exponents κ and κ̃."""
+
+    kappa: float
+    log_power: float
+
+
+class Allocation(NamedTuple):
+    """Scenarios, inner samples for each, and λ."""
+
+    n: int
+    m: int
+    regularization: float
+
+
+class Thresholds(NamedTuple):
+    """The ν from which κ ≥ 1/3 and κ = 1/2: 0 for any, ∞ for only in the limit, None for never."""
+
+    cubic: float | None
+    square_root: float | None
+
+
+def rate(
+    head: nn.Module, nu: float, dim: int, *, alpha: float = 1, beta: float = 1, gamma: float = 1
+) -> Rate:
+    """The exponents of the error bound, under the rule of ``allocation``.
+
+    >>> import torchnest as tn
+    >>> rate(tn.VaR(0.99), nu=40, dim=10)
+    Rate(kappa=0.4, log_power=0.5)
+    """
+    ratio, powers = _ratio(nu, dim), _powers(head, alpha, beta, gamma)
+    if powers is None:
+        return Rate(0.5 if ratio <= 2 else (2 + ratio) / (2 + 3 * ratio), 0.0)
+    power, root = powers
+    kappa = min(0.5, power / (2 * root * (1 + min(ratio, power))))
+    saturated = isinstance(head, ExpectedExcess) and ratio <= alpha
+    return Rate(kappa, 0.0 if saturated else power / (2 * root))
+
+
+def allocation(
+    head: nn.Module,
+    nu: float,
+    dim: int,
+    budget: int,
+    *,
+    alpha: float = 1,
+    beta: float = 1,
+    gamma: float = 1,
+) -> Allocation:
+    """The (n, m, λ) that attain the rate, with every constant taken as 1 and n · m ≤ budget.
+
+    >>> import torchnest as tn
+    >>> allocation(tn.VaR(0.99), nu=2.5, dim=10, budget=10_000)
+    Allocation(n=100, m=100, regularization=0.0001)
+    """
+    ratio, powers = _ratio(nu, dim), _powers(head, alpha, beta, gamma)
+    if powers is None:
+        growth = max(ratio - 2, 0) / (2 + 3 * ratio)
+    else:
+        growth = 0 if ratio <= powers[0] else 1 / (powers[0] + 1)
+    budget = integer("budget", budget)
+    m = round(budget**growth)
+    return Allocation(budget // m, m, 1 / budget ** (1 if powers else 1 - growth))
+
+
+def thresholds(
+    head: nn.Module, dim: int, *, alpha: float = 1, beta: float = 1, gamma: float = 1
+) -> Thresholds:
+    """The smoothness that beats the standard estimator's cube root, and that reaches the square root.
+
+    >>> import torchnest as tn
+    >>> thresholds(tn.Exceedance(0.0), dim=10)
+    Thresholds(cubic=20.0, square_root=inf)
+    """
+    dim, powers = integer("dim", dim), _powers(head, alpha, beta, gamma)
+    if powers is None:
+        return Thresholds(0.0, dim / 2)
+    power = powers[0] / powers[1]
+    cubic = 0.0 if power == 2 else 2 * dim / (3 * power - 2) if 3 * power > 2 else None
+    return Thresholds(cubic, dim / alpha if power > 1 else math.inf if power == 1 else None)
+
+
+def _ratio(nu: float, dim: int) -> float:
+    return integer("dim", dim) / positive("nu", nu, finite=False)
+
+
+def _powers(head: nn.Module, alpha: float, beta: float, gamma: float) -> tuple[float, float] | None:
+    """(a, b), where a uniform error ρ in f costs ρ^(a/b) in θ; None for a smooth η."""
+    if not (0 < alpha <= 1 and 0 < beta <= 1 <= gamma):
+        raise ValueError(
+            f"need 0 < alpha <= 1 and 0 < beta <= 1 <= gamma, got {alpha}, {beta} and {gamma}"
+        )
+    if isinstance(head, _Quantile):
+        return beta, gamma
+    if isinstance(head, Exceedance):
+        return alpha, 1
+    if isinstance(head, ExpectedExcess):
+        return alpha + 1, 1
+    if isinstance(head, _Average):
+        return None
+    raise TypeError(f"the theory covers torchnest's own heads, such as VaR(0.99); got {head!r}")

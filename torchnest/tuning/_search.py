@@ -1,0 +1,137 @@
+"""Bayesian optimisation of one or more scores over a box, by BoTorch."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchnest import _random
+from torchnest._checks import integer, positive
+from torchnest._progress import progress
+from torchnest.result import Trial
+
+_CANDIDATES = 256
+
+
+class SearchSpace:
+    """A positive ``(low, high)`` range for each hyperparameter, searched on a log scale.
+
+    >>> SearchSpace(nu=(0.5, 10.0), lengthscale=(0.1, 10.0)).on_bound({"nu": 10, "lengthscale": 1})
+    ('nu',)
+    """
+
+    def __init__(self, **bounds: tuple[float, float]) -> None:
+        for name, (low, high) in bounds.items():
+            if positive(name, low) >= positive(name, high):
+                raise ValueError(f"{name} needs a range with low < high, got ({low}, {high})")
+        self.bounds = bounds
+
+    def __repr__(self) -> str:
+        return f"SearchSpace({', '.join(f'{k}={v}' for k, v in self.bounds.items())})"
+
+    def on_bound(self, parameters: Mapping[str, float]) -> tuple[str, ...]:
+        """The hyperparameters that lie within 1% of an end of their range."""
+        unit = zip(self.bounds, self._to_unit(parameters), strict=True)
+        return tuple(name for name, u in unit if not 0.01 < u < 0.99)
+
+    def _to_unit(self, parameters: Mapping[str, float]) -> list[float]:
+        ranges = self.bounds.items()
+        return [math.log(parameters[k] / low) / math.log(high / low) for k, (low, high) in ranges]
+
+    def _from_unit(self, point: Sequence[float]) -> dict[str, float]:
+        ranges = zip(self.bounds.items(), point, strict=True)
+        return {name: min(low * (high / low) ** u, high) for (name, (low, high)), u in ranges}
+
+
+def search(
+    objective: Callable[..., float | Mapping[str, float]],
+    space: SearchSpace,
+    *,
+    trials: int = 20,
+    acquisition: Callable[[Any, Tensor], Any] | None = None,
+    start: Sequence[Mapping[str, float]] = (),
+    seed: int | None = None,
+) -> list[Trial]:
+    """Minimise ``objective(**hyperparameters)``, and return every trial in order.
+
+    The objective returns a number, recorded as ``"score"``, or several by name, which then take
+    turns to steer the search. The first trials are ``start``, or a Sobol design.
+    ``acquisition(model, best_f)`` builds a BoTorch acquisition function to *maximise*: the model
+    is of the negated, standardised score on the unit cube. The default is log expected improvement.
+
+    >>> trials = search(lambda a: math.log(a / 3) ** 2, SearchSpace(a=(0.1, 10)), trials=12, seed=0)
+    >>> round(min(trials, key=lambda trial: trial.scores["score"]).parameters["a"])
+    3
+    """
+    seed, dim = _random.resolve(seed), len(space.bounds)
+    trials = integer("trials", trials) if dim else 1
+    points = [space._to_unit(parameters) for parameters in start]
+    with torch.device("cpu"):
+        sobol = torch.quasirandom.SobolEngine(dim or 1, True, _random.derive(seed, "design"))
+        if not points:
+            design = sobol.draw(min(2 * dim + 2, (trials + 1) // 2), dtype=torch.float64)
+            points = design[:, :dim].tolist()
+    history: list[Trial] = []
+    for step in progress(range(trials), "tuning"):
+        if step == len(points):
+            names = list(history[0].scores)
+            scores = [trial.scores[names[step % len(names)]] for trial in history]
+            step_seed = _random.derive(seed, "proposal", step)
+            points.append(_propose(points, scores, acquisition, step_seed))
+        parameters = space._from_unit(points[step])
+        value = objective(**parameters)
+        named = value if isinstance(value, Mapping) else {"score": value}
+        history.append(Trial(parameters, {k: _number(v) for k, v in named.items()}))
+    return history
+
+
+def _number(score: float) -> float:
+    """A failed trial is infinitely bad, so that ``min`` never picks it."""
+    return math.inf if math.isnan(score) else float(score)
+
+
+def _propose(
+    points: list[list[float]],
+    scores: list[float],
+    acquisition: Callable[[Any, Tensor], Any] | None,
+    seed: int,
+) -> list[float]:
+    # The surrogate has a few dozen points, so it stays on the CPU whatever the data's device.
+    with (
+        torch.device("cpu"),
+        torch.random.fork_rng(devices=[]),
+        torch.inference_mode(False),
+        torch.no_grad(),
+        gpytorch.settings.fast_computations(False, False, False),
+    ):
+        from botorch.acquisition import LogExpectedImprovement
+        from botorch.models import SingleTaskGP
+
+        torch.default_generator.manual_seed(seed)
+        x = torch.tensor(points, dtype=torch.float64).clamp(0, 1)
+        y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
+        # So few points cannot fix a surrogate's own hyperparameters, and fitting them is slow.
+        kernel = gpytorch.kernels.MaternKernel(2.5).double()
+        kernel.lengthscale = x.new_tensor(0.25 * x.shape[1] ** 0.5)
+        noise = torch.full_like(y, 1e-3)
+        model = SingleTaskGP(x, y, noise, covar_module=kernel, outcome_transform=None).eval()
+        near = x[y.argmax()] + x.new_empty(_CANDIDATES, x.shape[1]).normal_(std=0.08)
+        candidates = torch.cat([torch.rand_like(near), near.clamp(0, 1)])
+        candidates = candidates[torch.cdist(candidates, x).amin(1) > 1e-3]
+        value = (acquisition or LogExpectedImprovement)(model, y.max())(candidates[:, None])
+        return candidates[value.argmax()].tolist()
+
+
+def _utility(scores: Tensor) -> Tensor:
+    """Negated and standardised, with the bad end compressed so that it cannot mask the good."""
+    good = scores[scores.isfinite()]
+    if len(good) < 2 or good.max() - good.min() <= 1e-9 * good.abs().max():
+        return torch.zeros_like(scores)
+    gap = scores.nan_to_num(posinf=good.max().item()) - good.min()
+    utility = -(gap / gap[gap > 0].quantile(0.25)).log1p()
+    return (utility - utility.mean()) / utility.std()
