@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -38,6 +39,43 @@ def exact_values(simulator, count: int = 2**21) -> Tensor:
     generator = torch.Generator().manual_seed(2**31 - 1)
     blocks = (simulator.outer(2**14, generator) for _ in range(count // 2**14))
     return torch.cat([simulator.conditional_mean(x) for x in blocks])
+
+
+@cache
+def newsvendor_profits(products: int) -> Tensor:
+    return exact_values(tn.simulators.Newsvendor(products), 2**20).sort().values
+
+
+def newsvendor(products: int):
+    """The newsvendor, the ends of three credible intervals and their true values."""
+    intervals = {level: tn.credible_interval(level) for level in (0.9, 0.95, 0.99)}
+    heads = {f"{end} {level}": head for level, ends in intervals.items() for end, head in ends.items()}
+    return tn.simulators.Newsvendor(products), heads, _truth(heads, newsvendor_profits(products))
+
+
+def matern_function(dim: int, nu: float):
+    """The paper's test function, with its threshold and level at 95%."""
+    simulator = tn.simulators.MaternFunction(dim, nu, seed=0)
+    z = exact_values(simulator, 2**20)
+    heads = five_heads(tn.VaR(0.95)(z).item(), 0.95)
+    return simulator, heads, _truth(heads, z)
+
+
+def _truth(heads: dict[str, nn.Module], z: Tensor) -> dict[str, float]:
+    return {name: head(z).item() for name, head in heads.items()}
+
+
+@dataclass(frozen=True)
+class Noiseless:
+    """A simulator whose inner samples are the exact f: the floor that outer sampling sets."""
+
+    simulator: Any
+
+    def outer(self, n, generator):
+        return self.simulator.outer(n, generator)
+
+    def inner(self, x, m, generator):
+        return self.simulator.conditional_mean(x)[:, None].expand(-1, m)
 
 
 @dataclass(frozen=True)
@@ -115,7 +153,7 @@ def toy(name: str):
     heads = five_heads(tn.VaR(0.8)(z).item(), 0.95)
     if name == "logarithm and root":
         heads |= {"quadratic": tn.Expectation(torch.sqrt), "excess": tn.Expectation(_log_of_tenfold)}
-    return simulator, heads, {key: head(z).item() for key, head in heads.items()}
+    return simulator, heads, _truth(heads, z)
 
 
 def _log_of_tenfold(z: Tensor) -> Tensor:

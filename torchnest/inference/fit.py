@@ -22,8 +22,6 @@ from torchnest.samples import Samples
 Heads = Mapping[str, nn.Module]
 
 _OUTER_SHARE = 1 / 3  # of the fit's error; the total is then 5% above it
-_MAX_BLOCKS = 32
-_MAX_NUMBERS = 2**26  # in all the fresh scenarios together
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +66,10 @@ class Fit:
         outer, warnings = self._outer(heads, None if x is None else lambda: [x], count)
         if x is not None and more is not None:
             ratio = max(outer[name][1] / (fit_errors[name] or math.inf) for name in heads)
-            wanted = math.ceil(min(ratio / _OUTER_SHARE, _MAX_BLOCKS) ** 2)
-            if (blocks := min(wanted, _MAX_BLOCKS, _MAX_NUMBERS // x.numel())) > 1:
+            budget = int(self.samples.counts.sum())
+            # Where the noise is slight no number would do, so the cost stays near that of the fit.
+            most = min(max(2**18, 10 * budget), 2**20, max(2**25, 1000 * budget) // x.shape[1])
+            if (blocks := min(math.ceil(min(ratio / _OUTER_SHARE, 99) ** 2), most // count)) > 1:
                 count *= blocks
                 outer, warnings = self._outer(heads, lambda: chain([x], more(blocks - 1)), count)
         estimates: dict[str, Estimate] = {}

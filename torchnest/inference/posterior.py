@@ -26,6 +26,7 @@ from torchnest.samples import Samples
 
 _DRAWS = 128
 _WINDOW = 8  # ranks, either way, among which a residual is resampled
+_SEARCH_DOUBT = 1.2  # draws hold the metric, ν and ℓ fixed; without this, coverage is about 90%
 _SHARE_DOUBT = 0.25  # the prior scale of the log of the share, about the model's own
 
 
@@ -80,7 +81,8 @@ class Posterior(Surface):
         n = len(self.y)
         count = min(max(2 * n, 2**13), 2**16)
         kappa, c = self._mix(self.shares)
-        draws = kappa[:, None] * (self.smooth + self.reweighted)
+        doubt = _SEARCH_DOUBT if self.model.features.rank else 1.0
+        draws = doubt * kappa[:, None] * (self.smooth + self.reweighted)
         rows = torch.cat([self.model.coefficients[None], draws])
         evaluated = self._evaluate([(self.model.x if x is None else x)[:count]], rows)
         centre = self.model.loo()[:count] if x is None else evaluated[0]
@@ -144,7 +146,7 @@ def _smooth_draws(model: LowRankGP, stream: Stream) -> tuple[Tensor, Tensor]:
     chunks = zip(row_chunks(x, features.width), row_chunks(scores.T, features.width), strict=True)
     for scenarios, score in chunks:
         pull.addmm_(score.T, features(scenarios))
-    smooth = pull @ model.root @ model.root.T
+    smooth = pull @ model.root @ model.root.T * residuals.any()  # none for a constant y
     return smooth, residuals - inflation * features.combine(x, smooth)
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_BLOCK = 128
+_BLOCK = 256  # narrower products lose more to overhead than they save
 
 
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
@@ -14,7 +14,7 @@ def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
 def gram(a: Tensor) -> Tensor:
     """aᵀa in little more than half the work."""
     k = a.shape[1]
-    if k <= _BLOCK:
+    if k <= 2 * _BLOCK:
         return a.T @ a
     left, right = a[:, : k // 2], a[:, k // 2 :]
     corner = right.T @ left
@@ -23,14 +23,16 @@ def gram(a: Tensor) -> Tensor:
 
 def times_upper(a: Tensor, upper: Tensor) -> Tensor:
     """a @ upper, skipping the zeros of the triangle."""
+    if len(upper) <= 2 * _BLOCK:
+        return a @ upper
     ends = range(_BLOCK, len(upper) + _BLOCK, _BLOCK)
-    return torch.cat([a[:, :end] @ upper[:end, end - _BLOCK : end] for end in ends] or [a], 1)
+    return torch.cat([a[:, :end] @ upper[:end, end - _BLOCK : end] for end in ends], 1)
 
 
 def invert_lower(lower: Tensor) -> Tensor:
     """The inverse of a lower triangle, by halves."""
     n = len(lower)
-    if n <= _BLOCK:
+    if n <= _BLOCK // 2:
         eye = torch.eye(n, dtype=lower.dtype, device=lower.device)
         return torch.linalg.solve_triangular(lower, eye, upper=False)
     k = n // 2

@@ -55,9 +55,12 @@ def leave_one_out(
     features: Features, x: Tensor, y: Tensor, noise: Tensor, mean: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Each row's prediction from the others, and the posterior variance of that prediction."""
+    # Whitening the two factors once saves whitening every row.
+    explicit, whitener = features.width - features.rank, features.nystrom.whitener
+    mean, root = (torch.cat([a[:explicit], whitener @ a[explicit:]]) for a in (mean, root))
     fitted, variance = [], []
     for (rows,) in _chunks(features.width, x):
-        design = features(rows)
+        design = features(rows, whitened=False)
         fitted.append(design @ mean)
         variance.append(torch.linalg.vector_norm(times_upper(design, root), dim=1).square())
     free = (1 - torch.cat(variance) / noise).clamp_min(1e-8)

@@ -36,7 +36,7 @@ def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
 def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
     """ȳ_i − α_i / (A⁻¹)_ii, which does not cancel at small λ as the hat-matrix form does."""
     alpha = torch.cholesky_solve(y[:, None], lower)[:, 0]
-    return y - alpha / invert_lower(lower).square().sum(0)
+    return y - alpha / invert_lower(lower).square_().sum(0)
 
 
 class KernelRidge(FixedNoiseGP):

@@ -114,13 +114,17 @@ class Nystrom:
     @classmethod
     def of(cls, centres: Tensor, metric: Tensor, nu: float) -> Nystrom:
         mapped = project(centres, metric)
-        return cls(nu, metric, mapped, inverse_root(correlation(mapped, mapped, nu), _JITTER))
+        return cls(nu, metric, mapped, whiten(correlation(mapped, mapped, nu)))
 
-    def _to_centres(self, z: Tensor) -> Tensor:
+    def to_centres(self, z: Tensor) -> Tensor:
         return correlation(project(z, self.metric), self.centres, self.nu)
 
     def __call__(self, z: Tensor) -> Tensor:
-        return times_upper(self._to_centres(z), self.whitener)
+        return times_upper(self.to_centres(z), self.whitener)
+
+
+def whiten(kernel: Tensor) -> Tensor:
+    return inverse_root(kernel, _JITTER)
 
 
 def project(z: Tensor, metric: Tensor) -> Tensor:
@@ -148,9 +152,10 @@ class Features:
         d, size = self.splines.transform.shape[:2]
         return 3 + d * (1 + size) + self.rank
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def __call__(self, x: Tensor, whitened: bool = True) -> Tensor:
         z = self.splines.standardize(x)
-        return torch.cat([self.splines(z), self.nystrom(z)], 1)
+        joint = self.nystrom(z) if whitened else self.nystrom.to_centres(z)
+        return torch.cat([self.splines(z), joint], 1)
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """``coefficients @ φ(x)ᵀ`` for rows ``(k, width)``, with φ's linear maps applied once."""
@@ -166,7 +171,7 @@ class Features:
         for rows in x.split(max(64, 2**17 // max(d * terms, self.rank, 1))):
             z = splines.standardize(rows)
             value = torch.addmm(level, linear, z.T).addmm_(cubic, _cubes(z, splines.knots).flatten(0, 1))
-            chunks.append(value.addmm_(joint, nystrom._to_centres(z).T) if self.rank else value)
+            chunks.append(value.addmm_(joint, nystrom.to_centres(z).T) if self.rank else value)
         return torch.cat(chunks, 1)
 
 

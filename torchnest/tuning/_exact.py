@@ -72,15 +72,20 @@ class CrossValidation:
         return self._score(held_out, self._head).item()
 
     def _kernel(self, nu: float, lengthscale: float) -> Tensor:
-        squared = self._squared / positive("lengthscale", lengthscale) ** 2
-        return matern(squared, positive("nu", nu, finite=False))
+        """The lower triangle only, which is all that a factorisation reads."""
+        nu, scale = positive("nu", nu, finite=False), positive("lengthscale", lengthscale) ** -2
+        kernel, n = torch.zeros_like(self._squared), len(self._y)
+        for start in range(0, n, 64):
+            block = slice(start, start + 64), slice(start + 64)
+            kernel[block] = matern(self._squared[block] * scale, nu)
+        return kernel
 
     def _held_out(self, nu: float, lengthscale: float, regularization: float) -> Tensor:
         y, kernel = self._y, self._kernel(nu, lengthscale)
         try:
             if not self._folds:
                 return leave_one_out(factor(kernel, len(y) * regularization), y)
-            held_out = torch.empty_like(y)
+            held_out, kernel = torch.empty_like(y), kernel.tril() + kernel.tril(-1).T
             for k, fold in enumerate(self._folds):
                 rest = torch.cat(self._folds[:k] + self._folds[k + 1 :])
                 lower = factor(kernel[rest[:, None], rest], len(rest) * regularization)
@@ -166,7 +171,7 @@ def tune_exact(
             point = {k: min(max(point[k], low), high) for k, (low, high) in free.items()}
             start += [point] * (point not in start)
     moved = {k: v for k, v in free.items() if not (sweep and k == "regularization")}
-    trials = trials or (30 if folds else 12) + 3 * len(heads)
+    trials = trials or (30 if folds else 8 if start else 12) + 2 * len(heads)
     search(objective, SearchSpace(**moved), trials=trials, start=start, seed=seed)
     return history, SearchSpace(**free)
 

@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchnest.models.linalg import gram
-from torchnest.models.structured import Nystrom, correlation, project
+from torchnest.models.linalg import gram, inverse_root
+from torchnest.models.structured import Nystrom, correlation, project, whiten
+from torchnest.tuning._bfgs import minimize
 from torchnest.tuning._search import SearchSpace, search
 
 _SPACE = SearchSpace(nu=(0.5, 12.0), lengthscale=(0.015, 6.0))
 START = ((2.5, 1.5), (1.5, 0.3), (12.0, 0.7), (2.5, 0.06))
 _RANK = 128
+_DIRECTIONS, _STEPS = 16, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,7 @@ class Sweep:
     def __init__(self, z: Tensor, y: Tensor, root_weight: Tensor, hat: Tensor) -> None:
         self.z, self._centres = z, z[:_RANK]
         self._root_weight, self._hat = root_weight, hat
-        y = y * root_weight
+        self._y = y = y * root_weight
         self._alpha = y - hat @ (y @ hat)
         self._free = (1 - hat.square().sum(1)).clamp_min(1e-8)
         self._ratios = torch.logspace(-1, 11, 25, dtype=y.dtype, device=y.device) / len(y)
@@ -76,6 +78,25 @@ class Sweep:
         kernel = correlation(project(z, metric), project(self._centres, metric), candidate.nu)
         return torch.autograd.grad((kernel @ candidate.coefficients).sum(), z)[0]
 
+    def misfit(self, metric: Tensor, candidate: Candidate) -> Tensor:
+        """The log of the penalised squared error at another metric, differentiable in it.
+
+        The coefficients are optimal, so the gradient need not pass through their solve.
+        """
+        mapped = self.z @ (self.normalized(metric) / candidate.lengthscale)
+        kernel = correlation(mapped, mapped[:_RANK], candidate.nu)
+        with torch.no_grad():
+            whitener = whiten(kernel[:_RANK])
+            design = (kernel @ whitener).mul_(self._root_weight[:, None])
+            product = gram(design) - gram(self._hat.T @ design)
+            product.diagonal().add_(1 / candidate.ratio)
+            root = inverse_root(product)
+            coefficients = whitener @ (root @ (self._alpha @ design @ root))
+        fitted = kernel @ coefficients
+        left = self._y - fitted * self._root_weight
+        penalty = coefficients @ fitted[:_RANK] / candidate.ratio
+        return (left @ left - (left @ self._hat).square().sum() + penalty).clamp_min(1e-30).log()
+
 
 def search_joint(sweep: Sweep, relevance: Tensor, trials: int, seed: int) -> list[Candidate]:
     """Candidates for the Matérn part, given each input's ``relevance`` to the explicit fit."""
@@ -100,9 +121,8 @@ def search_joint(sweep: Sweep, relevance: Tensor, trials: int, seed: int) -> lis
     start = [{"nu": nu, "lengthscale": lengthscale} for nu, lengthscale in START]
     search(objective, _SPACE, trials=trials, start=start, seed=seed)
     best = lowest(candidates)
-    if best is not first and (refined := _refine(sweep, best)) is not best:
-        candidates.append(refined)
-    return candidates
+    refined = best if best is first else _refine(sweep, best)
+    return candidates if refined is best else [*candidates, refined]
 
 
 def lowest(candidates: list[Candidate]) -> Candidate:
@@ -154,3 +174,18 @@ def _stretch(sweep: Sweep, best: Candidate, rotate: bool) -> Candidate:
         shares = current.metric.square().sum(0)
         parameters = 3 * parameters * shares.sum().square() / shares.square().sum()
     return current if best.loss - current.loss > parameters else best
+
+
+def worth_polishing(candidate: Candidate, n: int) -> bool:
+    d = len(candidate.metric)
+    return candidate.metric.ndim == 2 and n >= 30 * d * min(d, _DIRECTIONS)
+
+
+def polish(sweep: Sweep, candidate: Candidate) -> Tensor:
+    """The metric after quasi-Newton steps, which find directions that stretching has lost."""
+    start = sweep(candidate.metric, candidate.nu, candidate.lengthscale)
+    directions, sizes, _ = torch.linalg.svd(start.metric)
+    first = (directions * sizes.clamp_min(0.02 * sizes[0]))[:, :_DIRECTIONS]
+    metric = minimize(lambda metric: sweep.misfit(metric, start), first, _STEPS, 0.1 / len(sweep.z))
+    polished = sweep(sweep.normalized(metric), start.nu, start.lengthscale)
+    return (polished if start.loss - polished.loss > first.numel() / 2 else start).metric

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from types import ModuleType
 from typing import Any
 
 import gpytorch
@@ -95,6 +98,23 @@ def _number(score: float) -> float:
     return math.inf if math.isnan(score) else float(score)
 
 
+@cache
+def _botorch() -> ModuleType:
+    """BoTorch, without the changes that its import makes to warnings and GPyTorch's settings."""
+    settings, fast = gpytorch.settings, gpytorch.settings.fast_computations
+    flags = fast.covar_root_decomposition, fast.log_prob, fast.solves
+    sizes = settings.cholesky_max_tries, settings.max_cholesky_size, settings.max_eager_kernel_size
+    places = [(flag, "_default") for flag in flags] + [(size, "_global_value") for size in sizes]
+    before = [getattr(*place) for place in places]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import botorch.acquisition
+        import botorch.models
+    for place, value in zip(places, before, strict=True):
+        setattr(*place, value)
+    return botorch
+
+
 def _propose(
     points: list[list[float]],
     scores: list[float],
@@ -109,9 +129,7 @@ def _propose(
         torch.no_grad(),
         gpytorch.settings.fast_computations(False, False, False),
     ):
-        from botorch.acquisition import LogExpectedImprovement
-        from botorch.models import SingleTaskGP
-
+        botorch = _botorch()
         torch.default_generator.manual_seed(seed)
         x = torch.tensor(points, dtype=torch.float64).clamp(0, 1)
         y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
@@ -119,11 +137,11 @@ def _propose(
         kernel = gpytorch.kernels.MaternKernel(2.5).double()
         kernel.lengthscale = x.new_tensor(0.25 * x.shape[1] ** 0.5)
         noise = torch.full_like(y, 1e-3)
-        model = SingleTaskGP(x, y, noise, covar_module=kernel, outcome_transform=None).eval()
+        model = botorch.models.SingleTaskGP(x, y, noise, covar_module=kernel, outcome_transform=None).eval()
         near = x[y.argmax()] + x.new_empty(_CANDIDATES, x.shape[1]).normal_(std=0.08)
         candidates = torch.cat([torch.rand_like(near), near.clamp(0, 1)])
         candidates = candidates[torch.cdist(candidates, x).amin(1) > 1e-3]
-        value = (acquisition or LogExpectedImprovement)(model, y.max())(candidates[:, None])
+        value = (acquisition or botorch.acquisition.LogExpectedImprovement)(model, y.max())(candidates[:, None])
         return candidates[value.argmax()].tolist()
 
 

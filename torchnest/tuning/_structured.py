@@ -18,9 +18,9 @@ from torchnest.result import Trial
 from torchnest.samples import Samples
 from torchnest.tuning._dependent import choose, dependent_errors
 from torchnest.tuning._exact import PLAIN, score_names
-from torchnest.tuning._joint import Candidate, Sweep, lowest, search_joint
+from torchnest.tuning._joint import Candidate, Sweep, lowest, polish, search_joint, worth_polishing
 
-_TUNING_ROWS = 4096
+_TUNING_ROWS, _RANKING_ROWS, _POLISHING_ROWS = 2**12, 2**15, 2**14
 _EXACT_ROWS = 512
 _FIRST_RANK, _MAX_RANK = 256, 2048
 _SPLINES = 160  # shared among the inputs
@@ -49,10 +49,11 @@ class StructuredTuner:
     """Tunes on the first rows of shuffled samples, and solves on all of them."""
 
     def __init__(self, samples: Samples, trials: int, seed: int) -> None:
-        self._samples, self._level = samples, samples.mean.mean()
-        deviation = samples.mean.std(correction=0)
-        self._unit = deviation.where(deviation > 1e-15 * self._level.abs(), 1e-100)
-        self._y = ((samples.mean - self._level) / self._unit).where(self._unit > 1e-100, 0.0)
+        self._samples, y = samples, samples.mean
+        # A constant y keeps its exact value, with a unit small enough to add nothing to it.
+        self._level = y[0] + (y - y[0]).mean()
+        self._unit = (y - y[0]).std(correction=0).clamp_min(1e-100)
+        self._y = (y - self._level) / self._unit
         self._rows = rows = max(_TUNING_ROWS, 4 * samples.x.shape[1])
         self._splines = Splines.of(samples.x, _SPLINES)
         z, y = self._splines.standardize(samples.x[:rows]), self._y[:rows]
@@ -105,17 +106,23 @@ class StructuredTuner:
         size = largest if rank or n <= _EXACT_ROWS else min(_FIRST_RANK, largest)
         if not candidate.ratio:
             size = largest = 0
-        weights = self._first_weights(candidate)
+        weights, metric = self._first_weights(candidate), self._metric(candidate) / candidate.lengthscale
+        rows = n if n <= 2 * _RANKING_ROWS else _RANKING_ROWS  # outgrow small ranks cheaply
         while True:
-            centres, metric = self._splines.standardize(x[:size]), candidate.metric / candidate.lengthscale
+            centres = self._splines.standardize(x[:size])
             features = Features(self._splines, Nystrom.of(centres, metric, candidate.nu))
-            moments, layout = Moments.of(features, x, y, self._weight), self._splines.layout(size)
+            rows = n if size == largest else rows
+            moments = Moments.of(features, x[:rows], y[:rows], self._weight[:rows])
+            layout = self._splines.layout(size)
             weights = learn_weights(moments, layout, weights)
             prior = weights.prior(layout)
             mean, root = moments.solve(prior, weights.noise)
-            if size == largest or self._settled(features, moments, prior, weights.noise, mean):
+            if size < largest and not self._settled(features, moments, prior, weights.noise, mean):
+                size = min(2 * size, largest)
+            elif rows < n:
+                rows = n
+            else:
                 break
-            size = min(2 * size, largest)
         noise, unit = weights.noise / self._weight, self._unit
         held_out, variance = leave_one_out(features, x, y, noise, mean, root)
         coefficients = mean * unit
@@ -126,6 +133,16 @@ class StructuredTuner:
         )  # fmt: skip
         ratio = (weights.parts[JOINT] / weights.noise).item() if size else 0.0
         return model, _parameters(candidate, ratio, n) | {"rank": size}
+
+    def _metric(self, candidate: Candidate) -> Tensor:
+        rows = min(max(len(self._y) // 2, self._rows), _POLISHING_ROWS)
+        y, root = self._y[:rows], self._weight[:rows].sqrt()
+        if not worth_polishing(candidate, len(y)):
+            return candidate.metric
+        z = self._splines.standardize(self._samples.x[: len(y)])
+        design = self._splines(z).mul_(root[:, None])
+        explicit = _Explicit.of(self._splines, design, gram(design), y * root)
+        return polish(Sweep(z, y, root, explicit.hat), candidate)
 
     def _first_weights(self, candidate: Candidate) -> Weights:
         noise = (candidate.residual.square() * self._weight[: self._rows]).mean().clamp_min(1e-10)
@@ -172,7 +189,7 @@ class StructuredTuner:
         fits = torch.stack([fits, -fits])
         error = ((noise + 0.02) / moments.n).sqrt()  # outer sampling remains where noise does not
         moves = [CVaR(1 - tail)(fits).diff().abs().max() * tail**0.5 for tail in (0.01, 0.1, 0.5)]
-        return bool(torch.stack(moves).max() < 0.3 * error)
+        return bool(torch.stack(moves).max() < 0.6 * error)
 
 
 def _parameters(candidate: Candidate, ratio: float, n: int) -> dict[str, float]:

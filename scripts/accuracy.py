@@ -1,0 +1,94 @@
+#!/usr/bin/env python
+"""The accuracy and coverage of the default method, by replication.
+
+portfolio   run, with and without controls, against the published kernel ridge figures
+samples     the same 2,000 × 5 samples for "auto" and "krr"
+newsvendor  the probability content of the 95% credible interval
+toys        awkward small problems, against the standard estimator at each head's best m
+large       the portfolio with a budget of 100,000
+"""
+
+import problems
+import published
+import torch
+from studies import Case, Study, head_rows, open_study, parser, probability_content, ratio
+
+import torchnest as tn
+
+
+def _against_published(study: Study, budget: int, plan: list[tuple[int, str, int]]) -> list[dict]:
+    rows = []
+    for assets, method, replications in plan:
+        outcome = study.run(Case(("portfolio", assets), method, budget), replications)
+        theirs = published.PORTFOLIO["krr", budget][assets]
+        extra = ratio(outcome, theirs) | outcome.times() | {"m": outcome.m}
+        heads = head_rows(outcome, assets=assets, method=method)
+        rows += [row | {"published": cell} | extra for row, cell in zip(heads, theirs, strict=True)]
+    return rows
+
+
+def portfolio(study: Study) -> list[dict]:
+    methods = "auto", "auto, no controls"
+    plan = [(assets, method, 100) for method in methods for assets in (10, 20, 50, 100)]
+    return _against_published(study, 10_000, plan)
+
+
+def large(study: Study) -> list[dict]:
+    plan = [(10, "auto", 30), (100, "auto", 30)]
+    plan += [(10, "auto, no controls", 10), (100, "auto, no controls", 10)]
+    return _against_published(study, 100_000, plan)
+
+
+def samples(study: Study) -> list[dict]:
+    rows = []
+    for assets in (10, 100):
+        methods = "auto, samples only", "krr"
+        ours, krr = (study.run(Case(("portfolio", assets), m, inner=5), 100) for m in methods)
+        rows += [r | ratio(ours, krr) for r in head_rows(ours, assets=assets, method=methods[0])]
+        rows += head_rows(krr, assets=assets, method=methods[1])
+    return rows
+
+
+def newsvendor(study: Study) -> list[dict]:
+    rows = []
+    for method in ("auto, no controls", "auto"):
+        outcome = study.run(Case(("newsvendor", 100), method, 5_000), 100)
+        extra = probability_content(outcome, 100, 0.95) | outcome.times()
+        rows += [row | extra for row in head_rows(outcome, method=method) if "0.95" in row["head"]]
+    return rows
+
+
+def toys(study: Study) -> list[dict]:
+    rows = []
+    for name, kind in problems.TOYS.items():
+        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 60)
+        standard = _standard_on_toy(name)
+        extra = ratio(outcome, standard) | {"target": kind.target, "m": outcome.m}
+        heads = head_rows(outcome, problem=name)
+        rows += [row | {"standard": s} | extra for row, s in zip(heads, standard, strict=True)]
+    return rows
+
+
+def _standard_on_toy(name: str, replications: int = 200) -> list[float]:
+    """Relative RMSEs in per cent at each head's best m, even where "auto" is held to m = 1."""
+    simulator, heads, truth = problems.toy(name)
+    generator, best = torch.Generator().manual_seed(0), dict.fromkeys(heads, float("inf"))
+    for m in (1, 2, 5, 10, 20, 50, 100, 200, 500):
+        draws = (simulator.outer(10_000 // m, generator) for _ in range(replications))
+        averages = torch.stack([simulator.inner(x, m, generator).mean(1) for x in draws])
+        for key, head in heads.items():
+            # It fails where an average leaves the domain of η. Those runs do not count against it.
+            z = averages[(averages > 0).all(1)] if isinstance(head, tn.Expectation) else averages
+            if len(z) >= replications / 2:
+                error = (head(z) / truth[key] - 1).square().mean().sqrt().item()
+                best[key] = min(best[key], 100 * error)
+    return list(best.values())
+
+
+STUDIES = {study.__name__: study for study in (portfolio, samples, newsvendor, toys, large)}
+
+if __name__ == "__main__":
+    arguments = parser(__doc__, list(STUDIES)).parse_args()
+    with open_study(arguments) as study:
+        for name in STUDIES if arguments.name == "all" else [arguments.name]:
+            study.table(f"accuracy-{name}", STUDIES[name](study))

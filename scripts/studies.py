@@ -1,0 +1,214 @@
+"""Seeded, resumable replication studies, shared by accuracy.py and reproduce.py."""
+
+import argparse
+import csv
+import json
+import math
+import multiprocessing
+import os
+import re
+import statistics
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import astuple, dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import problems
+import torch
+
+import torchnest as tn
+
+METHODS = {
+    "auto": tn.Auto(),
+    "auto, no controls": tn.Auto(controls=False),
+    "auto, samples only": tn.Auto(controls=False, fresh_scenarios=False),
+    "krr": tn.KRR(),
+    "krr, plain score": tn.KRR(objective="plain"),
+    "standard": tn.Standard(),
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """One method on one problem, which is a function of problems.py and its arguments.
+
+    Cases with the same problem, budget, ``inner`` and seed see the same samples.
+    """
+
+    problem: tuple
+    method: str | tn.KRR
+    budget: int = 10_000
+    inner: int | None = None
+    heads: tuple[str, ...] | None = None
+
+    def build(self):
+        simulator, heads, truth = _problem(self.problem)
+        names = self.heads or tuple(heads)
+        return simulator, {k: heads[k] for k in names}, {k: truth[k] for k in names}
+
+
+@cache
+def _problem(problem: tuple):
+    return getattr(problems, problem[0])(*problem[1:])
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """A case's run for a seed, kept in a file so that a study resumes."""
+
+    case: Case
+    simulator: Any
+    heads: dict
+    folder: Path
+
+    def __call__(self, seed: int) -> dict[str, tn.Estimate]:
+        path = self.folder / f"{seed}.json"
+        if not path.exists():
+            result = self._run(seed)
+            record = {k: result.to_dict()[k] for k in ("estimates", "times", "m")}
+            path.with_suffix(".partial").write_text(json.dumps(record))
+            path.with_suffix(".partial").replace(path)
+        estimates = json.loads(path.read_text())["estimates"]
+        return {name: tn.Estimate(**fields) for name, fields in estimates.items()}
+
+    def _run(self, seed: int) -> tn.Result:
+        case, simulator = self.case, self.simulator
+        method = METHODS.get(case.method, case.method)
+        if method == "regression":
+            method = tn.Regression(features=getattr(simulator, "european_prices", None))
+        if method == "exact f":
+            simulator, method = problems.Noiseless(simulator), "standard"
+        with warnings.catch_warnings(action="ignore"):
+            estimator = tn.NestedEstimator(self.heads, method=method, seed=seed)
+            return estimator.run(simulator, case.budget, inner=case.inner)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    accuracy: dict[str, tn.Accuracy]
+    seconds: dict[str, float]  # the mean by stage
+    m: float
+
+    def rrmse(self) -> list[float]:
+        return [head.rrmse for head in self.accuracy.values()]
+
+    def times(self) -> dict[str, float]:
+        simulate = self.seconds["simulate"]
+        return {"simulate_s": simulate, "estimate_s": sum(self.seconds.values()) - simulate}
+
+
+@dataclass(frozen=True)
+class Study:
+    out: Path
+    executor: Any = None
+
+    def run(self, case: Case, replications: int) -> Outcome:
+        simulator, heads, truth = case.build()
+        folder = self.out / "runs" / re.sub(r"[^\w.+-]+", "_", repr(astuple(case))).strip("_")
+        folder.mkdir(parents=True, exist_ok=True)
+        experiment = _Experiment(case, simulator, heads, folder)
+        accuracy = tn.replicate(experiment, truth, replications, executor=self.executor)
+        records = [json.loads(path.read_text()) for path in folder.glob("*.json")]
+        seconds = {k: statistics.mean(r["times"][k] for r in records) for k in records[0]["times"]}
+        return Outcome(accuracy, seconds, statistics.mean(r["m"] for r in records))
+
+    def best_standard(self, case: Case, replications: int, inners: Sequence[int]) -> Outcome:
+        """The standard estimator at each head's best m, which only a known truth can choose."""
+        outcomes = [
+            self.run(replace(case, method="standard", inner=m), replications) for m in inners
+        ]
+        best = {
+            name: min((o.accuracy[name] for o in outcomes), key=lambda head: head.rrmse)
+            for name in outcomes[0].accuracy
+        }
+        return replace(outcomes[-1], accuracy=best)
+
+    def table(self, name: str, rows: list[dict]) -> None:
+        """Write ``name.csv``, and print it."""
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        path = self.out / f"{name}.csv"
+        with path.open("w", newline="") as file:
+            writer = csv.DictWriter(file, columns)
+            writer.writeheader()
+            for row in rows:
+                writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
+        print(f"{path}\n{path.read_text()}", flush=True)
+
+
+def head_rows(outcome: Outcome, **labels: Any) -> list[dict]:
+    """A row for each head, in per cent."""
+    return [
+        labels
+        | {"head": name, "replications": len(head.estimates)}
+        | {"rrmse": 100 * head.rrmse, "rrmse_stderr": 100 * head.rrmse_stderr}
+        | {"coverage": 100 * head.coverage, "coverage_stderr": 100 * head.coverage_stderr}
+        for name, head in outcome.accuracy.items()
+    ]
+
+
+def ratio(ours: Outcome, theirs: Outcome | Sequence[float]) -> dict[str, float]:
+    """The geometric mean over heads of the ratio of relative RMSEs; ``theirs`` may be in per cent.
+
+    Its standard error is by the bootstrap, over replications that are paired where they can be.
+    """
+    import numpy as np
+
+    def log_rmse(outcome: Outcome) -> np.ndarray:
+        heads = outcome.accuracy.values()
+        errors = np.array([[e.value for e in head.estimates] for head in heads])
+        errors += np.array([head.bias for head in heads])[:, None] - errors.mean(1, keepdims=True)
+        picks = np.random.default_rng(0).integers(errors.shape[1], size=(500, errors.shape[1]))
+        return np.log((errors[:, picks] ** 2).mean(2)).mean(0) / 2
+
+    paired = isinstance(theirs, Outcome)
+    reference = theirs.rrmse() if paired else [value / 100 for value in theirs]
+    value = statistics.geometric_mean(a / b for a, b in zip(ours.rrmse(), reference, strict=True))
+    spread = (log_rmse(ours) - (log_rmse(theirs) if paired else 0)).std()
+    return {"ratio": value, "ratio_stderr": value * float(spread)}
+
+
+def probability_content(outcome: Outcome, products: int, level: float) -> dict[str, float]:
+    """How much of the distribution of the newsvendor's profit each credible interval holds."""
+    z = problems.newsvendor_profits(products)
+    lower, upper = (
+        torch.tensor([e.value for e in outcome.accuracy[f"{end} {level}"].estimates], dtype=z.dtype)
+        for end in ("lower", "upper")
+    )
+    content = 100 * (torch.searchsorted(z, upper) - torch.searchsorted(z, lower)).double() / len(z)
+    return {
+        "replications": len(content),
+        "content": content.mean().item(),
+        "content_stderr": content.std().item() / math.sqrt(len(content)),
+        "content_deviation": content.std().item(),
+        "width": (upper - lower).mean().item(),
+    }
+
+
+def parser(description: str, names: Sequence[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("name", choices=[*names, "all"])
+    parser.add_argument("--out", type=Path, required=True, help="tables go here, and finished runs")
+    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler, to use its workers")
+    return parser
+
+
+@contextmanager
+def open_study(arguments: argparse.Namespace) -> Iterator[Study]:
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    if arguments.scheduler:
+        from distributed import Client
+
+        executor = Client(arguments.scheduler)
+    else:
+        context = multiprocessing.get_context("spawn")
+        executor = ProcessPoolExecutor(arguments.workers, context, torch.set_num_threads, (1,))
+    with executor:
+        yield Study(arguments.out.resolve(), executor)
