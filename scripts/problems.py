@@ -49,7 +49,9 @@ def newsvendor_profits(products: int) -> Tensor:
 def newsvendor(products: int):
     """The newsvendor, the ends of three credible intervals and their true values."""
     intervals = {level: tn.credible_interval(level) for level in (0.9, 0.95, 0.99)}
-    heads = {f"{end} {level}": head for level, ends in intervals.items() for end, head in ends.items()}
+    heads = {
+        f"{end} {level}": head for level, ends in intervals.items() for end, head in ends.items()
+    }
     return tn.simulators.Newsvendor(products), heads, _truth(heads, newsvendor_profits(products))
 
 
@@ -129,30 +131,41 @@ def _fine(x: Tensor) -> Tensor:
 
 
 TOYS = {
-    "wave, loud growing noise": Kind(1, lambda x: (1.5 * x[:, 0]).sin() + 0.4 * x[:, 0] ** 2, 9.0, "growing"),
-    "curved, exponential noise": Kind(2, lambda x: x[:, 0] + 0.5 * x[:, 0] ** 2 + x[:, 1].sin(), 4.0, "exp"),
+    "wave, loud growing noise": Kind(
+        1, lambda x: (1.5 * x[:, 0]).sin() + 0.4 * x[:, 0] ** 2, 9.0, "growing"
+    ),
+    "curved, exponential noise": Kind(
+        2, lambda x: x[:, 0] + 0.5 * x[:, 0] ** 2 + x[:, 1].sin(), 4.0, "exp"
+    ),
     "parabola, loud growing noise": Kind(1, lambda x: x[:, 0] ** 2, 14.0, "growing"),
     "kink": Kind(5, lambda x: (x.sum(1) / 5**0.5).abs() * 1.5 + 0.3 * x[:, 0], 2.0),
     "jump": Kind(3, lambda x: 2.0 * (x[:, 0] + x[:, 1] > 0.7) + 0.5 * x[:, 2], 2.0),
-    "interactions among 40 inputs": Kind(40, lambda x: x[:, 3] * x[:, 17] + (x[:, 29] + x[:, 3]).sin(), 2.0, mixed_units=True),
+    "interactions among 40 inputs": Kind(
+        40, lambda x: x[:, 3] * x[:, 17] + (x[:, 29] + x[:, 3]).sin(), 2.0, mixed_units=True
+    ),
     "heavy tails": Kind(5, _smooth, 3.0, "student"),
-    "binary": Kind(8, lambda x: (x[:, :4].sum(1) / 2 + 0.5 * x[:, 0] * x[:, 4] - 1).sigmoid(), 0, "binary"),
+    "binary": Kind(
+        8, lambda x: (x[:, :4].sum(1) / 2 + 0.5 * x[:, 0] * x[:, 4] - 1).sigmoid(), 0, "binary"
+    ),
     "one inner sample": Kind(5, _smooth, 2.0, inner=1),
     "logarithm and root": Kind(3, lambda x: (0.6 * x[:, 0] + 0.3 * x[:, 1].sin()).exp(), 2.0),
     "too fine": Kind(4, _fine, 1.0, target=1.1),
     "too fine, hardly any noise": Kind(4, _fine, 0.01, target=1.1),
     "hardly any noise": Kind(5, _smooth, 0.01, target=1.1),
-}  # fmt: skip
+}
 
 
 @cache
-def toy(name: str):
+def toy(name: str, scenarios: int = 2**23):
     """A small problem, five heads and their true values."""
     simulator = Toy(name)
-    z = exact_values(simulator, 2**23 // max(1, TOYS[name].dim // 10))
+    z = exact_values(simulator, scenarios // max(1, TOYS[name].dim // 10))
     heads = five_heads(tn.VaR(0.8)(z).item(), 0.95)
     if name == "logarithm and root":
-        heads |= {"quadratic": tn.Expectation(torch.sqrt), "excess": tn.Expectation(_log_of_tenfold)}
+        heads |= {
+            "quadratic": tn.Expectation(torch.sqrt),
+            "excess": tn.Expectation(_log_of_tenfold),
+        }
     return simulator, heads, _truth(heads, z)
 
 

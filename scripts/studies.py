@@ -135,7 +135,9 @@ class Study:
             writer = csv.DictWriter(file, columns)
             writer.writeheader()
             for row in rows:
-                writer.writerow({k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()})
+                writer.writerow(
+                    {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()}
+                )
         print(f"{path}\n{path.read_text()}", flush=True)
 
 

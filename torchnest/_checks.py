@@ -1,9 +1,7 @@
 """Checks of scalar arguments and of the environment, and the package's warnings."""
 
-import importlib
 import math
 import operator
-from types import ModuleType
 from typing import Any
 
 import psutil
@@ -71,14 +69,3 @@ def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) ->
             f"{what} needs about {8 * numbers / 2**30:,.1f} GiB of memory and "
             f"{free / 2**30:,.1f} GiB are free; {remedy}"
         )
-
-
-def optional(module: str, extra: str) -> ModuleType:
-    """Import a module that one of the package's extras installs."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"this needs {module}, which comes with the extra torchnest[{extra}]; "
-            f'run pip install ".[{extra}]" in a clone of torchnest'
-        ) from error

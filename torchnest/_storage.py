@@ -26,7 +26,14 @@ from torchnest.samples import Samples
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(heads.Mean, heads.Quadratic, heads.ExpectedExcess, heads.Exceedance, heads.VaR, heads.CVaR),
+        *(
+            heads.Mean,
+            heads.Quadratic,
+            heads.ExpectedExcess,
+            heads.Exceedance,
+            heads.VaR,
+            heads.CVaR,
+        ),
         *(methods.Auto, methods.KRR, methods.Regression, methods.Standard),
         *(KernelRidge, Polynomial, LowRankGP, Features, Nystrom, Splines),
         *(Fit, Samples, Surface, Posterior, Link, Diagnostics, Trial),
@@ -53,8 +60,10 @@ def pack(value: Any) -> Any:
     return {"class": type(value).__name__, "fields": {k: pack(getattr(value, k)) for k in names}}
 
 
-def unpack(value: Any, features: Callable[..., Any] | None, device: torch.device | None = None) -> Any:
-    """The inverse of ``pack``. The only code inside a method or a fit is a regression's features."""
+def unpack(
+    value: Any, features: Callable[..., Any] | None, device: torch.device | None = None
+) -> Any:
+    """The inverse of ``pack``. The only code in a method or a fit is a regression's features."""
     if isinstance(value, Tensor):
         return value.to(device or value.device, copy=value.is_inference())
     if isinstance(value, tuple):

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torchnest import _files, _random, _storage
 from torchnest._checks import DataWarning, NotFittedError, integer, probability
 from torchnest.inference.fit import Fit
-from torchnest.methods import Auto, Regression, _as_method, _Method
+from torchnest.methods import Auto, Method, Regression, _as_method
 from torchnest.result import Result
 from torchnest.samples import Samples, as_samples, as_scenarios
 from torchnest.sampling.allocation import default_block, pilot, spend
@@ -42,12 +42,20 @@ class NestedEstimator(nn.Module):
     1.0
     """
 
+    samples: Samples | None
+
     def __init__(
-        self, heads: Mapping[str, nn.Module], *, method: str | _Method = "auto", seed: int | None = None
+        self,
+        heads: Mapping[str, nn.Module],
+        *,
+        method: str | Method = "auto",
+        seed: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(heads, Mapping | nn.ModuleDict):
-            raise TypeError(f'heads must map names to heads, as {{"var": VaR(0.99)}}; got {heads!r}')
+            raise TypeError(
+                f'heads must map names to heads, as {{"var": VaR(0.99)}}; got {heads!r}'
+            )
         if not len(heads):
             raise ValueError('heads is empty; give at least one, as {"var": VaR(0.99)}')
         for name, head in heads.items():
@@ -68,13 +76,15 @@ class NestedEstimator(nn.Module):
         return dict(zip(self._names, self._heads, strict=True))
 
     def fit(self, x: Any, y: Any, *, controls: Any = None, counts: Any = None) -> Self:
-        """Tune and fit on scenarios ``x``, ``(n, d)`` or ``(n,)``, and ``y``, ``(n, m)`` or ``(n,)``.
+        """Tune and fit on ``x``, ``(n, d)`` or ``(n,)``, and ``y``, ``(n, m)`` or ``(n,)``.
 
         ``controls`` ``(n, m, p)`` have mean zero given x. Where the numbers of inner samples
         differ, row i has ``counts[i]`` of them, and its other entries are ignored.
         """
         with _ordinary_tensors():
-            self._train(as_samples(x, y, controls, counts, self._device), _random.resolve(self.seed))
+            self._train(
+                as_samples(x, y, controls, counts, self._device), _random.resolve(self.seed)
+            )
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
@@ -130,7 +140,9 @@ class NestedEstimator(nn.Module):
         sampler = Sampler(simulator, controls, seed, device, executor, store)
         with _ordinary_tensors():
             try:
-                spend(sampler, budget, m or pilot(sampler, budget, block, *Auto._probes(seed)), block)
+                spend(
+                    sampler, budget, m or pilot(sampler, budget, block, *Auto._probes(seed)), block
+                )
             finally:
                 if sampler.spent:
                     self.samples = sampler.samples()
@@ -211,7 +223,7 @@ class NestedEstimator(nn.Module):
 
     def _adopt(self, fit: Fit | None) -> None:
         self._fit = fit
-        self.samples: Samples | None = fit.samples if fit else None
+        self.samples = fit.samples if fit else None
         models = [surface.model for surface in fit.surfaces if surface.model] if fit else []
         self._models = nn.ModuleList(models)
 

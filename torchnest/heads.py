@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
-import torch
 from torch import Tensor, nn
 
 from torchnest._checks import probability, real
@@ -61,6 +60,7 @@ class _Average(nn.Module):
 class Expectation(_Average):
     """E[η(Z)] for any elementwise torch function η.
 
+    >>> import torch
     >>> Expectation(torch.sqrt)(torch.tensor([1.0, 9.0]))
     tensor(2.)
     """
@@ -78,6 +78,7 @@ class Expectation(_Average):
 class Mean(_Average):
     """E[Z].
 
+    >>> import torch
     >>> Mean()(torch.arange(5.0))
     tensor(2.)
     """
@@ -89,6 +90,7 @@ class Mean(_Average):
 class Quadratic(_Average):
     """E[(Z − target)²].
 
+    >>> import torch
     >>> Quadratic(target=2.0)(torch.arange(5.0))
     tensor(2.)
     """
@@ -116,6 +118,7 @@ class _Threshold(_Average):
 class ExpectedExcess(_Threshold):
     """E[max(Z − threshold, 0)].
 
+    >>> import torch
     >>> ExpectedExcess(2.0)(torch.arange(5.0))
     tensor(0.6000)
     """
@@ -127,6 +130,7 @@ class ExpectedExcess(_Threshold):
 class Exceedance(_Threshold):
     """P(Z ≥ threshold). Its gradient is zero.
 
+    >>> import torch
     >>> Exceedance(3.0)(torch.arange(5.0))
     tensor(0.4000)
     """
@@ -144,7 +148,8 @@ class _Quantile(nn.Module):
 
     def _upper_tail(self, z: Tensor) -> Tensor:
         """The ⌈level · n⌉-th smallest value and all that rank above it, in no order."""
-        n = _checked(z).shape[-1]
+        z = _checked(z)
+        n = z.shape[-1]
         # 0.55 * 100 is 55.00000000000001, so forgive the rounding of the level itself.
         rank = math.ceil(Fraction(self.level) * n * (1 - Fraction(1, 2**51)))
         return z.topk(n - rank + 1, sorted=False).values
@@ -156,6 +161,7 @@ class _Quantile(nn.Module):
 class VaR(_Quantile):
     """Value at risk: the ⌈level · n⌉-th smallest of n values.
 
+    >>> import torch
     >>> VaR(0.75)(torch.arange(5.0))
     tensor(3.)
     """
@@ -167,13 +173,13 @@ class VaR(_Quantile):
 class CVaR(_Quantile):
     """Conditional value at risk: VaR + E[max(Z − VaR, 0)] / (1 − level).
 
+    >>> import torch
     >>> CVaR(0.75)(torch.arange(5.0))
     tensor(3.8000)
     """
 
     def forward(self, z: Tensor) -> Tensor:
         tail = self._upper_tail(z)
-        tail = tail if tail.is_floating_point() else tail.double()
         var = tail.amin(-1)
         return var + (tail - var[..., None]).sum(-1) / (z.shape[-1] * (1 - self.level))
 

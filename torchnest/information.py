@@ -19,7 +19,9 @@ from torchnest.samples import as_matrix
 __all__ = ["evppi"]
 
 
-def evppi(x: Any, net_benefit: Any, *, seed: int | None = None, confidence: float = 0.95) -> Estimate:
+def evppi(
+    x: Any, net_benefit: Any, *, seed: int | None = None, confidence: float = 0.95
+) -> Estimate:
     """The expected value of partial perfect information, E[max_k E[NB_k | X]] − max_k E[NB_k].
 
     ``x`` is ``(n, d)`` or ``(n,)``: draws of the parameters that could be learnt. ``net_benefit``

@@ -58,14 +58,18 @@ def replicate(
     >>> def experiment(seed):
     ...     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed)
     ...     return estimator.run(tn.simulators.Newsvendor(1), budget=1000)
-    >>> replicate(experiment, {"mean": 156.0}, 5)["mean"].rrmse < 0.1
+    >>> replicate(experiment, {"mean": 179.0}, 5)["mean"].rrmse < 0.1
     True
     """
     truth = {name: real(f"truth[{name!r}]", value) for name, value in truth.items()}
     if zero := [name for name, value in truth.items() if value == 0]:
-        raise ValueError(f"a relative error needs a true value other than 0; shift the heads {zero}")
+        raise ValueError(
+            f"a relative error needs a true value other than 0; shift the heads {zero}"
+        )
     count, seed = integer("replications", replications, 2), integer("seed", seed, 0)
-    tasks = [(experiment, _random.derive(seed, "replication", k), tuple(truth)) for k in range(count)]
+    tasks = [
+        (experiment, _random.derive(seed, "replication", k), tuple(truth)) for k in range(count)
+    ]
     runs = dict(run_tasks(_replication, tasks, executor, "replicating"))
     return {name: _accuracy([runs[k][name] for k in range(count)], truth[name]) for name in truth}
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from torchnest._checks import optional
+from torchnest._optional import optional
 
 __all__ = ["Diagnostics", "Estimate", "Result", "Trial"]
 

@@ -37,10 +37,9 @@ def _as_array(name: str, data: Any) -> np.ndarray:
     if data is None:
         raise TypeError(f"{name} is None; give a tensor, an array, a list or a data frame")
     if np.ma.isMaskedArray(data):
-        data = data.astype(float).filled(np.nan)
-    kinds = [getattr(dtype, "kind", "f") for dtype in getattr(data, "dtypes", [])] if (
-        hasattr(data, "columns")
-    ) else []  # fmt: skip
+        data = np.ma.filled(data.astype(float), np.nan)
+    columns = getattr(data, "dtypes", []) if hasattr(data, "columns") else []
+    kinds = [getattr(dtype, "kind", "f") for dtype in columns]
     try:
         if {"c", "m", "M"} & {*kinds, np.asarray(data).dtype.kind}:
             raise TypeError("it holds complex numbers or dates")
@@ -158,4 +157,5 @@ def as_samples(
                 f"controls must have shape (n, m, p) = ({n}, {m}, p), got {tuple(controls.shape)}"
             )
         controls = finite("controls", controls.reshape(n, m, -1).where(filled[..., None], 0.0))
-    return Samples(x, finite("y", y.where(filled, 0.0)), controls, counts, names)
+    # Masking only if needed, since its graph can be run backward just once.
+    return Samples(x, finite("y", y if filled.all() else y.where(filled, 0.0)), controls, counts, names)

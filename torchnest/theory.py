@@ -86,7 +86,7 @@ def allocation(
 def thresholds(
     head: nn.Module, dim: int, *, alpha: float = 1, beta: float = 1, gamma: float = 1
 ) -> Thresholds:
-    """The smoothness that beats the standard estimator's cube root, and that reaches the square root.
+    """The smoothness from which the rate is the cube root, and from which the square root.
 
     >>> import torchnest as tn
     >>> thresholds(tn.Exceedance(0.0), dim=10)

@@ -35,7 +35,9 @@ def subtract_controls(samples: Samples, centre: Tensor | None = None) -> Samples
     for ridge in _RIDGES:
         trial = torch.stack([_slope(total - own, ridge) for own in moments])
         residual = torch.cat([-trial, trial.new_ones(len(folds), 1)], 1)
-        held_out = torch.stack([r @ own @ r for r, own in zip(residual, moments, strict=True)]).sum()
+        held_out = torch.stack(
+            [r @ own @ r for r, own in zip(residual, moments, strict=True)]
+        ).sum()
         slopes, error = trial.where(held_out < error, slopes), held_out.minimum(error)
     fold_of_row = torch.arange(n, device=slopes.device) % _FOLDS
     explained = samples.controls @ (slopes / scale)[fold_of_row, :, None]
@@ -55,7 +57,9 @@ def control_warnings(samples: Samples) -> list[str]:
         return []
     total = samples.counts.sum()
     mean = samples.controls.sum((0, 1)) / total
-    variance = torch.linalg.vector_norm(samples.controls, dim=(0, 1)).square() / total - mean.square()
+    variance = (
+        torch.linalg.vector_norm(samples.controls, dim=(0, 1)).square() / total - mean.square()
+    )
     off = (mean.abs() > 5 * (variance.clamp_min(0) / total).sqrt()).nonzero()[:, 0].tolist()
     if not off:
         return []

@@ -57,7 +57,12 @@ def sampling_errors(
         resamples = ordered[stream.integers(n, len(batch), size)]
         for name, head in heads.items():
             values[name].append(apply(head, resamples, reflect))
-    return {name: torch.cat(v).std().item() * (size / n) ** 0.5 for name, v in values.items()}
+    return {name: deviation(torch.cat(v)) * (size / n) ** 0.5 for name, v in values.items()}
+
+
+def deviation(values: Tensor) -> float:
+    """The standard deviation, which is exactly 0 for equal values."""
+    return (values - values[0]).std().item()
 
 
 def with_interval(

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchnest._random import Stream
 from torchnest.inference.diagnostics import head_warnings
-from torchnest.inference.estimates import apply, sampling_errors, with_interval
+from torchnest.inference.estimates import apply, deviation, sampling_errors, with_interval
 from torchnest.inference.posterior import Posterior
 from torchnest.inference.surface import Surface
 from torchnest.result import Diagnostics, Estimate, Result, Trial
@@ -45,7 +45,7 @@ class Fit:
         y, nudge = self.samples.y, None
         if y.requires_grad and torch.is_grad_enabled():
             nudge = ((y - y.detach()).sum(1) / self.samples.counts)[self.order]
-        values = {}
+        values: dict[str, Tensor] = {}
         for surface, group in self._groups(heads):
             z = surface.values(None if x is None else [x], len(y if x is None else x), nudge)
             values |= {name: self._value(head, z) for name, head in group.items()}
@@ -110,7 +110,7 @@ class Fit:
         errors = dict.fromkeys(heads, 0.0)
         for surface, group in self._groups(heads):
             if (z := surface.perturbed(x)) is not None:
-                errors |= {name: apply(head, z, True).std().item() for name, head in group.items()}
+                errors |= {name: deviation(apply(head, z, True)) for name, head in group.items()}
         return errors
 
     def _outer(

@@ -91,7 +91,9 @@ class Posterior(Surface):
             return z.addr_(c, self.residual[:count])
         # New scenarios borrow from only n residuals, so those are resampled among neighbours.
         used, ranks = self._ranks(centre).unique(return_inverse=True)
-        shifts = Stream(self.seed, "residuals", x.device).integers(2 * _WINDOW + 1, len(c), len(used))
+        shifts = Stream(self.seed, "residuals", x.device).integers(
+            2 * _WINDOW + 1, len(c), len(used)
+        )
         pool = self.residual[self.model.loo().argsort()][(used + shifts - _WINDOW).clamp_(0, n - 1)]
         return z.add_(pool.mul_(c[:, None])[:, ranks])
 

@@ -46,7 +46,13 @@ class FixedNoiseGP(gpytorch.models.ExactGP, Smoother):
     ``torch.linalg``: GPyTorch's own solves add jitter, and turn iterative above 800 rows.
     """
 
-    def __init__(self, x: Tensor, y: Tensor, noise: Tensor, kernel: gpytorch.kernels.Kernel) -> None:
+    train_inputs: tuple[Tensor]
+    train_targets: Tensor
+    likelihood: Any
+
+    def __init__(
+        self, x: Tensor, y: Tensor, noise: Tensor, kernel: gpytorch.kernels.Kernel
+    ) -> None:
         with gpytorch.settings.min_fixed_noise(double_value=0.0):
             likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
         super().__init__(x, y, likelihood)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchnest.models.lowrank import Moments
@@ -27,7 +26,9 @@ class Weights:
     @classmethod
     def initial(cls, splines: Splines) -> Weights:
         like, d = splines.centre, len(splines.centre)
-        parts = like.new_tensor([_LEVEL_VARIANCE, 0.3 / max(d, 1), 0.1 / max(d, 1), 0.03 / max(d, 1), 0.03, 0.1])
+        parts = like.new_tensor(
+            [_LEVEL_VARIANCE, 0.3 / max(d, 1), 0.1 / max(d, 1), 0.03 / max(d, 1), 0.03, 0.1]
+        )
         return cls(parts, like.new_ones(d + 1), like.new_tensor(0.5))
 
     def prior(self, layout: tuple[Tensor, Tensor]) -> Tensor:
@@ -50,7 +51,9 @@ def learn_weights(moments: Moments, layout: tuple[Tensor, Tensor], weights: Weig
         size = mean.square() / prior
 
         dof = _sums(determined, part, len(PARTS))
-        growth = ((_sums(size, part, len(PARTS)) + _PUSH) / dof).where(dof > 0, 1.0).clamp(1e-3, 1e2)
+        growth = (
+            ((_sums(size, part, len(PARTS)) + _PUSH) / dof).where(dof > 0, 1.0).clamp(1e-3, 1e2)
+        )
         parts = (weights.parts * growth).clamp(_FLOOR, 1e8)
         parts[LEVEL] = _LEVEL_VARIANCE
 

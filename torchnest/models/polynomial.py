@@ -18,7 +18,9 @@ class Polynomial(Smoother):
     A user's ``features`` of the scenarios enter linearly.
     """
 
-    def __init__(self, x: Tensor, y: Tensor, order: int, features: Callable[[Tensor], Any] | None) -> None:
+    def __init__(
+        self, x: Tensor, y: Tensor, order: int, features: Callable[[Tensor], Any] | None
+    ) -> None:
         super().__init__()
         self.x, self.y, self.order, self.features = x, y, order, features
         self._centre, self._scale = standardizer(self._inputs(x))

@@ -42,7 +42,9 @@ class Splines:
         centre, scale = centre[columns], scale[columns]
         size = min(max(total // max(len(columns), 1), 1), 16)
         z = (x[:_KNOT_ROWS, columns] - centre) * scale
-        low, high = ((edge[columns, None] - centre[:, None]) * scale[:, None] for edge in x.aminmax(dim=0))
+        low, high = (
+            (edge[columns, None] - centre[:, None]) * scale[:, None] for edge in x.aminmax(dim=0)
+        )
         # Mostly quantiles; the even share keeps the knots of a discrete input apart.
         ordered = z.T.sort().values
         levels = torch.linspace(0, 1, size + 2, dtype=x.dtype, device=x.device)
@@ -89,7 +91,14 @@ class Splines:
         """The part and the input (d for none) of each feature, with ``rank`` Matérn ones last."""
         d, size = self.transform.shape[:2]
         inputs = torch.arange(d, device=self.knots.device)
-        part = [LEVEL, *[LINEAR] * d, *[QUADRATIC, *[ADDITIVE] * (size - 1)] * d, COMMON, COMMON, *[JOINT] * rank]
+        part = [
+            LEVEL,
+            *[LINEAR] * d,
+            *[QUADRATIC, *[ADDITIVE] * (size - 1)] * d,
+            COMMON,
+            COMMON,
+            *[JOINT] * rank,
+        ]
         none = inputs.new_full((rank + 3,), d)
         owner = torch.cat([none[:1], inputs, inputs.repeat_interleave(size), none[1:]])
         return inputs.new_tensor(part), owner
@@ -161,7 +170,9 @@ class Features:
         """``coefficients @ φ(x)ᵀ`` for rows ``(k, width)``, with φ's linear maps applied once."""
         splines, nystrom = self.splines, self.nystrom
         d, size, terms = splines.transform.shape
-        level, linear, additive, common, joint = coefficients.split([1, d, d * size, 2, self.rank], 1)
+        level, linear, additive, common, joint = coefficients.split(
+            [1, d, d * size, 2, self.rank], 1
+        )
         slope, curve = (common * splines.pooling).split(1, 1)
         raw = torch.einsum("kds,dst->kdt", additive.unflatten(1, (d, size)), splines.transform)
         raw, linear = raw + curve[..., None] * splines.transform[:, 0], linear + slope
@@ -170,7 +181,9 @@ class Features:
         chunks = []
         for rows in x.split(max(64, 2**17 // max(d * terms, self.rank, 1))):
             z = splines.standardize(rows)
-            value = torch.addmm(level, linear, z.T).addmm_(cubic, _cubes(z, splines.knots).flatten(0, 1))
+            value = torch.addmm(level, linear, z.T).addmm_(
+                cubic, _cubes(z, splines.knots).flatten(0, 1)
+            )
             chunks.append(value.addmm_(joint, nystrom.to_centres(z).T) if self.rank else value)
         return torch.cat(chunks, 1)
 
@@ -179,7 +192,8 @@ class StructuredKernel(gpytorch.kernels.Kernel):
     """k(x, x′) = Σ_f prior_f φ_f(x) φ_f(x′)."""
 
     def __init__(self, features: Features, prior: Tensor) -> None:
-        super().__init__()
+        with torch.device(prior.device):  # GPyTorch makes its constraints on the default one
+            super().__init__()
         self.features, self.prior = features, prior
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:

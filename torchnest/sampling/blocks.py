@@ -16,7 +16,6 @@ from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.sampling.executors import run_tasks
 from torchnest.simulators import Simulator
 
-
 _FRESH_BLOCK = 2**14
 
 
@@ -27,7 +26,9 @@ def simulator_device(simulator: Any, default: torch.device | None) -> torch.devi
             "simulator must be an object with the methods outer(n, generator) and "
             f"inner(x, m, generator), got {simulator!r}"
         )
-    tensors = [*simulator.buffers(), *simulator.parameters()] if isinstance(simulator, nn.Module) else []
+    tensors = (
+        [*simulator.buffers(), *simulator.parameters()] if isinstance(simulator, nn.Module) else []
+    )
     return tensors[0].device if tensors else default or torch.device("cpu")
 
 
@@ -55,7 +56,9 @@ def draw_block(
     if controls:
         pair = simulator.inner_with_controls(x.clone(), m, generator)
         if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(f"{name} must return the pair (y, controls), got {type(pair).__name__}")
+            raise ValueError(
+                f"{name} must return the pair (y, controls), got {type(pair).__name__}"
+            )
     else:
         pair = simulator.inner(x.clone(), m, generator), None
     y = as_tensor(f"the result of {name}", pair[0], device)
@@ -118,7 +121,9 @@ class Sampler:
                     self._checkpoint.write(name, block)
 
     def _keep(self, strip: int, block: Samples) -> None:
-        if self._strips and _widths(block) != (first := _widths(next(iter(self._strips.values()))[0])):
+        if self._strips and _widths(block) != (
+            first := _widths(next(iter(self._strips.values()))[0])
+        ):
             raise ValueError(
                 "the simulator must always return the same number of inputs and controls, "
                 f"but gave {first} and then {_widths(block)}"
@@ -136,14 +141,19 @@ class Sampler:
             return torch.cat(list(map(nn.functional.pad, rows, gaps)))
 
         x = torch.cat([strip[0].x for strip in strips])
-        counts = torch.cat([sum(block.counts for block in strip) for strip in strips])
+        counts = torch.cat(
+            [x.new_full((len(s[0].x),), m) for s, m in zip(strips, depths, strict=True)]
+        )
         return Samples(x, table("y"), table("controls") if self._controls else None, counts)
 
     def scenarios(self, first: int, blocks: int) -> Iterator[Tensor]:
         """Fresh scenarios with no inner samples, a few blocks at a time to bound the memory."""
         seeds = [_random.derive(self._seed, "fresh", k) for k in range(first, first + blocks)]
         for start in range(0, blocks, 4):
-            tasks = [(self._simulator, _FRESH_BLOCK, seed, self._device) for seed in seeds[start : start + 4]]
+            tasks = [
+                (self._simulator, _FRESH_BLOCK, seed, self._device)
+                for seed in seeds[start : start + 4]
+            ]
             drawn = dict(run_tasks(draw_scenarios, tasks, self._executor, "drawing scenarios"))
             yield from (drawn[k] for k in range(len(tasks)))
 

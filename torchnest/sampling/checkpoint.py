@@ -38,8 +38,15 @@ class Checkpoint:
         settings = {**settings, "device": device.type}
         if not self._path.exists():
             if any(self._folder.glob("block-*.pt")):
-                raise ValueError(f"the checkpoint {folder} has lost its settings.pt; use another folder")
-            self._store({"settings": settings | {"seed": _random.resolve(seed)}, "simulator": self._attributes})
+                raise ValueError(
+                    f"the checkpoint {folder} has lost its settings.pt; use another folder"
+                )
+            self._store(
+                {
+                    "settings": settings | {"seed": _random.resolve(seed)},
+                    "simulator": self._attributes,
+                }
+            )
         self._stored = _files.read(self._path, _KIND, _VERSION)
         before = self._stored["settings"]
         self.seed: int = before["seed"] if seed is None else seed

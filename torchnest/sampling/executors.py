@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import as_completed
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ _IMPORTED_IN = os.getpid()
 
 def run_tasks(
     function: Callable[..., _T], tasks: Sequence[tuple[Any, ...]], executor: Any, what: str
-) -> Iterator[tuple[int, _T]]:
+) -> Generator[tuple[int, _T], None, None]:
     """Each task's number and ``function(*task)``, as they finish.
 
     After a failure, tasks that have begun are still yielded before the error is raised.

@@ -30,6 +30,6 @@ def up_and_out_call(
 
 
 def _weighted_mass(low: Tensor, high: Tensor, log_weight: Tensor | float) -> Tensor:
-    """exp(log_weight) P(low < ξ < high), finite even where a low volatility makes the weight huge."""
+    """exp(log_weight) P(low < ξ < high), finite even where the weight alone overflows."""
     mass = (torch.erfc(-high / 2**0.5) - torch.erfc(-low / 2**0.5)) / 2
     return (mass.clamp_min(1e-300).log() + log_weight).exp().where(mass > 1e-300, 0.0)

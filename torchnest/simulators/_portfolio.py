@@ -165,12 +165,14 @@ class OptionPortfolio(nn.Module):
             move = self._move(len(x), self.rate, generator)
             if gains is not None:
                 excess_return = (move - self.rate * self._dt).exp_().sub_(1)
-                for gain, hedge in zip(gains, self._hedges(log, total, survival, left), strict=True):
+                for gain, hedge in zip(
+                    gains, self._hedges(log, total, survival, left), strict=True
+                ):
                     gain.addcmul_(hedge, excess_return)
             new = move.add_(log)
             # Whether any bridge maximum passes the barrier takes one draw, not one a step.
             touch = (log * new).mul_(crossing).clamp_(-30, 0).exp_()
-            survival = nn.functional.threshold_(survival.addcmul_(survival, touch, value=-1), 1e-9, 0)
+            survival = torch.threshold_(survival.addcmul_(survival, touch, value=-1), 1e-9, 0)
             log = new
             total += log
         alive = torch.empty_like(survival).uniform_(generator=generator) < survival
@@ -197,4 +199,11 @@ class OptionPortfolio(nn.Module):
         in_the_money = (log - strike).mul_(1.7 / (spread + 0.03)).sigmoid_().mul_(survival)
         near = (log / spread).square_().clamp_max_(60).mul_(-0.5).exp_().mul_(survival)
         average.exp_().mul_(share)
-        return [asian.mul_(average), average, in_the_money, near, near / spread, near * log / spread**2]
+        return [
+            asian.mul_(average),
+            average,
+            in_the_money,
+            near,
+            near / spread,
+            near * log / spread**2,
+        ]

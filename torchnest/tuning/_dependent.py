@@ -12,7 +12,9 @@ _TIED = 4.0  # in deviance: what the plain score cannot tell apart
 _CLEAR = 3.0  # standard errors
 
 
-def dependent_errors(eta: Callable[[Tensor], Tensor], y: Tensor, residual: Tensor, deviation: Tensor) -> Tensor:
+def dependent_errors(
+    eta: Callable[[Tensor], Tensor], y: Tensor, residual: Tensor, deviation: Tensor
+) -> Tensor:
     """(η(ȳ_i) − E η(loo_i + s_i ξ))² for standard normal ξ, with s the predictive deviation.
 
     The published score compares η(ȳ_i) with η(loo_i), and so rewards a fit for being as noisy as ȳ.

@@ -74,7 +74,10 @@ class Sweep:
     @torch.enable_grad()
     def slopes(self, candidate: Candidate) -> Tensor:
         """The gradient of the candidate's Matérn part at some of the rows."""
-        z, metric = self.z[-1024:].clone().requires_grad_(), candidate.metric / candidate.lengthscale
+        z, metric = (
+            self.z[-1024:].clone().requires_grad_(),
+            candidate.metric / candidate.lengthscale,
+        )
         kernel = correlation(project(z, metric), project(self._centres, metric), candidate.nu)
         return torch.autograd.grad((kernel @ candidate.coefficients).sum(), z)[0]
 

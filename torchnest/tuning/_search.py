@@ -110,6 +110,7 @@ def _botorch() -> ModuleType:
         warnings.simplefilter("ignore")
         import botorch.acquisition
         import botorch.models
+        import sympy  # noqa: F401  (torch would import it later, and it adds a filter)
     for place, value in zip(places, before, strict=True):
         setattr(*place, value)
     return botorch
@@ -137,11 +138,15 @@ def _propose(
         kernel = gpytorch.kernels.MaternKernel(2.5).double()
         kernel.lengthscale = x.new_tensor(0.25 * x.shape[1] ** 0.5)
         noise = torch.full_like(y, 1e-3)
-        model = botorch.models.SingleTaskGP(x, y, noise, covar_module=kernel, outcome_transform=None).eval()
+        model = botorch.models.SingleTaskGP(
+            x, y, noise, covar_module=kernel, outcome_transform=None
+        ).eval()
         near = x[y.argmax()] + x.new_empty(_CANDIDATES, x.shape[1]).normal_(std=0.08)
         candidates = torch.cat([torch.rand_like(near), near.clamp(0, 1)])
         candidates = candidates[torch.cdist(candidates, x).amin(1) > 1e-3]
-        value = (acquisition or botorch.acquisition.LogExpectedImprovement)(model, y.max())(candidates[:, None])
+        value = (acquisition or botorch.acquisition.LogExpectedImprovement)(model, y.max())(
+            candidates[:, None]
+        )
         return candidates[value.argmax()].tolist()
 
 

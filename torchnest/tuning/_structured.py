@@ -79,7 +79,11 @@ class StructuredTuner:
 
     def choose(self, heads: Mapping[str, nn.Module]) -> tuple[dict[str, Candidate], list[Trial]]:
         """Each head's candidate, and every candidate's scores."""
-        y, candidates, names = self._samples.mean[: self._rows], self._candidates, score_names(heads)
+        y, candidates, names = (
+            self._samples.mean[: self._rows],
+            self._candidates,
+            score_names(heads),
+        )
         shape = self._weight[: self._rows].rsqrt()
         scores = {PLAIN: [math.exp(c.loss / len(y)) * self._unit.item() ** 2 for c in candidates]}
         chosen = {PLAIN: self.best}
@@ -88,7 +92,10 @@ class StructuredTuner:
                 continue
             residuals = (c.residual * self._unit for c in candidates)
             errors = torch.stack(
-                [dependent_errors(eta, y, r, shape * (r / shape).square().mean().sqrt()) for r in residuals]
+                [
+                    dependent_errors(eta, y, r, shape * (r / shape).square().mean().sqrt())
+                    for r in residuals
+                ]
             )
             if errors.isfinite().all():  # noise can carry ȳ outside the domain of η
                 scores[names[name]] = errors.mean(1).tolist()
@@ -99,14 +106,19 @@ class StructuredTuner:
         ]
         return {name: chosen.get(names[name], self.best) for name in heads}, trace
 
-    def solve(self, candidate: Candidate, rank: int | None = None) -> tuple[LowRankGP, dict[str, float]]:
+    def solve(
+        self, candidate: Candidate, rank: int | None = None
+    ) -> tuple[LowRankGP, dict[str, float]]:
         """The model on all rows, doubling the rank until that no longer moves θ."""
         x, y, n = self._samples.x, self._y, len(self._y)
         largest = min(n, rank or min(_MAX_RANK, 2 ** int(math.log2(2**38.5 / n) / 2)))
         size = largest if rank or n <= _EXACT_ROWS else min(_FIRST_RANK, largest)
         if not candidate.ratio:
             size = largest = 0
-        weights, metric = self._first_weights(candidate), self._metric(candidate) / candidate.lengthscale
+        weights, metric = (
+            self._first_weights(candidate),
+            self._metric(candidate) / candidate.lengthscale,
+        )
         rows = n if n <= 2 * _RANKING_ROWS else _RANKING_ROWS  # outgrow small ranks cheaply
         while True:
             centres = self._splines.standardize(x[:size])
@@ -194,4 +206,8 @@ class StructuredTuner:
 
 def _parameters(candidate: Candidate, ratio: float, n: int) -> dict[str, float]:
     regularization = 1 / (n * ratio) if ratio else math.inf
-    return {"nu": candidate.nu, "lengthscale": candidate.lengthscale, "regularization": regularization}
+    return {
+        "nu": candidate.nu,
+        "lengthscale": candidate.lengthscale,
+        "regularization": regularization,
+    }

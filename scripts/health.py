@@ -1,0 +1,55 @@
+#!/usr/bin/env python
+"""EVPPI on the test data of Sheffield Accelerated Value of Information (SAVI).
+
+The data are by Strong, Breeze, Thomas, Brennan and Stevens (Sheffield-Accelerated-VoI/SAVI), and
+the true values are from Giles and Goda (arXiv 1708.05531).
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+import torchnest as tn
+
+PUBLISHED = {(5, 14): 248, (5, 6, 14, 15): 841, (7, 16): 538}
+WILLINGNESS_TO_PAY = 10_000
+
+
+def read(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    folder = folder / "health" if (folder / "health").is_dir() else folder
+    parameters, costs, effects = (
+        np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)
+        for name in ("parameters", "costs_2d", "effects_2d")
+    )
+    return parameters, WILLINGNESS_TO_PAY * effects - costs
+
+
+def estimates(folder: Path) -> dict[tuple[int, ...], tn.Estimate]:
+    parameters, benefit = read(folder)
+    return {k: tn.evppi(parameters[:, np.array(k) - 1], benefit, seed=0) for k in PUBLISHED}
+
+
+def by_krr(x: np.ndarray, benefit: np.ndarray) -> float:
+    """With two decisions, the expected excess of their difference less its mean, if positive."""
+    gain = benefit[:, 1] - benefit[:, 0]
+    estimator = tn.NestedEstimator({"excess": tn.ExpectedExcess(0)}, method="krr", seed=0)
+    excess = estimator.fit(x, gain).estimate()["excess"].value
+    return excess - max(estimator.predict(x, head="excess").mean().item(), 0)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "folder", type=Path, help="holds parameters.csv, costs_2d.csv, effects_2d.csv"
+    )
+    parser.add_argument("--krr", type=int, metavar="ROWS", help='also run "krr" on the first rows')
+    arguments = parser.parse_args()
+    parameters, benefit = (table[: arguments.krr] for table in read(arguments.folder))
+    for columns, found in estimates(arguments.folder).items():
+        low, high = found.interval
+        line = f"theta {columns!s:15} published {PUBLISHED[columns]}  evppi {found.value:.0f}"
+        line += f" ± {found.stderr:.0f} [{low:.0f}, {high:.0f}]"
+        if arguments.krr:
+            line += f"  krr {by_krr(parameters[:, np.array(columns) - 1], benefit):.0f}"
+        print(line, flush=True)

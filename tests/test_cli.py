@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from toys import Linear
+
+import torchnest as tn
+from torchnest.cli import main
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="needs the public data sets")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch, data):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    frame = pd.DataFrame(np.hstack(data), columns=["=a", "b", "c", "y1", "y2", "y3", "y4"])
+    frame.to_csv("runs.csv")
+    frame[["c", "b", "=a"]].head(120).to_csv("at.csv", index=False)
+
+
+def test_estimate_matches_the_library_and_writes_its_files(data, capsys):
+    flags = "--y y1,y2,y3,y4 --head var:0.9 --head Mean --seed 3 --profit --at at.csv --json"
+    outputs = "--fitted out.csv --save fit.pt --plot fit.png"
+    assert main(f"estimate runs.csv {flags} {outputs}".split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    estimator = tn.NestedEstimator({"var:0.9": tn.VaR(0.9), "Mean": tn.Mean()}, seed=3)
+    estimator.fit(data[0], -data[1])
+    assert printed["estimates"] == estimator.estimate(data[0][:120]).to_dict()["estimates"]
+    assert (printed["inputs"], printed["ignored"]) == (["=a", "b", "c"], ["unnamed 1"])
+    fitted = pd.read_csv("out.csv")
+    assert list(fitted) == ["row", "'=a", "b", "c", "fitted"]
+    np.testing.assert_allclose(fitted["fitted"], estimator.predict(data[0][:120]))
+    assert tn.NestedEstimator.load("fit.pt").estimate() == estimator.estimate()
+    assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("estimate runs.csv --y y1 --head var:99", "0.99"),
+        ("estimate runs.csv --y y1 --head median", "is not a head"),
+        ("estimate runs.csv --head mean", "--y"),
+        ("estimate none.csv --y y1 --head mean", "none.csv"),
+        ("estimate runs.csv --y y1 --x b,y1 --head mean", "also in --y"),
+        ("estimate runs.csv --y y1 --head mean --fitted runs.csv", "already an input"),
+        ("estimate runs.csv --y y1 --head mean --save no/fit.pt", "cannot write"),
+        ("run nowhere:Simulator --budget 100 --head mean", "cannot import nowhere"),
+        ("run toys:Nothing --budget 100 --head mean", "has no 'Nothing'"),
+        ("run toys:Linear --budget 2 --head mean", "too small"),
+        ("run toys:Fatal --budget 100 --head mean", "missing 1 required"),
+    ],
+)
+def test_bad_input_is_one_line(command, message, capsys):
+    assert main(command.split()) == 2
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    assert message in printed.err
+
+
+def test_run_with_workers_and_a_checkpoint(capsys):
+    flags = "--budget 1e3 --head var:0.9 --seed 0 --json --workers 1 --checkpoint run"
+    assert main(["run", f"{Path(__file__).with_name('toys.py')}:Linear", *flags.split()]) == 0
+    expected = tn.NestedEstimator({"var:0.9": tn.VaR(0.9)}, seed=0).run(Linear(), 1000)
+    assert json.loads(capsys.readouterr().out)["estimates"] == expected.to_dict()["estimates"]
+    assert list(Path("run").glob("block-*.pt"))
+
+
+def test_help_does_not_import_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "torchnest", "estimate", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "cvar:LEVEL" in done.stdout
+    assert not [line for line in done.stderr.splitlines() if line.endswith(" torch")]
+
+
+def test_demo(capsys):
+    assert main(["demo"]) == 0
+    rows = [line[10:].split() for line in capsys.readouterr().out.splitlines()[3:8]]
+    for true, value, stderr in (map(float, row[:3]) for row in rows):
+        assert abs(value - true) < 4 * stderr < 0.06 * true
+
+
+@needs_data
+def test_insurance_files_as_they_are():
+    names = "train_input_reconstructed", "train_result", "nested_input", "nested_result"
+    inputs, results, at, precise = (str(DATA / "insurance" / f"{name}.csv") for name in names)
+    flags = "--y o1 --profit --head var:0.9 --seed 0 --fitted out.csv"
+    assert main(["estimate", inputs, results, "--at", at, *flags.split()]) == 0
+    assert (pd.read_csv("out.csv")["fitted"] + pd.read_csv(precise)["o1"]).abs().mean() < 0.028
+
+
+@needs_data
+def test_published_evppis_lie_in_the_intervals():
+    import health
+
+    for columns, estimate in health.estimates(DATA / "health").items():
+        assert estimate.interval[0] < health.PUBLISHED[columns] < estimate.interval[1]

@@ -1,0 +1,141 @@
+"""The command reads a file as people save it, or says where it cannot."""
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from torchnest.cli._arguments import parse
+from torchnest.cli._data import read_samples
+
+CLEAN = "größe,b,loss\n0.5,1200.25,-3\n1.5,7,4000000.5\n-2,0.125,1e-3\n"
+X, Y = [[0.5, 1200.25], [1.5, 7], [-2, 0.125]], [[-3], [4000000.5], [1e-3]]
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*contents, flags="--y loss"):
+        paths = [tmp_path / f"file{k}.csv" for k in range(len(contents))]
+        for path, content in zip(paths, contents, strict=True):
+            if callable(content):
+                with path.open("wb") as file:
+                    content(file)
+            else:
+                path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_samples(parse(["estimate", *map(str, paths), "--head", "mean", *flags.split()]))
+
+    return read
+
+
+def workbook(file):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("runs")
+    for row in [["Title"], [], ["größe", "b", "loss"], *(x + y for x, y in zip(X, Y, strict=True))]:
+        sheet.append([None, *row])
+    book.save(file)
+
+
+FRAME = pd.DataFrame(np.hstack([X, Y]), columns=["größe", "b", "loss"], index=[9, 4, 6])
+SAME = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": GERMAN,
+    "sep line": "sep=;\n" + GERMAN,
+    "thousands points": GERMAN.replace("1200", "1.200").replace("4000000", "4.000.000"),
+    "thousands spaces": GERMAN.replace("1200", "1\u00a0200").replace("4000000", "4 000 000"),
+    "thousands commas": CLEAN.replace("1200.25", '"1,200.25"'),
+    "accounting": CLEAN.replace(",-3", ",($3.00)").replace("0.125", "12.5%").replace("-2", "\u22122"),
+    "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
+    "title": "Loss report, 2026,,\nloss\n\n" + CLEAN,
+    "names": CLEAN.replace("b,loss", "b , LOSS "),
+    "trailing commas": CLEAN.replace("\n", ",\n"),
+    "index": FRAME.to_csv(),
+    "row numbers": FRAME.set_axis([1, 2, 3]).to_csv(index_label="Stress"),
+    "labels": FRAME.set_axis(list("xyz")).to_csv(index_label="Scenario ID"),
+    "xlsx": workbook,
+    "parquet": FRAME.to_parquet,
+    "npz": lambda file: np.savez(file, **FRAME),
+}
+
+
+@pytest.mark.parametrize("name", SAME)
+def test_same_as_clean(name, read):
+    data = read(SAME[name])
+    assert (data.x.columns, data.x.values.tolist(), data.y.tolist()) == (["größe", "b"], X, Y)
+
+
+def test_code_pages_single_columns_and_arrays(read):
+    assert (
+        read(
+            CLEAN.replace("größe,b,loss", "a,b,убыток").encode("cp1251"), flags="--y Убыток"
+        ).y.tolist()
+        == Y
+    )
+    assert read("a\n0,5\n1,5\n", "loss\n2,25\n-1,5\n").y.tolist() == [[2.25], [-1.5]]
+    assert (
+        read(lambda file: np.savez(file, x=X, y=X), flags="--y y --profit").y.tolist()
+        == (-np.array(X)).tolist()
+    )
+    assert read("a,y1,y2\n0.5,1,2\n0.7,3,4\n", flags="--y y*").y.tolist() == [[1, 2], [3, 4]]
+    assert read(",0,1\n0,0.5,1.5\n1,0.7,3.5\n", flags="--y 1").x.values.tolist() == [[0.5], [0.7]]
+    assert read("a;loss\n1.234;5\n7;6\n", flags="--y loss --decimal ,").x.values.tolist() == [
+        [1234],
+        [7],
+    ]
+
+
+def test_rows_that_share_an_id(read):
+    one = read("s,rep,a,loss\nA,1,0.5,1\nB,1,0.7,5\nA,2,0.5,3\n", flags="--y loss --id s")
+    two = read("s,a\nA,0.5\nB,0.7\n", "s,loss\nB,5\nA,1\nA,3\n", flags="--y loss --id s")
+    for data in (one, two):
+        assert data.x.values.tolist() == [[0.5], [0.7]]
+        assert (data.y.tolist(), data.counts.tolist()) == ([[1, 3], [5, 0]], [2, 1])
+
+
+def test_two_files_are_matched_by_their_row_numbers(read):
+    data = read("Scenario,a\n2,0.2\n3,0.3\n1,0.1\n", "Stress,loss\n3,30\n1,10\n2,20\n")
+    assert (data.y.tolist(), data.ignored) == ([[20], [30], [10]], ["Scenario"])
+
+
+REFUSED = {
+    r"file0.csv: row 3, column 'b': the cell is empty; enter": [CLEAN.replace(",7,", ",,")],
+    r"row 3, column 'b': 'n/a' is not a number": [CLEAN.replace(",7,", ",n/a,")],
+    r"row 2, column 'loss': 'NaN'": [CLEAN.replace("-3", "NaN")],
+    r"row 3, column 'b': '1_0'": [CLEAN.replace(",7,", ",1_0,")],
+    r"row 3, column 'b': '7,5' is not a number with the decimal mark": [
+        CLEAN.replace(",7,", ',"7,5",')
+    ],
+    r"row 4, column 'loss': the cell is empty": [CLEAN.replace(",1e-3", "")],
+    r"row 2, column 4: a value beyond": [CLEAN.replace("1200.25", "1,200.25")],
+    r"row 2, column 'a': '1.234' could be 1.234 or 1234; give --decimal": [
+        "a;loss\n1.234;5\n7;6\n"
+    ],
+    r"row 5: this looks like a row of totals": [CLEAN + "Total,1,2\n"],
+    r"no column is named 'loss'; choose from 'a', 'b'": ["a,b\n1,2\n"],
+    r"no row that names every column": ["1,2\n3,4\n"],
+    r"both named": ["a,loss,loss\n1,2,3\n"],
+    r"is empty": [""],
+    r"no rows": ["a,loss\n"],
+    r"not a readable": [b"PK\x03\x04broken"],
+    r"not a text file": [bytes(range(256))],
+    r"has 3 rows but .* has 1": [CLEAN, "loss\n1\n"],
+    r"number their rows differently": ["id,a\n1,0.5\n2,0.7\n", "id,loss\n1,0.5\n5,0.7\n"],
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_refused(message, read):
+    with pytest.raises(ValueError, match=message):
+        read(*REFUSED[message])
+
+
+def test_ids_must_agree(read):
+    with pytest.raises(ValueError, match="row 3, column 'a': differs from row 2"):
+        read("s,a,loss\nA,0.5,1\nA,0.7,5\n", flags="--y loss --id s")
+    with pytest.raises(ValueError, match=r"file1\.csv: row 3, column 's': the id 'B' is not in"):
+        read("s,a\nA,0.5\n", "s,loss\nA,1\nB,2\n", flags="--y loss --id s")

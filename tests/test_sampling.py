@@ -1,0 +1,106 @@
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+
+import pytest
+import torch
+from toys import Fatal, Linear, standard_mean
+
+import torchnest as tn
+
+
+def estimator(seed=0, method="auto"):
+    return tn.NestedEstimator({"var": tn.VaR(0.9)}, method=method, seed=seed)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return estimator().run(Linear(), 1000)
+
+
+def test_any_executor_gives_the_same_result(expected):
+    forked = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+    for executor in (ThreadPoolExecutor(3), forked):
+        with executor:
+            assert estimator().run(Linear(), 1000, executor=executor) == expected
+
+
+def test_a_dask_cluster_survives_the_end_of_a_worker(expected, tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        assert estimator().run(Fatal(tmp_path), 1000, executor=client) == expected
+        assert (tmp_path / "block 3").exists()
+        study = tn.replicate(standard_mean, {"mean": 1}, 4, executor=client)
+    assert study == tn.replicate(standard_mean, {"mean": 1}, 4)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+@pytest.mark.parametrize("fail_after", [100, 700])
+def test_a_failed_run_keeps_its_samples_and_resumes(error, fail_after, expected, tmp_path):
+    failing, first = Linear(fail_after=fail_after, error=error), estimator()
+    with pytest.raises(error):
+        first.run(failing, 1000, checkpoint=tmp_path)
+    assert first.samples.counts.sum() == failing.drawn
+    mended = Linear()
+    assert estimator(seed=None).run(mended, 1000, checkpoint=tmp_path) == expected
+    assert mended.drawn <= 1000 - failing.drawn + 31  # one block is drawn again, as a check
+
+
+def test_a_killed_run_resumes(expected, tmp_path):
+    folder, simulator = tmp_path / "run", Fatal(tmp_path)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        job = pool.submit(estimator().run, simulator, 1000, checkpoint=folder)
+        assert isinstance(job.exception(), BrokenProcessPool)
+    assert len(list(folder.glob("block-*.pt"))) == 3
+    assert estimator().run(simulator, 1000, checkpoint=folder) == expected
+
+
+def test_a_full_disk_and_a_damaged_block(expected, tmp_path, monkeypatch):
+    def fsync(descriptor, calls=iter(range(100))):  # noqa: B008
+        if next(calls) > 8:
+            raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr("os.fsync", fsync)
+        estimator().run(Linear(), 1000, checkpoint=tmp_path)
+    assert not list(tmp_path.glob(".*"))
+    block = max(tmp_path.glob("block-*.pt"))
+    block.write_bytes(block.read_bytes()[:200])
+    simulator = Linear()
+    assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
+    drawn = simulator.drawn
+    assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
+    assert simulator.drawn == drawn < 1000
+
+
+def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
+    estimator(method="standard").run(Linear(), 500, checkpoint=tmp_path)
+    for seed, simulator, budget, reason in [
+        (1, Linear(), 500, "seed=0"),
+        (0, Linear(), 501, "budget=500"),
+        (0, Linear(noise=1.01), 500, "another simulator.*noise"),
+        (0, tn.simulators.Newsvendor(2), 500, "another simulator.*class"),
+    ]:
+        with pytest.raises(ValueError, match=reason):
+            estimator(seed, "standard").run(simulator, budget, checkpoint=tmp_path)
+    settings = torch.load(tmp_path / "settings.pt")
+    torch.save(settings | {"version": 2}, tmp_path / "settings.pt")
+    with pytest.raises(ValueError, match="version 2"):
+        estimator(method="standard").run(Linear(), 500, checkpoint=tmp_path)
+
+
+def test_samples_outlive_a_failed_fit():
+    failing = estimator(method=tn.Regression(features=lambda x: 1 / 0))
+    with pytest.raises(ZeroDivisionError):
+        failing.run(Linear(), 500)
+    rescued = estimator(method="standard").fit(failing.samples.x, failing.samples.y).estimate()
+    assert rescued == estimator(method="standard").run(Linear(), 500, inner=5)
+
+
+def test_blocks_that_finished_elsewhere_outlive_an_error():
+    failing, first = Linear(fail_after=200), estimator(method="standard")
+    with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="simulator failed"):
+        first.run(failing, 1000, executor=pool)
+    assert first.samples.counts.sum() == failing.drawn

@@ -1,0 +1,108 @@
+import copy
+import io
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+from toys import Linear
+
+import torchnest as tn
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def test_every_copy_is_whole(heads, data, method, tmp_path):
+    frame = pd.DataFrame(data[0].numpy(), columns=list("abc"))
+    estimator = tn.NestedEstimator(heads, method=method).fit(frame, data[1].requires_grad_())
+    estimator.save(tmp_path / "fit.pt")
+    torch.save(estimator.state_dict(), buffer := io.BytesIO())
+    restored = tn.NestedEstimator(heads, method=method)
+    restored.load_state_dict(torch.load(io.BytesIO(buffer.getvalue()), weights_only=True))
+    loaded, expected = tn.NestedEstimator.load(tmp_path / "fit.pt"), estimator.estimate()
+    assert loaded.method == estimator.method
+    for twin in (loaded, restored, copy.deepcopy(estimator), pickle.loads(pickle.dumps(estimator))):
+        result = twin.estimate()
+        assert result.to_dict() | {"times": 0} == expected.to_dict() | {"times": 0}
+        if method != "standard":
+            assert torch.equal(twin.predict(frame[list("cab")]), estimator.predict(frame))
+
+
+def test_a_new_process_gives_identical_results(heads, data, tmp_path):
+    estimator = tn.NestedEstimator(heads).fit(*data)
+    estimator.save(tmp_path / "fit.pt")
+    code = "import torchnest as tn; print(tn.NestedEstimator.load('fit.pt').estimate().estimates)"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert printed.strip() == str(estimator.estimate().estimates)
+
+
+def test_own_code_is_passed_again(data, tmp_path):
+    heads, path = {"cube": tn.Expectation(lambda z: z**3), "var": tn.VaR(0.5)}, tmp_path / "fit.pt"
+    estimator = tn.NestedEstimator(heads, method=tn.Regression(features=torch.sin)).fit(*data)
+    estimator.save(path)
+    with pytest.raises(ValueError, match=r"'cube'.*pass them again"):
+        tn.NestedEstimator.load(path)
+    with pytest.raises(ValueError, match="features="):
+        tn.NestedEstimator.load(path, heads={"cube": heads["cube"]})
+    loaded = tn.NestedEstimator.load(path, heads={"cube": heads["cube"]}, features=torch.sin)
+    assert loaded.estimate() == estimator.estimate()
+
+
+class Touch:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_bad_files(tmp_path):
+    path, good = tmp_path / "fit.pt", (FIXTURES / "auto-v1.pt").read_bytes()
+    flipped = good[: len(good) // 2] + bytes(200) + good[len(good) // 2 + 200 :]
+    for content in (
+        b"",
+        good[:-100],
+        flipped,
+        b"x,y\n1,2\n",
+        {"a": 1},
+        torch.ones(2),
+        Touch(tmp_path / "ran"),
+    ):
+        path.write_bytes(content) if isinstance(content, bytes) else torch.save(content, path)
+        with pytest.raises(ValueError, match="truncated, damaged or not a torchnest"):
+            tn.NestedEstimator.load(path)
+    assert not (tmp_path / "ran").exists()
+    torch.save(torch.load(FIXTURES / "auto-v1.pt") | {"version": 2}, path)
+    with pytest.raises(ValueError, match="upgrade torchnest"):
+        tn.NestedEstimator.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    estimator, path = tn.NestedEstimator.load(FIXTURES / "auto-v1.pt"), tmp_path / "fit.pt"
+    path.write_text("old")
+    monkeypatch.setattr("os.fsync", lambda descriptor: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        estimator.save(path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize("name", ["auto", "krr", "regression", "standard"])
+def test_version_one_files_open(name):
+    expected = json.loads((FIXTURES / "expected-v1.json").read_text())[name]
+    result = tn.NestedEstimator.load(FIXTURES / f"{name}-v1.pt").estimate()
+    assert {key: estimate.value for key, estimate in result.items()} == pytest.approx(expected)
+
+
+def test_a_version_one_checkpoint_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
+    estimator, simulator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard"), Linear()
+    result = estimator.run(simulator, 40, inner=2, block=20, checkpoint=tmp_path / "run")
+    assert simulator.drawn == 0
+    assert result["mean"].value == pytest.approx(
+        json.loads((FIXTURES / "expected-v1.json").read_text())["checkpoint"]
+    )

@@ -1,0 +1,94 @@
+"""Gradients, dtypes and devices."""
+
+import pytest
+import torch
+
+import torchnest as tn
+
+FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", FIXED, "regression"], ids=str)
+def test_gradcheck_in_the_scenarios(method, heads, data, normal):
+    estimator = tn.NestedEstimator(heads, method=method, seed=0).fit(*data)
+    assert torch.autograd.gradcheck(
+        lambda x: tuple(estimator(x).values()), normal(12, 3).requires_grad_()
+    )
+
+
+@pytest.mark.parametrize("method", [FIXED, tn.Regression(order=2), "standard"], ids=str)
+def test_gradcheck_in_the_inner_samples(method, heads, data):
+    estimator = tn.NestedEstimator(heads, method=method, seed=0)
+    x, y = data[0][:15], data[1][:15, :2].requires_grad_()
+    assert torch.autograd.gradcheck(lambda y: tuple(estimator.fit(x, y)().values()), y)
+
+
+def test_auto_gradients_reach_the_inner_samples(heads, data):
+    x, y = data[0], data[1].requires_grad_()
+    estimator = tn.NestedEstimator(heads, seed=0).fit(x, y)
+    for at in (None, x, None):
+        value = estimator(at)["cvar"]
+        (gradient,) = torch.autograd.grad(value, y)
+        # CVaR moves one for one with a shift of y, and in proportion to its scale.
+        assert gradient.sum().item() == pytest.approx(1, abs=0.02)
+        assert (gradient * y).sum().item() == pytest.approx(value.item(), rel=0.05)
+
+
+def test_a_parent_module_cannot_disturb_a_fit(heads, data, method):
+    estimator = tn.NestedEstimator(heads, method=method, seed=0).fit(*data)
+    before = estimator.estimate()
+    torch.nn.Sequential(estimator).float().train()
+    assert estimator.estimate() == before
+    assert not any(parameter.requires_grad for parameter in estimator.parameters())
+
+
+def test_a_fit_from_inference_mode_can_be_differentiated(heads, data, method):
+    with torch.inference_mode():
+        estimator = tn.NestedEstimator(heads, method=method, seed=0).fit(*data)
+        estimator.estimate()
+    if method != "standard":
+        estimator(x := data[0].requires_grad_())["mean"].backward()
+        assert x.grad[:, 0].sum().item() == pytest.approx(1, abs=0.3)
+
+
+SIMULATORS = [
+    tn.simulators.OptionPortfolio.random(2),
+    tn.simulators.Newsvendor(3),
+    tn.simulators.MaternFunction(2, 1.3),
+]
+
+
+def test_no_tensor_is_made_on_the_default_device(heads, method):
+    for simulator in SIMULATORS:
+        estimator = tn.NestedEstimator(heads, method=method, seed=0)
+        expected = estimator.run(simulator, 500)
+        with torch.device("meta"):
+            assert estimator.run(simulator, 500) == expected
+            assert simulator.conditional_mean(estimator.samples.x).device.type == "cpu"
+
+
+def test_no_stray_tensor_in_the_low_rank_solver(heads, normal):
+    x, controls = normal(700, 3), normal(700, 1, 2)
+    y = x.sum(1).abs() + controls[:, 0, 0] + 0.1 * normal(700)
+    with torch.device("meta"):
+        result = tn.NestedEstimator(heads, seed=0).fit(x, y, controls=controls).estimate(x)
+    assert result.hyperparameters["var"]["rank"] > 0
+
+
+def test_simulators_follow_their_device():
+    shop = tn.simulators.Newsvendor(3).to("meta")
+    assert shop.inner(shop.outer(4, None), 2, None).device.type == "meta"
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_cuda(heads, data, method):
+    on_cpu = tn.NestedEstimator(heads, method=method, seed=0).fit(*data)
+    on_gpu = tn.NestedEstimator(heads, method=method, seed=0).cuda().fit(*data)
+    expected = on_cpu.estimate()["var"]
+    for estimator in (on_gpu, on_cpu.cuda()):
+        assert estimator()["var"].is_cuda
+        assert estimator.estimate()["var"].value == pytest.approx(
+            expected.value, abs=expected.stderr
+        )
+    on_gpu.run(tn.simulators.OptionPortfolio.random(2).cuda(), 1000)
+    assert on_gpu.samples.y.is_cuda

@@ -1,0 +1,56 @@
+"""Simulators that worker processes can import."""
+
+import os
+from pathlib import Path
+
+import torch
+
+import torchnest as tn
+
+
+class Linear:
+    """Z = x₀ + x₁ ~ N(0, 2), in NumPy. It counts its inner samples, and can fail after some."""
+
+    def __init__(self, noise=1.0, fail_after=None, error=RuntimeError):
+        self.noise, self.fail_after, self.error, self.drawn = noise, fail_after, error, 0
+
+    def outer(self, n, generator):
+        return tn.simulators.numpy_rng(generator).normal(size=(n, 2))
+
+    def inner(self, x, m, generator):
+        if self.fail_after is not None and self.drawn >= self.fail_after:
+            raise self.error("the simulator failed")
+        self.drawn += len(x) * m
+        shocks = tn.simulators.numpy_rng(generator).normal(size=(len(x), m))
+        return x.numpy().sum(1, keepdims=True) + self.noise * shocks
+
+
+class Controlled(Linear):
+    """A control explains all but a tenth of the noise."""
+
+    def inner_with_controls(self, x, m, generator):
+        shocks = torch.randn(2, len(x), m, generator=generator, dtype=x.dtype)
+        return x.sum(1, keepdim=True) + self.noise * (shocks[0] + 0.1 * shocks[1]), shocks[0]
+
+
+class Fatal(Linear):
+    """Ends its process, once, in the fourth block that any process starts."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = str(folder)
+
+    def inner(self, x, m, generator):
+        for k in range(4):
+            try:
+                Path(self.folder, f"block {k}").touch(exist_ok=False)
+            except FileExistsError:
+                continue
+            if k == 3:
+                os._exit(9)
+            break
+        return super().inner(x, m, generator)
+
+
+def standard_mean(seed):
+    return tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed).run(Linear(), 200)

@@ -1,0 +1,178 @@
+"""The command line and its help."""
+
+import argparse
+import csv
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+from torchnest import __version__
+
+_HEADS = {
+    "mean": "Mean",
+    "quadratic": "Quadratic",
+    "excess": "ExpectedExcess",
+    "exceedance": "Exceedance",
+    "var": "VaR",
+    "cvar": "CVaR",
+}
+
+_HEAD_HELP = """\
+heads, of the loss Z = E[Y|X] (large is bad):
+  mean               E[Z]
+  quadratic[:T]      E[(Z - T)^2]
+  excess:T           E[max(Z - T, 0)]
+  exceedance:T       P(Z >= T)
+  var:LEVEL          the LEVEL quantile, such as var:0.99
+  cvar:LEVEL         the mean of the tail beyond it
+
+examples:
+"""
+
+_ESTIMATE_EXAMPLES = """\
+  torchnest estimate runs.csv --y y1,y2,y3 --head var:0.99 --head cvar:0.99
+  torchnest estimate long.xlsx --id scenario --y loss --head exceedance:100
+  torchnest estimate inputs.csv results.csv --y funds --profit --head var:0.995
+"""
+
+_RUN_EXAMPLES = """\
+  torchnest run mymodel:Simulator --budget 10000 --head var:0.99
+  torchnest run mymodel:Simulator --budget 1e6 --head cvar:0.99 --workers 8 --checkpoint run1
+"""
+
+
+class HeadSpec(NamedTuple):
+    text: str
+    kind: str  # the name of the class
+    parameters: tuple[float, ...]
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _head(text: str) -> HeadSpec:
+    name, colon, number = (part.strip().lower() for part in text.partition(":"))
+    if name in ("mean", "quadratic") and not colon:
+        return HeadSpec(text, _HEADS[name], ())
+    try:
+        if name != "mean" and math.isfinite(value := float(number)):
+            return HeadSpec(text, _HEADS[name], (value,))
+    except (KeyError, ValueError):
+        pass
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a head; use mean, quadratic[:T], excess:T, exceedance:T, var:LEVEL or "
+        "cvar:LEVEL, such as var:0.99"
+    )
+
+
+def _columns(text: str) -> list[str]:
+    names = [name for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()]
+    if not names:
+        raise argparse.ArgumentTypeError("name at least one column")
+    return names
+
+
+def _count(text: str) -> int:
+    try:
+        if (value := float(text)) >= 1 and value.is_integer():
+            return int(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(prog="torchnest", description="Risk measures of E[Y|X], with error bars.")
+    parser.add_argument("--version", action="version", version=f"torchnest {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str, examples: str = "") -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=examples and _HEAD_HELP + examples,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+
+    estimate = command("estimate", "estimate from samples in files", _ESTIMATE_EXAMPLES)
+    _add_data_options(estimate)
+    _add_estimator_options(estimate)
+
+    run = command("run", "simulate with your own simulator, and estimate", _RUN_EXAMPLES)
+    add = run.add_argument
+    add(
+        "simulator",
+        metavar="MODULE:NAME",
+        help="a simulator, or a class or function that makes one",
+    )
+    add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
+    add("--inner", type=_count, metavar="M", help="inner samples a scenario (default: by a pilot)")
+    add("--workers", type=_count, metavar="N", help="simulate in this many processes")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="keep finished work here, and resume from it",
+    )
+    _add_estimator_options(run)
+
+    demo = command("demo", "estimate five risk measures of an option portfolio")
+    demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    return parser.parse_args(argv)
+
+
+def _add_data_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, Parquet or npz, with column names")
+    add("results", type=Path, nargs="?", metavar="RESULTS", help="a second file that holds --y")
+    add(
+        "--y", type=_columns, required=True, metavar="COLUMNS",
+        help="the inner samples, or one column of their averages; separated by commas, "
+        "and 'y*' matches several",
+    )  # fmt: skip
+    add(
+        "--x",
+        type=_columns,
+        metavar="COLUMNS",
+        help="the inputs (default: the rest, but row numbers)",
+    )
+    add("--id", metavar="COLUMN", help="rows with the same id are inner samples of one scenario")
+    add("--profit", action="store_true", help="y is a profit: apply the heads to the loss -y")
+    add("--at", type=Path, metavar="FILE", help="apply the heads over the scenarios in this file")
+    add(
+        "--fitted",
+        type=Path,
+        metavar="CSV",
+        help="write the fitted loss of each scenario (of --at)",
+    )
+    add(
+        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if a file leaves it open"
+    )
+    add("--encoding", metavar="NAME", help="such as cp1251, if names come out wrong")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
+
+
+def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--head", type=_head, action="append", required=True, help="what to estimate; repeatable")
+    add(
+        "--method",
+        choices=["auto", "krr", "regression", "standard"],
+        default="auto",
+        help="default: auto",
+    )
+    add(
+        "--confidence",
+        type=float,
+        default=0.95,
+        metavar="LEVEL",
+        help="of the intervals (default: 0.95)",
+    )
+    add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
+    add("--json", action="store_true", help="print one JSON object in place of the table")
+    add("--save", type=Path, metavar="FILE", help="save the model, for NestedEstimator.load")
+    add("--plot", type=Path, metavar="IMAGE", help="save the loss distribution and the fit")

@@ -1,0 +1,190 @@
+"""What each subcommand does."""
+
+from __future__ import annotations
+
+import importlib
+import json
+import multiprocessing
+import os
+import sys
+import traceback
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import torchnest as tn
+from torchnest._optional import optional
+from torchnest.cli._data import read_samples, read_scenarios
+
+
+def estimate(options: Namespace) -> None:
+    _check_outputs(
+        [options.fitted, options.save, options.plot], [options.file, options.results, options.at]
+    )
+    data = read_samples(options)
+    at = read_scenarios(options, data.x.columns) if options.at else None
+    estimator = _estimator(options).fit(data.x, data.y, counts=data.counts)
+    result = estimator.estimate(at, confidence=options.confidence)
+    if options.fitted:
+        from torchnest._files import atomic
+
+        scenarios = at or data.x
+        averages = options.method == "standard"
+        fitted = data.y.sum(1) / data.counts if averages else estimator.predict(scenarios)
+        with atomic(options.fitted) as file:
+            file.write(scenarios.to_csv(fitted.tolist()))
+    columns = {"inputs": data.x.columns, "outputs": data.outputs, "ignored": data.ignored}
+    _report(estimator, result, options, columns)
+
+
+def run(options: Namespace) -> None:
+    _check_outputs([options.save, options.plot], [])
+    estimator, context = _estimator(options), multiprocessing.get_context("spawn")
+    pool = options.workers and ProcessPoolExecutor(options.workers, context, _start_worker)
+    # A simulator's own printing must not end up in the JSON.
+    with pool or nullcontext() as executor, redirect_stdout(sys.stderr):
+        try:
+            result = estimator.run(
+                _simulator(options.simulator), options.budget, inner=options.inner,
+                confidence=options.confidence, executor=executor, checkpoint=options.checkpoint,
+            )  # fmt: skip
+        except Exception as error:
+            raise _located(error) from None
+    _report(estimator, result, options, {})
+
+
+def demo(options: Namespace) -> None:
+    import torch
+
+    portfolio, budget = tn.simulators.OptionPortfolio.random(assets=10, seed=0), 10_000
+    threshold = 0.02 * portfolio.initial_value
+    heads = {
+        "quadratic": tn.Quadratic(),
+        "excess": tn.ExpectedExcess(threshold),
+        "exceedance": tn.Exceedance(threshold),
+        "VaR 99%": tn.VaR(0.99),
+        "CVaR 99%": tn.CVaR(0.99),
+    }
+    print(f"The loss of 60 options on 10 assets, from {budget:,} inner samples.\n", flush=True)
+    ours = tn.NestedEstimator(heads, seed=options.seed).run(portfolio, budget)
+    plain = tn.NestedEstimator(heads, method="standard", seed=options.seed).run(
+        portfolio, budget, inner=50
+    )
+    z = portfolio.conditional_mean(portfolio.outer(2**19, torch.Generator().manual_seed(0)))
+    print("                true  torchnest   stderr   error   standard   error")
+    for name, head in heads.items():
+        true, a, b = head(z).item(), ours[name], plain[name]
+        print(
+            f"{name:10} {true:9.4g} {a.value:10.4g} {a.stderr:8.2g} {a.value / true - 1:+7.1%} "
+            f"{b.value:10.4g} {b.value / true - 1:+7.1%}"
+        )
+    print(f"\nTrue values are from closed-form prices on {len(z):,} scenarios, good to about 0.3%.")
+
+
+def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Before the work, so that none of it is lost to a mistyped path."""
+    used = [path.resolve() for path in inputs if path]
+    for path in filter(None, outputs):
+        if path.resolve() in used:
+            raise ValueError(f"{path} is already an input or an output; choose another name")
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(
+                f"cannot write {path}; name a file in a folder that exists and is writable"
+            )
+        used.append(path.resolve())
+
+
+def _estimator(options: Namespace) -> tn.NestedEstimator:
+    from torchnest._checks import probability
+
+    probability("--confidence", options.confidence)
+    if options.plot:
+        known = optional(
+            "matplotlib.backend_bases", "plot"
+        ).FigureCanvasBase.get_supported_filetypes()
+        if options.plot.suffix[1:].lower() not in known:
+            raise ValueError(f"--plot {options.plot} must end in .png, .svg, .pdf or the like")
+    heads = {spec.text: getattr(tn, spec.kind)(*spec.parameters) for spec in options.head}
+    return tn.NestedEstimator(heads, method=options.method, seed=options.seed)
+
+
+def _report(
+    estimator: tn.NestedEstimator,
+    result: tn.Result,
+    options: Namespace,
+    columns: dict[str, list[str]],
+) -> None:
+    if options.json:
+        print(json.dumps(result.to_dict() | columns, allow_nan=False))
+        for message in result.diagnostics.warnings:
+            print("torchnest: warning:", message, file=sys.stderr)
+    else:
+        titles = {
+            "inputs": "inputs",
+            "outputs": "inner samples",
+            "ignored": "row numbers, not used",
+        }
+        for key, names in columns.items():
+            if names:
+                shown = (name if name.isprintable() else repr(name) for name in names)
+                print(f"{titles[key]}: {', '.join(shown)}")
+        print(result)
+    if options.save:
+        estimator.save(options.save)
+    if options.plot:
+        panels = 1 if options.method == "standard" else 2
+        figure = optional("matplotlib.figure", "plot").Figure(
+            (5.5 * panels, 4), layout="constrained"
+        )
+        axes = figure.subplots(1, panels, squeeze=False)[0]
+        tn.plots.distribution(estimator, result, ax=axes[0])
+        if panels == 2:
+            tn.plots.leave_one_out(estimator, ax=axes[1])
+        figure.savefig(options.plot, dpi=150)
+
+
+def _simulator(spec: str) -> Any:
+    module, _, name = spec.rpartition(":")
+    if not module or not name:
+        raise ValueError(
+            f"the simulator must be given as MODULE:NAME, such as mymodel:Simulator; got {spec!r}"
+        )
+    path = Path(module)
+    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
+    sys.path.insert(0, str(folder.resolve()))
+    try:
+        found = getattr(importlib.import_module(module), name, None)
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"cannot import {module} ({error}); install it, or run from its folder"
+        ) from None
+    if found is None:
+        raise ValueError(f"the module {module} has no {name!r}; name a simulator that it defines")
+    return (
+        found()
+        if isinstance(found, type) or (callable(found) and not hasattr(found, "outer"))
+        else found
+    )
+
+
+def _start_worker() -> None:
+    import torch
+
+    torch.set_num_threads(1)
+    sys.stdout = sys.stderr
+
+
+def _located(error: Exception) -> Exception:
+    """An error in the user's code as one line that says where; the package's own as they are."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    ours = Path(frame.filename).is_relative_to(Path(tn.__file__).parent)
+    if ours and isinstance(error, ValueError | TypeError | OSError):
+        return error
+    where = (
+        "a worker" if "concurrent" in frame.filename else f"{frame.filename}, line {frame.lineno}"
+    )
+    return ValueError(
+        f"{type(error).__name__} in {where}: {error}; with --checkpoint, a repeat resumes"
+    )

@@ -1,0 +1,223 @@
+"""From the bytes of a file to named columns of raw cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice, zip_longest
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchnest._optional import optional
+from torchnest.cli._numbers import is_empty, looks_numeric
+
+_Rows = list[tuple[int, Sequence[Any]]]  # each with its number in the file
+_Wanted = Callable[[str], bool]  # whether a cell names a column that the user asked for
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = (
+    "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932",
+    "gb18030", "cp949", "cp950", "cp850", "mac-roman",
+)  # fmt: skip
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
+_PREVIEW = 200
+
+
+@dataclass(frozen=True)
+class Cells:
+    names: list[str]
+    columns: list[Any]  # each a sequence of cells
+    rows: Sequence[int]  # their numbers, as an editor shows them
+    delimiter: str = ""
+
+
+def read_cells(
+    path: Path, wanted: _Wanted, names: list[str], encoding: str | None, sheet: str | None
+) -> Cells:
+    """The format comes from the content, since exports are often named wrongly."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise ValueError(f"cannot be read ({error.strerror}); check the path") from None
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError("is an old or encrypted Excel file; save it as xlsx or CSV")
+    if not data.startswith((b"PAR1", b"PK\x03\x04")):
+        return _delimited(_decode(data, encoding, names), wanted)
+    try:
+        if data.startswith(b"PAR1"):
+            return _parquet(io.BytesIO(data))
+        if all(name.endswith(".npy") for name in zipfile.ZipFile(io.BytesIO(data)).namelist()):
+            return _npz(io.BytesIO(data))
+        sheets = _sheets(io.BytesIO(data))
+    except ImportError:
+        raise
+    except Exception as error:  # a parser of arbitrary bytes can raise anything
+        raise ValueError(
+            f"is not a readable xlsx, Parquet or npz file ({error}); export it again"
+        ) from None
+    return _table(_choose_sheet(sheets, sheet, wanted), wanted)
+
+
+def _parquet(file: io.BytesIO) -> Cells:
+    table = optional("pyarrow.parquet", "files").ParquetFile(file).read(use_threads=False)
+    columns = [column.to_pylist() for column in table.columns]
+    return Cells(table.column_names, columns, range(1, table.num_rows + 1))
+
+
+def _npz(file: io.BytesIO) -> Cells:
+    columns: dict[str, list[Any]] = {}
+    for name, array in np.load(file, allow_pickle=False).items():
+        if array.ndim > 2:
+            raise ValueError(f"the array {name!r} has more than two axes")
+        if array.ndim == 2:
+            columns |= {f"{name}[{k}]": column.tolist() for k, column in enumerate(array.T)}
+        elif array.ndim == 1:
+            columns[name] = array.tolist()
+    if len(lengths := {len(column) for column in columns.values()}) != 1:
+        raise ValueError(f"its arrays must have one length, not {sorted(lengths)}")
+    return Cells(list(columns), list(columns.values()), range(1, lengths.pop() + 1))
+
+
+def _sheets(file: io.BytesIO) -> dict[str, _Rows]:
+    book = optional("openpyxl", "files").load_workbook(file, read_only=True, data_only=True)
+    sheets = {}
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # some writers state too few rows
+        sheets[sheet.title] = _filled(enumerate(sheet.iter_rows(values_only=True), 1))
+    return {title: rows for title, rows in sheets.items() if rows}
+
+
+def _choose_sheet(sheets: dict[str, _Rows], name: str | None, wanted: _Wanted) -> _Rows:
+    if name is not None:
+        found = [rows for title, rows in sheets.items() if title.casefold() == name.casefold()]
+    elif len(sheets) > 1:
+        found = [
+            rows for rows in sheets.values() if any(_has(row, wanted) for _, row in rows[:_PREVIEW])
+        ]
+    else:
+        found = list(sheets.values()) or [[]]
+    if len(found) != 1:
+        raise ValueError(f"has the sheets {list(sheets)}; choose one of them with --sheet")
+    return found[0]
+
+
+def _decode(data: bytes, encoding: str | None, names: list[str]) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and (head := data[:4096]).count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8")
+    except (UnicodeError, LookupError) as error:
+        if encoding:
+            raise ValueError(f"cannot be decoded ({error}); give the right --encoding") from None
+
+    # Digits are the same in every code page, so take the one that spells the names asked for.
+    def spelt(page: str) -> int:
+        head = data[: 2**16].decode(page, "replace").casefold()
+        return sum(name.strip().casefold() in head for name in names)
+
+    return data.decode(max(_CODE_PAGES, key=spelt), "replace")
+
+
+def _delimited(text: str, wanted: _Wanted) -> Cells:
+    if "\0" in text:
+        raise ValueError("is not a text file; give CSV, TSV, xlsx, Parquet or npz")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+
+    def rows(delimiter: str, limit: int | None = None) -> _Rows:
+        file = io.StringIO(text[: limit and 2**22], newline="")
+        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+        try:
+            return _filled((reader.line_num, row) for row in islice(reader, limit))
+        except csv.Error as error:
+            raise ValueError(
+                f"row {reader.line_num}: {error}; look for an unclosed quote"
+            ) from None
+
+    def merit(delimiter: str) -> tuple[bool, float, float]:
+        preview = rows(delimiter, _PREVIEW)
+        start = _header(preview, wanted)
+        if start is None:
+            return False, 0, 0
+        header, body = preview[start][1], [row for _, row in preview[start + 1 :]] or [[""]]
+        even = sum(_extent(row) == _extent(header) for row in body) / len(body)
+        numeric = sum(map(looks_numeric, body[0])) / len(body[0])
+        return _extent(header) > 1, round(even, 1), numeric
+
+    delimiter = max("\t;,|", key=merit)
+    return _table(rows(delimiter), wanted, delimiter)
+
+
+def _filled(rows: Iterable[tuple[int, Sequence[Any]]]) -> _Rows:
+    return [(number, row) for number, row in rows if not all(map(is_empty, row))]
+
+
+def _extent(row: Sequence[Any]) -> int:
+    return next((k for k in range(len(row), 0, -1) if not is_empty(row[k - 1])), 0)
+
+
+def _has(row: Sequence[Any], wanted: _Wanted) -> bool:
+    return any(wanted(str(cell)) for cell in row if not is_empty(cell))
+
+
+def _header(rows: _Rows, wanted: _Wanted) -> int | None:
+    """Which row names the columns: the last full row of text above the data, below any title."""
+    preview = [row for _, row in rows[:_PREVIEW]]
+    if not preview:
+        return None
+    extents = Counter(map(_extent, preview))
+    width = max(extents, key=lambda extent: (extents[extent], extent))
+    named = text = None
+    for k, row in enumerate(preview):
+        numeric = sum(map(looks_numeric, row))
+        if _extent(row) < width:
+            continue
+        if _has(row, wanted) and not (numeric and named is not None):
+            named = k
+        elif 2 * numeric < sum(not is_empty(cell) for cell in row) and (
+            text is None or not numeric
+        ):
+            text = k
+        elif numeric and (named, text) != (None, None):
+            break
+    return text if named is None else named
+
+
+def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
+    if not rows:
+        raise ValueError("is empty; it needs a row of column names, and then rows of numbers")
+    start = _header(rows, wanted)
+    if start is None:
+        raise ValueError(
+            f"row {rows[0][0]}: found no row that names every column; add one above the data"
+        )
+    header, body = rows[start][1], rows[start + 1 :]
+    if not body:
+        raise ValueError("has column names but no rows; add the samples below them")
+    for number, row in body:
+        if len(row) > _extent(header) < _extent(row):
+            raise ValueError(
+                f"row {number}, column {_extent(row)}: a value beyond the last named column; "
+                "name that column, or put quotes around numbers that hold the separator"
+            )
+    if any(
+        isinstance(cell, str) and cell.strip(" :").casefold() in _TOTALS for cell in body[-1][1]
+    ):
+        raise ValueError(f"row {body[-1][0]}: this looks like a row of totals; delete it")
+    columns = zip_longest(header, *(row for _, row in body))
+    kept = [(k, column) for k, column in enumerate(columns, 1) if not all(map(is_empty, column))]
+    names = [f"unnamed {k}" if is_empty(c[0]) else " ".join(str(c[0]).split()) for k, c in kept]
+    return Cells(names, [column[1:] for _, column in kept], [n for n, _ in body], delimiter)

@@ -1,0 +1,58 @@
+"""Numbers as spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None} | dict.fromkeys("$€£¥"))
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?P<by>[{thousands}{_SPACES}])\d{{3}}(?:(?P=by)\d{{3}})*"
+    return re.compile(
+        rf"(?P<sign>[+-]?)\s*(?P<whole>{grouped}|\d*)(?:[{decimal}](?P<part>\d*))?"
+        r"(?P<power>[eE][+-]?\d+)?\s*(?P<percent>%?)"
+    )
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+def is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip())
+
+
+def number(cell: Any, decimal: str) -> float | None:
+    """The cell's finite value with this decimal mark, if it has one."""
+    if isinstance(cell, int | float | Decimal):
+        return float(cell) if math.isfinite(cell) else None
+    if not isinstance(cell, str):
+        return None
+    text = cell.translate(_TIDY).strip()
+    if text.lower() in ("true", "false"):
+        return float(text.lower() == "true")
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = "-" + text[1:-1].strip()
+    match = _PATTERNS[decimal].fullmatch(text)
+    if not match or not (match["whole"] or match["part"]):
+        return None
+    whole = match["whole"].replace(match["by"] or " ", "")
+    value = float(f"{match['sign']}{whole}.{match['part'] or 0}{match['power'] or ''}")
+    return value / (100 if match["percent"] else 1) if math.isfinite(value) else None
+
+
+def looks_numeric(cell: Any) -> bool:
+    return any(number(cell, decimal) is not None for decimal in _PATTERNS)
+
+
+def decimal_marks(cells: Sequence[Any]) -> set[str]:
+    """The mark that the first telling cell shows, such as 0.5 or 1.234,5; both if none tells."""
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            marks = {decimal for decimal in _PATTERNS if number(cell, decimal) is not None}
+            if len(marks) == 1:
+                return marks
+    return set(_PATTERNS)

@@ -1,0 +1,145 @@
+"""A file's columns, found by name and turned into numbers."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from torchnest.cli._formats import read_cells
+from torchnest.cli._numbers import decimal_marks, is_empty, number
+
+_LABEL = re.compile(
+    r"(.*[ _])?(id|index|idx)|(row|scenario|run|sim|simulation|iteration|sample|draw)"
+    r"([ _]?(id|no\.?|nr\.?|number))?|no\.?|nr\.?|#|unnamed:? \d+|__index_level_\d+__"
+)
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _matches(asked: str, name: str) -> bool:
+    """Whatever the case and spacing; * is a wildcard, and an array's name takes all its columns."""
+    pattern = re.escape(_key(asked)).replace(r"\*", ".*")
+    return re.fullmatch(rf"{pattern}(\[\d+\])?", _key(name)) is not None
+
+
+class Table:
+    def __init__(
+        self,
+        path: Path,
+        asked: list[str],
+        *,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> None:
+        self.path, self._decimal = path, decimal
+
+        def wanted(cell: str) -> bool:
+            return any(_matches(name, cell) for name in asked if name.strip("* "))
+
+        try:
+            self._cells = read_cells(path, wanted, asked, encoding, sheet)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        self.names, self.rows = self._cells.names, self._cells.rows
+
+    def find(self, asked: list[str]) -> list[int]:
+        found: list[int] = []
+        for name in asked:
+            exact = [k for k, own in enumerate(self.names) if own == name]
+            columns = exact or [k for k, own in enumerate(self.names) if _matches(name, own)]
+            if not columns:
+                shown = ", ".join(map(repr, self.names[:40])) + ", ..." * (len(self.names) > 40)
+                raise ValueError(f"{self.path}: no column is named {name!r}; choose from {shown}")
+            found += [k for k in columns if k not in found]
+            self.check_distinct(columns)
+        return found
+
+    def check_distinct(self, columns: list[int], exact: bool = False) -> None:
+        seen: dict[str, int] = {}
+        for k in columns:
+            if (first := seen.setdefault(self.names[k] if exact else _key(self.names[k]), k)) != k:
+                raise ValueError(
+                    f"{self.path}: columns {first + 1} and {k + 1} are both named "
+                    f"{self.names[k]!r}; rename one"
+                )
+
+    def error(self, row: int, column: int, problem: str) -> ValueError:
+        return ValueError(
+            f"{self.path}: row {self.rows[row]}, column {self.names[column]!r}: {problem}"
+        )
+
+    def labels(self, column: int) -> list[str]:
+        cells = self._cells.columns[column]
+        for row, cell in enumerate(cells):
+            if is_empty(cell):
+                raise self.error(row, column, "the id is empty; fill it in, or delete the row")
+        return [
+            str(int(c) if isinstance(c, float) and c.is_integer() else c).strip() for c in cells
+        ]
+
+    def numbers(self, columns: list[int], remedy: str = "") -> np.ndarray:
+        return np.stack([self._numbers(column, remedy) for column in columns], 1)
+
+    def row_numbers(self, column: int) -> np.ndarray | None:
+        """The column's values if it only numbers or labels the rows."""
+        cells, labelled = self._cells.columns[column], _LABEL.fullmatch(_key(self.names[column]))
+        if not labelled and str(cells[0]).strip().removesuffix(".0").strip("0123456789"):
+            return None
+        values = [
+            number(cell, ",") if "," in str(cells[0]) else number(cell, ".") for cell in cells
+        ]
+        if None in values:
+            distinct = labelled and len(set(cells)) == len(cells) and not any(values)
+            return np.array([str(cell).strip() for cell in cells]) if distinct else None
+        array = np.array(values)
+        if np.any(array % 1) or len(np.unique(array)) < len(array):
+            return None
+        return array if labelled or np.ptp(array) == len(array) - 1 else None
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that the file's columns plainly use."""
+        shown = map(decimal_marks, self._cells.columns)
+        return {mark for marks in shown if len(marks) == 1 for mark in marks}
+
+    def _mark(self, column: int) -> str:
+        cells = self._cells.columns[column]
+        if self._decimal:
+            return self._decimal
+        if len(marks := decimal_marks(cells)) == 1 or len(marks := self._marks) == 1:
+            return next(iter(marks))
+        for row, cell in enumerate(cells):
+            point, comma = number(cell, "."), number(cell, ",")
+            if point != comma and not (self._cells.delimiter == "," and "," not in cell):
+                raise self.error(
+                    row, column,
+                    f"{cell!r} could be {point:g} or {comma:g}; give --decimal . or --decimal ,",
+                )  # fmt: skip
+        return "."
+
+    def _numbers(self, column: int, remedy: str) -> np.ndarray:
+        cells, mark = self._cells.columns[column], self._mark(column)
+        if mark == "." and isinstance(cells[0], str | float):
+            try:  # plain numbers, far faster than cell by cell
+                plain = np.array(cells, dtype=float)
+                if np.isfinite(plain).all() and not any(
+                    "_" in c for c in cells if isinstance(c, str)
+                ):
+                    return plain
+            except (TypeError, ValueError):
+                pass
+        values = [number(cell, mark) for cell in cells]
+        if None in values:
+            cell = cells[row := values.index(None)]
+            what = "the cell is empty" if is_empty(cell) else f"{str(cell)[:40]!r} is not a number"
+            if number(cell, "," if mark == "." else ".") is not None:
+                what += f" with the decimal mark {mark!r}"
+            raise self.error(row, column, f"{what}; enter a number or delete the row{remedy}")
+        return np.array(values)

@@ -1,0 +1,89 @@
+"""The default method."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchnest._checks import fits_memory, integer
+from torchnest._random import Stream
+from torchnest.inference.fit import Heads
+from torchnest.inference.posterior import Posterior
+from torchnest.methods._base import LEAST_ROWS, Method, Tuned, less_controls, normalize, quick_fit
+from torchnest.models.linalg import standardizer
+from torchnest.samples import Samples
+from torchnest.tuning._structured import StructuredTuner
+
+_MAX_INPUTS = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """The default: a structured kernel, heads averaged over its posterior, and full error bars.
+
+    ``trials`` is the length of the search for ν and ℓ. ``rank`` fixes the number of centres of the
+    Matérn part; ``rank=n`` is the exact solve. In ``run``, ``controls`` uses the simulator's
+    control variates, and ``fresh_scenarios`` applies the heads over new outer draws.
+
+    >>> Auto(fresh_scenarios=False)
+    Auto(trials=8, rank=None, controls=True, fresh_scenarios=False)
+    """
+
+    trials: int = 8
+    rank: int | None = None
+    controls: bool = True
+    fresh_scenarios: bool = True
+
+    name: ClassVar[str] = "auto"
+    _least_rows: ClassVar[int] = LEAST_ROWS
+
+    def __post_init__(self) -> None:
+        normalize(self, integer, "trials", "rank")
+        normalize(self, lambda _, flag: bool(flag), "controls", "fresh_scenarios")
+
+    def _check_size(self, n: int, d: int, device: torch.device) -> None:
+        super()._check_size(n, d, device)
+        if d > _MAX_INPUTS:
+            raise ValueError(
+                f'method="auto" takes at most {_MAX_INPUTS:,} inputs, got {d:,}; check that x is '
+                "not transposed, or reduce it to fewer factors"
+            )
+        width = 2 * d + min(self.rank or 0, n)
+        fits_memory(
+            f"a fit of {n:,} rows on {width:,} features", n * (2 * d + 40) + 10 * width**2, device,
+            "use fewer rows or inputs, or a lower rank",
+        )  # fmt: skip
+
+    def _inner(self, budget: int) -> None:
+        return None
+
+    def _order(self, samples: Samples, seed: int) -> Tensor:
+        """A shuffle that does not depend on the order in which the rows came, or on their units."""
+        x, stream = samples.x, Stream(seed, "order", samples.x.device)
+        centre, scale = standardizer(x)
+        direction = stream.normal(x.shape[1])[((scale > 0).cumsum(0) - 1).clamp_min(0)] * scale
+        key = torch.cat([((rows - centre) * direction).sum(1) for rows in x.split(2**12)])
+        order = samples.mean.argsort(stable=True)
+        order = order[key[order].argsort(stable=True)]
+        return order[Stream(seed, "shuffle", x.device).permutation(len(x))]
+
+    def _tune(self, samples: Samples, heads: Heads, seed: int) -> Tuned:
+        started = time.perf_counter()
+        tuner = StructuredTuner(samples, self.trials, seed)
+        chosen, trace = tuner.choose(heads)
+        times = {"tune": time.perf_counter() - started}
+        winners = list(dict.fromkeys([tuner.best, *chosen.values()]))
+        surfaces = [Posterior.of(*tuner.solve(c, self.rank), samples, seed) for c in winners]
+        choice = {name: winners.index(candidate) for name, candidate in chosen.items()}
+        return Tuned([*surfaces], choice, trace, times=times)
+
+    @staticmethod
+    def _probes(seed: int) -> tuple[Callable[[Samples], Samples], Callable[[Samples], Tensor]]:
+        """What a pilot needs: samples less their controls, and the residuals of a quick fit."""
+        return partial(less_controls, seed=seed), lambda s: quick_fit(s, seed).residual
