@@ -28,14 +28,14 @@ def _against_published(study: Study, budget: int, plan: list[tuple[int, str, int
 
 
 def portfolio(study: Study) -> list[dict]:
-    methods = "auto", "auto, no controls"
-    plan = [(assets, method, 100) for method in methods for assets in (10, 20, 50, 100)]
+    plan = [(assets, "auto", 100) for assets in (10, 20, 50, 100)]
+    plan += [(assets, "auto, no controls", 30) for assets in (10, 20, 50, 100)]
     return _against_published(study, 10_000, plan)
 
 
 def large(study: Study) -> list[dict]:
     plan = [(10, "auto", 30), (100, "auto", 30)]
-    plan += [(10, "auto, no controls", 10), (100, "auto, no controls", 10)]
+    plan += [(10, "auto, no controls", 6), (100, "auto, no controls", 6)]
     return _against_published(study, 100_000, plan)
 
 
@@ -61,7 +61,7 @@ def newsvendor(study: Study) -> list[dict]:
 def toys(study: Study) -> list[dict]:
     rows = []
     for name, kind in problems.TOYS.items():
-        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 60)
+        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 50)
         standard = _standard_on_toy(name)
         extra = ratio(outcome, standard) | {"target": kind.target, "m": outcome.m}
         heads = head_rows(outcome, problem=name)

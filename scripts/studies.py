@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import problems
 import torch
 
@@ -90,7 +91,7 @@ class _Experiment:
 @dataclass(frozen=True)
 class Outcome:
     accuracy: dict[str, tn.Accuracy]
-    seconds: dict[str, float]  # the mean by stage
+    seconds: dict[str, float]  # the median by stage
     m: float
 
     def rrmse(self) -> list[float]:
@@ -113,7 +114,9 @@ class Study:
         experiment = _Experiment(case, simulator, heads, folder)
         accuracy = tn.replicate(experiment, truth, replications, executor=self.executor)
         records = [json.loads(path.read_text()) for path in folder.glob("*.json")]
-        seconds = {k: statistics.mean(r["times"][k] for r in records) for k in records[0]["times"]}
+        seconds = {
+            k: statistics.median(r["times"][k] for r in records) for k in records[0]["times"]
+        }
         return Outcome(accuracy, seconds, statistics.mean(r["m"] for r in records))
 
     def best_standard(self, case: Case, replications: int, inners: Sequence[int]) -> Outcome:
@@ -157,7 +160,6 @@ def ratio(ours: Outcome, theirs: Outcome | Sequence[float]) -> dict[str, float]:
 
     Its standard error is by the bootstrap, over replications that are paired where they can be.
     """
-    import numpy as np
 
     def log_rmse(outcome: Outcome) -> np.ndarray:
         heads = outcome.accuracy.values()

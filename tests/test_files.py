@@ -49,7 +49,9 @@ SAME = {
     "thousands points": GERMAN.replace("1200", "1.200").replace("4000000", "4.000.000"),
     "thousands spaces": GERMAN.replace("1200", "1\u00a0200").replace("4000000", "4 000 000"),
     "thousands commas": CLEAN.replace("1200.25", '"1,200.25"'),
-    "accounting": CLEAN.replace(",-3", ",($3.00)").replace("0.125", "12.5%").replace("-2", "\u22122"),
+    "accounting": CLEAN.replace(",-3", ",($3.00)")
+    .replace("0.125", "12.5%")
+    .replace("-2", "\u22122"),
     "empty rows": CLEAN.replace("\n", "\n\n,,\n"),
     "title": "Loss report, 2026,,\nloss\n\n" + CLEAN,
     "names": CLEAN.replace("b,loss", "b , LOSS "),
@@ -57,6 +59,8 @@ SAME = {
     "index": FRAME.to_csv(),
     "row numbers": FRAME.set_axis([1, 2, 3]).to_csv(index_label="Stress"),
     "labels": FRAME.set_axis(list("xyz")).to_csv(index_label="Scenario ID"),
+    "remarks": FRAME.assign(note=["checked", "", "to do"]).to_csv(index=False),
+    "other minuses": CLEAN.replace("-2", "2-").replace("0.5,", "\uff10\uff0e\uff15,"),
     "xlsx": workbook,
     "parquet": FRAME.to_parquet,
     "npz": lambda file: np.savez(file, **FRAME),

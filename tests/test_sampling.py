@@ -77,7 +77,10 @@ def test_a_full_disk_and_a_damaged_block(expected, tmp_path, monkeypatch):
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
     estimator(method="standard").run(Linear(), 500, checkpoint=tmp_path)
+    edited = Linear()
+    edited.inner = lambda x, m, generator: x[:, :1].expand(-1, m)
     for seed, simulator, budget, reason in [
+        (0, edited, 500, "another simulator.*inner"),
         (1, Linear(), 500, "seed=0"),
         (0, Linear(), 501, "budget=500"),
         (0, Linear(noise=1.01), 500, "another simulator.*noise"),

@@ -102,7 +102,7 @@ def test_a_version_one_checkpoint_resumes(tmp_path):
     shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
     estimator, simulator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard"), Linear()
     result = estimator.run(simulator, 40, inner=2, block=20, checkpoint=tmp_path / "run")
-    assert simulator.drawn == 0
+    assert simulator.drawn <= 20  # one of the two blocks is checked if the bytecode differs
     assert result["mean"].value == pytest.approx(
         json.loads((FIXTURES / "expected-v1.json").read_text())["checkpoint"]
     )

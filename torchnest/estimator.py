@@ -141,7 +141,10 @@ class NestedEstimator(nn.Module):
         with _ordinary_tensors():
             try:
                 spend(
-                    sampler, budget, m or pilot(sampler, budget, block, *Auto._probes(seed)), block
+                    sampler,
+                    budget,
+                    m or pilot(sampler, budget, block, *Auto()._probes(seed)),
+                    block,
                 )
             finally:
                 if sampler.spent:

@@ -97,9 +97,12 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
         ax.step(
             trials, np.minimum.accumulate(excess), where="post", color=f"C{k}", label=_literal(name)
         )
-    ax.set_yscale("symlog", linthresh=0.1)
+    ax.set_yscale("symlog", linthresh=1)
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.locator_params(axis="x", integer=True)
-    ax.set(xlabel="trial", ylabel="score above its best (%)", ylim=(-0.01, None))
+    ax.set(
+        xlabel="trial", ylabel="score above its best (%)", ylim=(-0.05, max(1, ax.get_ylim()[1]))
+    )
     ax.legend(fontsize="small")
     return ax
 
@@ -125,5 +128,6 @@ def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | Non
             label=f"{_literal(name)} (slope {slope:.2f})",
         )
     ax.set(xscale="log", yscale="log", xlabel="budget", ylabel="relative RMSE (%)")
+    ax.yaxis.set_major_formatter("{x:g}")
     ax.legend(fontsize="small")
     return ax

@@ -158,4 +158,6 @@ def as_samples(
             )
         controls = finite("controls", controls.reshape(n, m, -1).where(filled[..., None], 0.0))
     # Masking only if needed, since its graph can be run backward just once.
-    return Samples(x, finite("y", y if filled.all() else y.where(filled, 0.0)), controls, counts, names)
+    return Samples(
+        x, finite("y", y if filled.all() else y.where(filled, 0.0)), controls, counts, names
+    )

@@ -138,7 +138,7 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         "--x",
         type=_columns,
         metavar="COLUMNS",
-        help="the inputs (default: the rest, but row numbers)",
+        help="the inputs (default: the other numeric columns, but row numbers)",
     )
     add("--id", metavar="COLUMN", help="rows with the same id are inner samples of one scenario")
     add("--profit", action="store_true", help="y is a profit: apply the heads to the loss -y")

@@ -124,7 +124,7 @@ def _report(
         titles = {
             "inputs": "inputs",
             "outputs": "inner samples",
-            "ignored": "row numbers, not used",
+            "ignored": "not used (row numbers or text)",
         }
         for key, names in columns.items():
             if names:

@@ -69,9 +69,7 @@ def read_samples(options: Namespace) -> Data:
             raise ValueError(f"{both[0]!r} is in --x and also in --y or --id; leave it out of one")
     else:
         rest = [k for k in range(len(inputs.names)) if k not in taken]
-        ignored = [
-            k for k in rest if inputs.row_numbers(k) is not None or _counts_rows(inputs, k, groups)
-        ]
+        ignored = [k for k in rest if _is_no_input(inputs, k, groups)]
         columns = [k for k in rest if k not in ignored]
         inputs.check_distinct(columns, exact=True)
     if not columns:
@@ -117,8 +115,10 @@ def _groups(table: Table, key: list[str]) -> dict[str, list[int]]:
     return groups
 
 
-def _counts_rows(table: Table, column: int, groups: dict[str, list[int]]) -> bool:
-    """Whether a column only numbers the inner samples within each scenario."""
+def _is_no_input(table: Table, column: int, groups: dict[str, list[int]]) -> bool:
+    """Whether a column is text, or only numbers the rows, or the samples of each scenario."""
+    if table.is_text(column) or table.row_numbers(column) is not None:
+        return True
     if len(groups) == len(table.rows):
         return False
     try:
@@ -144,8 +144,8 @@ def _join(
         return [found[label] for label in groups]
     if len(inputs.rows) != len(results.rows):
         raise ValueError(
-            f"{inputs.path} has {len(inputs.rows)} rows but {results.path} has {len(results.rows)}; "
-            "give one row in each for every scenario, or match them with --id"
+            f"{inputs.path} has {len(inputs.rows)} rows but {results.path} has "
+            f"{len(results.rows)}; give one row in each for every scenario, or match them with --id"
         )
     ours, theirs = inputs.row_numbers(0), results.row_numbers(0)
     order = np.arange(len(inputs.rows))
@@ -155,6 +155,6 @@ def _join(
         elif not (ours.dtype == theirs.dtype == float and np.ptp(ours - theirs) == 0):
             raise ValueError(
                 f"{inputs.path} and {results.path} number their rows differently, in "
-                f"{inputs.names[0]!r} and {results.names[0]!r}; make them agree or delete one"
+                f"{inputs.names[0]!r} and {results.names[0]!r}; make them agree"
             )
     return order[:, None].tolist()

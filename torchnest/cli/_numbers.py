@@ -8,6 +8,7 @@ from typing import Any
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None} | dict.fromkeys("$€£¥"))
+_TIDY |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}  # full-width forms
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -36,6 +37,8 @@ def number(cell: Any, decimal: str) -> float | None:
         return float(text.lower() == "true")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1].strip()
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
     match = _PATTERNS[decimal].fullmatch(text)
     if not match or not (match["whole"] or match["part"]):
         return None

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchnest.cli._formats import read_cells
-from torchnest.cli._numbers import decimal_marks, is_empty, number
+from torchnest.cli._numbers import decimal_marks, is_empty, looks_numeric, number
 
 _LABEL = re.compile(
     r"(.*[ _])?(id|index|idx)|(row|scenario|run|sim|simulation|iteration|sample|draw)"
@@ -86,6 +86,12 @@ class Table:
 
     def numbers(self, columns: list[int], remedy: str = "") -> np.ndarray:
         return np.stack([self._numbers(column, remedy) for column in columns], 1)
+
+    def is_text(self, column: int) -> bool:
+        """Whether the column holds remarks, labels or dates, and no number at all."""
+        cells = self._cells.columns[column]
+        words = [cell for cell in cells if not is_empty(cell) and not isinstance(cell, float)]
+        return bool(words) and not any(map(looks_numeric, cells))
 
     def row_numbers(self, column: int) -> np.ndarray | None:
         """The column's values if it only numbers or labels the rows."""

@@ -26,7 +26,7 @@ from torchnest.samples import Samples
 
 _DRAWS = 128
 _WINDOW = 8  # ranks, either way, among which a residual is resampled
-_SEARCH_DOUBT = 1.2  # draws hold the metric, ν and ℓ fixed; without this, coverage is about 90%
+_BIAS_DOUBT = 1.5  # the least error of the Matérn log weight, which stands for its smoothing bias
 _SHARE_DOUBT = 0.25  # the prior scale of the log of the share, about the model's own
 
 
@@ -48,17 +48,26 @@ class Posterior(Surface):
         stream = Stream(seed, "posterior", model.x.device)
         smooth, errors = _smooth_draws(model, stream)
         link = Link.of(model, errors, stream)
-        residual = model.y - model.loo() - link(model.loo())
-        total = residual.square().mean().clamp_min(1e-300)
-        modelled = (model.loo_variance.mean() / total).clamp(1e-9, 1).item()
-        shares = _shares(residual, modelled, samples, stream)
         # Every row keeps a like part of f, so a noisier row's residual counts for less.
-        damped = residual * (model.noise.mean() / model.noise).sqrt()
-        damped *= (total / damped.square().mean().clamp_min(1e-300)).sqrt()
+        weight = 1 / model.noise
+        weight = weight / weight.mean()
+        residual = (model.y - model.loo() - link(model.loo())) * weight.sqrt()
+        total = residual.square().mean().clamp_min(1e-300)
+        modelled = ((weight * model.loo_variance).mean() / total).clamp(1e-9, 1).item()
+        shares = _shares(residual, weight, modelled, samples, stream)
+        reweighted = _weight_draws(model, stream)
         return cls(
-            model.y, model, hyperparameters, link, smooth, _weight_draws(model, stream), modelled,
-            shares, damped.lerp(residual, shares.median()), seed,
-        )  # fmt: skip
+            model.y,
+            model,
+            hyperparameters,
+            link,
+            smooth,
+            reweighted,
+            modelled,
+            shares,
+            residual,
+            seed,
+        )
 
     def values(self, x: Iterable[Tensor] | None, count: int, nudge: Tensor | None = None) -> Tensor:
         # Opposite draws cancel to first order, so a few suffice where scenarios are many.
@@ -80,9 +89,9 @@ class Posterior(Surface):
     def perturbed(self, x: Tensor | None) -> Tensor:
         n = len(self.y)
         count = min(max(2 * n, 2**13), 2**16)
-        kappa, c = self._mix(self.shares)
-        doubt = _SEARCH_DOUBT if self.model.features.rank else 1.0
-        draws = doubt * kappa[:, None] * (self.smooth + self.reweighted)
+        # A draw of a smaller share must not also shrink the doubt about the smooth part.
+        kappa, c = self._mix(self.shares.median())[0], self._mix(self.shares)[1]
+        draws = kappa * (self.smooth + self.reweighted)
         rows = torch.cat([self.model.coefficients[None], draws])
         evaluated = self._evaluate([(self.model.x if x is None else x)[:count]], rows)
         centre = self.model.loo()[:count] if x is None else evaluated[0]
@@ -109,7 +118,9 @@ class Posterior(Surface):
         return torch.empty_like(middles).scatter_(0, centre.argsort(), middles)
 
 
-def _shares(residual: Tensor, modelled: float, samples: Samples, stream: Stream) -> Tensor:
+def _shares(
+    residual: Tensor, weight: Tensor, modelled: float, samples: Samples, stream: Stream
+) -> Tensor:
     """Draws of the share of the squared residuals that is not inner noise.
 
     The prior centres on the model's own share. With replicates it has heavy tails, so that
@@ -119,7 +130,7 @@ def _shares(residual: Tensor, modelled: float, samples: Samples, stream: Stream)
     if samples._variance is None or not residual.abs().max() > 1e-100:
         return (modelled * (_SHARE_DOUBT * torch.special.ndtri(levels)).exp()).clamp_max(1)
     total = residual.square().mean()
-    squares, noise = residual.square() / total, samples._variance / samples.counts / total
+    squares, noise = residual.square() / total, weight * samples._variance / samples.counts / total
     left = noise.mean()
     error = ((noise - left * squares).square().mean() / len(noise)).sqrt()
     # Few replicates leave the noise itself in doubt, however well the rows agree.
@@ -158,5 +169,6 @@ def _weight_draws(model: LowRankGP, stream: Stream) -> Tensor:
     member = (part[:, None] == part.new_tensor(PARTS[LINEAR:])).double()
     determined = 1 - model.root.square().sum(1) / model.prior
     error = (2 / (determined.square() @ member + 1)).sqrt()
+    error[-1].clamp_min_(_BIAS_DOUBT)
     slopes = model.root @ (model.root.T @ (member * (model.coefficients / model.prior)[:, None]))
     return stream.normal(_DRAWS, len(error)) @ (slopes * error).T

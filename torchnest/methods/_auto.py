@@ -83,7 +83,13 @@ class Auto(Method):
         choice = {name: winners.index(candidate) for name, candidate in chosen.items()}
         return Tuned([*surfaces], choice, trace, times=times)
 
-    @staticmethod
-    def _probes(seed: int) -> tuple[Callable[[Samples], Samples], Callable[[Samples], Tensor]]:
+    def _probes(
+        self, seed: int
+    ) -> tuple[Callable[[Samples], Samples], Callable[[Samples], Tensor]]:
         """What a pilot needs: samples less their controls, and the residuals of a quick fit."""
-        return partial(less_controls, seed=seed), lambda s: quick_fit(s, seed).residual
+
+        def adjust(samples: Samples) -> Samples:
+            self._check_size(len(samples.x), samples.x.shape[1], samples.x.device)
+            return less_controls(samples, seed)
+
+        return adjust, lambda samples: quick_fit(samples, seed).residual

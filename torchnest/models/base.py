@@ -1,5 +1,7 @@
 """The interface of every fit, and the GPyTorch model under the kernel ones."""
 
+import importlib
+import warnings
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -9,6 +11,10 @@ from torch import Tensor, nn
 
 from torchnest.models.linalg import row_chunks
 from torchnest.samples import as_scenarios
+
+# Torch would import this in the middle of a fit, and the import adds a warning filter.
+with warnings.catch_warnings():
+    importlib.import_module("sympy")
 
 
 class Smoother(nn.Module, ABC):

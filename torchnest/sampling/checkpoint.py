@@ -15,6 +15,7 @@ from torchnest import _files, _random
 from torchnest.samples import Samples, as_samples
 
 _KIND, _VERSION = "torchnest checkpoint", 1
+_METHODS = "outer", "inner", "inner_with_controls"
 _REMEDY = "repeat the original call, or use another folder"
 
 
@@ -99,8 +100,9 @@ class Checkpoint:
 
 
 def _attributes(simulator: Any) -> dict[str, str]:
-    """A digest of the simulator's class and of each of its attributes."""
-    fields = {"class": type(simulator).__qualname__} | _fields(simulator)
+    """A digest of the simulator's class, of its code and of each of its attributes."""
+    methods = {name: getattr(simulator, name, None) for name in _METHODS}
+    fields = {"class": type(simulator).__qualname__} | methods | _fields(simulator)
     return {k: hashlib.sha256(_bytes(value, 4)).hexdigest() for k, value in fields.items()}
 
 
@@ -122,6 +124,10 @@ def _bytes(value: Any, depth: int) -> bytes:
         return repr(value).encode()
     if depth == 0:
         return b""
+    if code := getattr(value, "__code__", None):
+        return code.co_code + _bytes((code.co_names, code.co_consts), depth)
+    if isinstance(name := getattr(value, "__name__", None), str):
+        return name.encode()
     if hasattr(value, "to_numpy"):
         return _bytes(value.to_numpy(), depth)
     if not isinstance(value, list | tuple):

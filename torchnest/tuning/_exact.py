@@ -171,7 +171,7 @@ def tune_exact(
             point = {k: min(max(point[k], low), high) for k, (low, high) in free.items()}
             start += [point] * (point not in start)
     moved = {k: v for k, v in free.items() if not (sweep and k == "regularization")}
-    trials = trials or (30 if folds else 8 if start else 12) + 2 * len(heads)
+    trials = trials or max(3 * len(heads), 36 if folds else 10 if start else 16)
     search(objective, SearchSpace(**moved), trials=trials, start=start, seed=seed)
     return history, SearchSpace(**free)
 

@@ -110,7 +110,6 @@ def _botorch() -> ModuleType:
         warnings.simplefilter("ignore")
         import botorch.acquisition
         import botorch.models
-        import sympy  # noqa: F401  (torch would import it later, and it adds a filter)
     for place, value in zip(places, before, strict=True):
         setattr(*place, value)
     return botorch

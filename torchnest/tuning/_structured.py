@@ -169,11 +169,9 @@ class StructuredTuner:
         left out, since with skewed noise it would tie the row's weight to its average.
         """
         samples, rows = self._samples, self._rows
-        if samples._variance is None:
-            squares, rough = residual.square() * samples.counts[:rows], residual.new_zeros(())
-        else:
+        squares = residual.square() * samples.counts[:rows]
+        if samples._variance is not None:
             squares = samples._variance[:rows] / self._unit**2
-            rough = (residual.square() - squares / samples.counts[:rows]).mean().clamp_min(0)
         deviation, shape = squares.sqrt(), torch.ones_like(self._y)
         if len(squares) >= 50 and deviation.std() > 1e-6 * deviation.mean():
             response = (deviation - deviation.mean()) / deviation.std()
@@ -184,7 +182,11 @@ class StructuredTuner:
             ]
             fitted = torch.cat([response - fit.residual, *others])
             shape = (1 + fitted * deviation.std() / deviation.mean()).clamp_min(0.3).square()
-        variance = rough + shape / shape.mean() * squares.mean() / samples.counts + 1e-20
+        variance = shape / shape.mean() * squares.mean() / samples.counts + 1e-20
+        # What the noise leaves unexplained is common to all rows, and plainest in the quiet ones.
+        excess = residual.square() - squares / samples.counts[:rows]
+        quiet = 1 / (variance[:rows] + excess.mean().clamp_min(0))
+        variance = variance + (quiet @ excess / quiet.sum()).clamp_min(0)
         return variance.mean() / variance
 
     def _settled(

@@ -1,0 +1,207 @@
+#!/usr/bin/env python
+"""Speed and memory, beside peers in the same process on the same data. Run it on an idle machine.
+
+small       n = 2,000, against exact kernel methods
+medium      n = 20,000, against Nystroem + RidgeCV
+insurance   the same on the insurance data, which --data holds
+scaling     n = 100,000 and 1,000,000, with peak memory
+rank        n = 10,000, the low-rank solve against the exact one
+simulation  the portfolio's inner samples, against NumPy
+
+"Error" is the mean relative error of the five heads, against the exact f on the same scenarios.
+"""
+
+import argparse
+import multiprocessing
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import peers
+import problems
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchnest as tn
+
+# The portfolio is additive, and needs no Matérn part. The other problem needs all of the model.
+PROBLEMS = ("portfolio", "interacting")
+
+
+class LinearAlgebraTimer(TorchDispatchMode):
+    """Adds up the time inside matrix products and factorisations."""
+
+    seconds = 0.0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result, seconds = timed(function, *args, **(kwargs or {}))
+        name = function.overloadpacket.__name__.rstrip("_")
+        if name.endswith(("mm", "mv")) or (
+            name.startswith(("linalg", "_linalg")) and "norm" not in name
+        ):
+            self.seconds += seconds
+        return result
+
+
+def timed(function, *args, **kwargs):
+    started = time.perf_counter()
+    return function(*args, **kwargs), time.perf_counter() - started
+
+
+def data(problem: str, n: int):
+    """30 inputs, averages with about as much noise as signal, the exact f, and five heads."""
+    generator = torch.Generator().manual_seed(0)
+    if problem == "portfolio":
+        simulator, heads, _ = problems.portfolio(10)
+        x = simulator.outer(n, generator)
+        return x, simulator.inner(x, 5, generator), simulator.conditional_mean(x), heads
+    x = torch.randn(n, 30, generator=generator, dtype=torch.float64)
+    f = (x[:, :10].sum(1) / 3).sin() + x[:, 0] * x[:, 1] / 2 + 3 * x.mean(1)
+    noise = torch.randn(n, 5, generator=generator, dtype=torch.float64)
+    return x, f[:, None] + 5**0.5 * noise, f, problems.five_heads(0.5, 0.99)
+
+
+def ours(x, y, heads, **settings):
+    estimator = tn.NestedEstimator(heads, method=tn.Auto(**settings), seed=0).fit(x, y)
+    return estimator, estimator.estimate()
+
+
+def error(values, f, heads) -> float:
+    return np.mean([abs(float(values[name]) / head(f).item() - 1) for name, head in heads.items()])
+
+
+def measure(x, y, f, heads, repeats: int = 3) -> tuple[float, str]:
+    runs = sorted((timed(ours, x, y, heads) for _ in range(repeats)), key=lambda run: run[1])
+    (_, result), seconds = runs[len(runs) // 2]
+    with LinearAlgebraTimer() as algebra:
+        ours(x, y, heads)
+    stages = ", ".join(f"{stage} {value:.2f}" for stage, value in result.times.items())
+    off = error({name: estimate.value for name, estimate in result.items()}, f, heads)
+    return seconds, (
+        f"{seconds:.2f} s ({stages}), {seconds / algebra.seconds:.1f} × its linear algebra, "
+        f"rank {result.hyperparameters['var']['rank']}, error {off:.1%}"
+    )
+
+
+def against(n: int, *rivals) -> None:
+    for problem in PROBLEMS:
+        x, y, f, heads = data(problem, n)
+        seconds, line = measure(x, y, f, heads)
+        print(f"{problem}, n = {n:,}\n  torchnest: {line}")
+        for rival in rivals:
+            predict, fitting = timed(rival, x.numpy(), y.mean(1).numpy())
+            fitted, predicting = timed(predict, x.numpy())
+            off = error(
+                {name: head(torch.as_tensor(fitted)) for name, head in heads.items()}, f, heads
+            )
+            theirs = fitting + predicting
+            print(f"  {rival.__name__}: {theirs:.1f} s, {theirs / seconds:.1f} ×, error {off:.1%}")
+
+
+def small(_) -> None:
+    against(2_000, peers.kernel_ridge_search, peers.gaussian_process, peers.himalaya)
+
+
+def medium(_) -> None:
+    against(20_000, peers.nystroem)
+
+
+def insurance(folder: Path | None) -> None:
+    if folder is None:
+        return print("insurance: skipped, as no --data was given")
+
+    def read(name: str) -> np.ndarray:
+        return np.loadtxt(folder / "insurance" / f"{name}.csv", delimiter=",", skiprows=1)[:, 1:]
+
+    def errors(predict) -> str:
+        def mean(part: str) -> float:
+            loss = 1 - read(f"{part}_result")[:, 0]
+            return np.abs(np.asarray(predict(read(f"{part}_input"))) - loss).mean()
+
+        return f"validation {mean('validation'):.4f}, nested {mean('nested'):.4f}"
+
+    x, y = read("train_input_reconstructed"), 1 - read("train_result")[:, 0]
+    print("insurance (reconstructed inputs), mean absolute errors")
+    for seed in range(5):
+        estimator = tn.NestedEstimator(problems.five_heads(0.5, 0.995), seed=seed)
+        _, seconds = timed(lambda: estimator.fit(x, y).estimate())  # noqa: B023
+        print(f"  torchnest, seed {seed}: {seconds:.1f} s, {errors(estimator.predict)}")
+    predict, seconds = timed(peers.nystroem, x, y)
+    print(f"  nystroem: {seconds + timed(predict, x)[1]:.1f} s, {errors(predict)}")
+
+
+def _alone(function, *args):
+    """The result from a new process, and that process's peak memory in GiB, as Linux reports it."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *args).result()
+
+
+def _with_peak(function, *args):
+    result = function(*args)
+    peak = next(
+        line for line in Path("/proc/self/status").read_text().splitlines() if "VmHWM" in line
+    )
+    return result, int(peak.split()[1]) / 2**20
+
+
+def _at_scale(problem: str, n: int) -> tuple[float, str]:
+    warm_up()
+    return measure(*data(problem, n), repeats=1)
+
+
+def scaling(_) -> None:
+    for problem in PROBLEMS:
+        runs = {n: _alone(_at_scale, problem, n) for n in (10**5, 10**6)}
+        for n, ((seconds, line), peak) in runs.items():
+            growth = seconds / runs[10**5][0][0]
+            print(f"{problem}, n = {n:,}: {line}, {growth:.1f} × the first, peak {peak:.2f} GiB")
+
+
+def rank(_) -> None:
+    x, y, _, heads = data("interacting", 10_000)
+    low, exact = (ours(x, y, heads, rank=rank)[1] for rank in (None, len(x)))
+    gaps = ", ".join(f"{k} {abs(low[k].value - e.value) / e.stderr:.3f}" for k, e in exact.items())
+    print(f"rank {low.hyperparameters['var']['rank']} against exact, in standard errors: {gaps}")
+
+
+def _simulate(budget: int) -> None:
+    portfolio, generator = problems.portfolio(100)[0], torch.Generator().manual_seed(0)
+    portfolio.inner(portfolio.outer(2_000, generator), budget // 2_000, generator)
+
+
+def simulation(_) -> None:
+    portfolio, generator = problems.portfolio(100)[0], torch.Generator().manual_seed(0)
+    x, rng = portfolio.outer(2_000, generator), np.random.default_rng(0)
+    print("portfolio, 100 assets, 10,000 inner samples")
+    for name, draw in {
+        "torchnest": lambda: portfolio.inner(x, 5, generator),
+        "with controls": lambda: portfolio.inner_with_controls(x, 5, generator)[0],
+        "NumPy": lambda: torch.from_numpy(peers.numpy_portfolio(portfolio, x.numpy(), 5, rng)),
+    }.items():
+        y, seconds = sorted((timed(draw) for _ in range(3)), key=lambda run: run[1])[1]
+        noise = y - portfolio.conditional_mean(x)[:, None]
+        print(f"  {name}: {seconds:.2f} s, noise {noise.mean():.0f} ± {noise.std():.0f}")
+    for budget in (10_000, 100_000):
+        print(f"  peak memory for {budget:,} samples: {_alone(_simulate, budget)[1]:.2f} GiB")
+
+
+def warm_up() -> None:
+    """So that no timing includes an import."""
+    warnings.simplefilter("ignore")
+    x, y, _, heads = data("interacting", 200)
+    ours(x, y, heads)
+
+
+if __name__ == "__main__":
+    benchmarks = {f.__name__: f for f in (small, medium, insurance, scaling, rank, simulation)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="+", choices=[*benchmarks, "all"])
+    parser.add_argument("--data", type=Path, help="a folder with insurance/ in it")
+    arguments = parser.parse_args()
+    warm_up()
+    for name in benchmarks if "all" in arguments.names else arguments.names:
+        benchmarks[name](arguments.data)

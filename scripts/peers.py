@@ -1,0 +1,66 @@
+"""What torchnest is timed against. Each fit returns a function that predicts."""
+
+import numpy as np
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
+from sklearn.kernel_approximation import Nystroem
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+
+def _on_standard_inputs(model, x, y):
+    pipeline = make_pipeline(StandardScaler(), *model).fit(x, y - y.mean())
+    return lambda at: pipeline.predict(at) + y.mean()
+
+
+def kernel_ridge_search(x, y):
+    """10 candidates × 5 folds."""
+    grid = {"alpha": np.logspace(-2, 2, 5), "gamma": np.array([0.1, 1]) / x.shape[1]}
+    return _on_standard_inputs([GridSearchCV(KernelRidge(kernel="rbf"), grid)], x, y)
+
+
+def gaussian_process(x, y):
+    kernel = ConstantKernel() * Matern(x.shape[1] ** 0.5, nu=2.5) + WhiteKernel()
+    return _on_standard_inputs([GaussianProcessRegressor(kernel, normalize_y=True)], x, y)
+
+
+def himalaya(x, y):
+    """3 widths × 20 alphas."""
+    from himalaya.kernel_ridge import KernelRidgeCV
+
+    scaler, alphas = StandardScaler().fit(x), np.logspace(-3, 3, 20)
+    models = [
+        KernelRidgeCV(alphas, kernel="rbf", kernel_params={"gamma": width / x.shape[1]})
+        for width in (0.1, 0.3, 1)
+    ]
+    fits = [model.fit(scaler.transform(x), y - y.mean()) for model in models]
+    best = max(fits, key=lambda model: float(np.mean(model.cv_scores_)))
+    return lambda at: best.predict(scaler.transform(at)) + y.mean()
+
+
+def nystroem(x, y):
+    """Rank 1,500 and 19 alphas."""
+    features = Nystroem(gamma=0.02, n_components=1500, random_state=0)
+    return _on_standard_inputs([features, RidgeCV(np.logspace(-6, 3, 19))], x, y)
+
+
+def numpy_portfolio(portfolio, x, m, rng):
+    """The portfolio's inner samples, in plain vectorised float64 NumPy."""
+    covariance, dt = portfolio.covariance.numpy(), portfolio.maturity / portfolio.steps
+    root, variance = np.linalg.cholesky(covariance).T * dt**0.5, covariance.diagonal() * dt
+    log, total, peak = np.split(np.log(np.repeat(x, m, 0)), 3, 1)
+    total, left = total * portfolio.horizon_steps, portfolio.steps - portfolio.horizon_steps
+    for _ in range(left):
+        move = portfolio.rate * dt - variance / 2 + rng.standard_normal(log.shape) @ root
+        reach = np.sqrt(move**2 - 2 * variance * np.log(1 - rng.random(log.shape)))
+        peak = np.maximum(peak, log + (move + reach) / 2)
+        log = log + move
+        total = total + log
+    strikes = portfolio.strikes.numpy()[:, None, None]
+    asian = np.maximum(np.exp(total / portfolio.steps) - strikes, 0)
+    barrier = np.maximum(np.exp(log) - strikes, 0) * (peak <= np.log(portfolio.barrier))
+    payoff = np.exp(-portfolio.rate * left * dt) * (asian + barrier).sum((0, 2))
+    return (portfolio.initial_value - payoff).reshape(len(x), m)
