@@ -72,15 +72,20 @@ def error(values, f, heads) -> float:
     return np.mean([abs(float(values[name]) / head(f).item() - 1) for name, head in heads.items()])
 
 
+def linear_algebra(x, y, heads) -> float:
+    with LinearAlgebraTimer() as timer:
+        ours(x, y, heads)
+    return timer.seconds
+
+
 def measure(x, y, f, heads, repeats: int = 3) -> tuple[float, str]:
     runs = sorted((timed(ours, x, y, heads) for _ in range(repeats)), key=lambda run: run[1])
     (_, result), seconds = runs[len(runs) // 2]
-    with LinearAlgebraTimer() as algebra:
-        ours(x, y, heads)
+    algebra = min(linear_algebra(x, y, heads) for _ in range(repeats))
     stages = ", ".join(f"{stage} {value:.2f}" for stage, value in result.times.items())
     off = error({name: estimate.value for name, estimate in result.items()}, f, heads)
     return seconds, (
-        f"{seconds:.2f} s ({stages}), {seconds / algebra.seconds:.1f} × its linear algebra, "
+        f"{seconds:.2f} s ({stages}), {seconds / algebra:.1f} × its linear algebra, "
         f"rank {result.hyperparameters['var']['rank']}, error {off:.1%}"
     )
 

@@ -88,10 +88,20 @@ def test_invariances(seed):
 
 def test_repeated_rows_and_inference_mode(data):
     base = estimate(*data)
-    repeated = estimate(data[0].repeat(2, 1), data[1].repeat(2, 1))
-    assert abs(repeated["cvar"].value - base["cvar"].value) < base["cvar"].stderr
+    repeated = estimate(data[0].repeat(3, 1), data[1].repeat(3, 1))
+    assert repeated.n == 600
+    assert abs(repeated["cvar"].value - base["cvar"].value) < 0.1 * base["cvar"].stderr
+    rows = torch.cat([torch.arange(200), data[1].mean(1).argmax().repeat(100)])
+    assert estimate(data[0][rows], data[1][rows])["var"].value > base["cvar"].value
     with torch.inference_mode():
         assert estimate(data[0].clone(), data[1].clone()) == base
+
+
+def test_equal_rows_of_a_discrete_y_are_replicates(normal):
+    x = (normal(3000) * 8).round().clamp(-15, 15)
+    y = (normal(3000) < x / 8 - 1).double()
+    estimator = tn.NestedEstimator(HEADS, seed=0).fit(x, y)
+    assert estimator.predict([0.0]).item() == pytest.approx(norm.cdf(-1), abs=0.05)
 
 
 @pytest.mark.parametrize("constant", [0.0, 0.1])

@@ -19,7 +19,8 @@ from torchnest.inference.surface import Surface
 from torchnest.models.lowrank import LowRankGP
 from torchnest.models.polynomial import Polynomial
 from torchnest.models.ridge import KernelRidge
-from torchnest.models.structured import Features, Nystrom, Splines
+from torchnest.models.splines import Splines
+from torchnest.models.structured import Features, Nystrom
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 

@@ -140,12 +140,8 @@ class NestedEstimator(nn.Module):
         sampler = Sampler(simulator, controls, seed, device, executor, store)
         with _ordinary_tensors():
             try:
-                spend(
-                    sampler,
-                    budget,
-                    m or pilot(sampler, budget, block, *Auto()._probes(seed)),
-                    block,
-                )
+                m = m or pilot(sampler, budget, block, *Auto()._probes(seed))
+                spend(sampler, budget, m, block)
             finally:
                 if sampler.spent:
                     self.samples = sampler.samples()

@@ -43,12 +43,13 @@ def evppi(
     # Differences from the best decision cancel the noise that all share. One seed gives each fit
     # the same rows and random signs, so their draws are joint.
     best = int(benefit.mean(0).argmax())
+    shuffled = x[_random.Stream(seed, "scenarios", x.device).permutation(len(x))]
     values, perturbed = [], []
     for gain in (benefit - benefit[:, best, None]).unbind(1):
         if gain.any():
             fit = NestedEstimator({"mean": Mean()}, seed=seed).fit(x, gain)._fitted()
-            values.append(fit.surfaces[0].values(None, len(x)))
-            perturbed.append(fit.surfaces[0].perturbed(None))
+            values.append(fit.surfaces[0].values([shuffled], len(x)))
+            perturbed.append(fit.surfaces[0].perturbed(shuffled))
     if not values:
         return Estimate(0.0, 0.0, (0.0, 0.0))
     regret = _regret(values)

@@ -42,7 +42,7 @@ def distribution(
     """
     fit, result, ax = estimator._fitted(), result or estimator.estimate(), _axes(ax)
     raw = fit.samples.mean.cpu().numpy()
-    z = fit.surfaces[0].values(None, len(raw)).flatten().cpu().numpy()
+    z = fit._values(fit.surfaces[0], None, len(raw)).flatten().cpu().numpy()
     edges = np.histogram_bin_edges(
         np.concatenate([np.quantile(v, [0.001, 0.999]) for v in (raw, z)]), 60
     )

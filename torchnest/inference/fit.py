@@ -28,11 +28,12 @@ _OUTER_SHARE = 1 / 3  # of the fit's error; the total is then 5% above it
 class Fit:
     """The first surface has the best plain score, and ``choice`` gives each head's own.
 
-    The surfaces hold the rows of ``samples`` in ``order``.
+    The surfaces hold the rows of ``samples`` in ``order``, each standing for so many ``copies``.
     """
 
     samples: Samples
     order: Tensor
+    copies: Tensor | None
     surfaces: tuple[Surface, ...]
     choice: dict[str, int]
     method: str
@@ -47,7 +48,7 @@ class Fit:
             nudge = ((y - y.detach()).sum(1) / self.samples.counts)[self.order]
         values: dict[str, Tensor] = {}
         for surface, group in self._groups(heads):
-            z = surface.values(None if x is None else [x], len(y if x is None else x), nudge)
+            z = self._values(surface, None if x is None else [x], len(y if x is None else x), nudge)
             values |= {name: self._value(head, z) for name, head in group.items()}
         return {name: values[name] for name in heads}
 
@@ -60,7 +61,7 @@ class Fit:
         more: Callable[[int], Iterable[Tensor]] | None = None,
     ) -> Result:
         """The estimates over ``x``. ``more(k)`` yields k further blocks of scenarios like it."""
-        started, n = time.perf_counter(), len(self.order)
+        started, n = time.perf_counter(), len(self.samples.x)
         fit_errors = self._fit_errors(heads, x)
         count = n if x is None else len(x)
         outer, warnings = self._outer(heads, None if x is None else lambda: [x], count)
@@ -100,6 +101,12 @@ class Fit:
             if group := {name: head for name, head in heads.items() if self.choice[name] == k}:
                 yield surface, group
 
+    def _values(
+        self, surface: Surface, x: Iterable[Tensor] | None, count: int, nudge: Tensor | None = None
+    ) -> Tensor:
+        z = surface.values(x, count, nudge)
+        return z.repeat_interleave(self.copies, -1) if x is None and self.copies is not None else z
+
     def _value(self, head: nn.Module, z: Tensor) -> Tensor:
         """The median over pairs of opposite draws; their mean overshoots where data are few."""
         return apply(head, z, self._has_draws).mean(0).quantile(0.5)
@@ -119,7 +126,7 @@ class Fit:
         """Each head's value and its error from outer sampling, and any doubts about them."""
         found, warnings = {}, []
         for surface, group in self._groups(heads):
-            z = surface.values(blocks() if blocks else None, count)
+            z = self._values(surface, blocks() if blocks else None, count)
             values = {name: self._value(head, z).item() for name, head in group.items()}
             errors = sampling_errors(group, z[0, 0], self._has_draws, self.seed)
             for name, head in group.items():

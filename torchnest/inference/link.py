@@ -9,7 +9,7 @@ from torch import Tensor
 from torchnest._random import Stream
 from torchnest.models.evidence import Weights, learn_weights
 from torchnest.models.lowrank import LowRankGP, Moments
-from torchnest.models.structured import Splines
+from torchnest.models.splines import Splines
 
 _SPLINES = 4
 _CLEAR = 8.0  # the gain in deviance below which a link costs more variance than it saves bias

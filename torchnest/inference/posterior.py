@@ -21,7 +21,7 @@ from torchnest.inference.link import Link
 from torchnest.inference.surface import Surface
 from torchnest.models.linalg import row_chunks
 from torchnest.models.lowrank import LowRankGP
-from torchnest.models.structured import LINEAR, PARTS
+from torchnest.models.splines import LINEAR, PARTS
 from torchnest.samples import Samples
 
 _DRAWS = 128

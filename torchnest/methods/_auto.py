@@ -5,18 +5,16 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchnest._checks import fits_memory, integer
-from torchnest._random import Stream
 from torchnest.inference.fit import Heads
 from torchnest.inference.posterior import Posterior
 from torchnest.methods._base import LEAST_ROWS, Method, Tuned, less_controls, normalize, quick_fit
-from torchnest.models.linalg import standardizer
+from torchnest.methods._order import shuffled
 from torchnest.samples import Samples
 from torchnest.tuning._structured import StructuredTuner
 
@@ -63,15 +61,8 @@ class Auto(Method):
     def _inner(self, budget: int) -> None:
         return None
 
-    def _order(self, samples: Samples, seed: int) -> Tensor:
-        """A shuffle that does not depend on the order in which the rows came, or on their units."""
-        x, stream = samples.x, Stream(seed, "order", samples.x.device)
-        centre, scale = standardizer(x)
-        direction = stream.normal(x.shape[1])[((scale > 0).cumsum(0) - 1).clamp_min(0)] * scale
-        key = torch.cat([((rows - centre) * direction).sum(1) for rows in x.split(2**12)])
-        order = samples.mean.argsort(stable=True)
-        order = order[key[order].argsort(stable=True)]
-        return order[Stream(seed, "shuffle", x.device).permutation(len(x))]
+    def _order(self, samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
+        return shuffled(samples, seed)
 
     def _tune(self, samples: Samples, heads: Heads, seed: int) -> Tuned:
         started = time.perf_counter()

@@ -59,8 +59,9 @@ class Method:
         """The m of ``run``, or None where a pilot chooses it."""
         return 5
 
-    def _order(self, samples: Samples, seed: int) -> Tensor:
-        return torch.arange(len(samples.x), device=samples.x.device)
+    def _order(self, samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
+        """The rows to fit, in order, and how many rows each stands for, if not one."""
+        return torch.arange(len(samples.x), device=samples.x.device), None
 
     def _tune(self, samples: Samples, heads: Heads, seed: int) -> Tuned:
         raise NotImplementedError
@@ -68,7 +69,7 @@ class Method:
     def _fit(self, samples: Samples, heads: Heads, seed: int) -> tuple[Fit, list[Warning]]:
         self._check_size(len(samples.x), samples.x.shape[1], samples.x.device)
         started = time.perf_counter()
-        order = self._order(samples, seed)
+        order, copies = self._order(samples, seed)
         rows = less_controls(samples._rows(order), seed)
         tuned = self._tune(rows, heads, seed)
         diagnostics = diagnose(rows, tuned.surfaces[0].model)
@@ -79,7 +80,7 @@ class Method:
         diagnostics = replace(diagnostics, warnings=tuple(map(str, doubts)))
         times = {"fit": time.perf_counter() - started - sum(tuned.times.values())}
         fit = Fit(
-            samples, order, tuple(tuned.surfaces), tuned.choice, self.name, seed,
+            samples, order, copies, tuple(tuned.surfaces), tuned.choice, self.name, seed,
             tuple(tuned.trace), diagnostics, tuned.times | times,
         )  # fmt: skip
         return fit, doubts

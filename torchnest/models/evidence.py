@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchnest.models.lowrank import Moments
-from torchnest.models.structured import COMMON, LEVEL, LINEAR, PARTS, Splines
+from torchnest.models.splines import COMMON, LEVEL, LINEAR, PARTS, Splines
 
 _LEVEL_VARIANCE = 1e4  # all but flat, as y is standardised
 _FLOOR = 1e-12

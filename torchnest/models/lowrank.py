@@ -56,7 +56,7 @@ def leave_one_out(
 ) -> tuple[Tensor, Tensor]:
     """Each row's prediction from the others, and the posterior variance of that prediction."""
     # Whitening the two factors once saves whitening every row.
-    explicit, whitener = features.width - features.rank, features.nystrom.whitener
+    explicit, whitener = features.splines.width, features.nystrom.whitener
     mean, root = (torch.cat([a[:explicit], whitener @ a[explicit:]]) for a in (mean, root))
     fitted, variance = [], []
     for (rows,) in _chunks(features.width, x):

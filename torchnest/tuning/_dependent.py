@@ -21,8 +21,9 @@ def dependent_errors(
     """
     levels = (torch.arange(_NODES, dtype=y.dtype, device=y.device) + 0.5) / _NODES
     nodes = torch.special.ndtri(levels)
-    spread = (nodes / nodes.square().mean().sqrt())[:, None] * deviation
-    return (eta(y) - eta(y - residual + spread).mean(0)).square()
+    nodes = nodes / nodes.square().mean().sqrt()
+    expected = torch.stack([eta(y - residual + node * deviation) for node in nodes]).mean(0)
+    return (eta(y) - expected).square()
 
 
 def choose(candidates: list[Candidate], errors: Tensor) -> Candidate:

@@ -4,45 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from torchnest.heads import CVaR, _eta
 from torchnest.models.evidence import Weights, learn_weights
-from torchnest.models.linalg import gram, row_chunks, times_upper
 from torchnest.models.lowrank import LowRankGP, Moments, leave_one_out
-from torchnest.models.structured import JOINT, LEVEL, Features, Nystrom, Splines
+from torchnest.models.splines import JOINT, LEVEL, Splines
+from torchnest.models.structured import Features, Nystrom
 from torchnest.result import Trial
 from torchnest.samples import Samples
 from torchnest.tuning._dependent import choose, dependent_errors
 from torchnest.tuning._exact import PLAIN, score_names
+from torchnest.tuning._explicit import Design, row_weights
 from torchnest.tuning._joint import Candidate, Sweep, lowest, polish, search_joint, worth_polishing
 
 _TUNING_ROWS, _RANKING_ROWS, _POLISHING_ROWS = 2**12, 2**15, 2**14
 _EXACT_ROWS = 512
 _FIRST_RANK, _MAX_RANK = 256, 2048
+_MAX_WORK = 4e11  # n · rank²
 _SPLINES = 160  # shared among the inputs
-
-
-@dataclass(frozen=True, eq=False)
-class _Explicit:
-    """A fit of the explicit features alone, with QQᵀ its hat matrix."""
-
-    weights: Weights
-    coefficients: Tensor
-    hat: Tensor
-    residual: Tensor  # leave-one-out
-
-    @classmethod
-    def of(cls, splines: Splines, design: Tensor, product: Tensor, y: Tensor) -> _Explicit:
-        moments, layout = Moments(product, y @ design, y @ y, len(y)), splines.layout()
-        weights = learn_weights(moments, layout, Weights.initial(splines))
-        mean, root = moments.solve(weights.prior(layout), weights.noise)
-        hat = times_upper(design, root / weights.noise.sqrt())
-        free = 1 - torch.linalg.vector_norm(hat, dim=1).square()
-        return cls(weights, mean, hat, (y - design @ mean) / free.clamp_min(1e-8))
 
 
 class StructuredTuner:
@@ -56,21 +38,19 @@ class StructuredTuner:
         self._y = (y - self._level) / self._unit
         self._rows = rows = max(_TUNING_ROWS, 4 * samples.x.shape[1])
         self._splines = Splines.of(samples.x, _SPLINES)
-        z, y = self._splines.standardize(samples.x[:rows]), self._y[:rows]
-        self._design = self._splines(z)
-        self._gram = gram(self._design)
-        explicit = _Explicit.of(self._splines, self._design, self._gram, y)
-        self._weight, root = self._row_weights(explicit.residual), torch.ones_like(y)
+        x, y = samples.x[:rows], self._y[:rows]
+        even = design = Design(self._splines, x, torch.ones_like(y))
+        explicit = even.fit(y)
+        self._weight = row_weights(samples, even, explicit.residual, self._unit)
         if self._weight.std() > 0.3 * self._weight.mean():
-            root = self._weight[:rows].sqrt()
-            design = self._design * root[:, None]
-            explicit = _Explicit.of(self._splines, design, gram(design), y * root)
+            design = Design(self._splines, x, self._weight[:rows].sqrt())
+            explicit = design.fit(y)
         self._weights = explicit.weights
-        sweep = Sweep(z, y, root, explicit.hat)
+        sweep = Sweep(design.z, y, design.root_weight, explicit.hat)
         self._candidates = search_joint(sweep, self._weights.relevance[:-1], trials, seed)
         self.best = lowest(self._candidates)
         if self.best.ratio:
-            self._weight = self._row_weights(self.best.residual)
+            self._weight = row_weights(samples, even, self.best.residual, self._unit)
 
     @property
     def residual(self) -> Tensor:
@@ -79,24 +59,17 @@ class StructuredTuner:
 
     def choose(self, heads: Mapping[str, nn.Module]) -> tuple[dict[str, Candidate], list[Trial]]:
         """Each head's candidate, and every candidate's scores."""
-        y, candidates, names = (
-            self._samples.mean[: self._rows],
-            self._candidates,
-            score_names(heads),
-        )
+        y, candidates = self._samples.mean[: self._rows], self._candidates
+        names = score_names(heads)
         shape = self._weight[: self._rows].rsqrt()
         scores = {PLAIN: [math.exp(c.loss / len(y)) * self._unit.item() ** 2 for c in candidates]}
         chosen = {PLAIN: self.best}
         for name, head in heads.items():
             if names[name] in chosen or (eta := _eta(head)) is None:
                 continue
-            residuals = (c.residual * self._unit for c in candidates)
-            errors = torch.stack(
-                [
-                    dependent_errors(eta, y, r, shape * (r / shape).square().mean().sqrt())
-                    for r in residuals
-                ]
-            )
+            residuals = torch.stack([c.residual for c in candidates]) * self._unit
+            deviations = shape * (residuals / shape).square().mean(1, keepdim=True).sqrt()
+            errors = dependent_errors(eta, y, residuals, deviations)
             if errors.isfinite().all():  # noise can carry ȳ outside the domain of η
                 scores[names[name]] = errors.mean(1).tolist()
                 chosen[names[name]] = choose(candidates, errors)
@@ -111,14 +84,13 @@ class StructuredTuner:
     ) -> tuple[LowRankGP, dict[str, float]]:
         """The model on all rows, doubling the rank until that no longer moves θ."""
         x, y, n = self._samples.x, self._y, len(self._y)
-        largest = min(n, rank or min(_MAX_RANK, 2 ** int(math.log2(2**38.5 / n) / 2)))
+        affordable = 2 ** int(math.log2(_MAX_WORK / n) / 2)
+        largest = min(n, rank or min(_MAX_RANK, affordable))
         size = largest if rank or n <= _EXACT_ROWS else min(_FIRST_RANK, largest)
         if not candidate.ratio:
             size = largest = 0
-        weights, metric = (
-            self._first_weights(candidate),
-            self._metric(candidate) / candidate.lengthscale,
-        )
+        weights = self._first_weights(candidate)
+        metric = self._metric(candidate) / candidate.lengthscale
         rows = n if n <= 2 * _RANKING_ROWS else _RANKING_ROWS  # outgrow small ranks cheaply
         while True:
             centres = self._splines.standardize(x[:size])
@@ -151,43 +123,14 @@ class StructuredTuner:
         y, root = self._y[:rows], self._weight[:rows].sqrt()
         if not worth_polishing(candidate, len(y)):
             return candidate.metric
-        z = self._splines.standardize(self._samples.x[: len(y)])
-        design = self._splines(z).mul_(root[:, None])
-        explicit = _Explicit.of(self._splines, design, gram(design), y * root)
-        return polish(Sweep(z, y, root, explicit.hat), candidate)
+        design = Design(self._splines, self._samples.x[:rows], root)
+        return polish(Sweep(design.z, y, root, design.fit(y).hat), candidate)
 
     def _first_weights(self, candidate: Candidate) -> Weights:
         noise = (candidate.residual.square() * self._weight[: self._rows]).mean().clamp_min(1e-10)
         parts = self._weights.parts * noise / self._weights.noise
         parts[LEVEL], parts[JOINT] = self._weights.parts[LEVEL], candidate.ratio * noise
         return Weights(parts, self._weights.relevance, noise)
-
-    def _row_weights(self, residual: Tensor) -> Tensor:
-        """1 / the variance of each row about the fit, up to a factor.
-
-        The noise's deviation is itself regressed on the explicit features. A row's own sample is
-        left out, since with skewed noise it would tie the row's weight to its average.
-        """
-        samples, rows = self._samples, self._rows
-        squares = residual.square() * samples.counts[:rows]
-        if samples._variance is not None:
-            squares = samples._variance[:rows] / self._unit**2
-        deviation, shape = squares.sqrt(), torch.ones_like(self._y)
-        if len(squares) >= 50 and deviation.std() > 1e-6 * deviation.mean():
-            response = (deviation - deviation.mean()) / deviation.std()
-            fit = _Explicit.of(self._splines, self._design, self._gram, response)
-            others = [
-                self._splines(self._splines.standardize(chunk)) @ fit.coefficients
-                for chunk in row_chunks(samples.x[rows:], len(self._gram))
-            ]
-            fitted = torch.cat([response - fit.residual, *others])
-            shape = (1 + fitted * deviation.std() / deviation.mean()).clamp_min(0.3).square()
-        variance = shape / shape.mean() * squares.mean() / samples.counts + 1e-20
-        # What the noise leaves unexplained is common to all rows, and plainest in the quiet ones.
-        excess = residual.square() - squares / samples.counts[:rows]
-        quiet = 1 / (variance[:rows] + excess.mean().clamp_min(0))
-        variance = variance + (quiet @ excess / quiet.sum()).clamp_min(0)
-        return variance.mean() / variance
 
     def _settled(
         self, features: Features, moments: Moments, prior: Tensor, noise: Tensor, mean: Tensor
