@@ -29,7 +29,7 @@ def _against_published(study: Study, budget: int, plan: list[tuple[int, str, int
 
 def portfolio(study: Study) -> list[dict]:
     plan = [(assets, "auto", 100) for assets in (10, 20, 50, 100)]
-    plan += [(assets, "auto, no controls", 30) for assets in (10, 20, 50, 100)]
+    plan += [(assets, "auto, no controls", 20) for assets in (10, 20, 50, 100)]
     return _against_published(study, 10_000, plan)
 
 
@@ -51,8 +51,8 @@ def samples(study: Study) -> list[dict]:
 
 def newsvendor(study: Study) -> list[dict]:
     rows = []
-    for method in ("auto, no controls", "auto"):
-        outcome = study.run(Case(("newsvendor", 100), method, 5_000), 100)
+    for method, replications in (("auto, no controls", 100), ("auto", 20)):
+        outcome = study.run(Case(("newsvendor", 100), method, 5_000), replications)
         extra = probability_content(outcome, 100, 0.95) | outcome.times()
         rows += [row | extra for row in head_rows(outcome, method=method) if "0.95" in row["head"]]
     return rows
@@ -61,7 +61,7 @@ def newsvendor(study: Study) -> list[dict]:
 def toys(study: Study) -> list[dict]:
     rows = []
     for name, kind in problems.TOYS.items():
-        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 50)
+        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 40)
         standard = _standard_on_toy(name)
         extra = ratio(outcome, standard) | {"target": kind.target, "m": outcome.m}
         heads = head_rows(outcome, problem=name)

@@ -177,7 +177,7 @@ def _portfolio(study: Study, sizes: Sizes, plan: dict[str, int], heads: int = 5)
 
 def portfolio(study: Study, sizes: Sizes):
     many = sizes.replications
-    fewer = max(sizes.tuned_replications, min(many, 30))
+    fewer = sizes.tuned_replications
     plan = {"auto": many, "auto, no controls": fewer, "krr": many, "regression": fewer}
     return _portfolio(study, sizes, plan | {"standard": fewer, "exact f": many})
 

@@ -47,6 +47,22 @@ def test_intervals_cover_and_are_not_wasteful():
         assert abs(stderr - accuracy.rrmse) < 3.5 * accuracy.rrmse_stderr
 
 
+@pytest.mark.parametrize("n", [30, 100, 140, 400])
+@pytest.mark.parametrize("d", [2, 20])
+def test_noise_is_not_interpolated(n, d, normal):
+    x = normal(n, d)
+    y = x[:, 0] + 2 * normal(n)
+    estimator = tn.NestedEstimator(HEADS, seed=0).fit(x, y)
+    assert estimator.estimate().diagnostics.loo_r2 < 0.6
+    assert (estimator.predict(x) - x[:, 0]).square().mean() < 2
+
+
+def test_an_interaction_too_weak_to_prove_stays_in_the_model(normal):
+    x = normal(600, 2)
+    result = estimate(x, x.sum(1) + 0.1 * x.prod(1) + 2 * normal(600))
+    assert result.hyperparameters["var"]["rank"] > 0
+
+
 def test_shrinkage_is_undone_in_many_dimensions(normal):
     x = normal(1200, 150)
     f = x @ normal(150) / 150**0.5

@@ -58,6 +58,8 @@ def test_frames_are_matched_by_name(heads, data):
     assert set(estimator.estimate().diagnostics.importance) == {"rate", "a", "b"}
     with pytest.raises(ValueError, match="'rate'"):
         estimator.predict(frame[["a", "b"]])
+    model = tn.KernelRidge(frame, data[1], nu=2.5, lengthscale=1, regularization=0.01)
+    assert torch.equal(model.predict(shuffled), model.predict(data[0]))
 
 
 def test_result_converts_and_escapes(data):

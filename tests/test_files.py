@@ -106,7 +106,19 @@ def test_two_files_are_matched_by_their_row_numbers(read):
     assert (data.y.tolist(), data.ignored) == ([[20], [30], [10]], ["Scenario"])
 
 
+def test_two_files_are_matched_by_a_shared_column(read):
+    data = read("a,name\n0.2,B\n0.1,A\n", "loss,name\n10,A\n20,B\n")
+    assert data.y.tolist() == [[20], [10]]
+
+
+def test_flags_add_up_and_whole_numbers_can_be_inputs(read):
+    data = read("y1,y2,age\n1.5,2.5,21\n3.5,4.5,20\n", flags="--y y1 --y y2")
+    assert (data.x.columns, data.outputs) == (["age"], ["y1", "y2"])
+
+
 REFUSED = {
+    r"row 3, column 'scenario': this id repeats": ["scenario,a,loss\n1,.5,1\n1,.5,2\n2,.7,3\n"],
+    r"no row of names with numbers": ["1.5 2.5\n" * 5],
     r"file0.csv: row 3, column 'b': the cell is empty; enter": [CLEAN.replace(",7,", ",,")],
     r"row 3, column 'b': 'n/a' is not a number": [CLEAN.replace(",7,", ",n/a,")],
     r"row 2, column 'loss': 'NaN'": [CLEAN.replace("-3", "NaN")],

@@ -107,7 +107,7 @@ def test_low_rank_is_within_a_third_of_a_standard_error_of_exact(heads, normal):
 def test_regression_matches_least_squares_and_finds_the_order(normal):
     x, at = normal(300, 2), normal(5, 2)
     y = x[:, 0] ** 3 + 5 * x.prod(1) + 0.01 * normal(300)
-    method = tn.Regression(features=lambda x: x.prod(1))
+    method = tn.Regression(features=lambda x: x.numpy().prod(1))
     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=method).fit(x, y)
     order = estimator.estimate().hyperparameters["mean"]["order"]
     assert order in (3, 4)

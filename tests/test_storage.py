@@ -53,6 +53,22 @@ def test_own_code_is_passed_again(data, tmp_path):
     assert loaded.estimate() == estimator.estimate()
 
 
+class Scaled(torch.nn.Module):
+    def __init__(self, scale):
+        super().__init__()
+        self.scale = torch.nn.Parameter(torch.tensor(scale))
+
+    def forward(self, z):
+        return self.scale * z.mean(-1)
+
+
+def test_a_custom_head_gets_its_parameters_back(data, tmp_path):
+    estimator = tn.NestedEstimator({"own": Scaled(3.0)}, method="standard").fit(*data)
+    estimator.save(tmp_path / "fit.pt")
+    loaded = tn.NestedEstimator.load(tmp_path / "fit.pt", heads={"own": Scaled(1.0)})
+    assert loaded.estimate()["own"].value == pytest.approx(3 * data[1].mean().item())
+
+
 class Touch:
     def __init__(self, path):
         self.path = path

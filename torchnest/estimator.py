@@ -163,6 +163,7 @@ class NestedEstimator(nn.Module):
         self._fitted()
         parts = {"heads": self.heads, "method": self.method, "seed": self.seed}
         content = {"settings": _storage.pack(parts), "state": self.get_extra_state()}
+        content["parameters"] = dict(self._heads.state_dict())
         _files.write(path, _FORMAT, _VERSION, content)
 
     @classmethod
@@ -182,6 +183,7 @@ class NestedEstimator(nn.Module):
         settings = _storage.unpack_settings(content["settings"], heads or {}, features)
         estimator = cls(settings["heads"], method=settings["method"], seed=settings["seed"])
         estimator.set_extra_state(content["state"])
+        estimator._heads.load_state_dict(content["parameters"], strict=False)
         return estimator
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from fractions import Fraction
 
+import torch
 from torch import Tensor, nn
 
 from torchnest._checks import probability, real
@@ -46,7 +47,9 @@ class _Average(nn.Module):
     def forward(self, z: Tensor) -> Tensor:
         values = self.eta(_checked(z))
         if not isinstance(values, Tensor) or values.shape != z.shape:
-            raise ValueError("eta must work elementwise: return a tensor of its argument's shape")
+            raise ValueError(
+                "eta must return a tensor of its argument's shape; use torch functions"
+            )
         mean = (values if values.is_floating_point() else values.double()).mean(-1)
         if not mean.is_meta and not mean.isfinite().all():
             outside = z[~values.isfinite()]
@@ -198,7 +201,7 @@ def credible_interval(level: float) -> dict[str, VaR]:
 def _eta(head: nn.Module) -> Callable[[Tensor], Tensor] | None:
     """The η by which a head scores a prediction, or None where that is the identity."""
     if isinstance(head, _Average) and not isinstance(head, Mean):
-        return lambda z: head.eta(z).to(z.dtype)
+        return lambda z: torch.as_tensor(head.eta(z), dtype=z.dtype, device=z.device)
     return None
 
 

@@ -43,23 +43,27 @@ def evppi(
     # Differences from the best decision cancel the noise that all share. One seed gives each fit
     # the same rows and random signs, so their draws are joint.
     best = int(benefit.mean(0).argmax())
-    shuffled = x[_random.Stream(seed, "scenarios", x.device).permutation(len(x))]
-    values, perturbed = [], []
-    for gain in (benefit - benefit[:, best, None]).unbind(1):
-        if gain.any():
-            fit = NestedEstimator({"mean": Mean()}, seed=seed).fit(x, gain)._fitted()
-            values.append(fit.surfaces[0].values([shuffled], len(x)))
-            perturbed.append(fit.surfaces[0].perturbed(shuffled))
-    if not values:
+    order = _random.Stream(seed, "scenarios", x.device).permutation(len(x))
+    gains = [gain for gain in (benefit - benefit[:, best, None]).unbind(1) if gain.any()]
+    if not gains:
         return Estimate(0.0, 0.0, (0.0, 0.0))
-    regret = _regret(values)
-    fit_error = _regret(perturbed).mean(-1).std().item()
-    stderr = math.hypot(fit_error, regret[0, 0].std().item() / len(x) ** 0.5)
+    estimator = NestedEstimator({"mean": Mean()}, seed=seed)
+    surfaces = [estimator.fit(x, gain)._fitted().surfaces[0] for gain in gains]
+    z = _with_baseline([surface.values([x[order]], len(x)) for surface in surfaces])
+    draws = _with_baseline([surface.perturbed(x[order]) for surface in surfaces])
+    regret = _regret(z)
+    stderr = math.hypot(_regret(draws).mean(-1).std(), regret[0, 0].std() / len(x) ** 0.5)
+    # To first order the error is that of the gains which the fitted decisions realise.
+    realised = _with_baseline(gains)[z.mean((1, 2)).argmax(0), order]
+    stderr = max(stderr, realised.std().item() / len(x) ** 0.5)
     return with_interval(regret.mean((0, 2)).quantile(0.5).item(), stderr, confidence)
 
 
-def _regret(gains: list[Any]) -> Tensor:
+def _with_baseline(gains: list[Any]) -> Tensor:
+    return torch.stack([torch.zeros_like(gains[0]), *gains])
+
+
+def _regret(z: Tensor) -> Tensor:
     """For each draw and scenario: what the best decision there gains on the best one overall."""
-    z = torch.stack([torch.zeros_like(gains[0]), *gains])
     overall = z.mean(-1, keepdim=True).argmax(0, keepdim=True)
     return z.amax(0) - z.take_along_dim(overall, 0)[0]

@@ -36,12 +36,12 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        X, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
+        array, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31)
         estimator = NestedEstimator(self.heads or {"mean": Mean()}, method=self.method, seed=seed)
-        self.estimator_ = estimator.fit(X, y)
+        self.estimator_ = estimator.fit(X if hasattr(X, "columns") else array, y)
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -130,13 +130,14 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, Parquet or npz, with column names")
     add("results", type=Path, nargs="?", metavar="RESULTS", help="a second file that holds --y")
     add(
-        "--y", type=_columns, required=True, metavar="COLUMNS",
+        "--y", type=_columns, action="extend", required=True, metavar="COLUMNS",
         help="the inner samples, or one column of their averages; separated by commas, "
         "and 'y*' matches several",
     )  # fmt: skip
     add(
         "--x",
         type=_columns,
+        action="extend",
         metavar="COLUMNS",
         help="the inputs (default: the other numeric columns, but row numbers)",
     )

@@ -69,6 +69,8 @@ def read_samples(options: Namespace) -> Data:
             raise ValueError(f"{both[0]!r} is in --x and also in --y or --id; leave it out of one")
     else:
         rest = [k for k in range(len(inputs.names)) if k not in taken]
+        if not key:
+            _refuse_repeated_ids(inputs, rest)
         ignored = [k for k in rest if _is_no_input(inputs, k, groups)]
         columns = [k for k in rest if k not in ignored]
         inputs.check_distinct(columns, exact=True)
@@ -103,7 +105,10 @@ def read_samples(options: Namespace) -> Data:
 
 def read_scenarios(options: Namespace, columns: list[str]) -> Scenarios:
     table = _open(options.at, columns, options)
-    return Scenarios(columns, table.numbers(table.find(columns)), "row", list(_groups(table, [])))
+    x = table.numbers(table.find(columns))
+    if options.id and table.has(options.id):
+        return Scenarios(columns, x, options.id, table.labels(table.find([options.id])[0]))
+    return Scenarios(columns, x, "row", list(_groups(table, [])))
 
 
 def _groups(table: Table, key: list[str]) -> dict[str, list[int]]:
@@ -113,6 +118,22 @@ def _groups(table: Table, key: list[str]) -> dict[str, list[int]]:
     for row, label in enumerate(labels):
         groups.setdefault(label, []).append(row)
     return groups
+
+
+def _refuse_repeated_ids(table: Table, columns: list[int]) -> None:
+    """Rows that repeat a label and an input with it are inner samples, not scenarios."""
+    for label in filter(table.is_label, columns):
+        ids = table.texts(label)
+        if 1 < len(set(ids)) < len(ids) and any(
+            len(set(texts := table.texts(k))) > 1
+            and len(set(zip(ids, texts, strict=True))) == len(set(ids))
+            for k in columns
+            if k != label
+        ):
+            row = next(row for row, own in enumerate(ids) if own in ids[:row])
+            raise table.error(
+                row, label, "this id repeats; pass it as --id, or name the inputs with --x"
+            )
 
 
 def _is_no_input(table: Table, column: int, groups: dict[str, list[int]]) -> bool:
@@ -147,6 +168,11 @@ def _join(
             f"{inputs.path} has {len(inputs.rows)} rows but {results.path} has "
             f"{len(results.rows)}; give one row in each for every scenario, or match them with --id"
         )
+    for k, name in enumerate(inputs.names):  # a column of both files that tells the rows apart
+        if results.has(name) and len(set(labels := inputs.texts(k))) == len(labels):
+            rows = {label: row for row, label in enumerate(results.texts(results.find([name])[0]))}
+            if rows.keys() == set(labels) and list(rows) != labels:
+                return [[rows[label]] for label in labels]
     ours, theirs = inputs.row_numbers(0), results.row_numbers(0)
     order = np.arange(len(inputs.rows))
     if ours is not None and theirs is not None:

@@ -101,7 +101,7 @@ def _sheets(file: io.BytesIO) -> dict[str, _Rows]:
 
 
 def _choose_sheet(sheets: dict[str, _Rows], name: str | None, wanted: _Wanted) -> _Rows:
-    if name is not None:
+    if name is not None and len(sheets) > 1:
         found = [rows for title, rows in sheets.items() if title.casefold() == name.casefold()]
     elif len(sheets) > 1:
         found = [
@@ -205,6 +205,11 @@ def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
             f"row {rows[0][0]}: found no row that names every column; add one above the data"
         )
     header, body = rows[start][1], rows[start + 1 :]
+    if len(rows) > 3 and not any(looks_numeric(cell) for _, row in body[:_PREVIEW] for cell in row):
+        raise ValueError(
+            "found no row of names with numbers below it; add the names, and separate columns "
+            "with commas, semicolons or tabs"
+        )
     if not body:
         raise ValueError("has column names but no rows; add the samples below them")
     for number, row in body:

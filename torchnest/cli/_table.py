@@ -80,22 +80,32 @@ class Table:
         for row, cell in enumerate(cells):
             if is_empty(cell):
                 raise self.error(row, column, "the id is empty; fill it in, or delete the row")
-        return [
-            str(int(c) if isinstance(c, float) and c.is_integer() else c).strip() for c in cells
-        ]
+        return self.texts(column)
 
     def numbers(self, columns: list[int], remedy: str = "") -> np.ndarray:
         return np.stack([self._numbers(column, remedy) for column in columns], 1)
 
+    def has(self, name: str) -> bool:
+        return any(_matches(name, own) for own in self.names)
+
+    def is_label(self, column: int) -> bool:
+        return _LABEL.fullmatch(_key(self.names[column])) is not None
+
+    def texts(self, column: int) -> list[str]:
+        cells = self._cells.columns[column]
+        return [
+            str(int(c) if isinstance(c, float) and c.is_integer() else c).strip() for c in cells
+        ]
+
     def is_text(self, column: int) -> bool:
         """Whether the column holds remarks, labels or dates, and no number at all."""
         cells = self._cells.columns[column]
-        words = [cell for cell in cells if not is_empty(cell) and not isinstance(cell, float)]
-        return bool(words) and not any(map(looks_numeric, cells))
+        words = any(not is_empty(cell) and not isinstance(cell, float) for cell in cells)
+        return words and not any(map(looks_numeric, cells))
 
     def row_numbers(self, column: int) -> np.ndarray | None:
         """The column's values if it only numbers or labels the rows."""
-        cells, labelled = self._cells.columns[column], _LABEL.fullmatch(_key(self.names[column]))
+        cells, labelled = self._cells.columns[column], self.is_label(column)
         if not labelled and str(cells[0]).strip().removesuffix(".0").strip("0123456789"):
             return None
         values = [
@@ -107,7 +117,8 @@ class Table:
         array = np.array(values)
         if np.any(array % 1) or len(np.unique(array)) < len(array):
             return None
-        return array if labelled or np.ptp(array) == len(array) - 1 else None
+        counts_up = array.min() in (0, 1) or (column == 0 and np.all(np.diff(array) == 1))
+        return array if labelled or (counts_up and np.ptp(array) == len(array) - 1) else None
 
     @cached_property
     def _marks(self) -> set[str]:

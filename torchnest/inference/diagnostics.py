@@ -9,6 +9,7 @@ from torchnest.heads import Exceedance, ExpectedExcess, _Quantile
 from torchnest.inference.estimates import outside_domain
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import standardizer
+from torchnest.models.polynomial import Polynomial
 from torchnest.result import Diagnostics
 from torchnest.samples import Samples
 
@@ -44,9 +45,14 @@ def _importance(model: Smoother, names: tuple[str, ...] | None) -> dict[str, flo
     d = model.x.shape[1]
     x = model.x[:: max(1, len(model.x) // 256)]
     _, scale = standardizer(model.x[:: max(1, len(model.x) // 8192)])
-    with torch.enable_grad():
-        x = x.clone().requires_grad_()
-        (slopes,) = torch.autograd.grad(model._combine(x, model.coefficients).sum(), x)
+    try:
+        with torch.enable_grad():
+            x = x.clone().requires_grad_()
+            (slopes,) = torch.autograd.grad(model._combine(x, model.coefficients).sum(), x)
+    except RuntimeError:
+        if isinstance(model, Polynomial) and model.features:  # a user's, perhaps in NumPy
+            return {}
+        raise
     squares = (slopes / scale).where(scale > 0, 0.0).square().mean(0)
     shares = (squares / squares.sum().clamp_min(1e-300)).tolist()
     pairs = zip(names or map(str, range(d)), shares, strict=True)

@@ -40,7 +40,7 @@ def apply(head: nn.Module, z: Tensor, reflect: bool) -> Tensor:
         raise ValueError(f"the head {head} must reduce the last axis: (..., n) to (...)")
     if not value.isfinite().all():
         raise ValueError(f"the head {head} gave NaN or infinity; define it for every value of Z")
-    return value
+    return value.to(z.dtype)
 
 
 def sampling_errors(

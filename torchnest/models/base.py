@@ -23,6 +23,7 @@ class Smoother(nn.Module, ABC):
     x: Tensor
     y: Tensor
     coefficients: Tensor
+    _names: tuple[str, ...] | None = None
 
     @abstractmethod
     def _basis(self, x: Tensor) -> Tensor:
@@ -38,7 +39,7 @@ class Smoother(nn.Module, ABC):
 
     def predict(self, x: Any) -> Tensor:
         """f̂ at each row of ``x``, ``(len(x),)``, differentiable in ``x``."""
-        return self._combine(as_scenarios(x, self.x), self.coefficients)
+        return self._combine(as_scenarios(x, self.x, self._names), self.coefficients)
 
     def _combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         chunks = row_chunks(x, len(coefficients))

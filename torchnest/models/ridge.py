@@ -62,8 +62,13 @@ class KernelRidge(FixedNoiseGP):
         kernel.lengthscale = positive("lengthscale", lengthscale)
         noise = x.new_full((n,), n * positive("regularization", regularization))
         super().__init__(x, samples.y.mean(1), noise, kernel)
-        self.nu, self.lengthscale, self.regularization = nu, lengthscale, regularization
+        self._given, self._names = (nu, lengthscale, regularization), samples.names
         self._cache: tuple[list[Tensor], Tensor] | None = None
+
+    # As given, and read-only: changes go through ``covar_module`` and ``likelihood``.
+    nu = property(lambda self: self._given[0])
+    lengthscale = property(lambda self: self._given[1])
+    regularization = property(lambda self: self._given[2])
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         super().set_train_data(inputs, targets, strict)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from torchnest.tuning._search import SearchSpace, search
 _SPACE = SearchSpace(nu=(0.5, 12.0), lengthscale=(0.015, 6.0))
 START = ((2.5, 1.5), (1.5, 0.3), (12.0, 0.7), (2.5, 0.06))
 _RANK = 128
+_FEW_INPUTS = 16
 _DIRECTIONS, _STEPS = 16, 24
 
 
@@ -48,7 +49,8 @@ class Sweep:
         self._ratios = torch.logspace(-1, 11, 25, dtype=y.dtype, device=y.device) / len(y)
         residual = self._alpha / self._free
         # The best of many trials gains about this much on noise alone.
-        loss = _loss(residual).item() - 8 - z.shape[1] / 30
+        self.credit = 8 + z.shape[1] / 30
+        loss = _loss(residual).item() - self.credit
         unit = self.normalized(z.new_ones(z.shape[1]))
         self.without = Candidate(*START[0], unit, 0.0, y[:0], residual / root_weight, loss)
 
@@ -61,8 +63,10 @@ class Sweep:
         left = design.addmm_(self._hat, shared, alpha=-1) @ vectors
         gain = 1 / (values.clamp_min(0) + 1 / self._ratios[:, None])
         alpha = self._alpha - (gain * cross) @ left.T
-        residuals = alpha / (self._free - gain @ left.square_().T).clamp_min(1e-8)
-        loss, k = _loss(residuals).min(0)
+        free = self._free - gain @ left.square_().T
+        residuals = alpha / free
+        # Where a row is all but interpolated, rounding swamps its leave-one-out residual.
+        loss, k = _loss(residuals).where(free.amin(1) > 1e-6 * self._free.min(), math.inf).min(0)
         coefficients = nystrom.whitener @ (vectors @ (gain[k] * cross))
         ratio, residual = self._ratios[k].item(), residuals[k] / self._root_weight
         return Candidate(nu, lengthscale, metric, ratio, coefficients, residual, loss.item())
@@ -105,13 +109,16 @@ def search_joint(sweep: Sweep, relevance: Tensor, trials: int, seed: int) -> lis
     """Candidates for the Matérn part, given each input's ``relevance`` to the explicit fit."""
     if not len(relevance):
         return [sweep.without]
-    first = sweep(sweep.without.metric, *START[0])
+    default, first = sweep.without, sweep(sweep.without.metric, *START[0])
+    if 1 < len(relevance) <= _FEW_INPUTS:
+        # An interaction too weak to prove can still move a tail, so an untuned part stays in.
+        default = replace(first, loss=first.loss - sweep.credit)
     if len(relevance) > 1:
         pairs = _interactions(sweep)
         guess = relevance / relevance.sum() + pairs / pairs.sum().clamp_min(1e-150)
         guided = sweep(sweep.normalized(guess.sqrt()), *START[0])
         first = _refine(sweep, lowest([first, guided]))
-    candidates = [sweep.without]
+    candidates = [default]
 
     def objective(nu: float, lengthscale: float) -> float:
         nu = math.inf if nu > 6 else min((0.5, 1.5, 2.5), key=lambda h: abs(math.log(nu / h)))
@@ -124,7 +131,7 @@ def search_joint(sweep: Sweep, relevance: Tensor, trials: int, seed: int) -> lis
     start = [{"nu": nu, "lengthscale": lengthscale} for nu, lengthscale in START]
     search(objective, _SPACE, trials=trials, start=start, seed=seed)
     best = lowest(candidates)
-    refined = best if best is first else _refine(sweep, best)
+    refined = best if best in (default, first) else _refine(sweep, best)
     return candidates if refined is best else [*candidates, refined]
 
 
