@@ -23,6 +23,7 @@ import torchnest as tn
 
 @dataclass(frozen=True)
 class Sizes:
+    shared: int  # replications of the portfolio runs that accuracy.py makes too
     replications: int
     tuned_replications: int  # of the slower cases, which search
     dims: tuple[int, ...]
@@ -33,13 +34,13 @@ class Sizes:
     newsvendor_budgets: tuple[int, ...]
 
 
-QUICK = Sizes(3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
+QUICK = Sizes(2, 3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
 DEFAULT = Sizes(
-    100, 20, (10, 50), (100, 200, 400, 800), (10, 100), (10_000,), (10, 100), (1000, 5000)
+    100, 20, 8, (10, 50), (100, 200, 400, 800), (10, 100), (10_000,), (10, 100), (1000, 5000)
 )
 PAPER = Sizes(
-    1000, 1000, (10, 50), (100, 316, 1000, 3162, 10_000), (10, 20, 50, 100), (10_000, 100_000),
-    (10, 20, 50, 100), (1000, 5000),
+    1000, 1000, 1000, (10, 50), (100, 316, 1000, 3162, 10_000), (10, 20, 50, 100),
+    (10_000, 100_000), (10, 20, 50, 100), (1000, 5000),
 )  # fmt: skip
 
 
@@ -176,15 +177,14 @@ def _portfolio(study: Study, sizes: Sizes, plan: dict[str, int], heads: int = 5)
 
 
 def portfolio(study: Study, sizes: Sizes):
-    many = sizes.replications
-    fewer = sizes.tuned_replications
+    many, fewer = sizes.shared, sizes.replications
     plan = {"auto": many, "auto, no controls": fewer, "krr": many, "regression": fewer}
-    return _portfolio(study, sizes, plan | {"standard": fewer, "exact f": many})
+    return _portfolio(study, sizes, plan | {"standard": fewer, "exact f": fewer})
 
 
 def objective(study: Study, sizes: Sizes):
     """VaR and CVaR are left out: both scores are the same for them."""
-    plan = {"krr": sizes.replications, "krr, plain score": sizes.tuned_replications}
+    plan = {"krr": sizes.shared, "krr, plain score": sizes.tuned_replications}
     return _portfolio(study, sizes, plan, heads=3)
 
 

@@ -27,6 +27,7 @@ from torchnest.samples import Samples
 _DRAWS = 128
 _WINDOW = 8  # ranks, either way, among which a residual is resampled
 _BIAS_DOUBT = 1.5  # the least error of the Matérn log weight, which stands for its smoothing bias
+_PRIOR_DOUBT = 1.5  # the error of the log of the draws' variance, were they to supply all of Z's
 _SHARE_DOUBT = 0.25  # the prior scale of the log of the share, about the model's own
 
 
@@ -91,7 +92,11 @@ class Posterior(Surface):
         count = min(max(2 * n, 2**13), 2**16)
         # A draw of a smaller share must not also shrink the doubt about the smooth part.
         kappa, c = self._mix(self.shares.median())[0], self._mix(self.shares)[1]
-        draws = kappa * (self.smooth + self.reweighted)
+        # The more of Z's variance the draws supply, the more it rests on the tuned prior.
+        supplied = kappa**2 * self.model.loo_variance.mean()
+        doubt = _PRIOR_DOUBT * supplied / (supplied + self.model.loo().var()).clamp_min(1e-300)
+        scale = (doubt * Stream(self.seed, "prior", c.device).normal(len(c), 1) / 2).exp()
+        draws = kappa * (scale * self.smooth + self.reweighted)
         rows = torch.cat([self.model.coefficients[None], draws])
         evaluated = self._evaluate([(self.model.x if x is None else x)[:count]], rows)
         centre = self.model.loo()[:count] if x is None else evaluated[0]

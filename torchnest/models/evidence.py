@@ -12,7 +12,7 @@ from torchnest.models.splines import COMMON, LEVEL, LINEAR, PARTS, Splines
 _LEVEL_VARIANCE = 1e4  # all but flat, as y is standardised
 _FLOOR = 1e-12
 _PUSH = 0.3  # away from a weight of 0, at which a part would add nothing to the error
-_DOF = 5.0  # of the Student-t prior; fewer overfit the relevances
+_DOF = 4.0  # of the Student-t prior; fewer overfit the relevances
 
 
 @dataclass(frozen=True, eq=False)
