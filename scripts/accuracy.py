@@ -35,7 +35,7 @@ def portfolio(study: Study) -> list[dict]:
 
 def large(study: Study) -> list[dict]:
     plan = [(10, "auto", 30), (100, "auto", 30)]
-    plan += [(10, "auto, no controls", 6), (100, "auto, no controls", 6)]
+    plan += [(10, "auto, no controls", 4), (100, "auto, no controls", 4)]
     return _against_published(study, 100_000, plan)
 
 
@@ -61,7 +61,7 @@ def newsvendor(study: Study) -> list[dict]:
 def toys(study: Study) -> list[dict]:
     rows = []
     for name, kind in problems.TOYS.items():
-        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 40)
+        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 30)
         standard = _standard_on_toy(name)
         extra = ratio(outcome, standard) | {"target": kind.target, "m": outcome.m}
         heads = head_rows(outcome, problem=name)

@@ -72,16 +72,18 @@ def error(values, f, heads) -> float:
     return np.mean([abs(float(values[name]) / head(f).item() - 1) for name, head in heads.items()])
 
 
-def linear_algebra(x, y, heads) -> float:
+def instrumented(x, y, heads):
     with LinearAlgebraTimer() as timer:
-        ours(x, y, heads)
-    return timer.seconds
+        return timed(ours, x, y, heads), timer.seconds
 
 
-def measure(x, y, f, heads, repeats: int = 3) -> tuple[float, str]:
-    runs = sorted((timed(ours, x, y, heads) for _ in range(repeats)), key=lambda run: run[1])
-    (_, result), seconds = runs[len(runs) // 2]
-    algebra = min(linear_algebra(x, y, heads) for _ in range(repeats))
+def measure(x, y, f, heads) -> tuple[float, str]:
+    """The median of three runs; or one of a large fit, beside which the timer costs little."""
+    run, algebra = instrumented(x, y, heads)
+    if len(x) < 10**5:
+        algebra = min(algebra, instrumented(x, y, heads)[1])
+        run = sorted((timed(ours, x, y, heads) for _ in range(3)), key=lambda run: run[1])[1]
+    (_, result), seconds = run
     stages = ", ".join(f"{stage} {value:.2f}" for stage, value in result.times.items())
     off = error({name: estimate.value for name, estimate in result.items()}, f, heads)
     return seconds, (
@@ -153,7 +155,7 @@ def _with_peak(function, *args):
 
 def _at_scale(problem: str, n: int) -> tuple[float, str]:
     warm_up()
-    return measure(*data(problem, n), repeats=1)
+    return measure(*data(problem, n))
 
 
 def scaling(_) -> None:
@@ -196,7 +198,7 @@ def warm_up() -> None:
     """So that no timing includes an import."""
     warnings.simplefilter("ignore")
     x, y, _, heads = data("interacting", 200)
-    ours(x, y, heads)
+    instrumented(x, y, heads)
 
 
 if __name__ == "__main__":
