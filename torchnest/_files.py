@@ -49,7 +49,9 @@ def read(path: StrPath, kind: str, version: int) -> dict[str, Any]:
                 raise ValueError("checksum")
             file.seek(0)
             content = torch.load(file, map_location="cpu", weights_only=True)
-            if content["format"] != kind or not isinstance(content["version"], int):
+            if not (
+                isinstance(content, dict) and content["format"] == kind and content["version"] >= 1
+            ):
                 raise ValueError("format")
         except Exception as error:  # a parser of arbitrary bytes can raise anything
             raise DamagedFileError(

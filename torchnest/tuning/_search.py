@@ -127,6 +127,7 @@ def _propose(
         torch.random.fork_rng(devices=[]),
         torch.inference_mode(False),
         torch.no_grad(),
+        warnings.catch_warnings(),  # BoTorch goes on importing, and some imports add filters
         gpytorch.settings.fast_computations(False, False, False),
     ):
         botorch = _botorch()
