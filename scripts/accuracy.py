@@ -34,8 +34,7 @@ def portfolio(study: Study) -> list[dict]:
 
 
 def large(study: Study) -> list[dict]:
-    plan = [(10, "auto", 30), (100, "auto", 30)]
-    plan += [(10, "auto, no controls", 4), (100, "auto, no controls", 4)]
+    plan = [(10, "auto", 30), (100, "auto", 10)]
     return _against_published(study, 100_000, plan)
 
 
@@ -43,7 +42,8 @@ def samples(study: Study) -> list[dict]:
     rows = []
     for assets in (10, 100):
         methods = "auto, samples only", "krr"
-        ours, krr = (study.run(Case(("portfolio", assets), m, inner=5), 100) for m in methods)
+        ours = study.run(Case(("portfolio", assets), methods[0], inner=5), 100)
+        krr = study.run(Case(("portfolio", assets), methods[1], inner=5), 20)
         rows += [r | ratio(ours, krr) for r in head_rows(ours, assets=assets, method=methods[0])]
         rows += head_rows(krr, assets=assets, method=methods[1])
     return rows
@@ -61,7 +61,7 @@ def newsvendor(study: Study) -> list[dict]:
 def toys(study: Study) -> list[dict]:
     rows = []
     for name, kind in problems.TOYS.items():
-        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 30)
+        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 24)
         standard = _standard_on_toy(name)
         extra = ratio(outcome, standard) | {"target": kind.target, "m": outcome.m}
         heads = head_rows(outcome, problem=name)

@@ -178,13 +178,13 @@ def _portfolio(study: Study, sizes: Sizes, plan: dict[str, int], heads: int = 5)
 
 def portfolio(study: Study, sizes: Sizes):
     many, fewer = sizes.shared, sizes.replications
-    plan = {"auto": many, "auto, no controls": fewer, "krr": many, "regression": fewer}
+    plan = {"auto": many, "auto, no controls": fewer, "krr": fewer, "regression": fewer}
     return _portfolio(study, sizes, plan | {"standard": fewer, "exact f": fewer})
 
 
 def objective(study: Study, sizes: Sizes):
     """VaR and CVaR are left out: both scores are the same for them."""
-    plan = {"krr": sizes.shared, "krr, plain score": sizes.tuned_replications}
+    plan = {"krr": sizes.replications, "krr, plain score": sizes.tuned_replications}
     return _portfolio(study, sizes, plan, heads=3)
 
 

@@ -62,7 +62,8 @@ class CrossValidation:
         apart = apart[apart > 0]
         distance = apart.median().sqrt().item() if len(apart) else 1.0
         self.space = SearchSpace(
-            nu=(0.5, 200.0),
+            # A rougher kernel can interpolate the noise at almost no cost to the score.
+            nu=(2.0, 200.0),
             lengthscale=(distance / 50, distance * 100),
             regularization=(1e-11, 1.0),
         )
