@@ -23,7 +23,7 @@ from torchnest.tuning._joint import Candidate, Sweep, lowest, polish, search_joi
 _TUNING_ROWS, _RANKING_ROWS, _POLISHING_ROWS = 2**12, 2**15, 2**14
 _EXACT_ROWS = 512
 _FIRST_RANK, _MAX_RANK = 256, 2048
-_MAX_WORK = 4e11  # n · rank²
+_MAX_WORK = 1.4e11  # n · rank², which keeps the time of the largest fits linear in n
 _SPLINES = 160  # shared among the inputs
 
 
