@@ -1,8 +1,6 @@
 import copy
 import io
-import json
 import pickle
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +8,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from toys import Linear
 
 import torchnest as tn
 
@@ -105,20 +102,3 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         estimator.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
-
-
-@pytest.mark.parametrize("name", ["auto", "krr", "regression", "standard"])
-def test_version_one_files_open(name):
-    expected = json.loads((FIXTURES / "expected-v1.json").read_text())[name]
-    result = tn.NestedEstimator.load(FIXTURES / f"{name}-v1.pt").estimate()
-    assert {key: estimate.value for key, estimate in result.items()} == pytest.approx(expected)
-
-
-def test_a_version_one_checkpoint_resumes(tmp_path):
-    shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
-    estimator, simulator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard"), Linear()
-    result = estimator.run(simulator, 40, inner=2, block=20, checkpoint=tmp_path / "run")
-    assert simulator.drawn <= 20  # one of the two blocks is checked if the bytecode differs
-    assert result["mean"].value == pytest.approx(
-        json.loads((FIXTURES / "expected-v1.json").read_text())["checkpoint"]
-    )

@@ -1,0 +1,111 @@
+"""What earlier releases stored opens whole. The fixtures are theirs, and are never made again."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from toys import Controlled, Linear
+
+import torchnest as tn
+
+FIXTURES = Path(__file__).parent / "fixtures"
+V1 = FIXTURES / "v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+METHODS = {
+    "auto": tn.Auto(rank=12, trials=5),
+    "krr": tn.KRR(trials=3, nu=2.5),
+    "regression": tn.Regression(features=torch.sin),
+    "standard": tn.Standard(),
+}
+HEADS = {
+    "mean": tn.Mean(),
+    "quadratic": tn.Quadratic(1.0),
+    "excess": tn.ExpectedExcess(0.5),
+    "exceedance": tn.Exceedance(0.5),
+    "var:0.8": tn.VaR(0.8),
+    "cvar": tn.CVaR(0.8),
+}
+
+
+def values(result):
+    return {name: estimate.value for name, estimate in result.items()}
+
+
+def assert_whole(estimator, name):
+    expected, result = EXPECTED[name], estimator.estimate()
+    assert values(result) == pytest.approx(expected["values"])
+    assert estimator.samples.y.sum().item() == pytest.approx(expected["y"])
+    assert len(result.trace) == expected["trials"]
+    assert result.diagnostics.loo_r2 == expected["loo_r2"]
+    if expected["predictions"]:
+        predictions = estimator.predict([[0.5, -1.0], [0.0, 2.0]]).tolist()
+        assert predictions == pytest.approx(expected["predictions"])
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_version_one_files_open(name):
+    expected = json.loads((FIXTURES / "expected-v1.json").read_text())[name]
+    result = tn.NestedEstimator.load(FIXTURES / f"{name}-v1.pt").estimate()
+    assert values(result) == pytest.approx(expected)
+
+
+def test_a_version_one_file_with_copied_rows_and_own_code():
+    own = {"exp": tn.Expectation(torch.exp)}
+    assert_whole(tn.NestedEstimator.load(V1 / "copies.pt", heads=own), "copies")
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_version_one_pickles_open(name):
+    estimator = pickle.loads((V1 / f"{name}.pickle").read_bytes())
+    assert_whole(estimator, name)
+    assert (estimator.method, estimator.seed) == (METHODS[name], 1)
+    assert estimator.samples.names == ("rate", "equity")
+    assert estimator.samples.controls.shape == (30, 3, 1)
+    assert_whole(pickle.loads(pickle.dumps(estimator)), name)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_version_one_state_dicts_open(name):
+    parent = torch.nn.ModuleDict({"risk": tn.NestedEstimator(HEADS, method=METHODS[name])})
+    parent.load_state_dict(torch.load(V1 / f"{name}.state.pt", weights_only=True))
+    assert_whole(parent["risk"], name)
+
+
+def test_version_one_pickles_of_the_other_public_classes_open(data):
+    found, expected = pickle.loads((V1 / "others.pickle").read_bytes()), EXPECTED["others"]
+    at = [[0.5, -1.0]]
+    assert expected == pytest.approx(
+        {
+            "ridge": found["ridge"].predict(at).item(),
+            "score": found["score"](2.5, 1.0, 0.01),
+            "regressor": found["regressor"].predict(at).item(),
+            "result": found["result"]["cvar"].value,
+            "failed": found["failed"].samples.y.sum().item(),
+        }
+    )
+    fresh = tn.NestedEstimator(found["unfitted"].heads, seed=1)
+    assert found["unfitted"].fit(*data).estimate() == fresh.fit(*data).estimate()
+    for simulator in found["simulators"]:
+        assert found["failed"].run(simulator, 100, inner=2).n == 50
+
+
+def test_a_version_one_checkpoint_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
+    estimator, simulator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard"), Linear()
+    result = estimator.run(simulator, 40, inner=2, block=20, checkpoint=tmp_path / "run")
+    assert simulator.drawn <= 20  # one of the two blocks is checked if the bytecode differs
+    assert result["mean"].value == pytest.approx(
+        json.loads((FIXTURES / "expected-v1.json").read_text())["checkpoint"]
+    )
+
+
+def test_a_version_one_checkpoint_with_a_pilot_needs_no_new_block(tmp_path):
+    folder = shutil.copytree(V1 / "checkpoint", tmp_path / "run")
+    estimator = tn.NestedEstimator({"mean": tn.Mean()})
+    result = estimator.run(Controlled(noise=20.0), 400, block=200, checkpoint=folder)
+    found = {"m": result.m, "y": estimator.samples.y.sum().item()}
+    assert found == pytest.approx(EXPECTED["checkpoint"])
+    assert len(list(folder.iterdir())) == len(list((V1 / "checkpoint").iterdir()))
