@@ -5,8 +5,8 @@ import torch
 from sklearn.gaussian_process.kernels import Matern
 
 import torchnest as tn
+from torchnest.auto.model.kernel import project
 from torchnest.models.linalg import gram, inverse_root, times_upper
-from torchnest.models.structured import project
 
 
 def dense(x, y, at, nu, lengthscale, ridge):

@@ -90,7 +90,7 @@ def test_bad_files(tmp_path):
         with pytest.raises(ValueError, match="truncated, damaged or not a torchnest"):
             tn.NestedEstimator.load(path)
     assert not (tmp_path / "ran").exists()
-    torch.save(torch.load(FIXTURES / "auto-v1.pt") | {"version": 2}, path)
+    torch.save(torch.load(FIXTURES / "auto-v1.pt") | {"version": 99}, path)
     with pytest.raises(ValueError, match="upgrade torchnest"):
         tn.NestedEstimator.load(path)
 

@@ -6,10 +6,11 @@ import pytest
 import torch
 
 import torchnest as tn
-from torchnest.tuning import CrossValidation, SearchSpace, _exact, search
-from torchnest.tuning._bfgs import minimize
-from torchnest.tuning._dependent import choose, dependent_errors
-from torchnest.tuning._joint import Candidate
+from torchnest.auto.bfgs import minimize
+from torchnest.auto.choice import break_tie, dependent_errors
+from torchnest.auto.sweep import Candidate
+from torchnest.methods import _krr_search
+from torchnest.tuning import CrossValidation, SearchSpace, search
 
 POINT = {"nu": 1.5, "lengthscale": 2.0, "regularization": 1e-3}
 
@@ -39,8 +40,8 @@ def test_scores_match_refits(data):
 
 @pytest.mark.parametrize("sweep_rows", [1000, 100])
 def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
-    monkeypatch.setattr(_exact, "_SWEEP_ROWS", sweep_rows)
-    monkeypatch.setattr(_exact, "_WARM_ROWS", 100)
+    monkeypatch.setattr(_krr_search, "_SWEEP_ROWS", sweep_rows)
+    monkeypatch.setattr(_krr_search, "_WARM_ROWS", 100)
     heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9), "a": tn.Quadratic(), "b": tn.Quadratic()}
     estimator = tn.NestedEstimator(heads, method="krr", seed=0).fit(*data)
     result = estimator.estimate()
@@ -110,5 +111,5 @@ def test_dependent_score_allows_for_noise_and_only_breaks_ties(normal):
     torch.testing.assert_close(errors, (y**2 - (y - residual) ** 2 - 4) ** 2)
     best, tied, worse = (Candidate(2.5, 1, y, 1, y, y, loss) for loss in (0, 1, 50))
     noise = normal(3, 500)
-    assert choose([best, tied, worse], noise) is best
-    assert choose([best, tied, worse], noise - noise.new_tensor([[0], [1], [2]])) is tied
+    assert break_tie([best, tied, worse], noise) is best
+    assert break_tie([best, tied, worse], noise - noise.new_tensor([[0], [1], [2]])) is tied

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         Exceedance,
         Expectation,
         ExpectedExcess,
+        Head,
         Mean,
         Quadratic,
         VaR,
@@ -29,9 +30,10 @@ if TYPE_CHECKING:
 
 __all__ = [
     "KRR", "Accuracy", "Auto", "CVaR", "DataWarning", "Diagnostics", "Estimate", "Exceedance",
-    "Expectation", "ExpectedExcess", "KernelRidge", "MaternKernel", "Mean", "NestedEstimator",
-    "NotFittedError", "Quadratic", "Regression", "Result", "Samples", "Standard", "TuningWarning",
-    "VaR", "credible_interval", "evppi", "plots", "replicate", "simulators", "theory", "tuning",
+    "Expectation", "ExpectedExcess", "Head", "KernelRidge", "MaternKernel", "Mean",
+    "NestedEstimator", "NotFittedError", "Quadratic", "Regression", "Result", "Samples", "Standard",
+    "TuningWarning", "VaR", "credible_interval", "evppi", "plots", "replicate", "simulators",
+    "theory", "tuning",
 ]  # fmt: skip
 
 _SUBMODULES = ("heads", "plots", "simulators", "sklearn", "theory", "tuning")

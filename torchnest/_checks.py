@@ -7,6 +7,9 @@ from typing import Any
 import psutil
 import torch
 
+_BYTES = 8  # of a float64
+_GIB = 2**30
+
 
 class TuningWarning(UserWarning):
     """The search for hyperparameters may have missed the best ones."""
@@ -64,8 +67,8 @@ def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) ->
         free = torch.cuda.mem_get_info(device)[0]
     else:
         free = psutil.virtual_memory().available
-    if 8 * numbers > free:
+    if _BYTES * numbers > free:
         raise ValueError(
-            f"{what} needs about {8 * numbers / 2**30:,.1f} GiB of memory and "
-            f"{free / 2**30:,.1f} GiB are free; {remedy}"
+            f"{what} needs about {_BYTES * numbers / _GIB:,.1f} GiB of memory and "
+            f"{free / _GIB:,.1f} GiB are free; {remedy}"
         )

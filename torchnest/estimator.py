@@ -7,39 +7,51 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from torchnest import _files, _random, _storage
+from torchnest import _random
 from torchnest._checks import DataWarning, NotFittedError, integer, probability
+from torchnest._files import StrPath
+from torchnest._head import as_heads
+from torchnest.inference import results
 from torchnest.inference.fit import Fit
-from torchnest.methods import Auto, Method, Regression, _as_method
+from torchnest.inference.scenarios import Scenarios
+from torchnest.methods import Method, Regression, as_method
 from torchnest.result import Result
 from torchnest.samples import Samples, as_samples, as_scenarios
-from torchnest.sampling.allocation import default_block, pilot, spend
-from torchnest.sampling.blocks import Sampler, simulator_device
+from torchnest.sampling.blocks import Sampler, default_block, simulator_device
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.simulators import Simulator
+from torchnest.storage import formats
 
-_FORMAT, _VERSION = "torchnest estimator", 1
+_CALLER = 3  # the stack level of a warning: past a private method, and the public one
 
 
 class NestedEstimator(nn.Module):
-    """Estimates θ = T(E[Y | X]) for each of ``heads``, a mapping from names to heads T.
+    """Estimates θ = T(E[Y | X]) for each of some heads T, with error bars.
 
-    ``method`` is ``"auto"``, ``"krr"``, ``"regression"`` or ``"standard"``, or one of ``Auto``,
-    ``KRR``, ``Regression`` and ``Standard`` with its settings. Without a ``seed``, each fit draws
-    one and reports it. ``samples`` holds the latest samples, even of a run that failed.
+    Args:
+        heads: Maps names to heads: ours, your own ``Head``, or any module that reduces the last
+            axis of a tensor.
+        method: ``"auto"``, ``"krr"``, ``"regression"`` or ``"standard"``; or one of ``Auto``,
+            ``KRR``, ``Regression`` and ``Standard``, with its settings.
+        seed: Fixes every result. Without one, each fit draws a seed and reports it.
 
-    >>> import torchnest as tn
-    >>> generator = torch.Generator().manual_seed(0)
-    >>> x = torch.rand(500, 2, generator=generator)
-    >>> y = x.sum(1, keepdim=True) + 0.3 * torch.randn(500, 4, generator=generator)
-    >>> result = tn.NestedEstimator({"median": tn.VaR(0.5)}, seed=0).fit(x, y).estimate()
-    >>> round(result["median"].value, 1)
-    1.0
+    Attributes:
+        samples: The latest samples, even of a run that failed.
+
+    Example:
+        >>> import torchnest as tn
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> x = torch.rand(500, 2, generator=generator)
+        >>> y = x.sum(1, keepdim=True) + 0.3 * torch.randn(500, 4, generator=generator)
+        >>> result = tn.NestedEstimator({"median": tn.VaR(0.5)}, seed=0).fit(x, y).estimate()
+        >>> round(result["median"].value, 1)
+        1.0
     """
 
     samples: Samples | None
@@ -52,60 +64,74 @@ class NestedEstimator(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        if not isinstance(heads, Mapping | nn.ModuleDict):
-            raise TypeError(
-                f'heads must map names to heads, as {{"var": VaR(0.99)}}; got {heads!r}'
-            )
-        if not len(heads):
-            raise ValueError('heads is empty; give at least one, as {"var": VaR(0.99)}')
-        for name, head in heads.items():
-            if not isinstance(name, str) or not isinstance(head, nn.Module):
-                raise TypeError(
-                    f"heads must map text to heads such as VaR(0.99), got {name!r}: {head!r}; "
-                    "wrap a function in Expectation"
-                )
-        # A list, since a ModuleDict refuses names such as "var:0.99".
-        self._names, self._heads = tuple(heads), nn.ModuleList(heads.values())
-        self.method = _as_method(method)
+        _check_heads(heads)
+        self._names = tuple(heads)
+        self._heads = nn.ModuleList(heads.values())  # a ModuleDict refuses names such as "var:0.99"
+        self.method = as_method(method)
         self.seed = None if seed is None else _random.resolve(seed)
         self._device: torch.device | None = None
         self._adopt(None)
 
     @property
     def heads(self) -> dict[str, nn.Module]:
+        """The heads, by name."""
         return dict(zip(self._names, self._heads, strict=True))
 
     def fit(self, x: Any, y: Any, *, controls: Any = None, counts: Any = None) -> Self:
-        """Tune and fit on ``x``, ``(n, d)`` or ``(n,)``, and ``y``, ``(n, m)`` or ``(n,)``.
+        """Tune and fit on samples that you already have: tensors, arrays, lists or data frames.
 
-        ``controls`` ``(n, m, p)`` have mean zero given x. Where the numbers of inner samples
-        differ, row i has ``counts[i]`` of them, and its other entries are ignored.
+        Args:
+            x: The scenarios, ``(n, d)`` or ``(n,)``.
+            y: Their inner samples, ``(n, m)`` or ``(n,)``.
+            controls: Control variates, ``(n, m, p)``, whose mean given x is zero.
+            counts: Where rows differ, how many inner samples each has, ``(n,)``. A row's other
+                entries are ignored.
+
+        Returns:
+            The estimator.
         """
         with _ordinary_tensors():
-            self._train(
-                as_samples(x, y, controls, counts, self._device), _random.resolve(self.seed)
-            )
+            samples = as_samples(x, y, controls, counts, self._device)
+            self._train(samples, _random.resolve(self.seed))
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
-        """The fitted E[Y | X = x], ``(len(x),)``: the plain best fit, or that of the ``head``."""
-        fit = self._fitted()
+        """The fitted E[Y | X = x].
+
+        Args:
+            x: Scenarios, ``(k, d)`` or ``(k,)``. A data frame's columns are matched by name.
+            head: The name of the head whose own fit to use. By default it is the plain best fit.
+
+        Returns:
+            The predictions, ``(k,)``, differentiable in ``x``.
+        """
+        fit = self.latest_fit()
         if head is not None and head not in fit.choice:
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
-        return model._combine(self._scenarios(x), model.coefficients)
+        return model.evaluate(as_scenarios(x, fit.samples.x, fit.samples.names), model.coefficients)
 
     def estimate(self, x: Any = None, *, confidence: float = 0.95) -> Result:
-        """Every head with its error, over the fitted scenarios or over ``x``."""
+        """Every head's value, standard error and interval.
+
+        Args:
+            x: The scenarios to apply the heads over, ``(k, d)``. By default, the fitted ones.
+            confidence: Of the intervals.
+        """
         confidence = probability("confidence", confidence)
-        return self._result(None if x is None else self._scenarios(x), confidence)
+        return self._result(self._scenarios(x), confidence)
 
     def forward(self, x: Any = None) -> dict[str, Tensor]:
-        """The values of ``estimate`` as scalar tensors.
+        """The values of ``estimate``, for training.
 
-        They are differentiable in ``x``, and in the ``y`` of ``fit`` at fixed hyperparameters.
+        Args:
+            x: As in ``estimate``.
+
+        Returns:
+            A scalar tensor for each head. It is differentiable in ``x``, and in the ``y`` of
+            ``fit`` at fixed hyperparameters.
         """
-        return self._fitted().forward(self.heads, None if x is None else self._scenarios(x))
+        return results.values(self.latest_fit(), as_heads(self.heads), self._scenarios(x))
 
     def run(
         self,
@@ -115,85 +141,109 @@ class NestedEstimator(nn.Module):
         inner: int | None = None,
         confidence: float = 0.95,
         executor: Any = None,
-        checkpoint: _files.StrPath | None = None,
+        checkpoint: StrPath | None = None,
         block: int | None = None,
     ) -> Result:
-        """Draw at most ``budget`` inner samples, fit and estimate. ``inner`` fixes m.
+        """Simulate, fit and estimate.
 
-        ``executor`` is a Dask ``Client`` or a ``concurrent.futures`` executor. Work goes in seeded
-        blocks of about ``block`` inner samples, which a ``checkpoint`` folder keeps, so that the
-        same call resumes.
+        Args:
+            simulator: An object with the methods ``outer`` and ``inner``.
+            budget: The most inner samples to draw, in all.
+            inner: The inner samples for each scenario, m. By default the method chooses.
+            confidence: Of the intervals.
+            executor: A Dask ``Client`` or a ``concurrent.futures`` executor. It does not change
+                the result.
+            checkpoint: A folder that keeps finished blocks, so that the same call resumes.
+            block: About how many inner samples make one seeded block of work.
         """
-        started, method = time.perf_counter(), self.method
+        started = time.perf_counter()
+        method = self.method
         device = simulator_device(simulator, self._device)
-        budget, confidence = integer("budget", budget), probability("confidence", confidence)
+        budget = integer("budget", budget)
+        confidence = probability("confidence", confidence)
         block = default_block(budget) if block is None else integer("block", block)
-        m = method._inner(budget) if inner is None else integer("inner", inner)
-        method._check_budget(budget, m, device)
-        auto = method if isinstance(method, Auto) else None
-        controls = bool(auto and auto.controls and hasattr(simulator, "inner_with_controls"))
+        m = method.default_inner(budget) if inner is None else integer("inner", inner)
+        method.check_budget(budget, m, device)
+        controls = bool(method.controls) and hasattr(simulator, "inner_with_controls")
+
         store = None
         if checkpoint is not None:
             settings = {"budget": budget, "inner": m, "controls": controls, "block": block}
             store = Checkpoint(checkpoint, simulator, self.seed, device, settings)
         seed = store.seed if store else _random.resolve(self.seed)
-        sampler = Sampler(simulator, controls, seed, device, executor, store)
+        sampler = Sampler(
+            simulator,
+            controls=controls,
+            block=block,
+            seed=seed,
+            device=device,
+            executor=executor,
+            checkpoint=store,
+        )
+
         with _ordinary_tensors():
             try:
-                m = m or pilot(sampler, budget, block, *Auto()._probes(seed))
-                spend(sampler, budget, m, block)
+                sampler.spend(method.policy(sampler, budget, m, seed))
             finally:
                 if sampler.spent:
-                    self.samples = sampler.samples()
-            samples, earlier = sampler.samples(), self._fit
+                    self.samples = samples = sampler.samples()
+            earlier = self._fit
             self._train(samples, seed, {"simulate": time.perf_counter() - started})
             try:
-                if not (auto and auto.fresh_scenarios):
-                    return self._result(None, confidence)
-                first = next(sampler.scenarios(0, 1))
-                return self._result(first, confidence, lambda blocks: sampler.scenarios(1, blocks))
+                return self._result(_fresh(sampler) if method.fresh_scenarios else None, confidence)
             except BaseException:
                 if earlier is not None:
                     self._adopt(earlier)
                     self.samples = samples
                 raise
 
-    def save(self, path: _files.StrPath) -> None:
-        """Write the fit to one file, which holds no code and appears whole or not at all."""
-        self._fitted()
-        parts = {"heads": self.heads, "method": self.method, "seed": self.seed}
-        content = {"settings": _storage.pack(parts), "state": self.get_extra_state()}
-        content["parameters"] = dict(self._heads.state_dict())
-        _files.write(path, _FORMAT, _VERSION, content)
+    def save(self, path: StrPath) -> None:
+        """Write the fit to one file, which holds no code and appears whole or not at all.
+
+        Args:
+            path: The file, in a folder that exists.
+        """
+        self.latest_fit()
+        parameters = dict(self._heads.state_dict())
+        state = self.get_extra_state()
+        formats.save(path, formats.Saved(self.heads, self.method, self.seed, parameters, state))
 
     @classmethod
     def load(
         cls,
-        path: _files.StrPath,
+        path: StrPath,
         *,
         heads: Mapping[str, nn.Module] | None = None,
         features: Callable[[Tensor], Any] | None = None,
     ) -> Self:
-        """Read a saved fit onto the CPU.
+        """Read a saved fit onto the CPU. A file holds no code, so your own is passed again.
 
-        A file holds no code, so pass again the ``heads`` that have your own, and the ``features``
-        of a ``Regression``.
+        Args:
+            path: A file that ``save`` wrote, in this release or an earlier one.
+            heads: Those of the heads that have your own code, by name.
+            features: Those of a ``Regression``.
         """
-        content = _files.read(path, _FORMAT, _VERSION)
-        settings = _storage.unpack_settings(content["settings"], heads or {}, features)
-        estimator = cls(settings["heads"], method=settings["method"], seed=settings["seed"])
-        estimator.set_extra_state(content["state"])
-        estimator._heads.load_state_dict(content["parameters"], strict=False)
+        saved = formats.load(path, heads or {}, features)
+        estimator = cls(saved.heads, method=saved.method, seed=saved.seed)
+        estimator.set_extra_state(saved.state)
+        nn.ModuleList(estimator.heads.values()).load_state_dict(saved.parameters, strict=False)
         return estimator
 
+    def latest_fit(self) -> Fit:
+        """For the package's own plots and EVPPI. It is not part of the API, and may change."""
+        if self._fit is None:
+            raise NotFittedError("the estimator is not fitted yet; call fit or run first")
+        return self._fit
+
+    # A state_dict, a pickle, a copy and a move to another device all go through the stored state.
+
     def get_extra_state(self) -> dict[str, Any]:
-        return {"version": _VERSION, "fit": _storage.pack(self._fit)}
+        return formats.pack_state(self._fit)
 
     def set_extra_state(self, state: dict[str, Any], device: torch.device | None = None) -> None:
-        _files.check_version("this state", state["version"], _VERSION)
         features = self.method.features if isinstance(self.method, Regression) else None
         with _ordinary_tensors():
-            fit = _storage.unpack(state["fit"], features, device or self._device)
+            fit = formats.unpack_state(state, features, device or self._device)
         if fit is not None and set(fit.choice) != set(self._names):
             raise ValueError(
                 f"the state is for the heads {list(fit.choice)}, not {list(self._names)}; "
@@ -202,11 +252,12 @@ class NestedEstimator(nn.Module):
         self._adopt(fit)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Through the stored form, which leaves out the autograd graph of the samples.
-        state = super().__getstate__() | {"_fit": self.get_extra_state(), "samples": None}
-        if self._fit is None or self.samples is not self._fit.samples:
-            state["samples"] = self.samples
-        return state | {"_modules": {"_heads": self._heads}}
+        is_fitted_to_samples = self._fit is not None and self.samples is self._fit.samples
+        return super().__getstate__() | {
+            "_fit": self.get_extra_state(),  # which leaves out the autograd graph of the samples
+            "samples": None if is_fitted_to_samples else self.samples,
+            "_modules": self._modules | {"_models": None},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
@@ -215,7 +266,7 @@ class NestedEstimator(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``to(device)``, but stay in float64 whatever dtype a parent module takes."""
-        self._heads._apply(fn)
+        super()._apply(fn, recurse)
         here = self._fit.order.device if self._fit else self._device or torch.device("cpu")
         if (device := fn(torch.empty(0, device=here)).device) != here:
             self._device = device
@@ -225,31 +276,56 @@ class NestedEstimator(nn.Module):
     def _adopt(self, fit: Fit | None) -> None:
         self._fit = fit
         self.samples = fit.samples if fit else None
-        models = [surface.model for surface in fit.surfaces if surface.model] if fit else []
-        self._models = nn.ModuleList(models)
+        surfaces = fit.surfaces if fit else ()
+        self._models = _Models(surface.model for surface in surfaces if surface.model)
 
     def _train(self, samples: Samples, seed: int, times: dict[str, float] | None = None) -> None:
         with torch.no_grad():
-            fit, doubts = self.method._fit(samples, self.heads, seed)
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+            fit, found = self.method.fit(samples, as_heads(self.heads), seed)
+        for warning in found:
+            warnings.warn(warning, stacklevel=_CALLER)
         self._adopt(replace(fit, times=(times or {}) | fit.times))
 
-    def _result(self, x: Tensor | None, confidence: float, more: Any = None) -> Result:
-        fit = self._fitted()
-        result = fit.result(self.heads, x, confidence, more)
+    def _result(self, scenarios: Scenarios | None, confidence: float) -> Result:
+        fit = self.latest_fit()
+        result = results.result(fit, as_heads(self.heads), scenarios, confidence)
         for message in result.diagnostics.warnings[len(fit.diagnostics.warnings) :]:
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warnings.warn(message, DataWarning, stacklevel=_CALLER)
         return result
 
-    def _fitted(self) -> Fit:
-        if self._fit is None:
-            raise NotFittedError("the estimator is not fitted yet; call fit or run first")
-        return self._fit
+    def _scenarios(self, x: Any) -> Scenarios | None:
+        samples = self.latest_fit().samples
+        return None if x is None else Scenarios(as_scenarios(x, samples.x, samples.names))
 
-    def _scenarios(self, x: Any) -> Tensor:
-        samples = self._fitted().samples
-        return as_scenarios(x, samples.x, samples.names)
+
+class _Models(nn.ModuleList):
+    """Shows a fit's GPyTorch models to ``modules()``, and keeps a parent from changing them."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return self
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
+        # The stored state has just rebuilt them, so their own entries, of any release, are moot.
+        state_dict.clear()
+        state_dict.update(self.state_dict(prefix=prefix))
+
+
+def _check_heads(heads: Any) -> None:
+    if not isinstance(heads, Mapping | nn.ModuleDict):
+        raise TypeError(f'heads must map names to heads, as {{"var": VaR(0.99)}}; got {heads!r}')
+    if not len(heads):
+        raise ValueError('heads is empty; give at least one, as {"var": VaR(0.99)}')
+    for name, head in heads.items():
+        if not isinstance(name, str) or not isinstance(head, nn.Module):
+            raise TypeError(
+                f"heads must map text to heads such as VaR(0.99), got {name!r}: {head!r}; "
+                "wrap a function in Expectation"
+            )
+
+
+def _fresh(sampler: Sampler) -> Scenarios:
+    (first,) = sampler.fresh_scenarios(0, 1)
+    return Scenarios(first, more=partial(sampler.fresh_scenarios, 1))
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The functionals T in θ = T(Z).
 
-A head is a module that reduces the last axis of a tensor: ``(..., n) -> (...)``.
-Z is a loss, so large is bad and a level near 1 is the upper tail.
+A head is a module that reduces the last axis of a tensor, ``(..., n) -> (...)``, and is called as
+``head(z, weights=None)``. Z is a loss, so large is bad and a level near 1 is the upper tail.
 """
 
 import math
@@ -9,15 +9,18 @@ from collections.abc import Callable
 from fractions import Fraction
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchnest._checks import probability, real
+from torchnest._head import Head, checked, probabilities
+from torchnest._quantiles import between, upper_tail, window
 
 __all__ = [
     "CVaR",
     "Exceedance",
     "Expectation",
     "ExpectedExcess",
+    "Head",
     "Mean",
     "Quadratic",
     "VaR",
@@ -25,32 +28,18 @@ __all__ = [
 ]
 
 
-def _checked(z: Tensor) -> Tensor:
-    if not isinstance(z, Tensor):
-        raise TypeError(f"a head takes a tensor, got {type(z).__name__}; use torch.as_tensor")
-    if z.ndim == 0 or z.shape[-1] == 0:
-        raise ValueError(f"a head needs values along the last axis, got shape {tuple(z.shape)}")
-    if not z.is_floating_point():
-        return z.double()
-    # A sum is the cheapest probe; selection and comparison would hide a NaN.
-    if not z.is_meta and not z.sum().isfinite() and not z.isfinite().all():
-        where = (~z.isfinite()).nonzero()[0].tolist()
-        raise ValueError(f"a head got NaN or infinity at index {where}; it needs finite values")
-    return z
-
-
-class _Average(nn.Module):
-    """A head of the form E[η(Z)]."""
+class _Average(Head):
+    """A head of the form E[η(Z)]. Its influence is η′."""
 
     eta: Callable[[Tensor], Tensor]
 
-    def forward(self, z: Tensor) -> Tensor:
-        values = self.eta(_checked(z))
+    def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        values = self.eta(checked(z))
         if not isinstance(values, Tensor) or values.shape != z.shape:
             raise ValueError(
                 "eta must return a tensor of its argument's shape; use torch functions"
             )
-        mean = (values if values.is_floating_point() else values.double()).mean(-1)
+        mean = _mean(values if values.is_floating_point() else values.double(), weights)
         if not mean.is_meta and not mean.isfinite().all():
             outside = z[~values.isfinite()]
             raise ValueError(
@@ -59,13 +48,29 @@ class _Average(nn.Module):
             )
         return mean
 
+    def integrand(self, z: Tensor) -> Tensor:  # type: ignore[override]
+        return torch.as_tensor(self.eta(z), dtype=z.dtype, device=z.device)
+
+    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float | None:
+        return None
+
+
+def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
+    if weights is None:
+        return values.mean(-1)
+    shares = probabilities(values, weights)
+    return (values.where(shares > 0, 0.0) * shares).sum(-1).to(values.dtype)
+
 
 class Expectation(_Average):
-    """E[η(Z)] for any elementwise torch function η.
+    """E[η(Z)].
 
-    >>> import torch
-    >>> Expectation(torch.sqrt)(torch.tensor([1.0, 9.0]))
-    tensor(2.)
+    Args:
+        eta: Any elementwise torch function. It may be undefined where E[Y | X] never goes.
+
+    Example:
+        >>> Expectation(torch.sqrt)(torch.tensor([1.0, 9.0]))
+        tensor(2.)
     """
 
     def __init__(self, eta: Callable[[Tensor], Tensor]) -> None:
@@ -74,6 +79,9 @@ class Expectation(_Average):
             raise TypeError(f"eta must be a function of a tensor, such as torch.exp; got {eta!r}")
         self.eta = eta
 
+    def outside_domain(self, z: Tensor) -> Tensor:
+        return ~self.integrand(z.detach()).isfinite()
+
     def extra_repr(self) -> str:
         return getattr(self.eta, "__name__", "")
 
@@ -81,22 +89,34 @@ class Expectation(_Average):
 class Mean(_Average):
     """E[Z].
 
-    >>> import torch
-    >>> Mean()(torch.arange(5.0))
-    tensor(2.)
+    Example:
+        >>> Mean()(torch.arange(5.0))
+        tensor(2.)
+        >>> Mean()(torch.tensor([0.0, 4.0]), weights=torch.tensor([1, 3]))
+        tensor(3.)
     """
+
+    integrand = None  # type: ignore[assignment]
 
     def eta(self, z: Tensor) -> Tensor:
         return z
+
+    def marked_loss(self, value: float) -> float:
+        return value
 
 
 class Quadratic(_Average):
     """E[(Z − target)²].
 
-    >>> import torch
-    >>> Quadratic(target=2.0)(torch.arange(5.0))
-    tensor(2.)
+    Args:
+        target: The loss from which deviations are measured.
+
+    Example:
+        >>> Quadratic(target=2.0)(torch.arange(5.0))
+        tensor(2.)
     """
+
+    value_range = (0.0, math.inf)
 
     def __init__(self, target: float = 0.0) -> None:
         super().__init__()
@@ -114,99 +134,135 @@ class _Threshold(_Average):
         super().__init__()
         self.threshold = real("threshold", threshold)
 
+    def _reached(self, z: Tensor, weights: Tensor | None) -> float:
+        """P(Z ≥ threshold)."""
+        return _mean((z >= self.threshold).double(), weights).item()
+
+    def marked_loss(self, value: float) -> float:
+        return self.threshold
+
     def extra_repr(self) -> str:
         return repr(self.threshold)
 
 
 class ExpectedExcess(_Threshold):
-    """E[max(Z − threshold, 0)].
+    """E[max(Z − threshold, 0)], the stop-loss premium.
 
-    >>> import torch
-    >>> ExpectedExcess(2.0)(torch.arange(5.0))
-    tensor(0.6000)
+    Args:
+        threshold: The loss above which the excess counts.
+
+    Example:
+        >>> ExpectedExcess(2.0)(torch.arange(5.0))
+        tensor(0.6000)
     """
+
+    value_range = (0.0, math.inf)
 
     def eta(self, z: Tensor) -> Tensor:
         return (z - self.threshold).relu()
 
+    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float:
+        return self._reached(z, weights)
+
 
 class Exceedance(_Threshold):
-    """P(Z ≥ threshold). Its gradient is zero.
+    """P(Z ≥ threshold). Its gradient is zero, and its influence a window at the threshold.
 
-    >>> import torch
-    >>> Exceedance(3.0)(torch.arange(5.0))
-    tensor(0.4000)
+    Args:
+        threshold: The loss whose probability of being reached is asked for.
+
+    Example:
+        >>> Exceedance(3.0)(torch.arange(5.0))
+        tensor(0.4000)
     """
+
+    value_range = (0.0, 1.0)
 
     def eta(self, z: Tensor) -> Tensor:
         step = (z >= self.threshold).to(z.dtype)
         # Staying in the graph lets a loss that includes this head call backward.
         return step + 0 * z if z.requires_grad else step
 
+    def influence(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        # 1{low ≤ z ≤ high} / (high − low), whose mean is the density at the threshold.
+        z = checked(z)
+        reached = self._reached(z, weights)
+        if reached == 0 or math.isclose(reached, 1):
+            return torch.zeros_like(z)
+        low, high = window(z, 1 - reached, weights)
+        return between(z, low, high) / (high - low)
 
-class _Quantile(nn.Module):
+    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float:
+        reached = self._reached(z, weights)
+        return max(min(reached, 1 - reached), 0.0)
+
+
+class _Quantile(Head):
     def __init__(self, level: float) -> None:
         super().__init__()
         self.level = probability("level", level)
 
-    def _upper_tail(self, z: Tensor) -> Tensor:
-        """The ⌈level · n⌉-th smallest value and all that rank above it, in no order."""
-        z = _checked(z)
-        n = z.shape[-1]
-        # 0.55 * 100 is 55.00000000000001, so forgive the rounding of the level itself.
-        rank = math.ceil(Fraction(self.level) * n * (1 - Fraction(1, 2**51)))
-        return z.topk(n - rank + 1, sorted=False).values
+    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float:
+        return min(self.level, 1 - self.level)
+
+    def marked_loss(self, value: float) -> float:
+        return value
 
     def extra_repr(self) -> str:
         return repr(self.level)
 
 
 class VaR(_Quantile):
-    """Value at risk: the ⌈level · n⌉-th smallest of n values.
+    """Value at risk, min{v: P(Z ≤ v) ≥ level}: the ⌈level · n⌉-th smallest of n values.
 
-    >>> import torch
-    >>> VaR(0.75)(torch.arange(5.0))
-    tensor(3.)
+    Args:
+        level: The probability of a loss no greater than the VaR, such as 0.99.
+
+    Example:
+        >>> VaR(0.75)(torch.arange(5.0))
+        tensor(3.)
     """
 
-    def forward(self, z: Tensor) -> Tensor:
-        return self._upper_tail(z).amin(-1)
+    def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        var, _ = upper_tail(checked(z), self.level, weights)
+        return var
+
+    def influence(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        # 1{low ≤ z ≤ high} / P(low ≤ Z ≤ high), whose mean is 1: a shift of Z shifts the VaR.
+        z = checked(z)
+        near = between(z, *window(z, self.level, weights))
+        return near / _mean(near, weights)
 
 
 class CVaR(_Quantile):
-    """Conditional value at risk: VaR + E[max(Z − VaR, 0)] / (1 − level).
+    """Conditional value at risk, or expected shortfall: VaR + E[max(Z − VaR, 0)] / (1 − level).
 
-    >>> import torch
-    >>> CVaR(0.75)(torch.arange(5.0))
-    tensor(3.8000)
+    Args:
+        level: The level of the VaR beyond which losses are averaged, such as 0.99.
+
+    Example:
+        >>> CVaR(0.75)(torch.arange(5.0))
+        tensor(3.8000)
     """
 
-    def forward(self, z: Tensor) -> Tensor:
-        tail = self._upper_tail(z)
-        var = tail.amin(-1)
-        return var + (tail - var[..., None]).sum(-1) / (z.shape[-1] * (1 - self.level))
+    def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        var, excess = upper_tail(checked(z), self.level, weights)
+        return var + excess / (1 - self.level)
 
 
 def credible_interval(level: float) -> dict[str, VaR]:
-    """The two heads that bound the central ``level`` of the distribution of Z.
+    """The two heads that bound a central interval of the distribution of Z.
 
-    >>> credible_interval(0.9)
-    {'lower': VaR(0.05), 'upper': VaR(0.95)}
+    Args:
+        level: The probability inside the interval, such as 0.95.
+
+    Returns:
+        ``{"lower": VaR((1 − level) / 2), "upper": VaR((1 + level) / 2)}``.
+
+    Example:
+        >>> credible_interval(0.9)
+        {'lower': VaR(0.05), 'upper': VaR(0.95)}
     """
     # In decimals, so that 0.95 gives 0.025 and not 0.025000000000000022, which is a rank higher.
     tail = (1 - Fraction(repr(probability("level", level)))) / 2
     return {"lower": VaR(float(tail)), "upper": VaR(float(1 - tail))}
-
-
-def _eta(head: nn.Module) -> Callable[[Tensor], Tensor] | None:
-    """The η by which a head scores a prediction, or None where that is the identity."""
-    if isinstance(head, _Average) and not isinstance(head, Mean):
-        return lambda z: torch.as_tensor(head.eta(z), dtype=z.dtype, device=z.device)
-    return None
-
-
-def _range(head: nn.Module) -> tuple[float, float]:
-    """The values that a head can take."""
-    if isinstance(head, Exceedance):
-        return 0.0, 1.0
-    return (0.0 if isinstance(head, Quadratic | ExpectedExcess) else -math.inf), math.inf

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 
+from torchnest._head import as_heads, repeated
 from torchnest._optional import optional
 from torchnest.estimator import NestedEstimator
-from torchnest.heads import CVaR, Exceedance, ExpectedExcess, Mean, VaR
 from torchnest.replication import Accuracy
 from torchnest.result import Result
 
@@ -20,7 +21,10 @@ if TYPE_CHECKING:
 
 __all__ = ["convergence", "distribution", "leave_one_out", "tuning"]
 
-_POINTS = 5000
+_POINTS = 5000  # the most that a scatter shows
+_BINS = 60
+_SHOWN = (0.001, 0.999)  # the quantiles between which a histogram lies
+_BINNED_MEANS = 20
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -38,35 +42,51 @@ def distribution(
 ) -> Axes:
     """The estimated distribution of the loss beside that of the raw inner averages.
 
-    Quantiles and means are marked with their intervals in ``result``, and thresholds are dotted.
+    Quantiles and means are marked with their intervals, and thresholds are dotted.
+
+    Args:
+        estimator: A fitted estimator.
+        result: The estimates to mark. By default, those over the fitted scenarios.
+        ax: The axes to draw on. By default, new ones.
     """
-    fit, result, ax = estimator._fitted(), result or estimator.estimate(), _axes(ax)
+    fit = estimator.latest_fit()
+    result = result or estimator.estimate()
+    ax = _axes(ax)
+    draws = fit.paired(fit.surfaces[0], None)
+    z = repeated(draws.loss, draws.weights).flatten().cpu().numpy()
     raw = fit.samples.mean.cpu().numpy()
-    z = fit._values(fit.surfaces[0], None, len(raw)).flatten().cpu().numpy()
-    edges = np.histogram_bin_edges(
-        np.concatenate([np.quantile(v, [0.001, 0.999]) for v in (raw, z)]), 60
-    )
-    ax.hist(raw, list(edges), density=True, color="0.8", label="inner averages")
-    ax.hist(
-        z, list(edges), density=True, histtype="step", color="C0", linewidth=2, label="E[Y | X]"
-    )
-    for k, (name, head) in enumerate(estimator.heads.items(), 1):
-        label, color = f"{_literal(name)} = {result[name].value:.4g}", f"C{k}"
-        if isinstance(head, VaR | CVaR | Mean):
-            ax.axvline(result[name].value, color=color, label=label)
-            ax.axvspan(*result[name].interval, color=color, alpha=0.15, linewidth=0)
-        elif isinstance(head, Exceedance | ExpectedExcess):
-            ax.axvline(head.threshold, color=color, linestyle=":", label=label)
+    ends = np.concatenate([np.quantile(values, _SHOWN) for values in (raw, z)])
+    edges = list(np.histogram_bin_edges(ends, _BINS))
+    ax.hist(raw, edges, density=True, color="0.8", label="inner averages")
+    ax.hist(z, edges, density=True, histtype="step", color="C0", linewidth=2, label="E[Y | X]")
+    for k, (name, head) in enumerate(as_heads(estimator.heads).items(), 1):
+        found = result[name]
+        mark, low, high = map(head.marked_loss, (found.value, *found.interval))
+        if mark is None or low is None or high is None:
+            continue
+        label = f"{_literal(name)} = {found.value:.4g}"
+        if low == high and mark != found.value:  # a threshold, which no estimate moves
+            ax.axvline(mark, color=f"C{k}", linestyle=":", label=label)
+        else:
+            ax.axvline(mark, color=f"C{k}", label=label)
+            ax.axvspan(low, high, color=f"C{k}", alpha=0.15, linewidth=0)
     ax.set(xlabel="loss", ylabel="density")
     ax.legend(fontsize="small")
     return ax
 
 
 def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes:
-    """Inner averages against their leave-one-out predictions, and binned means of both."""
-    model, ax = estimator._fitted().surfaces[0].fitted(), _axes(ax)
+    """Inner averages against their leave-one-out predictions, and binned means of both.
+
+    Args:
+        estimator: One fitted by any method but ``"standard"``.
+        ax: The axes to draw on. By default, new ones.
+    """
+    model = estimator.latest_fit().surfaces[0].fitted()
+    ax = _axes(ax)
     predicted, order = model.loo().cpu().sort()
-    observed, step = model.y.cpu()[order], 1 + len(order) // _POINTS
+    observed = model.y.cpu()[order]
+    step = 1 + len(order) // _POINTS
     ax.plot(
         predicted[::step],
         observed[::step],
@@ -76,7 +96,7 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
         alpha=0.5,
         label="scenarios",
     )
-    bins = min(20, math.isqrt(len(order)))
+    bins = min(_BINNED_MEANS, math.isqrt(len(order)))
     means = [[part.mean().item() for part in v.tensor_split(bins)] for v in (predicted, observed)]
     ax.plot(*means, "o", color="C0", label="binned means")
     ax.plot(predicted[[0, -1]], predicted[[0, -1]], color="C1", linewidth=1, label="perfect fit")
@@ -86,10 +106,16 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
 
 
 def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Each trial's scores, as their excess over the best of the search, with the best so far."""
+    """Each trial's scores, as their excess over the best of the search, with the best so far.
+
+    Args:
+        result: One from a method that has something to tune.
+        ax: The axes to draw on. By default, new ones.
+    """
     if not result.trace:
         raise ValueError("this result has no tuning trace; use a method with something to tune")
-    ax, trials = _axes(ax), np.arange(1, len(result.trace) + 1)
+    ax = _axes(ax)
+    trials = np.arange(1, len(result.trace) + 1)
     for k, name in enumerate(result.trace[0].scores):
         scores = np.array([trial.scores[name] for trial in result.trace])
         excess = 100 * (scores - scores.min()) / (scores.min() or 1)
@@ -108,17 +134,23 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | None = None) -> Axes:
-    """Relative RMSE against budget, from a mapping of budgets to results of ``replicate``."""
+    """Relative RMSE against budget, with each head's fitted slope.
+
+    Args:
+        studies: Maps each of two or more budgets to what ``replicate`` returned for it.
+        ax: The axes to draw on. By default, new ones.
+    """
     if len(studies) < 2:
         raise ValueError(
             f"studies must map at least two budgets to their results, got {len(studies)}"
         )
-    ax, budgets = _axes(ax), sorted(studies)
+    ax = _axes(ax)
+    budgets = sorted(studies)
     for name in studies[budgets[0]]:
         errors, bars = (
             100 * np.array([[(a := studies[b][name]).rrmse, a.rrmse_stderr] for b in budgets]).T
         )
-        slope = np.polyfit(np.log(budgets), np.log(errors.clip(1e-300)), 1)[0]
+        slope = np.polyfit(np.log(budgets), np.log(errors.clip(sys.float_info.min)), 1)[0]
         ax.errorbar(
             budgets,
             errors,

@@ -21,8 +21,11 @@ __all__ = ["Accuracy", "replicate"]
 class Accuracy:
     """One head's errors over the replications, each with its standard error.
 
-    ``bias`` is mean(θ̂ − θ), ``rrmse`` is √mean((θ̂ − θ)²) / |θ|, and ``coverage`` is the share of
-    intervals that hold θ. ``estimates`` are those of each replication, in order.
+    Attributes:
+        bias: mean(θ̂ − θ).
+        rrmse: The relative root mean squared error, √mean((θ̂ − θ)²) / |θ|.
+        coverage: The share of intervals that hold θ.
+        estimates: Those of each replication, in order.
     """
 
     bias: float
@@ -49,24 +52,33 @@ def replicate(
     seed: int = 0,
     executor: Any = None,
 ) -> dict[str, Accuracy]:
-    """Call ``experiment(seed)`` with independent seeds, and compare its estimates with ``truth``.
+    """Repeat an experiment with independent seeds, and compare its estimates with the truth.
 
-    The experiment returns a ``Result``, or any mapping from the names in ``truth`` to estimates.
-    ``executor`` is as for ``NestedEstimator.run``, and does not change the outcome.
+    Args:
+        experiment: Takes a seed, and returns a ``Result`` or any mapping of names to estimates.
+        truth: The true value of each head that is to be compared, by name. It cannot be 0.
+        replications: How often to run the experiment; at least twice.
+        seed: Gives the seeds of the experiments.
+        executor: As for ``NestedEstimator.run``. It does not change the outcome.
 
-    >>> import torchnest as tn
-    >>> def experiment(seed):
-    ...     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed)
-    ...     return estimator.run(tn.simulators.Newsvendor(1), budget=1000)
-    >>> replicate(experiment, {"mean": 179.0}, 5)["mean"].rrmse < 0.1
-    True
+    Returns:
+        The ``Accuracy`` of each head in ``truth``.
+
+    Example:
+        >>> import torchnest as tn
+        >>> def experiment(seed):
+        ...     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed)
+        ...     return estimator.run(tn.simulators.Newsvendor(1), budget=1000)
+        >>> replicate(experiment, {"mean": 179.0}, 5)["mean"].rrmse < 0.1
+        True
     """
     truth = {name: real(f"truth[{name!r}]", value) for name, value in truth.items()}
     if zero := [name for name, value in truth.items() if value == 0]:
         raise ValueError(
             f"a relative error needs a true value other than 0; shift the heads {zero}"
         )
-    count, seed = integer("replications", replications, 2), integer("seed", seed, 0)
+    count = integer("replications", replications, 2)
+    seed = integer("seed", seed, 0)
     tasks = [
         (experiment, _random.derive(seed, "replication", k), tuple(truth)) for k in range(count)
     ]
@@ -91,6 +103,7 @@ def _accuracy(estimates: Sequence[Estimate], truth: float) -> Accuracy:
         return float(values.std(ddof=1)) / math.sqrt(len(values))
 
     rmse = math.sqrt(np.mean(errors**2))
+    # By the delta method, from the standard error of the mean square.
     rmse_stderr = stderr(errors**2) / (2 * rmse) if rmse else 0.0
     return Accuracy(
         float(errors.mean()), stderr(errors), rmse / abs(truth), rmse_stderr / abs(truth),

@@ -12,10 +12,17 @@ from torchnest._optional import optional
 
 __all__ = ["Diagnostics", "Estimate", "Result", "Trial"]
 
+_FIXED_POINT = (1e-7, 1e12)  # the standard errors whose values are shown without an exponent
+
 
 @dataclass(frozen=True)
 class Trial:
-    """One set of hyperparameters and its scores, of which lower is better."""
+    """One set of hyperparameters and its scores, of which lower is better.
+
+    Attributes:
+        parameters: The hyperparameters, by name.
+        scores: The ``"plain"`` score and those of heads; or what a search's objective returned.
+    """
 
     parameters: dict[str, float]
     scores: dict[str, float]
@@ -23,7 +30,13 @@ class Trial:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value, its standard error and a confidence interval."""
+    """One head's answer.
+
+    Attributes:
+        value: The estimate of θ.
+        stderr: Its standard error.
+        interval: The lower and the upper end of its confidence interval.
+    """
 
     value: float
     stderr: float
@@ -34,10 +47,13 @@ class Estimate:
 class Diagnostics:
     """How well the samples support the fit. A figure that cannot be had is None.
 
-    ``signal_variance`` estimates Var E[Y | X], and ``noise_variance`` the variance of one inner
-    sample about it, after any controls. ``loo_r2`` is the share of the variance of the inner
-    averages that leave-one-out predictions explain. ``importance`` maps each input, by name or
-    number, to its share of the fit's squared slope per standard deviation, largest first.
+    Attributes:
+        signal_variance: An estimate of Var E[Y | X].
+        noise_variance: The variance of one inner sample about E[Y | X], after any controls.
+        loo_r2: The share of the inner averages' variance that leave-one-out predictions explain.
+        importance: Maps each input, by name or number, to its share of the fit's squared slope
+            per standard deviation, largest first.
+        warnings: Every warning about the fit and the estimates.
     """
 
     signal_variance: float | None
@@ -51,9 +67,18 @@ class Diagnostics:
 class Result(Mapping[str, Estimate]):
     """Maps each head's name to its ``Estimate``, and tells what was done.
 
-    ``n`` scenarios were fitted, with ``m`` inner samples each (the average, rounded down, where
-    counts differ), and the heads were applied over ``scenarios`` of them. ``hyperparameters``
-    are by head, ``trace`` has every tuning trial, and ``times`` are seconds by stage.
+    Attributes:
+        estimates: The same mapping, as a dictionary.
+        confidence: Of the intervals.
+        method: The method's name.
+        n: The scenarios that were fitted.
+        m: The inner samples of each; the average, rounded down, where counts differ.
+        scenarios: How many scenarios the heads were applied over.
+        seed: The seed that repeats this result.
+        hyperparameters: Those of each head's fit.
+        trace: Every tuning trial.
+        diagnostics: How well the samples support the fit.
+        times: Seconds, by stage.
     """
 
     estimates: dict[str, Estimate]
@@ -124,7 +149,7 @@ class Result(Mapping[str, Estimate]):
 
 def _rounded(value: float, stderr: float) -> str:
     """To the second digit of the standard error."""
-    if not 1e-7 < stderr < 1e12:
+    if not _FIXED_POINT[0] < stderr < _FIXED_POINT[1]:
         return f"{value:.6g}"
     return f"{value:.{max(0, 1 - math.floor(math.log10(stderr)))}f}"
 

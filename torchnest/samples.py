@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 __all__ = ["Samples"]
+
+_LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 
 
 def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tensor:
@@ -92,8 +94,18 @@ def as_scenarios(x: Any, fitted: Tensor, names: tuple[str, ...] | None = None) -
 class Samples:
     """Scenarios and their inner samples, as float64 tensors on one device.
 
-    ``x`` is ``(n, d)``, ``y`` is ``(n, m)`` and ``controls`` is ``(n, m, p)`` or None.
-    Row i holds ``counts[i]`` samples, and zeros after them. ``names`` are the columns of ``x``.
+    Attributes:
+        x: The scenarios, ``(n, d)``.
+        y: The inner samples, ``(n, m)``. Row i holds ``counts[i]`` of them, and then zeros.
+        controls: The control variates of each sample, ``(n, m, p)``, or None.
+        counts: The number of inner samples in each row, ``(n,)``.
+        names: The names of the columns of ``x``, or None.
+
+    Example:
+        >>> import torchnest as tn
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard")
+        >>> estimator.fit([0, 1], [[1, 3], [4, 6]]).samples.mean.tolist()
+        [2.0, 5.0]
     """
 
     x: Tensor
@@ -102,31 +114,44 @@ class Samples:
     counts: Tensor
     names: tuple[str, ...] | None = None
 
-    @property
-    def _mask(self) -> Tensor:
-        return _filled(self.counts, self.y.shape[1])
-
     @cached_property
     def mean(self) -> Tensor:
         """The inner averages ȳ, ``(n,)``."""
         return self.y.detach().sum(1) / self.counts
 
-    @cached_property
-    def _variance(self) -> Tensor | None:
-        """The variance of one inner sample in each row: pooled where a row has no replicate."""
-        dof = self.counts - 1
-        if dof.sum() < min(10, len(dof)):
-            return None
-        squares = ((self.y.detach() - self.mean[:, None]) * self._mask).square().sum(1)
-        return torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum())
 
-    def _rows(self, index: Tensor | slice) -> Samples:
-        controls = None if self.controls is None else self.controls[index]
-        x, y, counts = self.x[index], self.y[index], self.counts[index]
-        return replace(self, x=x, y=y, controls=controls, counts=counts)
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """All that a regression sees of the samples."""
+
+    x: Tensor  # (n, d)
+    y: Tensor  # (n,) the inner averages ȳ
+    counts: Tensor  # (n,) the inner samples behind each
+    variance: Tensor | None  # (n,) of one inner sample; None with too few replicates
+    names: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, samples: Samples) -> Averages:
+        return cls(samples.x, samples.mean, samples.counts, _variance(samples), samples.names)
 
 
-def _filled(counts: Tensor, m: int) -> Tensor:
+def _variance(samples: Samples) -> Tensor | None:
+    """Σ_j (y_ij − ȳ_i)² / (m_i − 1), or the pooled variance where a row has no replicate."""
+    dof = samples.counts - 1
+    if dof.sum() < min(_LEAST_REPLICATES, len(dof)):
+        return None
+    deviations = samples.y.detach() - samples.mean[:, None]
+    squares = (deviations * filled_cells(samples.counts, samples.y.shape[1])).square().sum(1)
+    return torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum())
+
+
+def select(samples: Samples, rows: Tensor) -> Samples:
+    controls = None if samples.controls is None else samples.controls[rows]
+    return Samples(samples.x[rows], samples.y[rows], controls, samples.counts[rows], samples.names)
+
+
+def filled_cells(counts: Tensor, m: int) -> Tensor:
+    """Which cells of an ``(n, m)`` table hold a sample."""
     return torch.arange(m, device=counts.device) < counts[:, None]
 
 
@@ -147,7 +172,7 @@ def as_samples(
     counts = x.new_full((n,), m) if counts is None else as_tensor("counts", counts, x.device)
     if counts.shape != (n,) or not ((counts >= 1) & (counts <= m) & (counts % 1 == 0)).all():
         raise ValueError(f"counts must be {n} whole numbers from 1 to {m}, one for each row of y")
-    filled = _filled(counts, m)
+    filled = filled_cells(counts, m)
     if controls is not None:
         controls = as_tensor("controls", controls, x.device).detach()
         if m == 1 and controls.ndim < 3:

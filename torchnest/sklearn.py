@@ -21,11 +21,18 @@ __all__ = ["NestedRegressor"]
 class NestedRegressor(RegressorMixin, BaseEstimator):
     """Predicts E[Y | X = x] from ``X``, ``(n, d)``, and inner averages ``y``, ``(n,)``.
 
-    ``method`` and ``heads`` go to a ``NestedEstimator``, which is ``estimator_`` after ``fit``.
+    Args:
+        method: As for ``NestedEstimator``.
+        heads: As for ``NestedEstimator``. By default, the mean.
+        random_state: A seed, a NumPy ``RandomState`` or None.
 
-    >>> X = np.linspace(0, 1, 50)[:, None]
-    >>> NestedRegressor(random_state=0).fit(X, 2 * X[:, 0]).predict([[0.5]]).round(3)
-    array([1.])
+    Attributes:
+        estimator_: The fitted ``NestedEstimator``, whose ``estimate`` gives the heads.
+
+    Example:
+        >>> X = np.linspace(0, 1, 50)[:, None]
+        >>> NestedRegressor(random_state=0).fit(X, 2 * X[:, 0]).predict([[0.5]]).round(3)
+        array([1.])
     """
 
     def __init__(
@@ -36,6 +43,12 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Tune and fit.
+
+        Args:
+            X: The scenarios, ``(n, d)``.
+            y: Their inner averages, ``(n,)``.
+        """
         array, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
@@ -45,5 +58,10 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """The fitted E[Y | X = x], ``(k,)``.
+
+        Args:
+            X: Scenarios, ``(k, d)``.
+        """
         check_is_fitted(self)
         return self.estimator_.predict(validate_data(self, X, reset=False)).cpu().numpy()

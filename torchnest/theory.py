@@ -12,7 +12,8 @@ from typing import NamedTuple
 from torch import nn
 
 from torchnest._checks import integer, positive
-from torchnest.heads import Exceedance, ExpectedExcess, _Average, _Quantile
+from torchnest._head import as_head
+from torchnest.heads import CVaR, Exceedance, ExpectedExcess, Mean, VaR
 
 __all__ = ["Allocation", "Rate", "Thresholds", "allocation", "rate", "thresholds"]
 
@@ -44,11 +45,20 @@ def rate(
 ) -> Rate:
     """The exponents of the error bound, under the rule of ``allocation``.
 
-    >>> import torchnest as tn
-    >>> rate(tn.VaR(0.99), nu=40, dim=10)
-    Rate(kappa=0.4, log_power=0.5)
+    Args:
+        head: One of torchnest's own heads.
+        nu: The smoothness ν of E[Y | X = x].
+        dim: The number of inputs.
+        alpha: α, for the excess and the exceedance.
+        beta: β, for VaR and CVaR.
+        gamma: γ, for VaR and CVaR.
+
+    Example:
+        >>> rate(VaR(0.99), nu=40, dim=10)
+        Rate(kappa=0.4, log_power=0.5)
     """
-    ratio, powers = _ratio(nu, dim), _powers(head, alpha, beta, gamma)
+    ratio = _ratio(nu, dim)
+    powers = _powers(head, alpha, beta, gamma)
     if powers is None:
         return Rate(0.5 if ratio <= 2 else (2 + ratio) / (2 + 3 * ratio), 0.0)
     power, root = powers
@@ -69,11 +79,21 @@ def allocation(
 ) -> Allocation:
     """The (n, m, λ) that attain the rate, with every constant taken as 1 and n · m ≤ budget.
 
-    >>> import torchnest as tn
-    >>> allocation(tn.VaR(0.99), nu=2.5, dim=10, budget=10_000)
-    Allocation(n=100, m=100, regularization=0.0001)
+    Args:
+        head: One of torchnest's own heads.
+        nu: The smoothness ν of E[Y | X = x].
+        dim: The number of inputs.
+        budget: The inner samples Γ, in all.
+        alpha: α, for the excess and the exceedance.
+        beta: β, for VaR and CVaR.
+        gamma: γ, for VaR and CVaR.
+
+    Example:
+        >>> allocation(VaR(0.99), nu=2.5, dim=10, budget=10_000)
+        Allocation(n=100, m=100, regularization=0.0001)
     """
-    ratio, powers = _ratio(nu, dim), _powers(head, alpha, beta, gamma)
+    ratio = _ratio(nu, dim)
+    powers = _powers(head, alpha, beta, gamma)
     if powers is None:
         growth = max(ratio - 2, 0) / (2 + 3 * ratio)
     else:
@@ -88,11 +108,19 @@ def thresholds(
 ) -> Thresholds:
     """The smoothness from which the rate is the cube root, and from which the square root.
 
-    >>> import torchnest as tn
-    >>> thresholds(tn.Exceedance(0.0), dim=10)
-    Thresholds(cubic=20.0, square_root=inf)
+    Args:
+        head: One of torchnest's own heads.
+        dim: The number of inputs.
+        alpha: α, for the excess and the exceedance.
+        beta: β, for VaR and CVaR.
+        gamma: γ, for VaR and CVaR.
+
+    Example:
+        >>> thresholds(Exceedance(0.0), dim=10)
+        Thresholds(cubic=20.0, square_root=inf)
     """
-    dim, powers = integer("dim", dim), _powers(head, alpha, beta, gamma)
+    dim = integer("dim", dim)
+    powers = _powers(head, alpha, beta, gamma)
     if powers is None:
         return Thresholds(0.0, dim / 2)
     power = powers[0] / powers[1]
@@ -110,12 +138,12 @@ def _powers(head: nn.Module, alpha: float, beta: float, gamma: float) -> tuple[f
         raise ValueError(
             f"need 0 < alpha <= 1 and 0 < beta <= 1 <= gamma, got {alpha}, {beta} and {gamma}"
         )
-    if isinstance(head, _Quantile):
+    if isinstance(head, VaR | CVaR):
         return beta, gamma
     if isinstance(head, Exceedance):
         return alpha, 1
     if isinstance(head, ExpectedExcess):
         return alpha + 1, 1
-    if isinstance(head, _Average):
+    if isinstance(head, Mean) or as_head(head).integrand is not None:
         return None
     raise TypeError(f"the theory covers torchnest's own heads, such as VaR(0.99); got {head!r}")

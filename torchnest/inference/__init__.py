@@ -1,1 +1,6 @@
-"""From a fitted model to estimates, intervals and diagnostics; control variates."""
+"""From a fit to estimates and intervals, by one path for every method.
+
+    surface, fit  →  draws  →  estimates  →  results
+
+A ``Fit`` turns its response surfaces into ``Draws``, the only thing that ``estimates`` sees.
+"""

@@ -1,82 +1,126 @@
-"""From values of Z to an estimate, its errors and its interval."""
+"""From draws to a value, its two errors and its interval. Every estimate comes this way.
+
+value        = the median, over pairs of opposite draws, of the pair's mean head
+fit error    = the standard deviation of the head over the perturbed draws
+outer error  = its standard deviation over bootstrap resamples of the scenarios
+stderr       = √(fit error² + outer error²)
+interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr, kept within the head's range
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from torchnest._head import Head, Heads, repeated
 from torchnest._random import Stream
-from torchnest.heads import Expectation, _range
+from torchnest.inference.draws import Draws
 from torchnest.result import Estimate
 
-_RESAMPLES = 160
-_RESAMPLE_SIZE = 2**13
+_RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
+_RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
+_RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
+_BATCH = 2**18  # Cost: values resampled at once.
 
 
-def outside_domain(head: nn.Module, z: Tensor) -> Tensor:
-    """Where a user's η is not finite."""
-    if not isinstance(head, Expectation):
-        return z.new_zeros((), dtype=torch.bool)
-    return ~torch.as_tensor(head.eta(z.detach()), device=z.device).isfinite()
+@dataclass(frozen=True)
+class Measurement:
+    """A head's value, and its errors from the inner samples and from the outer ones."""
+
+    value: float
+    fit_error: float
+    outer_error: float
+
+    @property
+    def stderr(self) -> float:
+        return math.hypot(self.fit_error, self.outer_error)
 
 
-def apply(head: nn.Module, z: Tensor, reflect: bool) -> Tensor:
-    """The head of each row of ``z``.
+def measure(
+    heads: Heads, paired: Draws, perturbed: Draws | None, seed: int
+) -> dict[str, Measurement]:
+    """Each head's value and errors.
 
-    Posterior draws can stray outside the domain of η though f does not. With ``reflect``, the
-    k strays on a side take the places of the k values nearest to that edge.
+    Args:
+        heads: The heads, by name.
+        paired: Draws ``(sides, pairs, outputs, scenarios)`` that spread over the scenarios as Z
+            does. They give the value.
+        perturbed: Draws ``(draws, outputs, scenarios)`` that differ from each other as fits to
+            other inner samples would. Without them the fit error is 0.
+        seed: Of the bootstrap.
     """
-    if reflect and (outside := outside_domain(head, z)).any() and outside.double().mean() < 0.5:
-        inside = z[~outside]
-        low = outside & (z.detach() < inside.mean())
-        for strays, largest in ((low, False), (outside & ~low, True)):
-            z = z.masked_scatter(strays, inside.topk(int(strays.sum()), largest=largest).values)
-    value = head(z)
-    if not isinstance(value, Tensor) or value.shape != z.shape[:-1]:
-        raise ValueError(f"the head {head} must reduce the last axis: (..., n) to (...)")
-    if not value.isfinite().all():
-        raise ValueError(f"the head {head} gave NaN or infinity; define it for every value of Z")
-    return value.to(z.dtype)
+    values = {name: point_estimate(head, paired).item() for name, head in heads.items()}
+    outer_errors = _outer_errors(heads, paired, seed)
+    return {
+        name: Measurement(
+            values[name],
+            fit_error=0.0 if perturbed is None else _deviation(perturbed.apply(head)),
+            outer_error=outer_errors[name],
+        )
+        for name, head in heads.items()
+    }
 
 
-def sampling_errors(
-    heads: Mapping[str, nn.Module], z: Tensor, reflect: bool, seed: int
-) -> dict[str, float]:
-    """The bootstrap error of each head from having only the scenarios of ``z``, ``(n,)``."""
-    n = len(z)
-    # Smaller resamples, scaled by the root of their size, must still reach well into each tail.
-    tails = [min(level, 1 - level) for h in heads.values() if (level := getattr(h, "level", 0))]
-    size = min(n, max([_RESAMPLE_SIZE, *(math.ceil(20 / tail) for tail in tails)]))
-    stream, ordered = Stream(seed, "bootstrap", z.device), z.sort().values
+def point_estimate(head: Head, paired: Draws) -> Tensor:
+    """The value, with its gradient. A mean over the pairs would overshoot where data are few."""
+    return paired.apply(head).mean(0).quantile(0.5)
+
+
+def _outer_errors(heads: Heads, paired: Draws, seed: int) -> dict[str, float]:
+    """The m-out-of-n bootstrap: the deviation over resamples of m scenarios, times √(m / n)."""
+    # One draw serves. It is sorted, so that the order of the scenarios does not matter.
+    z = repeated(paired.z[0, 0], paired.weights)
+    z = z[:, repeated(paired.loss[0, 0], paired.weights).argsort()]
+    n = z.shape[-1]
+    size = n if n <= _RESAMPLE_SIZE else min(n, _resample_size(heads, paired))
+
+    stream = Stream(seed, "bootstrap", z.device)
+    batch = max(1, _BATCH // size)
     values: dict[str, list[Tensor]] = {name: [] for name in heads}
-    for batch in torch.arange(_RESAMPLES, device="cpu").split(max(1, 2**18 // size)):
-        resamples = ordered[stream.integers(n, len(batch), size)]
+    for done in range(0, _RESAMPLES, batch):
+        scenarios = stream.integers(n, min(batch, _RESAMPLES - done), size)
+        resamples = replace(paired, z=z[:, scenarios].movedim(0, -2), weights=None)
         for name, head in heads.items():
-            values[name].append(apply(head, resamples, reflect))
-    return {name: deviation(torch.cat(v)) * (size / n) ** 0.5 for name, v in values.items()}
+            values[name].append(resamples.apply(head))
+    return {name: _deviation(torch.cat(values[name])) * (size / n) ** 0.5 for name in heads}
 
 
-def deviation(values: Tensor) -> float:
+def _resample_size(heads: Heads, paired: Draws) -> int:
+    """Enough to reach well into each head's tail.
+
+    Averages are left out: their error scales exactly as 1 / √m, however small m is.
+    """
+    others = [head for head in heads.values() if head.integrand is None]
+    tails = [head.tail_probability(paired.loss[0, 0], paired.weights) for head in others]
+    return max([_RESAMPLE_SIZE, *(math.ceil(_RESAMPLED_TAIL / tail) for tail in tails if tail)])
+
+
+def _deviation(values: Tensor) -> float:
     """The standard deviation, which is exactly 0 for equal values."""
     return (values - values[0]).std().item()
 
 
-def with_interval(
-    value: float, stderr: float, confidence: float, head: nn.Module | None = None
-) -> Estimate:
-    """A normal interval, on the square-root scale for a head that cannot be negative.
+def with_interval(value: float, stderr: float, confidence: float, head: Head) -> Estimate:
+    """A normal interval, on the square-root scale for a head whose range has an end.
 
-    There the error grows with the value, and a symmetric interval would fall short above.
+    The error of such a head grows with its distance r from the nearer end, so a symmetric
+    interval would fall short on the far side. With the half-width h,
+
+        (√r ± h / (2√r))² = r + h² / (4r) ± h,
+
+    which moves the centre away from that end by h² / (4r).
     """
-    low, high = _range(head) if head else (0.0, math.inf)
-    reach = NormalDist().inv_cdf((1 + confidence) / 2) * stderr
-    if low < 0:
-        return Estimate(value, stderr, (value - reach, value + reach))
-    room = min(value - low, high - value)
-    skew = min(reach**2 / (4 * room), reach / 2) if room > 0 else 0.0
-    centre = value + (skew if value - low <= high - value else -skew)
-    return Estimate(value, stderr, (max(centre - reach, low), min(centre + reach, high)))
+    low, high = head.value_range
+    if not low <= value <= high:  # a subclass may have inherited a range that is not its own
+        low, high = Head.value_range
+    half_width = NormalDist().inv_cdf((1 + confidence) / 2) * stderr
+    distance = min(value - low, high - value)
+    # The cap is reached where √r − h / (2√r) = 0, past which the square would turn back up.
+    shift = min((half_width / 2) ** 2 / distance, half_width / 2) if distance > 0 else 0.0
+    centre = value + shift if value - low <= high - value else value - shift
+    interval = max(centre - half_width, low), min(centre + half_width, high)
+    return Estimate(value, stderr, interval)

@@ -1,9 +1,10 @@
-"""What heads are applied to: values of Z at the fitted scenarios or at new ones."""
+"""A response surface: what a method has learnt of f(x) = E[Y | X = x]."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -13,24 +14,41 @@ from torchnest.models.base import Smoother
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """The values of a model as they are, or the inner averages ``y`` where there is no model."""
+    """The values of a model as they are, or the inner averages ``y`` where there is no model.
+
+    The default method's ``Posterior`` is the surface that also knows its own uncertainty.
+    """
 
     y: Tensor
     model: Smoother | None
     hyperparameters: dict[str, float]
 
-    def values(self, x: Iterable[Tensor] | None, count: int, nudge: Tensor | None = None) -> Tensor:
-        """Values ``(opposites, draws, count)`` for the heads; ``x`` comes in blocks.
+    random: ClassVar[bool] = False
 
-        ``nudge`` is a zero change of ``y``, through which gradients reach the inner samples.
+    def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
+        """The values that give a head its value: here, one side of one pair.
+
+        Args:
+            blocks: Blocks of scenarios, or None for the fitted ones.
+            count: How many scenarios they stand for in all.
+            dy: A change of ȳ that is zero, through which gradients reach the inner samples.
+
+        Returns:
+            ``(sides, pairs, scenarios)``.
         """
-        if self.model is None and x is None:
-            return (self.y if nudge is None else self.y + nudge)[None, None]
-        model = self.fitted()
-        return self._evaluate([model.x] if x is None else x, self.coefficients(nudge))[None, None]
+        if self.model is None and blocks is None:
+            return (self.y if dy is None else self.y + dy)[None, None]
+        return self.evaluate(blocks, self.coefficients(dy))[None, None]
 
     def perturbed(self, x: Tensor | None) -> Tensor | None:
-        """Rows whose spread is the fit's uncertainty, where the method knows it."""
+        """Values whose spread from draw to draw is the fit's error: here, none.
+
+        Args:
+            x: Scenarios in random order, or None for the fitted ones.
+
+        Returns:
+            ``(draws, scenarios)``, for as many of the first scenarios as are needed.
+        """
         return None
 
     def fitted(self) -> Smoother:
@@ -41,9 +59,12 @@ class Surface:
             )
         return self.model
 
-    def coefficients(self, nudge: Tensor | None) -> Tensor:
+    def coefficients(self, dy: Tensor | None) -> Tensor:
+        """The model's coefficients for ȳ + ``dy``, in which they are linear."""
         model = self.fitted()
-        return model.coefficients if nudge is None else model.coefficients + model._solve(nudge)
+        return model.coefficients if dy is None else model.coefficients + model.solve(dy)
 
-    def _evaluate(self, x: Iterable[Tensor], coefficients: Tensor) -> Tensor:
-        return torch.cat([self.fitted()._combine(block, coefficients) for block in x], -1)
+    def evaluate(self, blocks: Iterable[Tensor] | None, coefficients: Tensor) -> Tensor:
+        model = self.fitted()
+        blocks = [model.x] if blocks is None else blocks
+        return torch.cat([model.evaluate(x, coefficients) for x in blocks], -1)

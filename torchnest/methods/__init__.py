@@ -8,7 +8,7 @@ from torchnest.methods._krr import KRR
 __all__ = ["KRR", "Auto", "Regression", "Standard"]
 
 
-def _as_method(method: str | Method) -> Method:
+def as_method(method: str | Method) -> Method:
     named = {kind.name: kind for kind in (Auto, KRR, Regression, Standard)}
     if isinstance(method, Method):
         return method

@@ -9,24 +9,32 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torchnest._checks import integer
-from torchnest.inference.fit import Heads
+from torchnest._head import Heads
+from torchnest.auto.controls import controlled_averages
+from torchnest.inference.fit import Solution
 from torchnest.inference.surface import Surface
-from torchnest.methods._base import Method, Tuned, normalize
+from torchnest.methods._base import Method, normalize
 from torchnest.models.polynomial import Polynomial
 from torchnest.result import Trial
 from torchnest.samples import Samples
-from torchnest.tuning._exact import PLAIN, best
+from torchnest.tuning._scores import PLAIN, best
+
+# Cited, from Wang, Wang and Zhang.
+_ORDERS = range(1, 6)  # the orders of their regression
+_STANDARD_POWER = 1 / 3  # the standard estimator's best m grows as this power of the budget
 
 
 @dataclass(frozen=True, kw_only=True)
 class Regression(Method):
     """Least-squares Monte Carlo on polynomials of each input, without interactions.
 
-    ``order`` is chosen from 1 to 5 by leave-one-out unless given. ``features`` maps scenarios
-    ``(n, d)`` to further regressors ``(n, k)``.
+    Args:
+        order: That of the polynomials. By default leave-one-out chooses it, from 1 to 5.
+        features: Maps scenarios ``(n, d)`` to further regressors ``(n, k)``.
 
-    >>> Regression(order=2, features=lambda x: x.prod(1)).order
-    2
+    Example:
+        >>> Regression(order=2, features=lambda x: x.prod(1)).order
+        2
     """
 
     order: int | None = None
@@ -39,31 +47,36 @@ class Regression(Method):
         if self.features is not None and not callable(self.features):
             raise TypeError(f"features must be a function of the scenarios, got {self.features!r}")
 
-    def _tune(self, samples: Samples, heads: Heads, seed: int) -> Tuned:
-        y, trace = samples.mean, []
-        for order in [self.order] if self.order else range(1, 6):
-            model = Polynomial(samples.x, y, order, self.features)
-            trace.append(Trial({"order": order}, {PLAIN: (y - model.loo()).square().mean().item()}))
+    def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
+        rows = controlled_averages(samples, seed)
+        n, d = rows.x.shape
+        trace = []
+        for order in [self.order] if self.order else _ORDERS:
+            model = Polynomial(rows.x, rows.y, order, self.features)
+            score = (rows.y - model.loo()).square().mean().item()
+            trace.append(Trial({"order": order}, {PLAIN: score}))
             if best(trace, PLAIN) is trace[-1]:
-                surface = Surface(y, model, {"order": order})
-            if (order + 1) * samples.x.shape[1] >= len(y):
+                surface = Surface(rows.y, model, {"order": order})
+            if (order + 1) * d >= n:
                 break
-        return Tuned([surface], dict.fromkeys(heads, 0), trace)
+        return Solution(rows, (surface,), dict.fromkeys(heads, 0), tuple(trace))
 
 
 @dataclass(frozen=True)
 class Standard(Method):
     """Plain nested Monte Carlo: the head on the inner averages, with m = budget^(1/3) in ``run``.
 
-    >>> Standard().name
-    'standard'
+    Example:
+        >>> Standard().name
+        'standard'
     """
 
     name: ClassVar[str] = "standard"
     _least_rows: ClassVar[int] = 1
 
-    def _inner(self, budget: int) -> int:
-        return round(budget ** (1 / 3))
+    def default_inner(self, budget: int) -> int:
+        return round(budget**_STANDARD_POWER)
 
-    def _tune(self, samples: Samples, heads: Heads, seed: int) -> Tuned:
-        return Tuned([Surface(samples.mean, None, {})], dict.fromkeys(heads, 0))
+    def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
+        rows = controlled_averages(samples, seed)
+        return Solution(rows, (Surface(rows.y, None, {}),), dict.fromkeys(heads, 0))

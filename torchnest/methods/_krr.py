@@ -3,31 +3,42 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import torch
+from torch import Tensor
 
 from torchnest._checks import integer, positive
-from torchnest.heads import _eta
-from torchnest.inference.fit import Heads
+from torchnest._head import Heads
+from torchnest.auto.controls import controlled_averages
+from torchnest.inference.fit import Solution
 from torchnest.inference.surface import Surface
-from torchnest.methods._base import Method, Tuned, normalize
+from torchnest.methods._base import Method, normalize
+from torchnest.methods._krr_search import search_exact
 from torchnest.models.ridge import KernelRidge, check_exact_size
-from torchnest.samples import Samples
-from torchnest.tuning._exact import PLAIN, best, score_names, tune_exact
+from torchnest.result import Trial
+from torchnest.samples import Averages, Samples
+from torchnest.tuning import SearchSpace
+from torchnest.tuning._scores import PLAIN, best, score_names
 
 
 @dataclass(frozen=True, kw_only=True)
 class KRR(Method):
     """The estimator of Wang, Wang and Zhang: the head on f̂ = R (R + nλI)⁻¹ ȳ.
 
-    ``nu``, ``lengthscale`` and ``regularization`` (λ) are tuned unless given. ``objective`` is
-    the T-dependent score or the ``"plain"`` squared error, by leave-one-out or over ``folds``.
-    ``trials`` is the length of the search, which all heads share.
+    Args:
+        nu: The smoothness ν of the Matérn matrix R. It is tuned unless given, as are the next two.
+        lengthscale: Its length scale ℓ, in the units of the inputs.
+        regularization: λ.
+        objective: Each head's T-dependent score, or the ``"plain"`` squared error for all.
+        folds: The number of folds of the score, or None for leave-one-out.
+        trials: The length of the search, which all heads share. By default it is 10 to 36.
 
-    >>> KRR(nu=2.5, folds=5)
-    KRR(nu=2.5, lengthscale=None, regularization=None, objective='dependent', folds=5, trials=None)
+    Example:
+        >>> KRR(nu=2.5, folds=5).objective
+        'dependent'
     """
 
     nu: float | None = None
@@ -51,37 +62,61 @@ class KRR(Method):
         super()._check_size(n, d, device)
         check_exact_size(n, device)
 
-    def _tune(self, samples: Samples, heads: Heads, seed: int) -> Tuned:
-        started, x, y = time.perf_counter(), samples.x, samples.mean
+    def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
+        rows = controlled_averages(samples, seed)
         given = {name: getattr(self, name) for name in ("nu", "lengthscale", "regularization")}
         fixed = {name: value for name, value in given.items() if value is not None}
         if fixed == given:
-            return Tuned([Surface(y, KernelRidge(x, y, **fixed), fixed)], dict.fromkeys(heads, 0))
-        warnings, score = [], score_names(heads, self.folds)
-        for name, head in heads.items():
-            if self.objective == "plain":
-                score[name] = PLAIN
-            elif (eta := _eta(head)) and not eta(y).isfinite().all():
-                score[name] = PLAIN
-                warnings.append(
-                    f"{name}: eta is not finite at some inner averages, "
-                    "so it was tuned on the plain score"
-                )
-        scored = {PLAIN: None} | {score[k]: heads[k] for k in heads if score[k] != PLAIN}
-        trace, space = tune_exact(
-            x, y, scored, fixed, folds=self.folds, trials=self.trials, seed=seed
+            return Solution(rows, (_surface(rows, fixed),), dict.fromkeys(heads, 0))
+
+        started = time.perf_counter()
+        score_of, warnings = self._score_names(heads, rows.y)
+        own_scores = {score_of[k]: head for k, head in heads.items() if score_of[k] != PLAIN}
+        scores = {PLAIN: None} | own_scores
+        trace, space = search_exact(
+            rows.x, rows.y, scores, fixed, folds=self.folds, trials=self.trials, seed=seed
         )
-        winners = [best(trace, name) for name in scored]
+        winners = [best(trace, score) for score in scores]
         winners = [trial for k, trial in enumerate(winners) if trial not in winners[:k]]
-        choice = {name: winners.index(best(trace, score[name])) for name in heads}
-        for k, trial in enumerate(winners):
-            names = ", ".join(name for name in heads if choice[name] == k)
-            if names and (edge := space.on_bound(trial.parameters)):
-                found = " and ".join(f"{name} = {trial.parameters[name]:.3g}" for name in edge)
-                warnings.append(
-                    f"{names}: the optimum lies on a bound of the search range, at {found}; "
-                    "to go further, fix that value in KRR(...)"
-                )
-        times = {"tune": time.perf_counter() - started}
-        surfaces = [Surface(y, KernelRidge(x, y, **t.parameters), t.parameters) for t in winners]
-        return Tuned(surfaces, choice, trace, warnings, times)
+        choice = {name: winners.index(best(trace, score_of[name])) for name in heads}
+        tuning_time = time.perf_counter() - started
+        return Solution(
+            rows,
+            tuple(_surface(rows, trial.parameters) for trial in winners),
+            choice,
+            tuple(trace),
+            warnings=(*warnings, *_bound_warnings(winners, choice, space)),
+            times={"tune": tuning_time},
+        )
+
+    def _score_names(self, heads: Heads, y: Tensor) -> tuple[dict[str, str], list[str]]:
+        """The score that tunes each head, and a warning for each that cannot have its own."""
+        if self.objective == "plain":
+            return dict.fromkeys(heads, PLAIN), []
+        undefined = [
+            name
+            for name, head in heads.items()
+            if head.integrand is not None and not head.integrand(y).isfinite().all()
+        ]
+        warnings = [
+            f"{name}: eta is not finite at some inner averages, so it was tuned on the plain score"
+            for name in undefined
+        ]
+        return score_names(heads, self.folds) | dict.fromkeys(undefined, PLAIN), warnings
+
+
+def _surface(rows: Averages, hyperparameters: dict[str, float]) -> Surface:
+    return Surface(rows.y, KernelRidge(rows.x, rows.y, **hyperparameters), hyperparameters)
+
+
+def _bound_warnings(
+    winners: list[Trial], choice: dict[str, int], space: SearchSpace
+) -> Iterator[str]:
+    for k, trial in enumerate(winners):
+        names = ", ".join(name for name in choice if choice[name] == k)
+        if names and (edge := space.on_bound(trial.parameters)):
+            found = " and ".join(f"{name} = {trial.parameters[name]:.3g}" for name in edge)
+            yield (
+                f"{names}: the optimum lies on a bound of the search range, at {found}; "
+                "to go further, fix that value in KRR(...)"
+            )

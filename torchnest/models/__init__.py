@@ -1,1 +1,1 @@
-"""Fits of E[Y | X = x]: exact, low-rank and polynomial, each a ``Smoother``."""
+"""Fits of E[Y | X = x]: the ``Smoother`` interface, and the exact and polynomial ones."""

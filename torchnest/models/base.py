@@ -25,25 +25,33 @@ class Smoother(nn.Module, ABC):
     coefficients: Tensor
     _names: tuple[str, ...] | None = None
 
-    @abstractmethod
-    def _basis(self, x: Tensor) -> Tensor:
-        """The basis functions, ``(len(x), k)``."""
+    def predict(self, x: Any) -> Tensor:
+        """f̂ at each scenario.
 
-    @abstractmethod
-    def _solve(self, y: Tensor) -> Tensor:
-        """The coefficients ``(k,)`` of other responses, at the same hyperparameters."""
+        Args:
+            x: Scenarios, ``(k, d)`` or ``(k,)``.
+
+        Returns:
+            The predictions, ``(k,)``, differentiable in ``x``.
+        """
+        return self.evaluate(as_scenarios(x, self.x, self._names), self.coefficients)
 
     @abstractmethod
     def loo(self) -> Tensor:
         """The prediction for each row from all the others, ``(n,)``."""
 
-    def predict(self, x: Any) -> Tensor:
-        """f̂ at each row of ``x``, ``(len(x),)``, differentiable in ``x``."""
-        return self._combine(as_scenarios(x, self.x, self._names), self.coefficients)
+    @abstractmethod
+    def solve(self, y: Tensor) -> Tensor:
+        """The coefficients ``(k,)`` of other responses, at the same hyperparameters."""
 
-    def _combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
+    def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """basis(x) · ``coefficients``, for scenarios that have been checked."""
         chunks = row_chunks(x, len(coefficients))
         return torch.cat([self._basis(chunk) @ coefficients for chunk in chunks])
+
+    @abstractmethod
+    def _basis(self, x: Tensor) -> Tensor:
+        """The basis functions, ``(len(x), k)``."""
 
 
 class FixedNoiseGP(gpytorch.models.ExactGP, Smoother):

@@ -3,12 +3,17 @@
 import torch
 from torch import Tensor
 
+TINY = 1e-300  # a floor for a denominator that may be 0
+
 _BLOCK = 256  # narrower products lose more to overhead than they save
+_CHUNK_CELLS = 2**20
+_JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)
+_ROUNDINGS = 4  # by which the values of a constant column may differ
 
 
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
     """Rows in chunks whose ``width`` derived columns stay within a few megabytes."""
-    return x.split(max(256, 2**20 // max(width, 1)))
+    return x.split(max(_BLOCK, _CHUNK_CELLS // max(width, 1)))
 
 
 def gram(a: Tensor) -> Tensor:
@@ -16,7 +21,7 @@ def gram(a: Tensor) -> Tensor:
     k = a.shape[1]
     if k <= 2 * _BLOCK:
         return a.T @ a
-    left, right = a[:, : k // 2], a[:, k // 2 :]
+    left, right = a.tensor_split([k // 2], 1)
     corner = right.T @ left
     return torch.cat([torch.cat([gram(left), corner.T], 1), torch.cat([corner, gram(right)], 1)])
 
@@ -30,7 +35,7 @@ def times_upper(a: Tensor, upper: Tensor) -> Tensor:
 
 
 def invert_lower(lower: Tensor) -> Tensor:
-    """The inverse of a lower triangle, by halves."""
+    """The inverse of a lower triangle, by halves: [A 0; B C]⁻¹ = [A⁻¹ 0; −C⁻¹BA⁻¹ C⁻¹]."""
     n = len(lower)
     if n <= _BLOCK // 2:
         eye = torch.eye(n, dtype=lower.dtype, device=lower.device)
@@ -48,7 +53,7 @@ def inverse_root(matrix: Tensor, jitter: float = 0.0) -> Tensor:
 
     The diagonal is raised by ``jitter`` times itself, and further if rounding requires it.
     """
-    for extra in (jitter, 1e-13, 1e-10, 1e-7, 1e-4):
+    for extra in (jitter, *_JITTERS):
         raised = matrix.clone()
         raised.diagonal().mul_(1 + max(extra, jitter))
         lower, failed = torch.linalg.cholesky_ex(raised)
@@ -61,7 +66,8 @@ def standardizer(x: Tensor) -> tuple[Tensor, Tensor]:
     """Each column's centre and the factor to unit variance, which is 0 for a constant column."""
     low, high = x.aminmax(dim=0)
     # Relative tests, so that tiny units count and the rounding of a constant does not.
-    varies = high - low > 4 * torch.finfo(x.dtype).eps * torch.maximum(high.abs(), low.abs())
+    rounding = torch.finfo(x.dtype).eps * torch.maximum(high.abs(), low.abs())
+    varies = high - low > _ROUNDINGS * rounding
     span = torch.where(varies, high - low, 1.0)
     chunks = row_chunks(x, x.shape[1])
     mean = torch.stack([((rows - low) / span).sum(0) for rows in chunks]).sum(0) / len(x)

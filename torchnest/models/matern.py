@@ -11,24 +11,42 @@ from scipy import special
 from torch import Tensor
 
 from torchnest._checks import positive
+from torchnest.models.linalg import TINY
 
-_STEP = 1 / 32  # of the table, in log r²; with quintics its error is below 1e-13
+# The table of values, in log r². With quintics its error is below 1e-13.
+_STEP = 1 / 32
 _DEGREE = 5
-_LARGE_NU = 21.0  # above it the Bessel function overflows near 0
-_TINY = 1e-300
+_FLAT = -42  # 1 − k is about r^(2 min(ν, 1)), and so rounds to 0 below e to this power
+_FAR = (100, 1000)  # k is negligible past r² = 100 + 1000 / ν
+_LARGE_NU = 21.0  # above it the Bessel function overflows near 0,
+_GAMMA_NODES = (-14, 10, 61)  # so it takes a quadrature: from, to (in 1 / √ν) and how many
+_GAUSSIAN_NU = 1e14  # above it the kernel is the Gaussian, to rounding
+
+# These keep results out of the denormal range, where arithmetic crawls, and gradients finite.
+_LEAST_EXPONENT = -80
+_SQUARED_RANGE = (1e-36, 150.0**2)
+
+_FEW_INPUTS = 8  # with no more, direct differences are as quick as a matrix product
+_CLOSE = 1e-3  # of the squared norms
+_PIECE = 2**17  # values that stay in the cache
 
 
 class MaternKernel(gpytorch.kernels.Kernel):
     """k(x, x′) = 2^(1−ν) z^ν K_ν(z) / Γ(ν) with z = √(2ν) ‖x − x′‖ / ℓ, for any ν > 0.
 
-    ``nu=math.inf`` is the Gaussian kernel. It maps ``(..., n, d)`` and ``(..., m, d)`` to
-    ``(..., n, m)``, is differentiable in both and in ℓ, and takes GPyTorch's kernel arguments.
+    It maps ``(..., n, d)`` and ``(..., m, d)`` to ``(..., n, m)``, and is differentiable in both
+    and in ℓ.
 
-    >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
-    >>> kernel = MaternKernel(0.5)
-    >>> kernel.lengthscale = 1.0
-    >>> round(kernel(x).to_dense()[0, 1].item(), 4)  # exp(-1)
-    0.3679
+    Args:
+        nu: The smoothness ν. ``math.inf`` is the Gaussian kernel.
+        **kwargs: Those of any GPyTorch kernel, such as ``ard_num_dims``.
+
+    Example:
+        >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
+        >>> kernel = MaternKernel(0.5)
+        >>> kernel.lengthscale = 1.0
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)  # exp(-1)
+        0.3679
     """
 
     has_lengthscale = True
@@ -59,13 +77,14 @@ class MaternKernel(gpytorch.kernels.Kernel):
 
 def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
     """‖x1_i − x2_j‖², accurate for close pairs and at any offset."""
-    if x1.ndim == x2.ndim == 2 and x1.shape[1] > 8 and not x1.is_meta:
+    if x1.ndim == x2.ndim == 2 and x1.shape[1] > _FEW_INPUTS and not x1.is_meta:
         centre = x2.detach().mean(0)
-        a, b = x1 - centre, x2 - centre
+        a = x1 - centre
+        b = x2 - centre
         norms = a.square().sum(1, keepdim=True) + b.square().sum(1)
         squared = torch.addmm(norms, a, b.T, alpha=-2)
         # The product form cancels for close pairs, so those are worked out directly.
-        i, j = (squared < 1e-3 * norms).nonzero(as_tuple=True)
+        i, j = (squared < _CLOSE * norms).nonzero(as_tuple=True)
         if len(i) * x1.shape[1] <= squared.numel():
             return squared.index_put_((i, j), (x1[i] - x2[j]).square().sum(1))
     return torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist").square()
@@ -73,16 +92,15 @@ def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
 
 def matern(squared: Tensor, nu: float) -> Tensor:
     """The correlation at squared distances r², in units of the length scale."""
-    if squared.numel() > 2**18:  # many passes over pieces that stay in the cache
-        pieces = [matern(piece, nu) for piece in squared.flatten().split(2**17)]
+    if squared.numel() > 2 * _PIECE:  # it takes many passes
+        pieces = [matern(piece, nu) for piece in squared.flatten().split(_PIECE)]
         return torch.cat(pieces).view(squared.shape)
-    # The upper clamps keep results out of the denormal range, where arithmetic crawls.
-    if nu > 1e14:
-        return squared.mul(-0.5).clamp_min_(-80).exp_()
+    if nu > _GAUSSIAN_NU:
+        return squared.mul(-0.5).clamp_min_(_LEAST_EXPONENT).exp_()
     if nu % 1 == 0.5 and nu < _LARGE_NU:
-        return _half_integer(squared.mul(2 * nu).clamp_(1e-36, 150.0**2).sqrt_(), int(nu))
+        return _half_integer(squared.mul(2 * nu).clamp_(*_SQUARED_RANGE).sqrt_(), int(nu))
     start, table = _table(nu, squared.device)
-    position = (squared.double().clamp_min(_TINY).log() - start) / _STEP
+    position = (squared.double().clamp_min(TINY).log() - start) / _STEP
     position = position.clamp(0, table.shape[1] - 1)
     cell = position.detach().nan_to_num().long()
     offset = position - cell
@@ -110,8 +128,8 @@ def _table(nu: float, device: torch.device) -> tuple[float, Tensor]:
 
     Torch has no Bessel function of general order, and a look-up runs on any device.
     """
-    start = max(-42 / min(nu, 1), math.log(_TINY))
-    edges = np.arange(start, math.log(100 + 1000 / nu), _STEP)
+    start = max(_FLAT / min(nu, 1), math.log(TINY))
+    edges = np.arange(start, math.log(_FAR[0] + _FAR[1] / nu), _STEP)
     nodes = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
     values = _reference(np.exp(edges + _STEP * nodes[:, None]), nu)
     coefficients = np.linalg.solve(np.vander(nodes), values - values[0])
@@ -125,6 +143,6 @@ def _reference(squared: np.ndarray, nu: float) -> np.ndarray:
         z = np.sqrt(2 * nu * squared)
         return 2 / special.gamma(nu) * (z / 2) ** nu * special.kve(nu, z) * np.exp(-z)
     # The mean of exp(−ν r² / 2t) over t ~ Gamma(ν), by the trapezoid rule in u = log(t / ν).
-    u = np.linspace(-14, 10, 61) / math.sqrt(nu)
+    u = np.linspace(*_GAMMA_NODES) / math.sqrt(nu)
     weights = np.exp(nu * (u - np.expm1(u)))
     return np.exp(-squared[..., None] / 2 * np.exp(-u)) @ (weights / weights.sum())

@@ -11,6 +11,10 @@ from torchnest.models.base import Smoother
 from torchnest.models.linalg import standardizer
 from torchnest.samples import as_matrix
 
+_COLLINEAR = 1e-11  # a singular value below this share of the largest is only rounding
+_LEVERAGE_GAP = 1e-9
+_MATRICES = 4  # of the design's size, that its decomposition holds at once
+
 
 class Polynomial(Smoother):
     """Least squares on 1 and the Hermite polynomials of each standardised input up to ``order``.
@@ -22,23 +26,29 @@ class Polynomial(Smoother):
         self, x: Tensor, y: Tensor, order: int, features: Callable[[Tensor], Any] | None
     ) -> None:
         super().__init__()
-        self.x, self.y, self.order, self.features = x, y, order, features
+        self.x = x
+        self.y = y
+        self.order = order
+        self.features = features
         self._centre, self._scale = standardizer(self._inputs(x))
         width = order * x.shape[1] + len(self._scale)
         remedy = 'lower order, or use method="auto"'
-        fits_memory(f"a {len(x):,} × {width:,} regression", 4 * len(x) * width, x.device, remedy)
+        numbers = _MATRICES * len(x) * width
+        fits_memory(f"a {len(x):,} × {width:,} regression", numbers, x.device, remedy)
         # Singular values, since features and discrete inputs can be collinear.
         u, s, vt = torch.linalg.svd(self._basis(x), full_matrices=False)
-        keep = s > 1e-11 * s[0]
-        self._left, self._right = u[:, keep], vt[keep].T / s[keep]
-        self.coefficients = self._solve(y)
+        keep = s > _COLLINEAR * s[0]
+        self._left = u[:, keep]
+        self._right = vt[keep].T / s[keep]
+        self.coefficients = self.solve(y)
 
     def loo(self) -> Tensor:
+        # f̂₋ᵢ = y_i − (y_i − f̂_i) / (1 − h_i), for the leverage h_i
         residual = self.y - self._left @ (self._left.T @ self.y)
-        free = 1 - self._left.square().sum(1)
+        leverage = self._left.square().sum(1)
         # A row that alone fixes a coefficient can be predicted only by the others' mean.
         others = (self.y.sum() - self.y) / max(len(self.y) - 1, 1)
-        return torch.where(free > 1e-9, self.y - residual / free, others)
+        return torch.where(1 - leverage > _LEVERAGE_GAP, self.y - residual / (1 - leverage), others)
 
     def _inputs(self, x: Tensor) -> Tensor:
         if self.features is None:
@@ -50,10 +60,11 @@ class Polynomial(Smoother):
 
     def _basis(self, x: Tensor) -> Tensor:
         z, features = ((self._inputs(x) - self._centre) * self._scale).tensor_split([x.shape[1]], 1)
+        # √(k + 1) H_{k+1} = z H_k − √k H_{k−1}
         terms = [torch.ones_like(z), z]
         for k in range(1, self.order):
             terms.append((z * terms[k] - k**0.5 * terms[k - 1]) / (k + 1) ** 0.5)
         return torch.cat([terms[0][:, :1], *terms[1:], features], 1)
 
-    def _solve(self, y: Tensor) -> Tensor:
+    def solve(self, y: Tensor) -> Tensor:
         return self._right @ (self._left.T @ y)

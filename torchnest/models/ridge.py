@@ -11,10 +11,13 @@ from torchnest.models.linalg import invert_lower
 from torchnest.models.matern import MaternKernel
 from torchnest.samples import as_samples
 
+_MATRICES = 6  # of n × n numbers, that a search holds at once
+
 
 def check_exact_size(n: int, device: torch.device) -> None:
     remedy = 'use method="auto", which is low-rank at this size, or fewer scenarios'
-    fits_memory(f"an exact fit of {n:,} rows ({n:,} × {n:,} matrices)", 6 * n**2, device, remedy)
+    what = f"an exact fit of {n:,} rows ({n:,} × {n:,} matrices)"
+    fits_memory(what, _MATRICES * n**2, device, remedy)
 
 
 class SingularError(ValueError):
@@ -42,27 +45,36 @@ def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
 class KernelRidge(FixedNoiseGP):
     """f̂(x) = k(x, X) (R + nλI)⁻¹ ȳ: an ``ExactGP`` with zero mean and fixed noise nλ.
 
-    ``x`` is ``(n, d)`` and ``y`` is ``(n,)``, or ``(n, m)`` to be averaged. R is the Matérn matrix
-    with smoothness ``nu`` and length scale ``lengthscale``, and λ is ``regularization``.
+    R is the Matérn matrix of the scenarios.
 
-    >>> x = torch.linspace(0, 1, 50)
-    >>> model = KernelRidge(x, x**2, nu=2.5, lengthscale=1.0, regularization=1e-9)
-    >>> round(model.predict([0.5]).item(), 3), model.loo().shape
-    (0.25, torch.Size([50]))
+    Args:
+        x: The scenarios, ``(n, d)`` or ``(n,)``.
+        y: Their inner averages, ``(n,)``, or inner samples ``(n, m)`` to be averaged.
+        nu: The smoothness ν.
+        lengthscale: ℓ, in the units of ``x``.
+        regularization: λ.
+
+    Example:
+        >>> x = torch.linspace(0, 1, 50)
+        >>> model = KernelRidge(x, x**2, nu=2.5, lengthscale=1.0, regularization=1e-9)
+        >>> round(model.predict([0.5]).item(), 3), model.loo().shape
+        (0.25, torch.Size([50]))
     """
 
     def __init__(
         self, x: Any, y: Any, *, nu: float, lengthscale: float, regularization: float
     ) -> None:
         samples = as_samples(x, y)
-        x, n = samples.x, len(samples.x)
+        x = samples.x
+        n = len(x)
         check_exact_size(n, x.device)
         with torch.device(x.device):
             kernel = MaternKernel(nu)
         kernel.lengthscale = positive("lengthscale", lengthscale)
         noise = x.new_full((n,), n * positive("regularization", regularization))
         super().__init__(x, samples.y.mean(1), noise, kernel)
-        self._given, self._names = (nu, lengthscale, regularization), samples.names
+        self._given = (nu, lengthscale, regularization)
+        self._names = samples.names
         self._cache: tuple[list[Tensor], Tensor] | None = None
 
     # As given, and read-only: changes go through ``covar_module`` and ``likelihood``.
@@ -80,10 +92,10 @@ class KernelRidge(FixedNoiseGP):
         kernel = self.covar_module
         key = [self.x, self.y, self.noise, kernel.lengthscale, self.y.new_tensor(kernel.nu)]
         if torch.is_grad_enabled() and any(part.requires_grad for part in key):
-            return self._solve(self.y)
+            return self.solve(self.y)
         if self._cache is None or not all(map(_same, key, self._cache[0])):
             with torch.inference_mode(False), torch.no_grad():
-                self._cache = [part.clone() for part in key], self._solve(self.y).clone()
+                self._cache = [part.clone() for part in key], self.solve(self.y).clone()
         return self._cache[1]
 
     def loo(self) -> Tensor:
@@ -97,7 +109,7 @@ class KernelRidge(FixedNoiseGP):
     def _basis(self, x: Tensor) -> Tensor:
         return self.covar_module.forward(x, self.x)
 
-    def _solve(self, y: Tensor) -> Tensor:
+    def solve(self, y: Tensor) -> Tensor:
         return torch.cholesky_solve(y[:, None], self._factor())[:, 0]
 
 

@@ -1,1 +1,1 @@
-"""Spending a budget: its allocation, seeded blocks, executors and checkpoints."""
+"""Spending a budget: policies, seeded blocks, executors and checkpoints."""

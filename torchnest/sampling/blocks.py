@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,22 @@ from torchnest import _random
 from torchnest.samples import Samples, as_matrix, as_samples, as_tensor
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.sampling.executors import run_tasks
+from torchnest.sampling.policy import MoreSamples, NewScenarios, Policy, Request
 from torchnest.simulators import Simulator
 
-_FRESH_BLOCK = 2**14
+# Cost: enough blocks to share out, each large enough to vectorise. They are part of what a seed
+# means, so a change to either needs a new checkpoint version.
+_BLOCKS = 32
+_BLOCK_RANGE = (16, 8192)
+
+_FRESH_BLOCK = 2**14  # Cost: scenarios in a block that has no inner samples,
+_FRESH_BLOCKS_AT_ONCE = 4  # and such blocks in memory.
+
+
+def default_block(budget: int) -> int:
+    """The inner samples in a block."""
+    least, most = _BLOCK_RANGE
+    return min(max(budget // _BLOCKS, least), most)
 
 
 def simulator_device(simulator: Any, default: torch.device | None) -> torch.device:
@@ -70,70 +84,99 @@ def draw_block(
         raise ValueError(f"in a block from {name}, {error}") from None
 
 
-class Sampler:
-    """Grows a table of samples: wider by new scenarios, or deeper by more inner samples.
+@dataclass(frozen=True)
+class _Job:
+    """One block to draw: m inner samples for a strip that has ``depth`` already."""
 
-    A strip is a run of scenarios, and a block is some inner samples for one strip.
+    strip: int
+    depth: int
+    rows: int | Tensor  # the strip's scenarios, or how many to draw
+    m: int
+
+    @property
+    def name(self) -> str:
+        n = self.rows if isinstance(self.rows, int) else len(self.rows)
+        return f"{self.strip}-{self.depth}-{n}x{self.m}"
+
+
+class Sampler:
+    """Grows a table of samples: by new scenarios, or by more inner samples of the old ones.
+
+    A strip is a run of scenarios, and a block is about ``block`` inner samples for one strip.
     """
 
     def __init__(
         self,
         simulator: Simulator,
+        *,
         controls: bool,
+        block: int,
         seed: int,
         device: torch.device,
         executor: Any,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self._simulator, self._controls, self._seed = simulator, controls, seed
-        self._device, self._executor, self._checkpoint = device, executor, checkpoint
+        self._simulator = simulator
+        self._controls = controls
+        self._block = block
+        self._seed = seed
+        self._device = device
+        self._executor = executor
+        self._checkpoint = checkpoint
         self._strips: dict[int, list[Samples]] = {}
 
     @property
     def spent(self) -> int:
         return sum(block.y.numel() for strip in self._strips.values() for block in strip)
 
-    def widen(self, n: int, m: int, strip_rows: int) -> None:
-        starts = enumerate(range(0, n, strip_rows), len(self._strips))
-        self._draw([(strip, 0, min(strip_rows, n - start), m) for strip, start in starts])
+    def spend(self, policy: Policy) -> None:
+        """The one loop of a run: draw what the policy asks for, until it asks for no more."""
+        for request in policy:
+            self._draw(self._jobs(request))
 
-    def deepen(self, m: int) -> None:
-        depth = {k: sum(block.y.shape[1] for block in strip) for k, strip in self._strips.items()}
-        self._draw([(k, had, self._strips[k][0].x, m - had) for k, had in depth.items() if had < m])
+    def _jobs(self, request: Request) -> Iterator[_Job]:
+        match request:
+            case NewScenarios(n, m, expected_m):
+                rows = max(self._block // expected_m, 1)
+                for strip, start in enumerate(range(0, n, rows), len(self._strips)):
+                    yield _Job(strip, 0, min(rows, n - start), m)
+            case MoreSamples(m):
+                for strip, blocks in sorted(self._strips.items()):
+                    if (depth := _depth(blocks)) < m:
+                        yield _Job(strip, depth, blocks[0].x, m - depth)
 
-    def _draw(self, jobs: list[tuple[int, int, Any, int]]) -> None:
-        names, tasks = [], []
-        for strip, depth, rows, m in sorted(jobs, key=lambda job: job[0]):
-            seed = _random.derive(self._seed, "block", strip, depth)
-            task = (self._simulator, rows, m, self._controls, seed, self._device)
-            name = f"{strip}-{depth}-{rows if isinstance(rows, int) else len(rows)}x{m}"
+    def _draw(self, jobs: Iterable[_Job]) -> None:
+        """Read the blocks that the checkpoint has, and simulate the others."""
+        missing = []
+        tasks = []
+        for job in jobs:
+            seed = _random.derive(self._seed, "block", job.strip, job.depth)
+            task = (self._simulator, job.rows, job.m, self._controls, seed, self._device)
             replay = partial(draw_block, *task)
-            if self._checkpoint and (block := self._checkpoint.read(name, replay)):
-                self._keep(strip, block)
+            if self._checkpoint and (block := self._checkpoint.read(job.name, replay)):
+                self._keep(job.strip, block)
             else:
-                names.append((strip, name))
+                missing.append(job)
                 tasks.append(task)
         with closing(run_tasks(draw_block, tasks, self._executor, "simulating")) as finished:
             for k, block in finished:
-                strip, name = names[k]
-                self._keep(strip, block)
+                self._keep(missing[k].strip, block)
                 if self._checkpoint:
-                    self._checkpoint.write(name, block)
+                    self._checkpoint.write(missing[k].name, block)
 
     def _keep(self, strip: int, block: Samples) -> None:
-        if self._strips and _widths(block) != (
-            first := _widths(next(iter(self._strips.values()))[0])
-        ):
+        first = next(iter(self._strips.values()), [block])[0]
+        if _widths(block) != _widths(first):
             raise ValueError(
                 "the simulator must always return the same number of inputs and controls, "
-                f"but gave {first} and then {_widths(block)}"
+                f"but gave {_widths(first)} and then {_widths(block)}"
             )
         self._strips.setdefault(strip, []).append(block)
 
     def samples(self) -> Samples:
         """All that has been drawn so far."""
         strips = [self._strips[k] for k in sorted(self._strips)]
-        depths = [sum(block.y.shape[1] for block in strip) for strip in strips]
+        depths = [_depth(strip) for strip in strips]
 
         def table(field: str) -> Tensor:
             rows = [torch.cat([getattr(block, field) for block in strip], 1) for strip in strips]
@@ -146,16 +189,20 @@ class Sampler:
         )
         return Samples(x, table("y"), table("controls") if self._controls else None, counts)
 
-    def scenarios(self, first: int, blocks: int) -> Iterator[Tensor]:
-        """Fresh scenarios with no inner samples, a few blocks at a time to bound the memory."""
+    def fresh_scenarios(self, first: int, blocks: int) -> Iterator[Tensor]:
+        """Blocks of scenarios with no inner samples, a few at a time to bound the memory."""
         seeds = [_random.derive(self._seed, "fresh", k) for k in range(first, first + blocks)]
-        for start in range(0, blocks, 4):
+        for start in range(0, blocks, _FRESH_BLOCKS_AT_ONCE):
             tasks = [
                 (self._simulator, _FRESH_BLOCK, seed, self._device)
-                for seed in seeds[start : start + 4]
+                for seed in seeds[start : start + _FRESH_BLOCKS_AT_ONCE]
             ]
             drawn = dict(run_tasks(draw_scenarios, tasks, self._executor, "drawing scenarios"))
             yield from (drawn[k] for k in range(len(tasks)))
+
+
+def _depth(strip: list[Samples]) -> int:
+    return sum(block.y.shape[1] for block in strip)
 
 
 def _widths(block: Samples) -> tuple[int, int]:

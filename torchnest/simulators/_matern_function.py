@@ -11,12 +11,21 @@ from torchnest.models.matern import matern, squared_distances
 class MaternFunction(nn.Module):
     """Y = Σ_i c_i Ψ(X − x̃_i) + noise · ε, with Ψ the Matérn correlation of smoothness ``nu``.
 
-    X is standard normal truncated to [−1, 1]^dim, and ε is standard normal. The ``terms``
-    weights c_i ~ U[0, 100] and centres x̃_i ~ N(0, I) are fixed by ``seed``.
+    X is standard normal truncated to [−1, 1]^dim, and ε is standard normal.
 
-    >>> problem, generator = MaternFunction(3, nu=2.5), torch.Generator().manual_seed(0)
-    >>> problem.inner(problem.outer(4, generator), 2, generator).shape
-    torch.Size([4, 2])
+    Args:
+        dim: The number of inputs.
+        nu: The smoothness ν.
+        seed: Fixes the weights c_i ~ U[0, 100] and the centres x̃_i ~ N(0, I).
+        lengthscale: That of Ψ.
+        terms: The number of terms in the sum.
+        noise: The standard deviation of an inner sample.
+
+    Example:
+        >>> problem = MaternFunction(3, nu=2.5)
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> problem.inner(problem.outer(4, generator), 2, generator).shape
+        torch.Size([4, 2])
     """
 
     weights: Tensor
@@ -37,7 +46,8 @@ class MaternFunction(nn.Module):
         self.nu = positive("nu", nu, finite=False)
         self.lengthscale = positive("lengthscale", lengthscale)
         self.noise = real("noise", noise)
-        rng, terms = np.random.default_rng(seed), integer("terms", terms)
+        rng = np.random.default_rng(seed)
+        terms = integer("terms", terms)
         self.register_buffer("weights", torch.from_numpy(rng.uniform(0, 100, terms)))
         self.register_buffer("centres", torch.from_numpy(rng.normal(size=(terms, self.dim))))
 

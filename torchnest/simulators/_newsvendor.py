@@ -14,14 +14,22 @@ _PerProduct = float | Sequence[float]
 class Newsvendor(nn.Module):
     """The profit Y = Σ_i p_i min(D_i, q_i) − c_i q_i under the best order quantities q.
 
-    The scenario is the utilities α ~ N(utility_mean, utility_std²), ``(n, products)``. Demand is
-    D_i = v_i ε_i, with logit shares v_i = exp(α_i − p_i) / (1 + Σ_j exp(α_j − p_j)) and ε_i
-    uniform on ``demand``. For i = 1, 2, …, the default p_i is 0.2 i + 3 and the default mean
-    utility is 0.3 i + 5.
+    The scenario is the utilities α, ``(n, products)``, which are independent and normal. Demand is
+    D_i = v_i ε_i, with logit shares v_i = exp(α_i − p_i) / (1 + Σ_j exp(α_j − p_j)).
 
-    >>> shop, generator = Newsvendor(10), torch.Generator().manual_seed(0)
-    >>> shop.inner(shop.outer(4, generator), 2, generator).shape
-    torch.Size([4, 2])
+    Args:
+        products: How many. Each of the next four is one number, or one for each product.
+        price: p. For i = 1, 2, …, the default is 0.2 i + 3.
+        cost: c.
+        utility_mean: The mean of α. The default is 0.3 i + 5.
+        utility_std: The standard deviation of α.
+        demand: The range on which ε is uniform.
+
+    Example:
+        >>> shop = Newsvendor(10)
+        >>> generator = torch.Generator().manual_seed(0)
+        >>> shop.inner(shop.outer(4, generator), 2, generator).shape
+        torch.Size([4, 2])
     """
 
     price: Tensor

@@ -19,17 +19,30 @@ _CHUNK = 2**16  # paths times assets advanced at once, so that the state stays i
 class OptionPortfolio(nn.Module):
     """The loss Y = V₀ − (discounted payoffs) of calls on geometric Brownian motions.
 
-    Each asset carries, for each strike, a geometric Asian call monitored at ``steps`` dates and
-    an up-and-out call monitored continuously. The risk horizon is the ``horizon_steps``-th date;
-    prices grow at ``drift`` up to it and at ``rate`` after it. A scenario is ``(3 · assets,)``:
-    the prices at the horizon, then their geometric means, then their maxima. ``covariance`` is
-    that of the yearly log returns, and ``initial_value`` is V₀.
+    Each asset carries, for each strike, a geometric Asian call and an up-and-out call that is
+    monitored continuously. A scenario is ``(3 · assets,)``: the prices at the risk horizon, then
+    their geometric means, then their maxima.
 
-    >>> portfolio = OptionPortfolio.random(assets=10, seed=0)
-    >>> round(portfolio.initial_value, 2)
-    435.19
-    >>> portfolio.outer(4, torch.Generator().manual_seed(0)).shape
-    torch.Size([4, 30])
+    Args:
+        covariance: That of the yearly log returns, ``(assets, assets)``.
+        spot: Every asset's price today.
+        strikes: Those of each asset's calls.
+        barrier: The price at which an up-and-out call dies.
+        drift: The yearly growth of prices up to the horizon.
+        rate: The yearly interest rate, at which prices grow after it.
+        maturity: In years.
+        steps: The dates at which an Asian call is monitored.
+        horizon_steps: Which of those dates is the risk horizon.
+
+    Attributes:
+        initial_value: V₀.
+
+    Example:
+        >>> portfolio = OptionPortfolio.random(assets=10, seed=0)
+        >>> round(portfolio.initial_value, 2)
+        435.19
+        >>> portfolio.outer(4, torch.Generator().manual_seed(0)).shape
+        torch.Size([4, 30])
     """
 
     covariance: Tensor
@@ -62,8 +75,10 @@ class OptionPortfolio(nn.Module):
         self.register_buffer("_cholesky", torch.linalg.cholesky(matrix))
         self.register_buffer("strikes", matrix.new_tensor([positive("strike", k) for k in strikes]))
         self.assets = len(matrix)
-        self.spot, self.barrier = positive("spot", spot), positive("barrier", barrier)
-        self.drift, self.rate = real("drift", drift), real("rate", rate)
+        self.spot = positive("spot", spot)
+        self.barrier = positive("barrier", barrier)
+        self.drift = real("drift", drift)
+        self.rate = real("rate", rate)
         self.maturity = positive("maturity", maturity)
         self.horizon_steps = integer("horizon_steps", horizon_steps)
         self.steps = integer("steps", steps, self.horizon_steps + 1)
@@ -72,10 +87,17 @@ class OptionPortfolio(nn.Module):
 
     @classmethod
     def random(cls, assets: int, seed: int = 0, **terms: Any) -> OptionPortfolio:
-        """Random correlations, and volatilities from U[0.1, 0.8], as in the paper."""
+        """Random correlations, and volatilities from U[0.1, 0.8], as in the paper.
+
+        Args:
+            assets: How many.
+            seed: Fixes the covariance.
+            **terms: The other arguments of ``OptionPortfolio``.
+        """
         from scipy.stats import random_correlation
 
-        rng, assets = np.random.default_rng(seed), integer("assets", assets)
+        rng = np.random.default_rng(seed)
+        assets = integer("assets", assets)
         eigenvalues = rng.uniform(0.1, 0.8, assets)
         eigenvalues *= assets / eigenvalues.sum()
         correlation = 1.0
@@ -115,7 +137,11 @@ class OptionPortfolio(nn.Module):
         return self.initial_value - torch.cat(values)
 
     def european_prices(self, x: Tensor) -> Tensor:
-        """Black–Scholes prices, ``(n, assets · strikes)``: features for ``Regression``."""
+        """Black–Scholes prices, ``(n, assets · strikes)``: features for ``Regression``.
+
+        Args:
+            x: Scenarios, ``(n, 3 · assets)``.
+        """
         time = self.maturity - self.horizon_steps * self._dt
         variance = self.covariance.diagonal()[:, None] * time
         mean = x[:, : self.assets, None].log() + self.rate * time - variance / 2

@@ -15,17 +15,32 @@ class Simulator(Protocol):
     """
 
     def outer(self, n: int, generator: torch.Generator) -> Any:
-        """Scenarios, ``(n, d)``."""
+        """Independent scenarios, ``(n, d)``.
+
+        Args:
+            n: How many.
+            generator: The source of all randomness.
+        """
 
     def inner(self, x: torch.Tensor, m: int, generator: torch.Generator) -> Any:
-        """Independent samples of Y for each scenario, ``(n, m)``."""
+        """Independent samples of Y for each scenario, ``(n, m)``.
+
+        Args:
+            x: The scenarios, ``(n, d)`` in float64.
+            m: How many samples for each.
+            generator: The source of all randomness.
+        """
 
 
 def numpy_rng(generator: torch.Generator) -> np.random.Generator:
     """A NumPy generator seeded from a torch one, for simulators written in NumPy.
 
-    >>> numpy_rng(torch.Generator().manual_seed(0)).normal(size=(4, 2)).shape
-    (4, 2)
+    Args:
+        generator: The one that ``outer`` or ``inner`` was given. It advances.
+
+    Example:
+        >>> numpy_rng(torch.Generator().manual_seed(0)).normal(size=(4, 2)).shape
+        (4, 2)
     """
     words = torch.randint(2**62, (2,), generator=generator, device=generator.device)
     return np.random.default_rng(words.tolist())

@@ -18,14 +18,29 @@ from torchnest._checks import integer, positive
 from torchnest._progress import progress
 from torchnest.result import Trial
 
-_CANDIDATES = 256
+# Chosen. So few trials cannot fix a surrogate's own hyperparameters, and fitting them is slow.
+_SURROGATE_NU = 2.5
+_SURROGATE_LENGTHSCALE = 0.25  # of the unit cube's diagonal
+_SURROGATE_NOISE = 1e-3  # of the standardised score's variance
+_GOOD_SHARE = 0.25  # scores worse than this share of the trials are compressed
+_CANDIDATES = 256  # anywhere in the cube, and as many again near the best trial:
+_NEAR = 0.08  # at this deviation from it,
+_LEAST_DISTANCE = 1e-3  # but never this close to a trial that has been made
+_EDGE = 0.01  # the share of a range that counts as its end
+
+_FLAT = 1e-9  # scores that differ by a smaller share than this differ by rounding
 
 
 class SearchSpace:
     """A positive ``(low, high)`` range for each hyperparameter, searched on a log scale.
 
-    >>> SearchSpace(nu=(0.5, 10.0), lengthscale=(0.1, 10.0)).on_bound({"nu": 10, "lengthscale": 1})
-    ('nu',)
+    Args:
+        **bounds: The range of each hyperparameter, by name.
+
+    Example:
+        >>> space = SearchSpace(nu=(0.5, 10.0), lengthscale=(0.1, 10.0))
+        >>> space.on_bound({"nu": 10, "lengthscale": 1})
+        ('nu',)
     """
 
     def __init__(self, **bounds: tuple[float, float]) -> None:
@@ -38,17 +53,23 @@ class SearchSpace:
         return f"SearchSpace({', '.join(f'{k}={v}' for k, v in self.bounds.items())})"
 
     def on_bound(self, parameters: Mapping[str, float]) -> tuple[str, ...]:
-        """The hyperparameters that lie within 1% of an end of their range."""
-        unit = zip(self.bounds, self._to_unit(parameters), strict=True)
-        return tuple(name for name, u in unit if not 0.01 < u < 0.99)
+        """The names of the hyperparameters that lie within 1% of an end of their range.
 
-    def _to_unit(self, parameters: Mapping[str, float]) -> list[float]:
-        ranges = self.bounds.items()
-        return [math.log(parameters[k] / low) / math.log(high / low) for k, (low, high) in ranges]
+        Args:
+            parameters: A value for each hyperparameter.
+        """
+        unit = zip(self.bounds, _to_unit(self, parameters), strict=True)
+        return tuple(name for name, u in unit if not _EDGE < u < 1 - _EDGE)
 
-    def _from_unit(self, point: Sequence[float]) -> dict[str, float]:
-        ranges = zip(self.bounds.items(), point, strict=True)
-        return {name: min(low * (high / low) ** u, high) for (name, (low, high)), u in ranges}
+
+def _to_unit(space: SearchSpace, parameters: Mapping[str, float]) -> list[float]:
+    ranges = space.bounds.items()
+    return [math.log(parameters[k] / low) / math.log(high / low) for k, (low, high) in ranges]
+
+
+def _from_unit(space: SearchSpace, point: Sequence[float]) -> dict[str, float]:
+    ranges = zip(space.bounds.items(), point, strict=True)
+    return {name: min(low * (high / low) ** u, high) for (name, (low, high)), u in ranges}
 
 
 def search(
@@ -60,20 +81,32 @@ def search(
     start: Sequence[Mapping[str, float]] = (),
     seed: int | None = None,
 ) -> list[Trial]:
-    """Minimise ``objective(**hyperparameters)``, and return every trial in order.
+    """Minimise a score by Bayesian optimisation.
 
-    The objective returns a number, recorded as ``"score"``, or several by name, which then take
-    turns to steer the search. The first trials are ``start``, or a Sobol design.
-    ``acquisition(model, best_f)`` builds a BoTorch acquisition function to *maximise*: the model
-    is of the negated, standardised score on the unit cube. The default is log expected improvement.
+    Args:
+        objective: Takes the hyperparameters as keywords. It returns a number, recorded as
+            ``"score"``, or several by name, which then take turns to steer the search.
+        space: The range of each hyperparameter.
+        trials: How often to call the objective.
+        acquisition: ``acquisition(model, best_f)`` builds a BoTorch acquisition function to
+            *maximise*: the model is of the negated, standardised score on the unit cube. The
+            default is log expected improvement.
+        start: The first trials. By default they are a Sobol design.
+        seed: Fixes the search. None draws a new one.
 
-    >>> trials = search(lambda a: math.log(a / 3) ** 2, SearchSpace(a=(0.1, 10)), trials=12, seed=0)
-    >>> round(min(trials, key=lambda trial: trial.scores["score"]).parameters["a"])
-    3
+    Returns:
+        Every trial, in order.
+
+    Example:
+        >>> space = SearchSpace(a=(0.1, 10))
+        >>> trials = search(lambda a: math.log(a / 3) ** 2, space, trials=12, seed=0)
+        >>> round(min(trials, key=lambda trial: trial.scores["score"]).parameters["a"])
+        3
     """
-    seed, dim = _random.resolve(seed), len(space.bounds)
+    seed = _random.resolve(seed)
+    dim = len(space.bounds)
     trials = integer("trials", trials) if dim else 1
-    points = [space._to_unit(parameters) for parameters in start]
+    points = [_to_unit(space, parameters) for parameters in start]
     with torch.device("cpu"):
         sobol = torch.quasirandom.SobolEngine(dim or 1, True, _random.derive(seed, "design"))
         if not points:
@@ -86,7 +119,7 @@ def search(
             scores = [trial.scores[names[step % len(names)]] for trial in history]
             step_seed = _random.derive(seed, "proposal", step)
             points.append(_propose(points, scores, acquisition, step_seed))
-        parameters = space._from_unit(points[step])
+        parameters = _from_unit(space, points[step])
         value = objective(**parameters)
         named = value if isinstance(value, Mapping) else {"score": value}
         history.append(Trial(parameters, {k: _number(v) for k, v in named.items()}))
@@ -101,7 +134,8 @@ def _number(score: float) -> float:
 @cache
 def _botorch() -> ModuleType:
     """BoTorch, without the changes that its import makes to warnings and GPyTorch's settings."""
-    settings, fast = gpytorch.settings, gpytorch.settings.fast_computations
+    settings = gpytorch.settings
+    fast = settings.fast_computations
     flags = fast.covar_root_decomposition, fast.log_prob, fast.solves
     sizes = settings.cholesky_max_tries, settings.max_cholesky_size, settings.max_eager_kernel_size
     places = [(flag, "_default") for flag in flags] + [(size, "_global_value") for size in sizes]
@@ -134,16 +168,15 @@ def _propose(
         torch.default_generator.manual_seed(seed)
         x = torch.tensor(points, dtype=torch.float64).clamp(0, 1)
         y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
-        # So few points cannot fix a surrogate's own hyperparameters, and fitting them is slow.
-        kernel = gpytorch.kernels.MaternKernel(2.5).double()
-        kernel.lengthscale = x.new_tensor(0.25 * x.shape[1] ** 0.5)
-        noise = torch.full_like(y, 1e-3)
+        kernel = gpytorch.kernels.MaternKernel(_SURROGATE_NU).double()
+        kernel.lengthscale = x.new_tensor(_SURROGATE_LENGTHSCALE * x.shape[1] ** 0.5)
+        noise = torch.full_like(y, _SURROGATE_NOISE)
         model = botorch.models.SingleTaskGP(
             x, y, noise, covar_module=kernel, outcome_transform=None
         ).eval()
-        near = x[y.argmax()] + x.new_empty(_CANDIDATES, x.shape[1]).normal_(std=0.08)
+        near = x[y.argmax()] + x.new_empty(_CANDIDATES, x.shape[1]).normal_(std=_NEAR)
         candidates = torch.cat([torch.rand_like(near), near.clamp(0, 1)])
-        candidates = candidates[torch.cdist(candidates, x).amin(1) > 1e-3]
+        candidates = candidates[torch.cdist(candidates, x).amin(1) > _LEAST_DISTANCE]
         value = (acquisition or botorch.acquisition.LogExpectedImprovement)(model, y.max())(
             candidates[:, None]
         )
@@ -153,8 +186,8 @@ def _propose(
 def _utility(scores: Tensor) -> Tensor:
     """Negated and standardised, with the bad end compressed so that it cannot mask the good."""
     good = scores[scores.isfinite()]
-    if len(good) < 2 or good.max() - good.min() <= 1e-9 * good.abs().max():
+    if len(good) < 2 or good.max() - good.min() <= _FLAT * good.abs().max():
         return torch.zeros_like(scores)
     gap = scores.nan_to_num(posinf=good.max().item()) - good.min()
-    utility = -(gap / gap[gap > 0].quantile(0.25)).log1p()
+    utility = -(gap / gap[gap > 0].quantile(_GOOD_SHARE)).log1p()
     return (utility - utility.mean()) / utility.std()

@@ -1,4 +1,4 @@
-"""The structured kernel: a level, a linear part, an additive part and a full Matérn part."""
+"""The structured kernel, k(x, x′) = Σ_k V_k φ_k(x) φ_k(x′): additive features, then Matérn ones."""
 
 from __future__ import annotations
 
@@ -9,24 +9,28 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchnest.auto.model.splines import Splines
 from torchnest.models.linalg import inverse_root, times_upper
 from torchnest.models.matern import matern
-from torchnest.models.splines import Splines
 
 _SOFTENING = 1e-8  # added to r², so that rounding cannot reach the cusp of a rough kernel
 _JITTER = 1e-10
+_CHUNK_CELLS = 2**17  # so that a chunk's features stay in the cache
+_LEAST_CHUNK = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Nystrom:
-    """Features whose inner products are a Matérn kernel of ``z @ metric``, exact at the centres.
+    """Features whose inner products are a Matérn kernel, exactly so at the centres.
 
-    The whitener is triangular, so the first features are those of the first centres alone.
+        φ(z) = K(z, centres) W,    WWᵀ = K(centres, centres)⁻¹
+
+    The whitener W is triangular, so the first features are those of the first centres alone.
     """
 
     nu: float
-    metric: Tensor  # (d,) for a scale on each input, or (d, k)
-    centres: Tensor  # (rank, k), already mapped
+    metric: Tensor  # (d,) for a scale on each input, or (d, k) for k directions
+    centres: Tensor  # (rank, k), already mapped by the metric
     whitener: Tensor  # (rank, rank)
 
     @classmethod
@@ -35,6 +39,7 @@ class Nystrom:
         return cls(nu, metric, mapped, whiten(correlation(mapped, mapped, nu)))
 
     def to_centres(self, z: Tensor) -> Tensor:
+        """K(z, centres)."""
         return correlation(project(z, self.metric), self.centres, self.nu)
 
     def __call__(self, z: Tensor) -> Tensor:
@@ -50,6 +55,7 @@ def project(z: Tensor, metric: Tensor) -> Tensor:
 
 
 def correlation(a: Tensor, b: Tensor, nu: float) -> Tensor:
+    # ‖a − b‖² = ‖b‖² − 2aᵀb + ‖a‖²
     squared = torch.addmm(b.square().sum(1) + _SOFTENING, a, b.T, alpha=-2)
     return matern(squared.add_(a.square().sum(1, keepdim=True)), nu)
 
@@ -70,31 +76,42 @@ class Features:
         return self.splines.width + self.rank
 
     def __call__(self, x: Tensor, whitened: bool = True) -> Tensor:
+        """φ(x), ``(len(x), width)``. Not ``whitened``, its Matérn features lack the factor W."""
         z = self.splines.standardize(x)
-        joint = self.nystrom(z) if whitened else self.nystrom.to_centres(z)
-        return torch.cat([self.splines(z), joint], 1)
+        matern_part = self.nystrom(z) if whitened else self.nystrom.to_centres(z)
+        return torch.cat([self.splines(z), matern_part], 1)
+
+    def unwhitened(self, coefficients: Tensor) -> Tensor:
+        """The same coefficients for features that are not whitened, which saves W on every row."""
+        additive, matern_part = coefficients.tensor_split([self.splines.width])
+        return torch.cat([additive, self.nystrom.whitener @ matern_part])
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """``coefficients @ φ(x)ᵀ`` for rows ``(k, width)``, with φ's linear maps applied once."""
-        splines, nystrom = self.splines, self.nystrom
-        explicit, joint = coefficients.tensor_split([splines.width], 1)
-        curves, joint = splines.combination(explicit), joint @ nystrom.whitener.T
+        additive, matern_part = coefficients.tensor_split([self.splines.width], 1)
+        curves = self.splines.combination(additive)
+        matern_part = matern_part @ self.nystrom.whitener.T
+        cells = max(self.splines.transform[:, 0].numel(), self.rank, 1)
         chunks = []
-        for rows in x.split(max(64, 2**17 // max(splines.transform[:, 0].numel(), self.rank, 1))):
-            z = splines.standardize(rows)
+        for rows in x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells)):
+            z = self.splines.standardize(rows)
             value = curves(z)
-            chunks.append(value.addmm_(joint, nystrom.to_centres(z).T) if self.rank else value)
+            if self.rank:
+                value.addmm_(matern_part, self.nystrom.to_centres(z).T)
+            chunks.append(value)
         return torch.cat(chunks, 1)
 
 
 class StructuredKernel(gpytorch.kernels.Kernel):
-    """k(x, x′) = Σ_f prior_f φ_f(x) φ_f(x′)."""
+    """The kernel of some ``features`` φ and their ``prior`` variances V, as GPyTorch needs it."""
 
     def __init__(self, features: Features, prior: Tensor) -> None:
         with torch.device(prior.device):  # GPyTorch makes its constraints on the default one
             super().__init__()
-        self.features, self.prior = features, prior
+        self.features = features
+        self.prior = prior
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left, right = self.features(x1) * self.prior, self.features(x2)
+        left = self.features(x1) * self.prior
+        right = self.features(x2)
         return (left * right).sum(-1) if diag else left @ right.T

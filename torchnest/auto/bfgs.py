@@ -9,6 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchnest.auto import constants
+from torchnest.models.linalg import TINY
+
 
 def minimize(
     objective: Callable[[Tensor], Tensor], start: Tensor, evaluations: int, tolerance: float
@@ -24,17 +27,21 @@ def minimize(
     point = start.flatten()
     value, slope = evaluate(point)
     eye = torch.eye(len(point), dtype=point.dtype, device=point.device)
-    inverse, step = None, -0.02 * point.norm() * slope / slope.norm().clamp_min(1e-300)
+    inverse = None  # B, the estimate of the inverse Hessian
+    step = -constants.FIRST_STEP * point.norm() * slope / slope.norm().clamp_min(TINY)
     for _ in range(evaluations - 1):
         new_value, new_slope = evaluate(point + step)
         if not new_value < value:
-            step = step / 3
+            step = step / constants.BACKTRACK
             continue
-        change, gain = new_slope - slope, value - new_value
-        point, value, slope = point + step, new_value, new_slope
-        if gain < tolerance:
+        point = point + step
+        if value - new_value < tolerance:
             break
+        change = new_slope - slope
+        value = new_value
+        slope = new_slope
         if (curvature := step @ change) > 0:
+            # B ← (I − s cᵀ / sᵀc) B (I − c sᵀ / sᵀc) + s sᵀ / sᵀc, for the step s and the change c
             inverse = eye * curvature / (change @ change) if inverse is None else inverse
             update = eye - torch.outer(step, change) / curvature
             inverse = update @ inverse @ update.T + torch.outer(step, step) / curvature

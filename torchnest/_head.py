@@ -1,0 +1,237 @@
+"""What estimation needs to know of a head, and the answers for one that does not say."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Head(nn.Module):
+    """The base of all heads: a functional θ = T(Z) of the distribution of a loss Z.
+
+    Only ``forward`` is needed for an estimate and its error bar, which come from applying it to
+    many plausible sets of values of Z. The other members have defaults, and each adds one thing:
+
+    ====================  =========================================================
+    ``value_range``       keeps the interval within the values that θ can take
+    ``tail_probability``  warns where too few scenarios decide θ
+    ``influence``         says which scenarios decide θ, and so gives the tail
+    ``marked_loss``       puts θ on ``plots.distribution``
+    ====================  =========================================================
+
+    For an average E[η(Z)], use or subclass ``Expectation``. It fills in ``integrand`` and
+    ``outside_domain`` too.
+
+    Attributes:
+        value_range: The least and the greatest value of θ.
+        integrand: The η by which tuning scores a prediction for this head, as a function of a
+            tensor. None stands for the identity, which gives the plain squared error.
+
+    Example:
+        >>> import torchnest as tn
+        >>> class UnexpectedLoss(tn.Head):
+        ...     value_range = (0.0, math.inf)
+        ...
+        ...     def forward(self, z, weights=None):
+        ...         return tn.CVaR(0.8)(z, weights) - tn.Mean()(z, weights)
+        ...
+        ...     def tail_probability(self, z, weights=None):
+        ...         return 0.2
+        >>> UnexpectedLoss()(torch.arange(5.0))
+        tensor(2.)
+    """
+
+    value_range: tuple[float, float] = (-math.inf, math.inf)
+    integrand: Callable[[Tensor], Tensor] | None = None
+
+    def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        """θ for each set of values of Z.
+
+        A subclass may leave ``weights`` out of its signature. An estimator then repeats each
+        value as often as its weight says.
+
+        Args:
+            z: Values of Z, ``(..., n)``. The last axis runs over scenarios.
+            weights: Each scenario's weight, ``(n,)``, on any scale. None makes them equal.
+
+        Returns:
+            The head of each row, ``(...)``.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} needs a method forward(self, z, weights=None) that reduces "
+            "the last axis of z"
+        )
+
+    def influence(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
+        """How θ responds to the loss in each scenario: T(z + δ) ≈ T(z) + E[influence · δ].
+
+        The default is the gradient of ``forward``. Give your own where that is zero, as for a
+        probability, or falls on a single scenario, as for a quantile.
+
+        Args:
+            z: One set of values of Z, ``(n,)``.
+            weights: As in ``forward``.
+
+        Returns:
+            The influence of each scenario, ``(n,)``.
+        """
+        with torch.inference_mode(False), torch.enable_grad():
+            z = checked(z).detach().clone().requires_grad_()
+            shares = probabilities(z, weights)
+            weights = None if weights is None else _as_weights(z, weights).clone()
+            try:
+                (gradient,) = torch.autograd.grad(evaluate(self, z, weights), z)
+            except RuntimeError as error:
+                raise NotImplementedError(
+                    f"{type(self).__name__}.forward has no gradient; write it with torch "
+                    "functions, or give the head an influence method"
+                ) from error
+        return (gradient / shares).where(shares > 0, 0.0).to(z.dtype)
+
+    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float | None:
+        """The probability of the tail that decides θ: 0.01 for a VaR at 99%.
+
+        The default is that of the shorter tail, upper or lower, that holds all the ``influence``.
+
+        Args:
+            z: One set of values of Z, ``(n,)``.
+            weights: As in ``forward``.
+
+        Returns:
+            The probability, or None where no tail decides θ, or none is known to.
+        """
+        try:
+            influential = z[self.influence(z, weights) != 0]
+        except NotImplementedError:
+            return None
+        if not len(influential):
+            return None
+        shares = probabilities(z, weights)
+        upper = shares[z >= influential.min()].sum()
+        lower = shares[z <= influential.max()].sum()
+        return min(upper.item(), lower.item())
+
+    def outside_domain(self, z: Tensor) -> Tensor:
+        """Which values of Z the head is not defined at. By default there are none.
+
+        Args:
+            z: Values of Z, ``(..., n)``.
+
+        Returns:
+            Booleans that broadcast to the shape of ``z``.
+        """
+        return z.new_zeros((), dtype=torch.bool)
+
+    def marked_loss(self, value: float) -> float | None:
+        """Where on an axis of losses a plot marks this head. By default it does not.
+
+        Args:
+            value: An estimate of θ, or an end of its interval.
+
+        Returns:
+            ``value`` itself if θ is a loss, as a quantile is; or a threshold; or None.
+        """
+        return None
+
+
+Heads = Mapping[str, Head]
+
+
+class _PlainModule(Head):
+    """A user's module that reduces the last axis. A ``level`` attribute gives it a tail."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, z: Tensor) -> Tensor:  # type: ignore[override]
+        return self.module(z)
+
+    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float | None:
+        level: Any = getattr(self.module, "level", None)
+        if isinstance(level, Tensor) and level.numel() == 1:
+            level = level.item()
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            return None
+        return min(float(level), 1 - float(level))
+
+    def __repr__(self) -> str:
+        return repr(self.module)
+
+
+def as_head(module: nn.Module) -> Head:
+    return module if isinstance(module, Head) else _PlainModule(module)
+
+
+def as_heads(modules: Mapping[str, nn.Module]) -> Heads:
+    """One ``Head`` for each module, however many names it has."""
+    heads = {id(module): as_head(module) for module in modules.values()}
+    return {name: heads[id(module)] for name, module in modules.items()}
+
+
+def evaluate(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
+    """``head(z, weights)``, even for a head whose ``forward`` takes no weights."""
+    if weights is not None and "weights" in inspect.signature(head.forward).parameters:
+        return head(z, weights=weights)
+    return head(repeated(z, weights))
+
+
+def repeated(z: Tensor, weights: Tensor | None) -> Tensor:
+    """Each scenario as often as its weight says."""
+    if weights is None:
+        return z
+    if (weights % 1 != 0).any():
+        raise ValueError(
+            "this head takes no weights, so they must be whole numbers; "
+            "make it a Head with a method forward(self, z, weights=None)"
+        )
+    return z.repeat_interleave(weights.long(), -1)
+
+
+def checked(z: Tensor) -> Tensor:
+    """``z`` as finite floating-point values."""
+    if not isinstance(z, Tensor):
+        raise TypeError(f"a head takes a tensor, got {type(z).__name__}; use torch.as_tensor")
+    if z.ndim == 0 or z.shape[-1] == 0:
+        raise ValueError(f"a head needs values along the last axis, got shape {tuple(z.shape)}")
+    if not z.is_floating_point():
+        return z.double()
+    # A sum is the cheapest probe; selection and comparison would hide a NaN.
+    if not z.is_meta and not z.sum().isfinite() and not z.isfinite().all():
+        where = (~z.isfinite()).nonzero()[0].tolist()
+        raise ValueError(f"a head got NaN or infinity at index {where}; it needs finite values")
+    return z
+
+
+def probabilities(z: Tensor, weights: Tensor | None) -> Tensor:
+    """Each scenario's share of the ``weights``, ``(n,)`` in float64."""
+    n = z.shape[-1]
+    if weights is None:
+        return z.new_full((n,), 1 / n, dtype=torch.float64)
+    weights = _as_weights(z, weights)
+    relative = weights / weights.max()  # so that the sum cannot overflow
+    return relative / relative.sum()
+
+
+def _as_weights(z: Tensor, weights: Any) -> Tensor:
+    weights = torch.as_tensor(weights, dtype=torch.float64, device=z.device)
+    if weights.shape != z.shape[-1:]:
+        raise ValueError(
+            f"weights must have shape ({z.shape[-1]},), one for each scenario; "
+            f"got {tuple(weights.shape)}"
+        )
+    if len(bad := (~weights.isfinite() | (weights < 0)).nonzero()):
+        index = int(bad[0])
+        raise ValueError(
+            f"weights must be finite and not negative, but weight {index} (counting from 0) is "
+            f"{weights[index]:g}; repair it, or make it 0"
+        )
+    if not weights.any():
+        raise ValueError("the weights are all zero; give at least one scenario some weight")
+    return weights

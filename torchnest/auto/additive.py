@@ -1,0 +1,94 @@
+"""Step 3. Fit the additive part to the tuning rows.
+
+    f(x) = β₀ + Σ_j (β_j z_j + spline_j(z_j))
+
+The marginal likelihood sets the prior variances. The hat matrix is H = QQᵀ with Q = √P Φ Σ^½ / σ,
+so the leverages are h_i = ‖Q_i‖², and the leave-one-out residuals r_i = (ȳ_i − f̂_i) / (1 − h_i).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
+from torchnest.auto.model.gp import LEVERAGE_GAP
+from torchnest.auto.model.splines import Splines
+from torchnest.models.linalg import gram, times_upper
+from torchnest.samples import Averages
+
+LEAST_SCALE = 1e-100  # adds nothing to a constant ȳ, and its square is still a float
+
+
+@dataclass(frozen=True, eq=False)
+class Standardized:
+    """The rows as steps 3 to 7 see them: y = (ȳ − centre) / scale, and the features of x."""
+
+    rows: Averages
+    y: Tensor
+    centre: Tensor
+    scale: Tensor
+    splines: Splines
+
+    @classmethod
+    def of(cls, rows: Averages) -> Standardized:
+        # About the first value, so that a constant ȳ keeps its exact value.
+        offsets = rows.y - rows.y[0]
+        centre = rows.y[0] + offsets.mean()
+        scale = offsets.std(correction=0).clamp_min(LEAST_SCALE)
+        splines = Splines.of(rows.x, constants.SPLINES)
+        return cls(rows, (rows.y - centre) / scale, centre, scale, splines)
+
+    @property
+    def tuning_rows(self) -> int:
+        n, d = self.rows.x.shape
+        return min(n, max(constants.TUNING_ROWS, constants.TUNING_ROWS_PER_INPUT * d))
+
+
+@dataclass(frozen=True, eq=False)
+class AdditiveFit:
+    """A fit to the rows of a ``design``. Like them, its last two fields are scaled by √p."""
+
+    design: Design
+    variances: Variances
+    coefficients: Tensor
+    hat_root: Tensor  # Q
+    residual: Tensor  # leave-one-out
+
+    @property
+    def data(self) -> Standardized:
+        return self.design.data
+
+
+class Design:
+    """The additive features √P Φ of the first rows: as many as there are precisions."""
+
+    def __init__(self, data: Standardized, precision: Tensor) -> None:
+        self.data = data
+        self.root_precision = precision.sqrt()
+        self.z = data.splines.standardize(data.rows.x[: len(precision)])
+        self._matrix = data.splines(self.z).mul_(self.root_precision[:, None])
+        self._gram = gram(self._matrix)
+
+    def fit(self, response: Tensor | None = None) -> AdditiveFit:
+        """The fit to the standardised averages, or to another standardised ``response``."""
+        y = self.data.y[: len(self.z)] if response is None else response
+        y = y * self.root_precision
+        splines = self.data.splines
+        layout = splines.layout()
+        moments = Moments(self._gram, y @ self._matrix, y @ y, len(y))
+        variances = maximize_evidence(moments, layout, Variances.initial(splines))
+        mean, covariance_root = moments.solve(variances.prior(layout), variances.noise)
+        hat_root = times_upper(self._matrix, covariance_root / variances.noise.sqrt())
+        leverage = torch.linalg.vector_norm(hat_root, dim=1).square()
+        residual = (y - self._matrix @ mean) / (1 - leverage).clamp_min(LEVERAGE_GAP)
+        return AdditiveFit(self, variances, mean, hat_root, residual)
+
+
+def fit_additive(rows: Averages) -> AdditiveFit:
+    """The fit with equal precisions."""
+    data = Standardized.of(rows)
+    return Design(data, data.y.new_ones(data.tuning_rows)).fit()

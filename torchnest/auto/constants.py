@@ -1,0 +1,160 @@
+"""Every number that shapes the default method's answer, in the order of its steps.
+
+Each is marked with its source:
+
+    derived      it follows from the mathematics beside it
+    cited        it comes from the work that is named
+    calibrated   it was set on the named study of ``scripts/accuracy.py``
+    chosen       it was set by judgement, and no study has varied it alone
+    cost         it bounds time or memory; a larger value would do no statistical harm
+
+Floors that only guard against rounding, and sizes of chunks, stay beside their code.
+"""
+
+# --- What can be fitted
+
+LEAST_ROWS = 5  # chosen
+MOST_INPUTS = 2000  # cost: a solve is cubic in the number of inputs
+
+# --- 1. Order: equal rows are copies, and not replicates, only if
+
+COPIES_LEAST_DISTINCT = 20  # chosen: there are this many distinct rows,
+COPIES_DISTINCT_Y = 0.9  # chosen: this share of them have a ȳ of their own,
+COPIES_DISTINCT_X = 0.5  # chosen: and this share a scenario of their own
+
+# --- 2. Controls
+
+CONTROL_FOLDS = 8  # chosen: each slope is learnt from 7/8 of the rows
+CONTROL_RIDGES = (1e-9, 1e-4, 1e-2, 1e-1, 1.0, 10.0)  # chosen: held-out error picks among them
+REPLICATED = 1.5  # chosen: the mean m from which variation within scenarios gives the slopes
+
+# --- 3. The additive part
+
+TUNING_ROWS = 2**12  # cost: steps 3 to 6 see this many rows,
+TUNING_ROWS_PER_INPUT = 4  # derived: or twice the two features that each input has at least
+SPLINES = 160  # chosen: in all, shared among the inputs,
+MOST_SPLINES_PER_INPUT = 16  # chosen
+KNOT_ROWS = 2**14  # cost: the rows whose quantiles place the knots
+EVEN_KNOTS = 0.15  # chosen: the pull to even spacing, which keeps a discrete input's knots apart
+LEAST_INPUTS_TO_POOL = 3  # chosen: fewer get no common slope and curvature
+
+# The prior variances, for a standardised ȳ.
+LEVEL_VARIANCE = 1e4  # derived: all but flat
+START_LINEAR = 0.3  # chosen: where the iteration starts, for all inputs together
+START_QUADRATIC = 0.1  # chosen
+START_SPLINE = 0.03  # chosen
+START_COMMON = 0.03  # chosen
+START_MATERN = 0.1  # chosen
+START_NOISE = 0.5  # chosen
+VARIANCE_PRIOR = 0.3  # chosen: keeps a part's variance from 0, where it would add no error
+RELEVANCE_DOF = 4.0  # calibrated (newsvendor): of the Student-t prior; fewer overfit
+VARIANCE_STEP = (1e-3, 1e2)  # chosen: the least and the most that one step multiplies a variance by
+EVIDENCE_WORK = 1e9  # cost: steps × features³,
+EVIDENCE_STEPS = (6, 25)  # cost: with at least and at most this many steps,
+WIDE_EVIDENCE_STEPS = 3  # cost: but only this many
+WIDE_FEATURES = 1000  # cost: past this many features
+
+# --- 4. The noise
+
+NOISE_LEAST_ROWS = 50  # chosen: with fewer, the noise is taken to be the same everywhere
+LEAST_DEVIATION = 0.3  # chosen: the floor of a row's noise, as a share of the mean deviation
+UNEVEN_PRECISION = 0.3  # chosen: the coefficient of variation from which rows are weighted
+
+# --- 5. The search for the Matérn part. Length scales are in typical distances between rows.
+
+NU_RANGE = (0.5, 12.0)  # chosen
+LENGTHSCALE_RANGE = (0.015, 6.0)  # chosen
+FIRST_TRIALS = ((2.5, 1.5), (1.5, 0.3), (12.0, 0.7), (2.5, 0.06))  # chosen: (ν, ℓ), wide to narrow
+CLOSED_FORM_NU = (0.5, 1.5, 2.5)  # cost: ν is rounded to one that needs no Bessel function,
+GAUSSIAN_NU = 6  # cost: and above this to ∞
+WIDEST_GAUSSIAN = 1.5  # chosen: wider is a low polynomial in float64, which rows cannot improve
+SEARCH_RANK = 128  # cost: the centres of each trial
+SWEEP_DECADES = (-1, 11)  # chosen: of n ρ, the reciprocal of λ,
+SWEEP_POINTS = 25  # chosen: at two to a decade
+# The deviance that the best of many trials gains on noise alone, and so must beat.
+SEARCH_PENALTY = 8  # chosen
+INPUTS_PER_PENALTY = 30  # chosen: and 1 more for each so many inputs
+FEW_INPUTS = 16  # chosen: with no more, an untuned Matérn part always stays in
+# The largest of d² chance products has a squared score near 2 log d².
+INTERACTION_THRESHOLD = 4  # derived: so an interaction must pass this times log d,
+INTERACTION_MARGIN = 4  # chosen: and this much more
+
+# Its metric.
+SLOPE_ROWS = 1024  # cost: the rows at which the fit's slopes are taken
+STRETCHES = 4  # cost: the most rounds of stretching
+# Cited, and damped: the recursive feature machine of Radhakrishnan and others (arXiv 2212.13881)
+# has the power 1/2. A lower one, which is chosen, lets weak directions survive.
+STRETCH_POWER = 0.375
+LEAST_GAIN = 2.0  # chosen: stretching stops at a round that gains less deviance than this,
+LEAST_GAIN_PER_ROW = 0.002  # chosen: or than this for each row
+ROTATION_PENALTY = 3  # chosen: the deviance charged for each number in a rotation
+POLISH_ROWS = 2**14  # cost
+POLISH_ROWS_PER_PARAMETER = 30  # chosen: with fewer there is no polish
+POLISH_DIRECTIONS = 16  # cost
+POLISH_EVALUATIONS = 24  # cost
+POLISH_TOLERANCE = 0.1  # chosen: the gain in deviance at which it stops
+POLISH_LEAST_STRETCH = 0.02  # chosen: of the largest, so that a lost direction has a gradient
+POLISH_PENALTY = 0.5  # chosen: the deviance charged for each number in the metric
+FIRST_STEP = 0.02  # chosen: of the quasi-Newton steps, as a share of the starting point's length
+BACKTRACK = 3  # chosen: what a failed step is divided by
+
+# --- 6. Each head's choice
+
+QUADRATURE_NODES = 16  # cost: for the mean of η over the noise
+TIED_DEVIANCE = 4.0  # derived: about the 95% point of χ² with one degree of freedom
+CLEAR_STDERRS = 3.0  # chosen: by which a head's own score must be better
+
+# --- 7. The rank
+
+EXACT_ROWS = 512  # cost: up to here, every row is a centre
+FIRST_RANK = 256  # cost
+MOST_RANK = 2048  # cost
+MOST_WORK = 1.4e11  # cost: n × rank², which keeps the time of the largest fits linear in n
+RANK_ROWS = 2**15  # cost: a large fit tries its small ranks on this many rows
+SETTLED_ROWS = 8192  # cost: the scenarios over which two ranks are compared
+SETTLED_TAILS = (0.01, 0.1, 0.5)  # chosen: the tail means that stand for any head
+SETTLED_STDERRS = 0.6  # chosen: how near they must be
+SETTLED_OUTER_VARIANCE = 0.02  # chosen: stands for outer sampling, which remains without noise
+
+# --- 8. The posterior
+
+DRAWS = 128  # derived: the fit error is then good to 1 / √(2 · 128), about 6%
+PAIRS = (3, 32)  # cost: the fewest and the most pairs of opposite draws behind a value,
+PAIRED_VALUES = 2**20  # cost: and within those, pairs × scenarios
+PERTURBED_SCENARIOS = (2**13, 2**16)  # cost: the fewest and the most behind a fit error,
+PERTURBED_PER_ROW = 2  # cost: and within those, for each fitted row
+BOOTSTRAP_ROWS = 2**13  # cost: the residuals that get random signs,
+BOOTSTRAP_ROWS_PER_FEATURE = 8  # cost: or this many for each feature
+NEIGHBOURS = 8  # chosen: the ranks, either way, among which a borrowed residual is resampled
+# Two allowances that widen the intervals. Each is the standard error of a log variance.
+SMOOTHING_BIAS_ALLOWANCE = 1.5  # calibrated (toys): the least for that of the Matérn part
+PRIOR_ALLOWANCE = 1.5  # calibrated (newsvendor): for that of draws that supply all of Var Z
+
+# The link.
+LINK_SPLINES = 4  # chosen
+LINK_LEAST_ROWS = 100  # chosen
+LINK_LEAST_SIGNAL = 50  # chosen: n Var f̂₋ᵢ / mean r²; below it, f̂₋ᵢ mostly mirrors r_i
+LINK_DEVIANCE = 8.0  # chosen: the gain below which a link costs more variance than it saves bias
+LINK_DROPPED_ERROR = 0.5  # chosen: the standard error of what is dropped, as a share of it
+
+# The share of the residuals that belongs to f.
+SHARE_PRIOR_SCALE = 0.25  # chosen: of its logarithm, about the model's own share
+SHARE_GRID_POINTS = 801  # cost: about each of the two estimates,
+SHARE_GRID_LOGS = 8  # chosen: reaching this far in logs from the model's
+SHARE_GRID_STDERRS = 6  # chosen: and this many standard errors from that of the replicates
+
+# --- The pilot of a run
+
+PILOT_LEAST_BUDGET = 400  # chosen: below it, a pilot is too small to learn from
+PILOT_POWER = 2 / 3  # cited: the standard estimator's n is budget^(2/3) (Wang, Wang and Zhang)
+PILOT_INNER = (2, 5)  # chosen: the least and the most m while it looks for roughness,
+PILOT_NOISE_INNER = 4  # chosen: and within those, m for each unit of noise over signal
+PILOT_TYPICAL_INNER = 4  # cost: sizes its blocks, so a change needs a new checkpoint version
+ROWS_PER_INPUT = 25  # chosen: m leaves this many scenarios for each input,
+ALWAYS_ALLOWED_INNER = 4  # chosen: but can always be this large
+LEAST_SIGNAL = 1e-3  # chosen: as a share of the variance of the averages
+ROUGH_SHARE = 0.2  # chosen: f is rough if a fit misses this share of its variance,
+ROUGH_STDERRS = 2  # chosen: and misses it by this many standard errors
+ROUGH_INNER = 16  # chosen: m is then this many times √(noise / missed variance),
+NEGLIGIBLE_NOISE = 1e-3  # chosen: or 1, if the noise is under this share of what is missed
+SMOOTH_ROWS = 20_000  # cost: past it, more scenarios of a smooth f take time and gain little

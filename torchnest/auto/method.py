@@ -1,0 +1,62 @@
+"""The default method, from samples to posteriors."""
+
+from __future__ import annotations
+
+import time
+
+from torchnest._head import Heads
+from torchnest.auto.additive import fit_additive
+from torchnest.auto.choice import choose
+from torchnest.auto.controls import controlled_averages
+from torchnest.auto.noise import model_noise
+from torchnest.auto.order import shuffle
+from torchnest.auto.posterior import Posterior
+from torchnest.auto.rank import solve
+from torchnest.auto.search import search_matern
+from torchnest.auto.sweep import lowest
+from torchnest.inference.fit import Solution
+from torchnest.samples import Samples, select
+
+
+def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: int) -> Solution:
+    """Fit E[Y | X], with a posterior for each Matérn part that a head chooses."""
+    # 1. Order the rows at random, so that the first few can stand for all, and merge copies.
+    order, copies = shuffle(samples, seed)
+
+    # 2. Subtract the controls, and average each scenario's inner samples.
+    rows = controlled_averages(select(samples, order), seed)
+
+    # 3. Fit the additive part: a level, and a slope and a curve for each input.
+    started = time.perf_counter()
+    additive = fit_additive(rows)
+
+    # 4. Model the noise, so that noisy rows count for less.
+    noise = model_noise(additive)
+
+    # 5. Search for the Matérn part, which takes up what the additive part leaves.
+    candidates = search_matern(noise.weighted_fit, trials, seed)
+    best = lowest(candidates)
+    precision = noise.precision_after(best)
+
+    # 6. Let each head choose among the candidates by its own, T-dependent score.
+    chosen, trace = choose(heads, candidates, additive.data, precision)
+    winners = list(dict.fromkeys([best, *chosen.values()]))
+    tuning_time = time.perf_counter() - started
+
+    surfaces = []
+    for candidate in winners:
+        # 7. Solve on all rows, at a rank past which the tails no longer move.
+        model, hyperparameters = solve(noise.weighted_fit, precision, candidate, rank)
+
+        # 8. Draw from the posterior, which restores the spread that fitting shrank.
+        surfaces.append(Posterior.of(model, hyperparameters, rows, seed))
+
+    return Solution(
+        rows,
+        tuple(surfaces),
+        choice={name: winners.index(candidate) for name, candidate in chosen.items()},
+        trace=tuple(trace),
+        order=order,
+        copies=copies,
+        times={"tune": tuning_time},
+    )

@@ -1,0 +1,100 @@
+"""The metric G of step 5, which stretches the directions in which f changes.
+
+With g the gradient of the fitted Matérn part, a round of stretching sets
+
+    G = diag(√E[g_j²])       for a scale on each input, or
+    G = U diag(e^power)      for any direction, where E[ggᵀ] = U diag(e) Uᵀ.
+
+The rows that score a metric also chose it, so it must gain more deviance than it has parameters.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.additive import Design, Standardized
+from torchnest.auto.bfgs import minimize
+from torchnest.auto.sweep import Candidate, Sweep, lowest
+from torchnest.models.linalg import TINY
+
+
+def guess_metric(sweep: Sweep, relevance: Tensor, residual: Tensor) -> Tensor:
+    """A scale for each input, from its ``relevance`` to the additive part and its interactions.
+
+    Inputs j and k plainly interact if t = Σ_i r_i z_ij z_ik is larger than chance would make it.
+    """
+    scores = sweep.z * residual[:, None]
+    t = scores.T @ sweep.z
+    variance = scores.square().T @ sweep.z.square()
+    chance = constants.INTERACTION_THRESHOLD * math.log(len(t)) + constants.INTERACTION_MARGIN
+    interaction = (t.square() - chance * variance).relu().sum(1)
+    importance = relevance / relevance.sum() + interaction / interaction.sum().clamp_min(TINY)
+    return sweep.normalized(importance.sqrt())
+
+
+def stretch(sweep: Sweep, candidate: Candidate) -> Candidate:
+    """The candidate with a scale for each input, and then for any direction, where each pays."""
+    d = len(candidate.metric)
+    if candidate.metric.ndim == 1:
+        scaled = _iterate(sweep, candidate, _scales)
+        if candidate.deviance - scaled.deviance > d:
+            candidate = scaled
+    rotated = _iterate(sweep, candidate, _directions)
+    # d numbers for each direction that counts, of which there are (Σ s)² / Σ s².
+    sizes = rotated.metric.square().sum(0)
+    penalty = constants.ROTATION_PENALTY * d * sizes.sum().square() / sizes.square().sum()
+    return rotated if candidate.deviance - rotated.deviance > penalty else candidate
+
+
+def _scales(slopes: Tensor) -> Tensor:
+    return slopes.square().mean(0).sqrt()
+
+
+def _directions(slopes: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(slopes.T @ slopes)
+    return vectors * values.clamp_min(0).pow(constants.STRETCH_POWER)
+
+
+def _iterate(sweep: Sweep, current: Candidate, metric_of: Callable[[Tensor], Tensor]) -> Candidate:
+    """Rounds of fitting and stretching, while the deviance falls."""
+    least_gain = max(constants.LEAST_GAIN, constants.LEAST_GAIN_PER_ROW * len(sweep.z))
+    for _ in range(constants.STRETCHES):
+        metric = sweep.normalized(metric_of(sweep.slopes(current)))
+        proposal = sweep(metric, current.nu, current.lengthscale)
+        gain = current.deviance - proposal.deviance
+        current = lowest([current, proposal])
+        if gain < least_gain:
+            break
+    return current
+
+
+def polish(data: Standardized, precision: Tensor, candidate: Candidate) -> Tensor:
+    """The candidate's metric after quasi-Newton steps, which find directions that stretching lost.
+
+    They take more rows than the search did, and are tried only on a metric that already rotates.
+    """
+    n = len(data.y)
+    rows = min(n, max(n // 2, data.tuning_rows), constants.POLISH_ROWS)
+    d = len(candidate.metric)
+    parameters = d * min(d, constants.POLISH_DIRECTIONS)
+    if candidate.metric.ndim == 1 or rows < constants.POLISH_ROWS_PER_PARAMETER * parameters:
+        return candidate.metric
+
+    sweep = Sweep(Design(data, precision[:rows]).fit())
+    before = sweep(candidate.metric, candidate.nu, candidate.lengthscale)
+    directions, sizes, _ = torch.linalg.svd(before.metric)
+    sizes = sizes.clamp_min(constants.POLISH_LEAST_STRETCH * sizes[0])
+    metric = minimize(
+        lambda metric: sweep.misfit(metric, before),
+        start=(directions * sizes)[:, : constants.POLISH_DIRECTIONS],
+        evaluations=constants.POLISH_EVALUATIONS,
+        tolerance=constants.POLISH_TOLERANCE / rows,
+    )
+    after = sweep(sweep.normalized(metric), before.nu, before.lengthscale)
+    pays = before.deviance - after.deviance > constants.POLISH_PENALTY * parameters
+    return after.metric if pays else before.metric

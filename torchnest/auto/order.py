@@ -1,0 +1,53 @@
+"""Step 1. A shuffle of the rows that depends neither on the order they came in nor on their units.
+
+The rows are sorted by the key z_iᵀu, for a random direction u, and then permuted by the seed.
+Later steps take the first k rows whenever they need a random subsample.
+"""
+
+import torch
+from torch import Tensor
+
+from torchnest._random import Stream
+from torchnest.auto import constants
+from torchnest.models.linalg import standardizer
+from torchnest.samples import Samples
+
+_CHUNK = 2**12
+
+
+def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
+    """The rows to fit and, where some are copies, how many rows each stands for.
+
+    A copy says nothing new of f, and would let leave-one-out see the row that it leaves out.
+    """
+    key = _key(samples.x, seed)
+    y = samples.mean
+    order = y.argsort(stable=True)
+    order = order[key[order].argsort(stable=True)]
+
+    differs = (key[order].diff() != 0) | (y[order].diff() != 0)
+    is_first = torch.cat([differs.new_ones(1), differs])
+    stream = Stream(seed, "shuffle", y.device)
+    if not _has_copies(key, y, distinct=int(is_first.sum())):
+        return order[stream.permutation(len(order))], None
+    copies = is_first.cumsum(0).bincount()[1:]
+    permutation = stream.permutation(len(copies))
+    return order[is_first][permutation], copies[permutation]
+
+
+def _key(x: Tensor, seed: int) -> Tensor:
+    centre, scale = standardizer(x)
+    normals = Stream(seed, "order", x.device).normal(x.shape[1])
+    # A constant column uses up no normal, so adding one changes nothing.
+    varying_before = ((scale > 0).cumsum(0) - 1).clamp_min(0)
+    direction = normals[varying_before] * scale
+    return torch.cat([((rows - centre) * direction).sum(1) for rows in x.split(_CHUNK)])
+
+
+def _has_copies(key: Tensor, y: Tensor, distinct: int) -> bool:
+    """Equal rows of a discrete Y, or of a few scenarios, are replicates rather than copies."""
+    return (
+        constants.COPIES_LEAST_DISTINCT <= distinct < len(y)
+        and y.unique().numel() > constants.COPIES_DISTINCT_Y * distinct
+        and key.unique().numel() > constants.COPIES_DISTINCT_X * distinct
+    )

@@ -1,0 +1,121 @@
+"""Step 7. Solve on all rows, with as many centres of the Matérn part as θ needs.
+
+    Σ = (ΦᵀPΦ / σ² + V⁻¹)⁻¹,    μ = Σ ΦᵀPy / σ²
+
+The variances are learnt again at each rank, from those of the search. The rank doubles until half
+of it gives nearly the same tail means of the fit. With every row as a centre the solve is exact.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchnest.auto import constants
+from torchnest.auto.additive import AdditiveFit, Standardized
+from torchnest.auto.metric import polish
+from torchnest.auto.model.evidence import LEAST_NOISE, Moments, Variances, maximize_evidence
+from torchnest.auto.model.gp import LowRankGP, leave_one_out, moments_of
+from torchnest.auto.model.kernel import Features, Nystrom
+from torchnest.auto.model.splines import Part
+from torchnest.auto.sweep import Candidate, hyperparameters
+from torchnest.heads import CVaR
+
+
+def solve(
+    additive: AdditiveFit, precision: Tensor, candidate: Candidate, rank: int | None
+) -> tuple[LowRankGP, dict[str, float]]:
+    """The model of all rows, and its hyperparameters. A given ``rank`` is kept."""
+    data = additive.data
+    x = data.rows.x
+    n = len(x)
+    metric = polish(data, precision, candidate) / candidate.lengthscale
+    variances = _starting_variances(additive.variances, precision, candidate)
+    rank, most = _rank_range(n, rank) if candidate.signal_to_noise else (0, 0)
+    # A large fit outgrows its small ranks cheaply, on a part of its rows.
+    rows = n if n <= 2 * constants.RANK_ROWS else constants.RANK_ROWS
+
+    while True:
+        rows = n if rank == most else rows
+        centres = data.splines.standardize(x[:rank])
+        features = Features(data.splines, Nystrom.of(centres, metric, candidate.nu))
+        layout = data.splines.layout(rank)
+        moments = moments_of(features, x[:rows], data.y[:rows], precision[:rows])
+        variances = maximize_evidence(moments, layout, variances)
+        prior = variances.prior(layout)
+        mean, covariance_root = moments.solve(prior, variances.noise)
+        if rank < most and not _is_settled(features, x, moments, prior, variances.noise, mean):
+            rank = min(2 * rank, most)
+        elif rows < n:
+            rows = n
+        else:
+            break
+
+    noise = variances.noise / precision
+    model = _in_units_of_y(data, features, noise, prior, mean, covariance_root)
+    signal_to_noise = (variances.parts[Part.MATERN] / variances.noise).item() if rank else 0.0
+    return model, hyperparameters(candidate, signal_to_noise, n) | {"rank": rank}
+
+
+def _rank_range(n: int, given: int | None) -> tuple[int, int]:
+    """The first rank to try, and the last."""
+    if given:
+        return min(n, given), min(n, given)
+    affordable = 2 ** int(math.log2(constants.MOST_WORK / n) / 2)
+    most = min(n, constants.MOST_RANK, affordable)
+    return most if n <= constants.EXACT_ROWS else min(constants.FIRST_RANK, most), most
+
+
+def _starting_variances(additive: Variances, precision: Tensor, candidate: Candidate) -> Variances:
+    """The candidate's σ², with each part's variance in the ratio to σ² that the search had."""
+    squares = candidate.residual.square()
+    noise = (squares * precision[: len(squares)]).mean().clamp_min(LEAST_NOISE)
+    parts = additive.parts * noise / additive.noise
+    parts[Part.LEVEL] = constants.LEVEL_VARIANCE
+    parts[Part.MATERN] = candidate.signal_to_noise * noise
+    return Variances(parts, additive.relevance, noise)
+
+
+def _is_settled(
+    features: Features, x: Tensor, moments: Moments, prior: Tensor, noise: Tensor, mean: Tensor
+) -> bool:
+    """Whether half the rank gives nearly the same tail means, beside their standard errors.
+
+    The mean of a tail of probability t has an error of about σ / √(nt). Tail means on both sides
+    stand for any head, so the fit does not depend on which are asked for.
+    """
+    width = features.width - features.rank // 2
+    halved, _ = moments.leading(width).solve(prior[:width], noise)
+    both = torch.stack([mean, nn.functional.pad(halved, (0, len(mean) - width))])
+    fits = features.combine(x[-constants.SETTLED_ROWS :], both)
+    fits = torch.stack([fits, -fits])
+    moves = [CVaR(1 - t)(fits).diff().abs().max() * t**0.5 for t in constants.SETTLED_TAILS]
+    error = ((noise + constants.SETTLED_OUTER_VARIANCE) / moments.n).sqrt()
+    return bool(torch.stack(moves).max() < constants.SETTLED_STDERRS * error)
+
+
+def _in_units_of_y(
+    data: Standardized,
+    features: Features,
+    noise: Tensor,
+    prior: Tensor,
+    mean: Tensor,
+    covariance_root: Tensor,
+) -> LowRankGP:
+    """The solved model, with the standardisation of y undone."""
+    held_out, variance = leave_one_out(features, data.rows.x, data.y, noise, mean, covariance_root)
+    coefficients = mean * data.scale
+    coefficients[0] += data.centre
+    return LowRankGP(
+        data.rows.x,
+        data.rows.y,
+        noise=noise * data.scale**2,
+        features=features,
+        prior=prior * data.scale**2,
+        covariance_root=covariance_root * data.scale,
+        coefficients=coefficients,
+        held_out=held_out * data.scale + data.centre,
+        loo_variance=variance * data.scale**2,
+    )

@@ -1,0 +1,153 @@
+"""One trial of step 5: the leave-one-out fit with a Matérn part, at all its variances at once.
+
+Rows are scaled by √p, and the additive part keeps its prior. Alone, it gives y a covariance whose
+inverse is I − H, in units of σ². Matérn features M, whose coefficients have the variance ρσ²,
+make the inverse
+
+    A⁻¹ = (I − H) − L diag(1 / (e + 1/ρ)) Lᵀ                              (Woodbury)
+
+where Mᵀ(I − H)M = U diag(e) Uᵀ and L = (I − H)MU. The leave-one-out residuals are
+
+    r_i = (A⁻¹y)_i / (A⁻¹)_ii,
+
+so one eigendecomposition serves every ρ. The paper's λ is 1 / (nρ).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.additive import AdditiveFit
+from torchnest.auto.model.gp import LEVERAGE_GAP
+from torchnest.auto.model.kernel import Nystrom, correlation, project, whiten
+from torchnest.models.linalg import TINY, gram, inverse_root
+
+_INTERPOLATED = 1e-6  # below this share of its former (A⁻¹)_ii, rounding swamps a row's residual
+_LEAST_SQUARE = 1e-12  # fits that are closer than this count as equal
+_LEAST_MISFIT = 1e-30
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A Matérn part, and the leave-one-out fit that it gives at its best ρ."""
+
+    nu: float
+    lengthscale: float
+    metric: Tensor  # as in Nystrom, and scaled so that typical distances are 1
+    signal_to_noise: float  # ρ; 0 for no Matérn part
+    coefficients: Tensor  # on the correlations with the centres
+    residual: Tensor  # of the standardised averages, not scaled by √p
+    deviance: float
+
+
+def lowest(candidates: list[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.deviance)
+
+
+def hyperparameters(candidate: Candidate, signal_to_noise: float, n: int) -> dict[str, float]:
+    """The paper's three, as a result reports them."""
+    return {
+        "nu": candidate.nu,
+        "lengthscale": candidate.lengthscale,
+        "regularization": 1 / (n * signal_to_noise) if signal_to_noise else math.inf,
+    }
+
+
+class Sweep:
+    """Trials of Matérn parts on top of one additive fit, whose first rows are the centres."""
+
+    def __init__(self, additive: AdditiveFit) -> None:
+        self.z = additive.design.z
+        self._centres = self.z[: constants.SEARCH_RANK]
+        self._root_precision = additive.design.root_precision
+        self._hat_root = hat_root = additive.hat_root
+        self._y = y = additive.data.y[: len(self.z)] * self._root_precision
+        self._alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
+        self._diagonal = (1 - hat_root.square().sum(1)).clamp_min(LEVERAGE_GAP)  # of I − H
+        grid = torch.logspace(
+            *constants.SWEEP_DECADES, constants.SWEEP_POINTS, dtype=y.dtype, device=y.device
+        )
+        self._signal_to_noise = grid / len(y)
+
+    def __call__(self, metric: Tensor, nu: float, lengthscale: float) -> Candidate:
+        nystrom = Nystrom.of(self._centres, metric / lengthscale, nu)
+        features = nystrom(self.z).mul_(self._root_precision[:, None])  # M
+        overlap = self._hat_root.T @ features
+        values, vectors = torch.linalg.eigh(gram(features) - gram(overlap))  # e, U
+        projection = self._alpha @ features @ vectors  # Lᵀy
+        left = features.addmm_(self._hat_root, overlap, alpha=-1) @ vectors  # L
+
+        # From here, a row for each ρ.
+        gain = 1 / (values.clamp_min(0) + 1 / self._signal_to_noise[:, None])
+        alpha = self._alpha - (gain * projection) @ left.T  # A⁻¹y
+        diagonal = self._diagonal - gain @ left.square_().T  # of A⁻¹
+        residuals = alpha / diagonal
+        is_sound = diagonal.amin(1) > _INTERPOLATED * self._diagonal.min()
+        deviance, k = _deviance(residuals).where(is_sound, math.inf).min(0)
+        return Candidate(
+            nu,
+            lengthscale,
+            metric,
+            signal_to_noise=self._signal_to_noise[k].item(),
+            coefficients=nystrom.whitener @ (vectors @ (gain[k] * projection)),
+            residual=residuals[k] / self._root_precision,
+            deviance=deviance.item(),
+        )
+
+    def without_matern(self) -> Candidate:
+        """The additive part alone. Its ν and ℓ, and its even metric, are where a search starts."""
+        residual = self._alpha / self._diagonal
+        return Candidate(
+            *constants.FIRST_TRIALS[0],
+            metric=self.normalized(self.z.new_ones(self.z.shape[1])),
+            signal_to_noise=0.0,
+            coefficients=self.z.new_empty(0),
+            residual=residual / self._root_precision,
+            deviance=_deviance(residual).item(),
+        )
+
+    def normalized(self, metric: Tensor) -> Tensor:
+        """The metric, scaled so that the mean squared distance between two rows is 1."""
+        mean_square = 2 * project(self.z, metric).square().sum(1).mean()
+        return metric / mean_square.clamp_min(TINY).sqrt()
+
+    @torch.enable_grad()
+    def slopes(self, candidate: Candidate) -> Tensor:
+        """The gradient of the candidate's Matérn part at some of the rows, ``(rows, d)``."""
+        z = self.z[-constants.SLOPE_ROWS :].clone().requires_grad_()
+        metric = candidate.metric / candidate.lengthscale
+        kernel = correlation(project(z, metric), project(self._centres, metric), candidate.nu)
+        return torch.autograd.grad((kernel @ candidate.coefficients).sum(), z)[0]
+
+    def misfit(self, metric: Tensor, candidate: Candidate) -> Tensor:
+        """The log of the candidate's penalised squared error at another metric.
+
+            min over c of  (y − Kc)ᵀ(I − H)(y − Kc) + cᵀK₀c / ρ
+
+        K is the rows' correlation with the centres, and K₀ that among the centres. As c is
+        optimal, the gradient in the metric need not pass through its solve.
+        """
+        rank = len(self._centres)
+        mapped = self.z @ (self.normalized(metric) / candidate.lengthscale)
+        kernel = correlation(mapped, mapped[:rank], candidate.nu)
+        with torch.no_grad():
+            whitener = whiten(kernel[:rank])
+            features = (kernel @ whitener).mul_(self._root_precision[:, None])
+            product = gram(features) - gram(self._hat_root.T @ features)
+            product.diagonal().add_(1 / candidate.signal_to_noise)
+            root = inverse_root(product)
+            coefficients = whitener @ (root @ (self._alpha @ features @ root))
+        fitted = kernel @ coefficients
+        error = self._y - fitted * self._root_precision
+        squares = error @ error - (error @ self._hat_root).square().sum()
+        penalty = coefficients @ fitted[:rank] / candidate.signal_to_noise
+        return (squares + penalty).clamp_min(_LEAST_MISFIT).log()
+
+
+def _deviance(residual: Tensor) -> Tensor:
+    return residual.shape[-1] * residual.square().mean(-1).clamp_min(_LEAST_SQUARE).log()

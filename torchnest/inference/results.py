@@ -1,0 +1,69 @@
+"""What an estimator reports of a fit: the heads' values alone, or a whole ``Result``."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnest._head import Heads
+from torchnest.inference.diagnostics import head_warnings
+from torchnest.inference.estimates import Measurement, measure, point_estimate, with_interval
+from torchnest.inference.fit import Fit
+from torchnest.inference.scenarios import Scenarios, blocks_needed
+from torchnest.result import Result
+
+
+def values(fit: Fit, heads: Heads, scenarios: Scenarios | None) -> dict[str, Tensor]:
+    """The values of ``result``, as tensors with gradients."""
+    found: dict[str, Tensor] = {}
+    for surface, group in fit.groups(heads):
+        paired = fit.paired(surface, scenarios)
+        found |= {name: point_estimate(head, paired) for name, head in group.items()}
+    return {name: found[name] for name in heads}
+
+
+@torch.no_grad()
+def result(fit: Fit, heads: Heads, scenarios: Scenarios | None, confidence: float) -> Result:
+    """Every head's estimate, over ``scenarios`` or else the fitted ones."""
+    started = time.perf_counter()
+    groups = [
+        (surface, group, fit.perturbed(surface, scenarios)) for surface, group in fit.groups(heads)
+    ]
+
+    def measure_over(scenarios: Scenarios | None) -> tuple[dict[str, Measurement], list[str]]:
+        measurements: dict[str, Measurement] = {}
+        warnings: list[str] = []
+        for surface, group, perturbed in groups:
+            paired = fit.paired(surface, scenarios)
+            measurements |= measure(group, paired, perturbed, fit.seed)
+            # Fresh scenarios cannot make up for a tail in which few were fitted.
+            warnings += head_warnings(group, paired, min(fit.count(scenarios), len(fit.order)))
+        return measurements, warnings
+
+    found, warnings = measure_over(scenarios)
+    spent = int(fit.samples.counts.sum())
+    if scenarios is not None and scenarios.more is not None:
+        scenarios = replace(scenarios, blocks=blocks_needed(scenarios.first, found.values(), spent))
+        if scenarios.blocks > 1:
+            found, warnings = measure_over(scenarios)
+
+    n = len(fit.samples.x)
+    return Result(
+        estimates={
+            name: with_interval(found[name].value, found[name].stderr, confidence, head)
+            for name, head in heads.items()
+        },
+        confidence=confidence,
+        method=fit.method,
+        n=n,
+        m=spent // n,
+        scenarios=fit.count(scenarios),
+        seed=fit.seed,
+        hyperparameters={k: dict(fit.surfaces[fit.choice[k]].hyperparameters) for k in heads},
+        trace=fit.trace,
+        diagnostics=replace(fit.diagnostics, warnings=(*fit.diagnostics.warnings, *warnings)),
+        times=fit.times | {"estimate": time.perf_counter() - started},
+    )

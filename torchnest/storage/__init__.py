@@ -1,0 +1,1 @@
+"""How an estimator is stored: its ``formats``, today's ``records``, and ``migrations`` to them."""

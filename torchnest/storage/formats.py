@@ -1,0 +1,105 @@
+"""The two things that are stored: a state, which holds a fit, and a file, which adds the settings.
+
+A state is what a ``state_dict``, a pickle and a copy hold.
+"""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchnest import _files
+from torchnest.inference.fit import Fit
+from torchnest.methods import Method
+from torchnest.storage import migrations
+from torchnest.storage.records import CODE, VERSION, pack, pack_head, unpack
+
+_FORMAT = "torchnest estimator"
+
+Function = Callable[..., Any]
+
+
+def pack_state(fit: Fit | None) -> dict[str, Any]:
+    return {"version": VERSION, "fit": pack(fit)}
+
+
+def unpack_state(
+    state: dict[str, Any], features: Function | None, device: torch.device | None
+) -> Fit | None:
+    _files.check_version("this state", state["version"], VERSION)
+    return unpack(migrations.upgrade(state, migrations.STATE, VERSION)["fit"], features, device)
+
+
+@dataclass(frozen=True)
+class Saved:
+    """The content of a file."""
+
+    heads: Mapping[str, nn.Module]
+    method: Method
+    seed: int | None
+    parameters: dict[str, Any]  # the state_dict of the heads
+    state: dict[str, Any]
+
+
+def save(path: _files.StrPath, saved: Saved) -> None:
+    settings = {
+        "heads": {pack(name): pack_head(head) for name, head in saved.heads.items()},
+        "method": pack(saved.method),
+        "seed": pack(saved.seed),
+        "parameters": saved.parameters,
+    }
+    _refuse_unloadable(settings)
+    _files.write(path, _FORMAT, VERSION, settings | {"state": saved.state})
+
+
+def _refuse_unloadable(settings: dict[str, Any]) -> None:
+    """A head is the user's to change, so see now that it can be read, and not when it is needed."""
+    try:
+        buffer = io.BytesIO()
+        torch.save(settings["parameters"], buffer)
+        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+    except Exception as error:  # pickling arbitrary objects can raise anything
+        raise TypeError(
+            "cannot save: the state_dict of a head holds objects that load would refuse; "
+            "keep only tensors and builtins in it"
+        ) from error
+    for record in settings["heads"].values():
+        if record["kind"] != CODE["kind"]:
+            unpack(record)  # its constructor checks the values
+
+
+def load(
+    path: _files.StrPath, own_heads: Mapping[str, nn.Module], features: Function | None
+) -> Saved:
+    """``own_heads`` and ``features`` take the places of code."""
+    content = _files.read(path, _FORMAT, VERSION)
+    try:
+        content = migrations.upgrade(content, migrations.FILE, VERSION)
+        return Saved(
+            heads=_unpack_heads(content["heads"], own_heads),
+            method=unpack(content["method"], features),
+            seed=content["seed"],
+            parameters=content["parameters"],
+            state=content["state"],
+        )
+    except KeyError as error:
+        raise _files.DamagedFileError(
+            f"{path} does not match its format version, at {error}; restore it, or upgrade "
+            "torchnest if a later release wrote it"
+        ) from None
+
+
+def _unpack_heads(stored: dict[str, Any], own: Mapping[str, nn.Module]) -> dict[str, nn.Module]:
+    if unknown := [name for name in own if name not in stored]:
+        raise ValueError(f"the file has no head named {unknown}; its heads are {list(stored)}")
+    if missing := [name for name, head in stored.items() if head == CODE and name not in own]:
+        raise ValueError(
+            f"the heads {missing} hold your own code, which a file does not; "
+            f"pass them again, as load(path, heads={{{missing[0]!r}: ...}})"
+        )
+    return {name: own[name] if name in own else unpack(head) for name, head in stored.items()}

@@ -1,0 +1,144 @@
+"""Objects as tensors and builtins, and back.
+
+An object is stored as a record, ``{"kind": ..., field: value, ...}``. The table below is the whole
+format: its kinds and fields are stored, and no name of a class or an attribute is. To rename an
+attribute, write ``stored_name="new_attribute"`` here. To add, drop or reinterpret a field, raise
+``VERSION`` and add a migration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnest import heads, methods
+from torchnest.auto.link import Link
+from torchnest.auto.model.gp import LowRankGP
+from torchnest.auto.model.kernel import Features, Nystrom
+from torchnest.auto.model.splines import Splines
+from torchnest.auto.posterior import Posterior
+from torchnest.inference.fit import Fit
+from torchnest.inference.surface import Surface
+from torchnest.models.polynomial import Polynomial
+from torchnest.models.ridge import KernelRidge
+from torchnest.result import Diagnostics, Trial
+from torchnest.samples import Samples
+
+VERSION = 2
+CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
+
+
+class _Kind:
+    """How one class is stored.
+
+    Each field is read from an attribute, and given back to ``cls`` as the keyword of that name.
+    ``fields`` are stored under that name too, and ``renamed`` maps other stored names to theirs.
+    """
+
+    def __init__(self, cls: type, fields: str = "", /, **renamed: str) -> None:
+        self.cls = cls
+        self.attributes = {field: field for field in fields.split()} | renamed
+
+
+_KINDS = {
+    # Heads
+    "mean": _Kind(heads.Mean),
+    "quadratic": _Kind(heads.Quadratic, "target"),
+    "excess": _Kind(heads.ExpectedExcess, "threshold"),
+    "exceedance": _Kind(heads.Exceedance, "threshold"),
+    "var": _Kind(heads.VaR, "level"),
+    "cvar": _Kind(heads.CVaR, "level"),
+    # Methods
+    "auto": _Kind(methods.Auto, "trials rank controls fresh_scenarios"),
+    "krr": _Kind(methods.KRR, "nu lengthscale regularization objective folds trials"),
+    "regression": _Kind(methods.Regression, "order", function="features"),
+    "standard": _Kind(methods.Standard),
+    # Any fit
+    "fit": _Kind(Fit, "samples order copies surfaces choice method seed trace diagnostics times"),
+    "samples": _Kind(Samples, "x y controls counts names"),
+    "trial": _Kind(Trial, "parameters scores"),
+    "diagnostics": _Kind(Diagnostics, "signal_variance noise_variance loo_r2 importance warnings"),
+    "surface": _Kind(Surface, "y model hyperparameters"),
+    # The models that are solved again when they are read
+    "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale regularization"),
+    "polynomial": _Kind(Polynomial, "x y order", function="features"),
+    # The default method's fit
+    "posterior": _Kind(
+        Posterior,
+        "y model hyperparameters link errors prior_effects model_share shares residual seed",
+    ),
+    "link": _Kind(Link, "splines coefficients deviations"),
+    "low-rank model": _Kind(
+        LowRankGP, "x y noise features prior covariance_root coefficients held_out loo_variance"
+    ),
+    "features": _Kind(Features, "splines nystrom"),
+    "splines": _Kind(Splines, "columns centre scale knots transform"),
+    "nystrom": _Kind(Nystrom, "nu metric centres whitener"),
+}
+_NAMES = {kind.cls: name for name, kind in _KINDS.items()}
+
+
+def pack(value: Any) -> Any:
+    """The value as ``torch.load(weights_only=True)`` can read it, or else a ``TypeError``."""
+    if isinstance(value, Tensor):
+        return value.detach()
+    if value is None or isinstance(value, bool):
+        return value
+    # As builtins, since NumPy's own numbers and text would be refused.
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, tuple):
+        return tuple(map(pack, value))
+    if isinstance(value, dict):
+        return {"kind": "mapping", "items": {pack(key): pack(item) for key, item in value.items()}}
+
+    name = _kind_of(value)
+    record: dict[str, Any] = {"kind": name}
+    for field, attribute in _KINDS[name].attributes.items():
+        item = getattr(value, attribute)
+        record[field] = CODE if field == "function" and item is not None else pack(item)
+    return record
+
+
+def _kind_of(value: Any) -> str:
+    # A subclass of a method only holds settings for later fits, so its base can stand for it.
+    classes = type(value).__mro__ if isinstance(value, methods.Method) else [type(value)]
+    for cls in classes:
+        if cls in _NAMES:
+            return _NAMES[cls]
+    raise TypeError(
+        f"cannot store a {type(value).__name__}, which could not be loaded again; "
+        "use numbers, text, tensors and torchnest's own classes"
+    )
+
+
+def pack_head(head: nn.Module) -> Any:
+    """The record of one of our heads; a subclass, like any other head, is code."""
+    return pack(head) if type(head) in _NAMES else CODE
+
+
+def unpack(
+    value: Any, features: Callable[..., Any] | None = None, device: torch.device | None = None
+) -> Any:
+    """The inverse of ``pack``. The only code in a method or a fit is a regression's features."""
+    if isinstance(value, Tensor):
+        return value.to(device or value.device, copy=value.is_inference())
+    if isinstance(value, tuple):
+        return tuple(unpack(item, features, device) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if value["kind"] == "mapping":
+        return {key: unpack(item, features, device) for key, item in value["items"].items()}
+    if value["kind"] == "code":
+        if features is None:
+            raise ValueError("this fit used your own features; pass them again as features=...")
+        return features
+    kind = _KINDS[value["kind"]]
+    fields = kind.attributes.items()
+    return kind.cls(**{name: unpack(value[field], features, device) for field, name in fields})

@@ -1,0 +1,33 @@
+"""The names under which a trace records its scores."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+from torchnest._head import Head, Heads
+from torchnest.heads import Expectation
+from torchnest.result import Trial
+
+PLAIN = "plain"  # the squared error, whatever the head
+
+
+def score_names(heads: Heads, folds: int | None = None) -> dict[str, str]:
+    """The name of each head's score. Heads with the same score share a name, and so a search."""
+    first: dict[Hashable, str] = {}
+    names = {}
+    for name, head in heads.items():
+        is_plain = not folds and head.integrand is None
+        names[name] = PLAIN if is_plain else first.setdefault(_identity(head), f"head {name}")
+    return names
+
+
+def _identity(head: Head) -> Hashable:
+    """Equal for two heads that are surely the same functional. Only ours say all in a repr."""
+    if type(head) is Expectation:
+        return id(head.eta)
+    return repr(head) if type(head).__module__ == Expectation.__module__ else head
+
+
+def best(trials: list[Trial], score: str) -> Trial:
+    """The lowest ``score``, with ties, as an indicator's has many, going to the plain score."""
+    return min(trials, key=lambda trial: (trial.scores[score], trial.scores[PLAIN]))
