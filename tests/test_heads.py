@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import norm
 
 import torchnest as tn
 
@@ -66,3 +67,68 @@ def test_bad_parameters():
         tn.Exceedance("3")
     with pytest.raises(ValueError, match="not finite at 1 of 2"):
         tn.Expectation(torch.log)(torch.tensor([-1.0, 1]))
+
+
+OURS = [tn.Mean(), tn.Quadratic(1), tn.ExpectedExcess(0.5), tn.Exceedance(1), tn.Expectation(abs)]
+
+
+@given(
+    st.lists(st.tuples(st.integers(-5, 5), st.integers(0, 4)), min_size=1, max_size=60),
+    st.integers(1, 99),
+    st.sampled_from([1, 0.1, 1e-300, 1e307]),
+)
+def test_whole_weights_on_any_scale_are_repeated_rows(pairs, percent, scale):
+    values, counts = torch.tensor([*pairs, (0, 1)]).T
+    z = torch.stack([values, -values]).double()
+    for head in [*OURS, tn.VaR(percent / 100), tn.CVaR(percent / 100)]:
+        expected = head(z.repeat_interleave(counts, -1))
+        torch.testing.assert_close(head(z, counts.double() * scale), expected, rtol=0, atol=1e-11)
+
+
+def test_equal_weights_keep_the_rank_among_many_values():
+    z = torch.arange(1.0, 10**6 + 1, dtype=torch.float64)
+    assert tn.VaR(0.55)(z, torch.full_like(z, 0.1)) == 550_000
+
+
+def test_a_certainty_is_exactly_one(normal):
+    for _ in range(20):
+        assert tn.Exceedance(-9)(normal(100), normal(100).abs()) == 1
+
+
+def test_a_scenario_without_weight_may_lie_outside_the_domain():
+    assert tn.Expectation(torch.sqrt)(torch.tensor([-1.0, 4]), [0, 2]) == 2
+
+
+@pytest.mark.parametrize("head", [tn.Mean(), tn.VaR(0.5), tn.CVaR(0.5)])
+def test_bad_weights(head):
+    for message, weights in {
+        r"shape \(3,\)": [1, 1],
+        r"weight 1 .* is -1": [1, -1, 1],
+        r"weight 2 .* is nan": [1, 1, math.nan],
+        r"weight 0 .* is inf": [math.inf, 1, 1],
+        r"all zero": [0, 0, 0],
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            head(torch.arange(3.0), weights)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_influence_predicts_the_change_of_a_head(weighted):
+    """Z ~ N(0, 1) becomes (1 + ε) Z + ε, for which each head has a closed form."""
+    grid = torch.special.ndtri((torch.arange(40_000, dtype=torch.float64) + 0.5) / 40_000)
+    z = 2 * grid if weighted else grid
+    weights = (-3 * z**2 / 8).exp() if weighted else None  # from N(0, 4) back to N(0, 1)
+    shares = torch.full_like(z, 1 / len(z)) if weights is None else weights / weights.sum()
+    q, pdf = norm.ppf(0.95), norm.pdf
+    for head, slope in [
+        (tn.Mean(), 1),
+        (tn.Quadratic(), 2),
+        (tn.ExpectedExcess(1), norm.sf(1) + pdf(1)),
+        (tn.Exceedance(1), 2 * pdf(1)),
+        (tn.VaR(0.95), 1 + q),
+        (tn.CVaR(0.95), 1 + pdf(q) / 0.05),
+    ]:
+        influence = head.influence(z, weights)
+        assert (shares * influence * (z + 1)).sum().item() == pytest.approx(slope, rel=0.01)
+        assert (influence != 0).sum() > 100
+    assert not tn.Exceedance(99).influence(z, weights).any()

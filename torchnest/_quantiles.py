@@ -19,24 +19,34 @@ def upper_tail(z: Tensor, level: float, weights: Tensor | None) -> tuple[Tensor,
 
     With equal weights, q is the ⌈level · n⌉-th smallest of the n values.
     """
+    if weights is not None:
+        return _weighted_tail(z, level, probabilities(z, weights))
     n = z.shape[-1]
-    if weights is None:
-        # 0.55 * 100 is 55.00000000000001, so forgive the rounding of the level itself.
-        rank = max(math.ceil(Fraction(level) * n * (1 - 2 * Fraction(_EPSILON))), 1)
-        top = z.topk(n - rank + 1, sorted=False).values
-        quantile = top.amin(-1)
-        return quantile, (top - quantile[..., None]).sum(-1) / n
+    # 0.55 * 100 is 55.00000000000001, so forgive the rounding of the level itself.
+    rank = max(math.ceil(Fraction(level) * n * (1 - 2 * Fraction(_EPSILON))), 1)
+    top = z.topk(n - rank + 1, sorted=False).values
+    quantile = top.amin(-1)
+    return quantile, (top - quantile[..., None]).sum(-1) / n
 
-    shares = probabilities(z, weights)
+
+def _weighted_tail(z: Tensor, level: float, shares: Tensor) -> tuple[Tensor, Tensor]:
+    """Walk in from the nearer end, until the scenarios passed have the tail's probability."""
+    n = len(shares)
+    from_top = level >= 0.5
     rounding = (n + 2) * _EPSILON  # of the level, and of a sum of n shares
-    tail = min(1 - level + rounding, 1 - rounding)
-    # The tail is longest if it holds the lightest scenarios, so no more than these can lie in it.
+    tail = 1 - level + rounding if from_top else max(level - rounding, 0)
+    # The walk is longest if it meets the lightest scenarios first.
     longest = int((shares.sort().values.cumsum(0) <= tail).sum())
-    top, scenarios = z.topk(min(longest + 1, n))
-    shares = shares[scenarios]
-    above = (shares.cumsum(-1) <= tail).sum(-1, keepdim=True)
-    quantile = top.gather(-1, above.clamp_max(top.shape[-1] - 1))
-    return quantile[..., 0], ((top - quantile).relu() * shares).sum(-1).to(z.dtype)
+    end, scenarios = z.topk(longest + 1, largest=from_top)
+    passed = (shares[scenarios].cumsum(-1) <= tail).sum(-1, keepdim=True)
+    quantile = end.gather(-1, passed)
+
+    if from_top:
+        excess = ((end - quantile).relu() * shares[scenarios]).sum(-1)
+    else:  # E[max(Z − q, 0)] = E[Z] − q + E[max(q − Z, 0)]
+        deficit = ((quantile - end).relu() * shares[scenarios]).sum(-1)
+        excess = z.double() @ shares - quantile[..., 0] + deficit
+    return quantile[..., 0], excess.to(z.dtype)
 
 
 def window(z: Tensor, level: float, weights: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -59,7 +59,11 @@ def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
     if weights is None:
         return values.mean(-1)
     shares = probabilities(values, weights)
-    return (values.where(shares > 0, 0.0) * shares).sum(-1).to(values.dtype)
+    if not shares.all():  # a scenario without weight may lie outside the domain of η
+        values = values.where(shares > 0, 0.0)
+    # About one of the values, so that rounding cannot take a certainty past 1.
+    pivot = values[..., shares.argmax()]
+    return pivot + ((values - pivot[..., None]).double() @ shares).to(values.dtype)
 
 
 class Expectation(_Average):

@@ -1,0 +1,147 @@
+"""A user's own head gets all that ours do."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from matplotlib.figure import Figure
+from scipy.stats import norm
+from toys import Linear
+
+import torchnest as tn
+
+
+class Shortfall(tn.Head):
+    """CVaR, where the tail holds a whole number of scenarios. It takes no weights."""
+
+    def __init__(self, tail):
+        super().__init__()
+        self.tail = tail
+
+    def forward(self, z):
+        return z.topk(max(round(self.tail * z.shape[-1]), 1)).values.mean(-1)
+
+    def marked_loss(self, value):
+        return value
+
+
+class StopLoss(tn.Head):
+    value_range = (0.0, math.inf)
+
+    def forward(self, z, weights=None):
+        return tn.Mean()((z - 2.5).relu(), weights)
+
+
+class Plain(torch.nn.Module):
+    def __init__(self, level):
+        super().__init__()
+        self.level = level
+
+    def forward(self, z):
+        return torch.from_numpy(z.numpy().mean(-1))
+
+
+class Percent(tn.Exceedance):
+    def forward(self, z):
+        return 100 * super().forward(z)
+
+
+def flat(estimate):
+    return [estimate.value, estimate.stderr, *estimate.interval]
+
+
+@pytest.mark.parametrize("copied", [False, True])
+def test_a_twin_of_one_of_ours_gets_the_same_estimate(method, data, copied):
+    rows = torch.cat([torch.arange(200), torch.arange(10 * copied).repeat(5)])
+    twins = [
+        (Shortfall(0.1), tn.CVaR(0.9)),
+        (StopLoss(), tn.ExpectedExcess(2.5)),
+        (Plain(1.0), tn.Mean()),
+    ]
+    heads = {f"{k} {j}": head for k, pair in enumerate(twins) for j, head in enumerate(pair)}
+    if isinstance(method, tn.KRR):  # or the excess would have a fit of its own
+        method = tn.KRR(trials=3, objective="plain")
+    estimator = tn.NestedEstimator(heads, method=method, seed=0).fit(data[0][rows], data[1][rows])
+    result = estimator.estimate()
+    for k in range(len(twins)):
+        assert flat(result[f"{k} 0"]) == pytest.approx(flat(result[f"{k} 1"]))
+    assert estimator.heads == heads
+
+
+def test_the_error_bar_of_a_new_head_covers():
+    class Spread(tn.Head):
+        def forward(self, z, weights=None):
+            return tn.VaR(0.75)(z, weights) - tn.VaR(0.25)(z, weights)
+
+    def experiment(seed):
+        estimator = tn.NestedEstimator({"iqr": Spread()}, method=tn.Auto(trials=1), seed=seed)
+        return estimator.run(Linear(2.0), 900, inner=3)
+
+    truth = 2 * 2**0.5 * norm.ppf(0.75)
+    accuracy = tn.replicate(experiment, {"iqr": truth}, 30)["iqr"]
+    stderr = sum(e.stderr for e in accuracy.estimates) / 30 / truth
+    assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
+    assert abs(stderr - accuracy.rrmse) < 3.5 * accuracy.rrmse_stderr
+
+
+def test_the_default_tail_follows_the_influence(normal):
+    class Median(tn.Head):
+        def forward(self, z):
+            return z.median(-1).values
+
+    class InNumPy(tn.Head):
+        forward = Plain.forward
+
+    z = normal(1000)
+    with torch.inference_mode():
+        assert Shortfall(0.02).tail_probability(z.clone()) == pytest.approx(0.02)
+    assert Median().tail_probability(z) == pytest.approx(0.5)
+    assert StopLoss().tail_probability(z) == pytest.approx((z > 2.5).double().mean().item())
+    assert InNumPy().tail_probability(z) is None
+    with pytest.raises(NotImplementedError, match="no gradient"):
+        InNumPy().influence(z)
+
+
+def test_a_thin_tail_draws_a_warning(data):
+    class OwnInfluence(tn.Head):
+        def forward(self, z):
+            return (z > 4).double().mean(-1)
+
+        def influence(self, z, weights=None):
+            return (z > 3.5).double()
+
+    def warned(head):
+        estimator = tn.NestedEstimator({"own": head}, method="standard").fit(*data)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            estimator.estimate()
+        return any("own: too few scenarios in the tail" in str(w.message) for w in caught)
+
+    assert all(map(warned, [Shortfall(0.01), OwnInfluence(), Plain(0.99)]))
+    assert not any(map(warned, [Shortfall(0.1), Plain(0.5), Plain(1.0), Plain("high")]))
+
+
+def test_a_subclass_is_not_held_to_a_range_that_it_inherits(data):
+    heads = {"share": tn.Exceedance(0), "percent": Percent(0)}
+    result = tn.NestedEstimator(heads, method="standard").fit(*data).estimate()
+    assert flat(result["percent"]) == pytest.approx([100 * v for v in flat(result["share"])], 0.01)
+
+
+def test_a_plot_marks_it(data):
+    estimator = tn.NestedEstimator({"a": Shortfall(0.1), "b": StopLoss()}, method="standard")
+    result = estimator.fit(*data).estimate()
+    (line,) = tn.plots.distribution(estimator, result, ax=Figure().subplots()).lines
+    assert line.get_xdata()[0] == result["a"].value
+
+
+def test_a_head_that_is_no_head_says_why(data):
+    class Whole(tn.Head):
+        def forward(self, z):
+            return z.mean()
+
+    for head, error, message in [
+        (tn.Head(), NotImplementedError, "needs a method forward"),
+        (Whole(), ValueError, "must reduce the last axis"),
+    ]:
+        with pytest.raises(error, match=message):
+            tn.NestedEstimator({"own": head}, method="standard").fit(*data).estimate()
