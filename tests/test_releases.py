@@ -57,6 +57,20 @@ def test_a_version_one_file_with_copied_rows_and_own_code():
     assert_whole(tn.NestedEstimator.load(V1 / "copies.pt", heads=own), "copies")
 
 
+def test_a_version_one_file_of_a_subclass_of_a_method():
+    estimator = tn.NestedEstimator.load(V1 / "subclass.pt")
+    assert estimator.method == tn.Auto()
+    assert_whole(estimator, "subclass")
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_version_two_files_open(name):
+    """They hold the fits of the version-one pickles."""
+    estimator = tn.NestedEstimator.load(FIXTURES / "v2" / f"{name}.pt", features=torch.sin)
+    assert estimator.method == METHODS[name]
+    assert_whole(estimator, name)
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_version_one_pickles_open(name):
     estimator = pickle.loads((V1 / f"{name}.pickle").read_bytes())

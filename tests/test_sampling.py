@@ -7,6 +7,8 @@ import torch
 from toys import Fatal, Linear, standard_mean
 
 import torchnest as tn
+from torchnest.sampling.blocks import Sampler
+from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
 
 
 def estimator(seed=0, method="auto"):
@@ -107,3 +109,21 @@ def test_blocks_that_finished_elsewhere_outlive_an_error():
     with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="simulator failed"):
         first.run(failing, 1000, executor=pool)
     assert first.samples.counts.sum() == failing.drawn
+
+
+def test_a_policy_sees_each_request_filled_before_its_next():
+    simulator, seen = Linear(), []
+    settings = {"controls": False, "executor": None, "checkpoint": None}
+    sampler = Sampler(simulator, block=12, seed=0, device=torch.device("cpu"), **settings)
+
+    def policy():
+        for request in (NewScenarios(10, 2, expected_m=3), MoreSamples(3), MoreSamples(1)):
+            yield request
+            seen.append(sampler.samples())
+        yield from fill(sampler, 41, 2)
+
+    sampler.spend(policy())
+    assert [samples.y.shape for samples in seen] == [(10, 2), (10, 3), (10, 3)]
+    assert torch.equal(sampler.samples().y[:10, :2], seen[0].y)
+    assert sampler.samples().counts.tolist() == [3] * 10 + [2] * 5
+    assert simulator.drawn == sampler.spent == 40

@@ -1,15 +1,20 @@
 import copy
+import datetime
 import io
 import pickle
+import pickletools
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
 
 import torchnest as tn
+from torchnest.storage import records
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -102,3 +107,56 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         estimator.save(path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_names_no_class(heads, data, method, tmp_path):
+    tn.NestedEstimator(heads, method=method).fit(*data).save(tmp_path / "fit.pt")
+    with zipfile.ZipFile(tmp_path / "fit.pt") as archive:
+        (index,) = [archive.read(name) for name in archive.namelist() if name.endswith(".pkl")]
+    texts = {text for _, text, _ in pickletools.genops(index) if isinstance(text, str)}
+    assert "samples" in texts
+    assert not texts & {kind.cls.__name__ for kind in records._KINDS.values()}
+
+
+class Quick(tn.Regression):
+    """A user's subclass of a method."""
+
+
+def test_a_subclass_of_a_method_is_saved_as_its_base(heads, data, tmp_path):
+    estimator = tn.NestedEstimator(heads, method=Quick(order=2)).fit(*data)
+    estimator.seed = np.int64(3)
+    estimator.save(tmp_path / "fit.pt")
+    loaded = tn.NestedEstimator.load(tmp_path / "fit.pt")
+    assert (loaded.method, loaded.seed) == (tn.Regression(order=2), 3)
+    assert loaded.estimate() == estimator.estimate()
+    assert pickle.loads(pickle.dumps(estimator)).method == Quick(order=2)
+
+
+def test_what_could_not_be_loaded_is_not_saved(data, tmp_path):
+    class Dated(Scaled):
+        def get_extra_state(self):
+            return datetime.date(2020, 1, 1)
+
+    def fitted(head):
+        return tn.NestedEstimator({"own": head}, method="standard").fit(*data)
+
+    dated, moved, seeded = fitted(Dated(1.0)), fitted(tn.VaR(0.5)), fitted(tn.Mean())
+    moved.heads["own"].level = 50
+    seeded.seed = np.random.default_rng(0)
+    for estimator, message in [(dated, "state_dict"), (moved, "level"), (seeded, "Generator")]:
+        with pytest.raises((TypeError, ValueError), match=message):
+            estimator.save(tmp_path / "fit.pt")
+    assert not list(tmp_path.iterdir())
+
+
+class WithLayer(tn.NestedEstimator):
+    def __init__(self, heads):
+        super().__init__(heads, method="standard")
+        self.layer = torch.nn.Linear(1, 1)
+
+
+def test_a_subclass_of_the_estimator_keeps_its_own_modules(heads, data):
+    estimator = WithLayer(heads).fit(*data).double()
+    twin = pickle.loads(pickle.dumps(estimator))
+    assert twin.layer.weight.dtype == torch.float64
+    assert torch.equal(twin.layer.weight, estimator.layer.weight)
