@@ -41,7 +41,8 @@ def estimate(options: Namespace) -> None:
 
 def run(options: Namespace) -> None:
     _check_outputs([options.save, options.plot], [])
-    estimator, context = _estimator(options), multiprocessing.get_context("spawn")
+    estimator = _estimator(options)
+    context = multiprocessing.get_context("spawn")
     pool = options.workers and ProcessPoolExecutor(options.workers, context, _start_worker)
     # A simulator's own printing must not end up in the JSON.
     with pool or nullcontext() as executor, redirect_stdout(sys.stderr):
@@ -58,7 +59,8 @@ def run(options: Namespace) -> None:
 def demo(options: Namespace) -> None:
     import torch
 
-    portfolio, budget = tn.simulators.OptionPortfolio.random(assets=10, seed=0), 10_000
+    portfolio = tn.simulators.OptionPortfolio.random(assets=10, seed=0)
+    budget = 10_000
     threshold = 0.02 * portfolio.initial_value
     heads = {
         "quadratic": tn.Quadratic(),
@@ -75,7 +77,9 @@ def demo(options: Namespace) -> None:
     z = portfolio.conditional_mean(portfolio.outer(2**19, torch.Generator().manual_seed(0)))
     print("                true  torchnest   stderr   error   standard   error")
     for name, head in heads.items():
-        true, a, b = head(z).item(), ours[name], plain[name]
+        true = head(z).item()
+        a = ours[name]
+        b = plain[name]
         print(
             f"{name:10} {true:9.4g} {a.value:10.4g} {a.stderr:8.2g} {a.value / true - 1:+7.1%} "
             f"{b.value:10.4g} {b.value / true - 1:+7.1%}"

@@ -64,7 +64,8 @@ def read_samples(options: Namespace) -> Data:
     taken = (outputs if results is inputs else []) + inputs.find(key)[:1]
     groups = _groups(inputs, key)
     if options.x:
-        columns, ignored = inputs.find(options.x), []
+        columns = inputs.find(options.x)
+        ignored = []
         if both := [inputs.names[k] for k in columns if k in taken]:
             raise ValueError(f"{both[0]!r} is in --x and also in --y or --id; leave it out of one")
     else:
@@ -173,7 +174,8 @@ def _join(
             rows = {label: row for row, label in enumerate(results.texts(results.find([name])[0]))}
             if rows.keys() == set(labels) and list(rows) != labels:
                 return [[rows[label]] for label in labels]
-    ours, theirs = inputs.row_numbers(0), results.row_numbers(0)
+    ours = inputs.row_numbers(0)
+    theirs = results.row_numbers(0)
     order = np.arange(len(inputs.rows))
     if ours is not None and theirs is not None:
         if np.array_equal(np.sort(ours), np.sort(theirs)):

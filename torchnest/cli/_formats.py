@@ -152,7 +152,8 @@ def _delimited(text: str, wanted: _Wanted) -> Cells:
         start = _header(preview, wanted)
         if start is None:
             return False, 0, 0
-        header, body = preview[start][1], [row for _, row in preview[start + 1 :]] or [[""]]
+        header = preview[start][1]
+        body = [row for _, row in preview[start + 1 :]] or [[""]]
         even = sum(_extent(row) == _extent(header) for row in body) / len(body)
         numeric = sum(map(looks_numeric, body[0])) / len(body[0])
         return _extent(header) > 1, round(even, 1), numeric
@@ -204,7 +205,8 @@ def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
         raise ValueError(
             f"row {rows[0][0]}: found no row that names every column; add one above the data"
         )
-    header, body = rows[start][1], rows[start + 1 :]
+    header = rows[start][1]
+    body = rows[start + 1 :]
     if len(rows) > 3 and not any(looks_numeric(cell) for _, row in body[:_PREVIEW] for cell in row):
         raise ValueError(
             "found no row of names with numbers below it; add the names, and separate columns "

@@ -38,7 +38,8 @@ class Table:
         encoding: str | None = None,
         sheet: str | None = None,
     ) -> None:
-        self.path, self._decimal = path, decimal
+        self.path = path
+        self._decimal = decimal
 
         def wanted(cell: str) -> bool:
             return any(_matches(name, cell) for name in asked if name.strip("* "))
@@ -47,7 +48,8 @@ class Table:
             self._cells = read_cells(path, wanted, asked, encoding, sheet)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
-        self.names, self.rows = self._cells.names, self._cells.rows
+        self.names = self._cells.names
+        self.rows = self._cells.rows
 
     def find(self, asked: list[str]) -> list[int]:
         found: list[int] = []
@@ -105,7 +107,8 @@ class Table:
 
     def row_numbers(self, column: int) -> np.ndarray | None:
         """The column's values if it only numbers or labels the rows."""
-        cells, labelled = self._cells.columns[column], self.is_label(column)
+        cells = self._cells.columns[column]
+        labelled = self.is_label(column)
         if not labelled and str(cells[0]).strip().removesuffix(".0").strip("0123456789"):
             return None
         values = [
@@ -133,7 +136,8 @@ class Table:
         if len(marks := decimal_marks(cells)) == 1 or len(marks := self._marks) == 1:
             return next(iter(marks))
         for row, cell in enumerate(cells):
-            point, comma = number(cell, "."), number(cell, ",")
+            point = number(cell, ".")
+            comma = number(cell, ",")
             if point != comma and not (self._cells.delimiter == "," and "," not in cell):
                 raise self.error(
                     row, column,
@@ -142,7 +146,8 @@ class Table:
         return "."
 
     def _numbers(self, column: int, remedy: str) -> np.ndarray:
-        cells, mark = self._cells.columns[column], self._mark(column)
+        cells = self._cells.columns[column]
+        mark = self._mark(column)
         if mark == "." and isinstance(cells[0], str | float):
             try:  # plain numbers, far faster than cell by cell
                 plain = np.array(cells, dtype=float)

@@ -14,9 +14,12 @@ from torch import Tensor, nn
 from torchnest import _files, _random
 from torchnest.samples import Samples, as_samples
 
-_KIND, _VERSION = "torchnest checkpoint", 1
+_KIND = "torchnest checkpoint"
+_VERSION = 1
 _METHODS = "outer", "inner", "inner_with_controls"
 _REMEDY = "repeat the original call, or use another folder"
+_DIGEST_DEPTH = 4  # how far into an attribute's own attributes a change is seen
+_ROUNDING = 1e-9  # the share by which a block that is drawn again may differ
 
 
 class Checkpoint:
@@ -33,9 +36,12 @@ class Checkpoint:
         device: torch.device,
         settings: dict[str, Any],
     ) -> None:
-        self._folder, self._simulator, self._device = Path(folder), simulator, device
+        self._folder = Path(folder)
+        self._simulator = simulator
+        self._device = device
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._path, self._attributes = self._folder / "settings.pt", _attributes(simulator)
+        self._path = self._folder / "settings.pt"
+        self._attributes = _attributes(simulator)
         settings = {**settings, "device": device.type}
         if not self._path.exists():
             if any(self._folder.glob("block-*.pt")):
@@ -60,7 +66,8 @@ class Checkpoint:
         known = self._stored["simulator"]
         self._changed = [name for name in known if known[name] != self._attributes.get(name)]
         if self._changed and not any(self._folder.glob("block-*.pt")):
-            self._stored["simulator"], self._changed = self._attributes, []
+            self._stored["simulator"] = self._attributes
+            self._changed = []
             self._store(self._stored)
 
     def read(self, name: str, replay: Callable[[], Samples]) -> Samples | None:
@@ -75,7 +82,7 @@ class Checkpoint:
         if self._changed:
             again = replay()
             pairs = (again.x, block.x), (again.y, block.y)
-            if not all(a.shape == b.shape and a.allclose(b, 1e-9, 0) for a, b in pairs):
+            if not all(a.shape == b.shape and a.allclose(b, _ROUNDING, 0) for a, b in pairs):
                 raise self._other_simulator()
             self._changed = []
         return block
@@ -84,7 +91,8 @@ class Checkpoint:
         content = {"x": block.x, "y": block.y, "controls": block.controls}
         _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
         # An attribute that moves during a run, such as a count of calls, is not a setting.
-        now, known = _attributes(self._simulator), self._stored["simulator"]
+        now = _attributes(self._simulator)
+        known = self._stored["simulator"]
         if moved := [name for name in known if now.get(name) != self._attributes.get(name)]:
             self._stored["simulator"] = {k: v for k, v in known.items() if k not in moved}
             self._store(self._stored)
@@ -103,7 +111,9 @@ def _attributes(simulator: Any) -> dict[str, str]:
     """A digest of the simulator's class, of its code and of each of its attributes."""
     methods = {name: getattr(simulator, name, None) for name in _METHODS}
     fields = {"class": type(simulator).__qualname__} | methods | _fields(simulator)
-    return {k: hashlib.sha256(_bytes(value, 4)).hexdigest() for k, value in fields.items()}
+    return {
+        k: hashlib.sha256(_bytes(value, _DIGEST_DEPTH)).hexdigest() for k, value in fields.items()
+    }
 
 
 def _fields(thing: Any) -> dict[str, Any]:

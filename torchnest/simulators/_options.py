@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.special import ndtr
 
+from torchnest.models.linalg import TINY
+
 
 def call(mean: Tensor, deviation: Tensor, strike: Tensor) -> Tensor:
     """E[max(S − strike, 0)] for log S ~ N(mean, deviation²)."""
@@ -18,7 +20,8 @@ def up_and_out_call(
     log_strike = strike.log().clamp_max(log_barrier)
 
     def below_barrier(mean: Tensor, log_weight: Tensor | float) -> Tensor:
-        low, high = (log_strike - mean) / deviation, (log_barrier - mean) / deviation
+        low = (log_strike - mean) / deviation
+        high = (log_barrier - mean) / deviation
         log_forward = mean + deviation.square() / 2
         asset = _weighted_mass(low - deviation, high - deviation, log_forward + log_weight)
         return asset - strike * _weighted_mass(low, high, log_weight)
@@ -32,4 +35,4 @@ def up_and_out_call(
 def _weighted_mass(low: Tensor, high: Tensor, log_weight: Tensor | float) -> Tensor:
     """exp(log_weight) P(low < ξ < high), finite even where the weight alone overflows."""
     mass = (torch.erfc(-high / 2**0.5) - torch.erfc(-low / 2**0.5)) / 2
-    return (mass.clamp_min(1e-300).log() + log_weight).exp().where(mass > 1e-300, 0.0)
+    return (mass.clamp_min(TINY).log() + log_weight).exp().where(mass > TINY, 0.0)

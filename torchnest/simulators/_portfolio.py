@@ -14,6 +14,17 @@ from torchnest._checks import integer, positive, real
 from torchnest.simulators import _options
 
 _CHUNK = 2**16  # paths times assets advanced at once, so that the state stays in the cache
+_RANDOM_RANGE = (0.1, 0.8)  # Cited: of Wang, Wang and Zhang's eigenvalues and volatilities.
+
+# The hedges. They need only be crude, since any hedge gains nothing on average.
+_HEDGES = 6
+_LOGISTIC = 1.7  # Derived: sigmoid(1.7 u) is within about 0.01 of Φ(u).
+_ASIAN_WIDTH = 0.05  # Chosen: these keep a hedge smooth as maturity nears.
+_BARRIER_WIDTH = 0.03
+
+# These keep float32 out of the denormal range, where arithmetic crawls.
+_LEAST_EXPONENT = -30
+_LEAST_SURVIVAL = 1e-9
 
 
 class OptionPortfolio(nn.Module):
@@ -98,12 +109,12 @@ class OptionPortfolio(nn.Module):
 
         rng = np.random.default_rng(seed)
         assets = integer("assets", assets)
-        eigenvalues = rng.uniform(0.1, 0.8, assets)
+        eigenvalues = rng.uniform(*_RANDOM_RANGE, assets)
         eigenvalues *= assets / eigenvalues.sum()
         correlation = 1.0
         if assets > 1:
             correlation = random_correlation.rvs(eigenvalues, random_state=rng, tol=1e-9)
-        volatility = rng.uniform(0.1, 0.8, assets)
+        volatility = rng.uniform(*_RANDOM_RANGE, assets)
         return cls(correlation * np.outer(volatility, volatility), **terms)
 
     def outer(self, n: int, generator: torch.Generator) -> Tensor:
@@ -154,7 +165,8 @@ class OptionPortfolio(nn.Module):
 
     def _value(self, x: Tensor, done: int) -> Tensor:
         log_price, log_mean, log_peak = x.log()[..., None].split(self.assets, 1)
-        left, variance = self.steps - done, self.covariance.diagonal()[:, None] * self._dt
+        left = self.steps - done
+        variance = self.covariance.diagonal()[:, None] * self._dt
         drift = self.rate * self._dt - variance / 2
         mean = (done * log_mean + left * log_price + drift * left * (left + 1) / 2) / self.steps
         deviation = (variance * left * (left + 1) * (2 * left + 1) / 6).sqrt() / self.steps
@@ -184,9 +196,11 @@ class OptionPortfolio(nn.Module):
         """One path from each row: its loss, then its controls."""
         # Logs are relative to the barrier, so a path lives while they are negative.
         log, total, peak = (x / self.barrier).log().float().chunk(3, 1)
-        log, total, survival = log.contiguous(), total * self.horizon_steps, (peak <= 0).float()
+        log = log.contiguous()
+        total = total * self.horizon_steps
+        survival = (peak <= 0).float()
         crossing = (-2 / (self.covariance.diagonal() * self._dt)).float()
-        gains = log.new_zeros(6, *log.shape) if hedged else None
+        gains = log.new_zeros(_HEDGES, *log.shape) if hedged else None
         for left in range(self.steps - self.horizon_steps, 0, -1):
             move = self._move(len(x), self.rate, generator)
             if gains is not None:
@@ -197,8 +211,9 @@ class OptionPortfolio(nn.Module):
                     gain.addcmul_(hedge, excess_return)
             new = move.add_(log)
             # Whether any bridge maximum passes the barrier takes one draw, not one a step.
-            touch = (log * new).mul_(crossing).clamp_(-30, 0).exp_()
-            survival = torch.threshold_(survival.addcmul_(survival, touch, value=-1), 1e-9, 0)
+            touch = (log * new).mul_(crossing).clamp_(_LEAST_EXPONENT, 0).exp_()
+            survival.addcmul_(survival, touch, value=-1)
+            torch.threshold_(survival, _LEAST_SURVIVAL, 0)
             log = new
             total += log
         alive = torch.empty_like(survival).uniform_(generator=generator) < survival
@@ -221,9 +236,11 @@ class OptionPortfolio(nn.Module):
         spread = (self.covariance.diagonal() * left * self._dt).sqrt().float()
         strike = (self.strikes / self.barrier).log().mean().float()
         average = total.add(log, alpha=left).div_(self.steps)
-        asian = (average - strike).mul_(1.7 / (share * spread / 3**0.5 + 0.05)).sigmoid_()
-        in_the_money = (log - strike).mul_(1.7 / (spread + 0.03)).sigmoid_().mul_(survival)
-        near = (log / spread).square_().clamp_max_(60).mul_(-0.5).exp_().mul_(survival)
+        asian_slope = _LOGISTIC / (share * spread / 3**0.5 + _ASIAN_WIDTH)
+        asian = (average - strike).mul_(asian_slope).sigmoid_()
+        barrier_slope = _LOGISTIC / (spread + _BARRIER_WIDTH)
+        in_the_money = (log - strike).mul_(barrier_slope).sigmoid_().mul_(survival)
+        near = (log / spread).square_().mul_(-0.5).clamp_min_(_LEAST_EXPONENT).exp_().mul_(survival)
         average.exp_().mul_(share)
         return [
             asian.mul_(average),
