@@ -96,7 +96,18 @@ def test_a_certainty_is_exactly_one(normal):
 
 
 def test_a_scenario_without_weight_may_lie_outside_the_domain():
-    assert tn.Expectation(torch.sqrt)(torch.tensor([-1.0, 4]), [0, 2]) == 2
+    z = torch.tensor([-1.0, 4], requires_grad=True)
+    value = tn.Expectation(torch.sqrt)(z, [0, 2])
+    assert value == 2
+    assert torch.autograd.grad(value, z)[0].tolist() == [0, 0.25]
+
+
+@pytest.mark.parametrize("level", [0.3, 0.7])
+def test_ties_leave_the_influence_of_cvar_within_its_bounds(level):
+    influence = tn.CVaR(level).influence((torch.arange(10.0) / 4).floor(), torch.ones(10))
+    assert influence.mean().item() == pytest.approx(1)
+    assert influence.min() > -1e-6
+    assert influence.max() < 1 / (1 - level) + 1e-6
 
 
 @pytest.mark.parametrize("head", [tn.Mean(), tn.VaR(0.5), tn.CVaR(0.5)])

@@ -95,12 +95,47 @@ def test_the_default_tail_follows_the_influence(normal):
 
     z = normal(1000)
     with torch.inference_mode():
-        assert Shortfall(0.02).tail_probability(z.clone()) == pytest.approx(0.02)
-    assert Median().tail_probability(z) == pytest.approx(0.5)
-    assert StopLoss().tail_probability(z) == pytest.approx((z > 2.5).double().mean().item())
-    assert InNumPy().tail_probability(z) is None
+        assert Shortfall(0.02).deciding_tail(z.clone()) == pytest.approx(0.02)
+    assert Median().deciding_tail(z) == pytest.approx(0.5)
+    assert StopLoss().deciding_tail(z) == pytest.approx((z > 2.5).double().mean().item())
+    assert InNumPy().deciding_tail(z) is None
     with pytest.raises(NotImplementedError, match="no gradient"):
         InNumPy().influence(z)
+
+
+def test_a_smooth_head_has_the_tail_that_its_heaviest_scenario_gives(normal):
+    class Entropic(tn.Head):
+        def forward(self, z):
+            return (5 * z).exp().mean(-1).log() / 5
+
+    z = normal(1000)
+    assert 1000 * Entropic().deciding_tail(z) == pytest.approx(1 / (5 * z).softmax(0).max().item())
+
+
+def test_a_head_with_a_domain_of_its_own(normal):
+    class Geometric(tn.Head):
+        def forward(self, z):
+            return z.log().mean(-1).exp()
+
+        def outside_domain(self, z):
+            return z <= 0
+
+    x = normal(400)
+    estimator = tn.NestedEstimator({"own": Geometric()}, seed=0)
+    with pytest.warns(tn.DataWarning, match="own: the head is not defined"):
+        found = estimator.fit(x, x[:, None] ** 2 + 0.03 + 2 * normal(400, 2)).estimate()["own"]
+    assert abs(found.value - Geometric()(x**2 + 0.03)) < 3 * found.stderr
+
+
+def test_a_head_sees_copied_rows_as_rows(data):
+    """So one that centres its values, by a hook or in η, centres them on the right mean."""
+    hooked = tn.CVaR(0.9)
+    hooked.register_forward_hook(lambda head, inputs, value: value - inputs[0].mean(-1))
+    heads = {"hooked": hooked, "cvar": tn.CVaR(0.9), "mean": tn.Mean()}
+    rows = torch.cat([torch.arange(200), data[1].mean(1).topk(10).indices.repeat(9)])
+    result = tn.NestedEstimator(heads, seed=0).fit(data[0][rows], data[1][rows]).estimate()
+    gap = result["cvar"].value - result["mean"].value
+    assert result["hooked"].value == pytest.approx(gap, abs=1e-3)
 
 
 def test_a_thin_tail_draws_a_warning(data):

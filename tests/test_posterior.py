@@ -26,7 +26,7 @@ def stream():
 
 def posterior_of(x, y):
     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Auto(trials=1), seed=0)
-    return estimator.fit(x, y).latest_fit().surfaces[0]
+    return estimator.fit(x, y).internal_fit().surfaces[0]
 
 
 def dense(model, prior=None):
@@ -187,11 +187,12 @@ def test_intervals():
     assert with_interval(0.01, 1, 0.95, tn.Exceedance(0)).interval == (0, 1)
 
 
-def test_copied_rows_count_in_the_fit_error(normal):
-    """Ten rows, copied 100 times each, carry most of the mean, and so most of its error."""
+@pytest.mark.parametrize("copies", [100, 5000])
+def test_copied_rows_count_in_the_fit_error(copies, normal):
+    """Ten rows, copied many times each, carry most of the mean, and so most of its error."""
     x = normal(300, 3)
     y = (x[:, 0] + x[:, 1] * x[:, 2])[:, None] + 2 * normal(300, 2)
-    rows = torch.cat([torch.arange(300), torch.arange(10).repeat(100)])
+    rows = torch.cat([torch.arange(300), torch.arange(10).repeat(copies)])
     estimator = tn.NestedEstimator({"mean": tn.Mean()}, seed=0).fit(x[rows], y[rows])
     fitted, given = (estimator.estimate(at)["mean"].stderr for at in (None, x[rows]))
     assert fitted == pytest.approx(given, rel=0.15)

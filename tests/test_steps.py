@@ -31,7 +31,7 @@ def additive(normal):
     x, precision = normal(60, 2), (0.5 * normal(60)).exp()
     y = x[:, 0] + x.prod(1) + 0.3 * normal(60) / precision.sqrt()
     fit = Design(fit_additive(Averages.of(as_samples(x, y))).data, precision).fit()
-    features = fit.data.splines(fit.design.z)
+    features = fit.data.splines(fit.design.u)
     prior = fit.variances.prior(fit.data.splines.layout())
     noise = (fit.variances.noise / precision).diag()
     return fit, precision, features * prior @ features.T + noise
@@ -102,7 +102,7 @@ def test_a_sweep_finds_the_variance_that_refits_find(additive):
     fit, precision, covariance = additive
     metric = precision.new_tensor([0.4, 0.7])
     candidate = Sweep(fit)(metric, 2.5, 1.5)
-    matern = torch.from_numpy(Matern(1.5, nu=2.5)(fit.design.z * metric)) * fit.variances.noise
+    matern = torch.from_numpy(Matern(1.5, nu=2.5)(fit.design.u * metric)) * fit.variances.noise
 
     def refitted(signal_to_noise):
         residual = dense_residuals(covariance + signal_to_noise * matern, fit.data.y)

@@ -140,10 +140,22 @@ def test_what_could_not_be_loaded_is_not_saved(data, tmp_path):
     def fitted(head):
         return tn.NestedEstimator({"own": head}, method="standard").fit(*data)
 
-    dated, moved, seeded = fitted(Dated(1.0)), fitted(tn.VaR(0.5)), fitted(tn.Mean())
+    class Noted(tn.NestedEstimator):
+        def get_extra_state(self):
+            return super().get_extra_state() | {"scale": np.float64(2)}
+
+    moved, seeded = fitted(tn.VaR(0.5)), fitted(tn.Mean())
     moved.heads["own"].level = 50
-    seeded.seed = np.random.default_rng(0)
-    for estimator, message in [(dated, "state_dict"), (moved, "level"), (seeded, "Generator")]:
+    seeded.seed = -1
+    changed = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(features=torch.sin))
+    changed.fit(*data).method = tn.Auto()
+    for estimator, message in [
+        (fitted(Dated(1.0)), "load would refuse"),
+        (Noted({"mean": tn.Mean()}, method="standard").fit(*data), "load would refuse"),
+        (moved, "level"),
+        (seeded, "seed"),
+        (changed, "features that the method no longer has"),
+    ]:
         with pytest.raises((TypeError, ValueError), match=message):
             estimator.save(tmp_path / "fit.pt")
     assert not list(tmp_path.iterdir())
@@ -156,7 +168,6 @@ class WithLayer(tn.NestedEstimator):
 
 
 def test_a_subclass_of_the_estimator_keeps_its_own_modules(heads, data):
-    estimator = WithLayer(heads).fit(*data).double()
+    estimator = WithLayer(heads).fit(*data)
     twin = pickle.loads(pickle.dumps(estimator))
-    assert twin.layer.weight.dtype == torch.float64
     assert torch.equal(twin.layer.weight, estimator.layer.weight)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -18,20 +17,19 @@ class Head(nn.Module):
     Only ``forward`` is needed for an estimate and its error bar, which come from applying it to
     many plausible sets of values of Z. The other members have defaults, and each adds one thing:
 
-    ====================  =========================================================
-    ``value_range``       keeps the interval within the values that θ can take
-    ``tail_probability``  warns where too few scenarios decide θ
-    ``influence``         says which scenarios decide θ, and so gives the tail
-    ``marked_loss``       puts θ on ``plots.distribution``
-    ====================  =========================================================
+    - ``value_range`` keeps the interval within the values that θ can take.
+    - ``deciding_tail`` warns where too few scenarios decide θ.
+    - ``influence`` says which scenarios decide θ, and so gives the default tail.
+    - ``outside_domain`` keeps the plausible values where the head is defined.
+    - ``score_transform`` tunes the fit for this head.
+    - ``marked_loss`` puts θ on ``plots.distribution``.
 
-    For an average E[η(Z)], use or subclass ``Expectation``. It fills in ``integrand`` and
-    ``outside_domain`` too.
+    For an average E[η(Z)], use or subclass ``Expectation``, which fills in what follows from η.
 
     Attributes:
         value_range: The least and the greatest value of θ.
-        integrand: The η by which tuning scores a prediction for this head, as a function of a
-            tensor. None stands for the identity, which gives the plain squared error.
+        score_transform: The elementwise function η by which tuning compares a prediction with an
+            inner average. None stands for the identity, which gives the plain squared error.
 
     Example:
         >>> import torchnest as tn
@@ -41,20 +39,19 @@ class Head(nn.Module):
         ...     def forward(self, z, weights=None):
         ...         return tn.CVaR(0.8)(z, weights) - tn.Mean()(z, weights)
         ...
-        ...     def tail_probability(self, z, weights=None):
+        ...     def deciding_tail(self, z, weights=None):
         ...         return 0.2
         >>> UnexpectedLoss()(torch.arange(5.0))
         tensor(2.)
     """
 
     value_range: tuple[float, float] = (-math.inf, math.inf)
-    integrand: Callable[[Tensor], Tensor] | None = None
+    score_transform: Callable[[Tensor], Tensor] | None = None
 
     def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
         """θ for each set of values of Z.
 
-        A subclass may leave ``weights`` out of its signature. An estimator then repeats each
-        value as often as its weight says.
+        A subclass that cannot use ``weights`` should leave them out of its signature.
 
         Args:
             z: Values of Z, ``(..., n)``. The last axis runs over scenarios.
@@ -84,9 +81,9 @@ class Head(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             z = checked(z).detach().clone().requires_grad_()
             shares = probabilities(z, weights)
-            weights = None if weights is None else _as_weights(z, weights).clone()
             try:
-                (gradient,) = torch.autograd.grad(evaluate(self, z, weights), z)
+                value = self(z) if weights is None else self(z, weights=shares.to(z.dtype))
+                (gradient,) = torch.autograd.grad(value, z)
             except RuntimeError as error:
                 raise NotImplementedError(
                     f"{type(self).__name__}.forward has no gradient; write it with torch "
@@ -94,10 +91,11 @@ class Head(nn.Module):
                 ) from error
         return (gradient / shares).where(shares > 0, 0.0).to(z.dtype)
 
-    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float | None:
+    def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float | None:
         """The probability of the tail that decides θ: 0.01 for a VaR at 99%.
 
-        The default is that of the shorter tail, upper or lower, that holds all the ``influence``.
+        The default is the least, over all upper and lower tails, of the tail's probability divided
+        by its share of E|influence|. That is 1 − level for a VaR or a CVaR, and 1 for the mean.
 
         Args:
             z: One set of values of Z, ``(n,)``.
@@ -107,15 +105,17 @@ class Head(nn.Module):
             The probability, or None where no tail decides θ, or none is known to.
         """
         try:
-            influential = z[self.influence(z, weights) != 0]
+            influence = self.influence(z, weights).abs()
         except NotImplementedError:
             return None
-        if not len(influential):
+        order = z.argsort()
+        shares = probabilities(z, weights)[order]
+        mass = shares * influence[order]
+        if not mass.isfinite().all() or not mass.any():
             return None
-        shares = probabilities(z, weights)
-        upper = shares[z >= influential.min()].sum()
-        lower = shares[z <= influential.max()].sum()
-        return min(upper.item(), lower.item())
+        tails = torch.cat([shares.cumsum(0), shares.flip(0).cumsum(0)])
+        held = torch.cat([mass.cumsum(0), mass.flip(0).cumsum(0)]) / mass.sum()
+        return min((tails / held)[held > 0].min().item(), 1.0)
 
     def outside_domain(self, z: Tensor) -> Tensor:
         """Which values of Z the head is not defined at. By default there are none.
@@ -153,7 +153,7 @@ class _PlainModule(Head):
     def forward(self, z: Tensor) -> Tensor:  # type: ignore[override]
         return self.module(z)
 
-    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float | None:
+    def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float | None:
         level: Any = getattr(self.module, "level", None)
         if isinstance(level, Tensor) and level.numel() == 1:
             level = level.item()
@@ -173,25 +173,6 @@ def as_heads(modules: Mapping[str, nn.Module]) -> Heads:
     """One ``Head`` for each module, however many names it has."""
     heads = {id(module): as_head(module) for module in modules.values()}
     return {name: heads[id(module)] for name, module in modules.items()}
-
-
-def evaluate(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
-    """``head(z, weights)``, even for a head whose ``forward`` takes no weights."""
-    if weights is not None and "weights" in inspect.signature(head.forward).parameters:
-        return head(z, weights=weights)
-    return head(repeated(z, weights))
-
-
-def repeated(z: Tensor, weights: Tensor | None) -> Tensor:
-    """Each scenario as often as its weight says."""
-    if weights is None:
-        return z
-    if (weights % 1 != 0).any():
-        raise ValueError(
-            "this head takes no weights, so they must be whole numbers; "
-            "make it a Head with a method forward(self, z, weights=None)"
-        )
-    return z.repeat_interleave(weights.long(), -1)
 
 
 def checked(z: Tensor) -> Tensor:
@@ -214,12 +195,12 @@ def probabilities(z: Tensor, weights: Tensor | None) -> Tensor:
     n = z.shape[-1]
     if weights is None:
         return z.new_full((n,), 1 / n, dtype=torch.float64)
-    weights = _as_weights(z, weights)
+    weights = _checked_weights(z, weights)
     relative = weights / weights.max()  # so that the sum cannot overflow
     return relative / relative.sum()
 
 
-def _as_weights(z: Tensor, weights: Any) -> Tensor:
+def _checked_weights(z: Tensor, weights: Any) -> Tensor:
     weights = torch.as_tensor(weights, dtype=torch.float64, device=z.device)
     if weights.shape != z.shape[-1:]:
         raise ValueError(

@@ -41,12 +41,12 @@ def _weighted_tail(z: Tensor, level: float, shares: Tensor) -> tuple[Tensor, Ten
     passed = (shares[scenarios].cumsum(-1) <= tail).sum(-1, keepdim=True)
     quantile = end.gather(-1, passed)
 
-    if from_top:
-        excess = ((end - quantile).relu() * shares[scenarios]).sum(-1)
-    else:  # E[max(Z − q, 0)] = E[Z] − q + E[max(q − Z, 0)]
-        deficit = ((quantile - end).relu() * shares[scenarios]).sum(-1)
-        excess = z.double() @ shares - quantile[..., 0] + deficit
-    return quantile[..., 0], excess.to(z.dtype)
+    is_passed = torch.arange(longest + 1, device=z.device) < passed
+    beyond = ((end - quantile) * is_passed * shares[scenarios]).sum(-1)
+    quantile = quantile[..., 0]
+    # From the bottom, E[max(Z − q, 0)] = E[Z] − q − E[min(Z − q, 0)].
+    excess = beyond if from_top else z.double() @ shares - quantile - beyond
+    return quantile, excess.to(z.dtype)
 
 
 def window(z: Tensor, level: float, weights: Tensor | None) -> tuple[Tensor, Tensor]:

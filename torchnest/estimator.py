@@ -105,7 +105,7 @@ class NestedEstimator(nn.Module):
         Returns:
             The predictions, ``(k,)``, differentiable in ``x``.
         """
-        fit = self.latest_fit()
+        fit = self.internal_fit()
         if head is not None and head not in fit.choice:
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
@@ -131,7 +131,7 @@ class NestedEstimator(nn.Module):
             A scalar tensor for each head. It is differentiable in ``x``, and in the ``y`` of
             ``fit`` at fixed hyperparameters.
         """
-        return results.values(self.latest_fit(), as_heads(self.heads), self._scenarios(x))
+        return results.values(self.internal_fit(), as_heads(self.heads), self._scenarios(x))
 
     def run(
         self,
@@ -183,7 +183,7 @@ class NestedEstimator(nn.Module):
 
         with _ordinary_tensors():
             try:
-                sampler.spend(method.policy(sampler, budget, m, seed))
+                sampler.spend(method.sampling_policy(sampler, budget, m, seed))
             finally:
                 if sampler.spent:
                     self.samples = samples = sampler.samples()
@@ -203,7 +203,7 @@ class NestedEstimator(nn.Module):
         Args:
             path: The file, in a folder that exists.
         """
-        self.latest_fit()
+        self.internal_fit()
         parameters = dict(self._heads.state_dict())
         state = self.get_extra_state()
         formats.save(path, formats.Saved(self.heads, self.method, self.seed, parameters, state))
@@ -229,7 +229,7 @@ class NestedEstimator(nn.Module):
         nn.ModuleList(estimator.heads.values()).load_state_dict(saved.parameters, strict=False)
         return estimator
 
-    def latest_fit(self) -> Fit:
+    def internal_fit(self) -> Fit:
         """For the package's own plots and EVPPI. It is not part of the API, and may change."""
         if self._fit is None:
             raise NotFittedError("the estimator is not fitted yet; call fit or run first")
@@ -266,7 +266,7 @@ class NestedEstimator(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``to(device)``, but stay in float64 whatever dtype a parent module takes."""
-        super()._apply(fn, recurse)
+        self._heads._apply(fn)  # noqa: SLF001 (torch has no public way to pass a conversion on)
         here = self._fit.order.device if self._fit else self._device or torch.device("cpu")
         if (device := fn(torch.empty(0, device=here)).device) != here:
             self._device = device
@@ -287,22 +287,19 @@ class NestedEstimator(nn.Module):
         self._adopt(replace(fit, times=(times or {}) | fit.times))
 
     def _result(self, scenarios: Scenarios | None, confidence: float) -> Result:
-        fit = self.latest_fit()
+        fit = self.internal_fit()
         result = results.result(fit, as_heads(self.heads), scenarios, confidence)
         for message in result.diagnostics.warnings[len(fit.diagnostics.warnings) :]:
             warnings.warn(message, DataWarning, stacklevel=_CALLER)
         return result
 
     def _scenarios(self, x: Any) -> Scenarios | None:
-        samples = self.latest_fit().samples
+        samples = self.internal_fit().samples
         return None if x is None else Scenarios(as_scenarios(x, samples.x, samples.names))
 
 
 class _Models(nn.ModuleList):
-    """Shows a fit's GPyTorch models to ``modules()``, and keeps a parent from changing them."""
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return self
+    """Shows a fit's GPyTorch models to ``modules()``."""
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
         # The stored state has just rebuilt them, so their own entries, of any release, are moot.

@@ -34,7 +34,12 @@ class _Average(Head):
     eta: Callable[[Tensor], Tensor]
 
     def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
-        values = self.eta(checked(z))
+        z = checked(z)
+        if weights is not None:  # a scenario without weight may lie outside the domain of η
+            weights = probabilities(z, weights)
+            z = z[..., weights > 0]
+            weights = weights[weights > 0]
+        values = self.eta(z)
         if not isinstance(values, Tensor) or values.shape != z.shape:
             raise ValueError(
                 "eta must return a tensor of its argument's shape; use torch functions"
@@ -48,10 +53,10 @@ class _Average(Head):
             )
         return mean
 
-    def integrand(self, z: Tensor) -> Tensor:  # type: ignore[override]
+    def score_transform(self, z: Tensor) -> Tensor:  # type: ignore[override]
         return torch.as_tensor(self.eta(z), dtype=z.dtype, device=z.device)
 
-    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float | None:
+    def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float | None:
         return None
 
 
@@ -59,11 +64,9 @@ def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
     if weights is None:
         return values.mean(-1)
     shares = probabilities(values, weights)
-    if not shares.all():  # a scenario without weight may lie outside the domain of η
-        values = values.where(shares > 0, 0.0)
     # About one of the values, so that rounding cannot take a certainty past 1.
-    pivot = values[..., shares.argmax()]
-    return pivot + ((values - pivot[..., None]).double() @ shares).to(values.dtype)
+    pivot = values[..., shares.argmax()].double()
+    return (pivot + (values.double() - pivot[..., None]) @ shares).to(values.dtype)
 
 
 class Expectation(_Average):
@@ -84,7 +87,7 @@ class Expectation(_Average):
         self.eta = eta
 
     def outside_domain(self, z: Tensor) -> Tensor:
-        return ~self.integrand(z.detach()).isfinite()
+        return ~self.score_transform(z.detach()).isfinite()
 
     def extra_repr(self) -> str:
         return getattr(self.eta, "__name__", "")
@@ -100,7 +103,7 @@ class Mean(_Average):
         tensor(3.)
     """
 
-    integrand = None  # type: ignore[assignment]
+    score_transform = None  # type: ignore[assignment]
 
     def eta(self, z: Tensor) -> Tensor:
         return z
@@ -165,7 +168,7 @@ class ExpectedExcess(_Threshold):
     def eta(self, z: Tensor) -> Tensor:
         return (z - self.threshold).relu()
 
-    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float:
+    def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float:
         return self._reached(z, weights)
 
 
@@ -196,7 +199,7 @@ class Exceedance(_Threshold):
         low, high = window(z, 1 - reached, weights)
         return between(z, low, high) / (high - low)
 
-    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float:
+    def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float:
         reached = self._reached(z, weights)
         return max(min(reached, 1 - reached), 0.0)
 
@@ -206,7 +209,7 @@ class _Quantile(Head):
         super().__init__()
         self.level = probability("level", level)
 
-    def tail_probability(self, z: Tensor, weights: Tensor | None = None) -> float:
+    def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float:
         return min(self.level, 1 - self.level)
 
     def marked_loss(self, value: float) -> float:

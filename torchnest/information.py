@@ -61,15 +61,17 @@ def evppi(
         return Estimate(0.0, 0.0, (0.0, 0.0))
     # One seed gives each fit the same rows and random signs, so their draws are joint.
     estimator = NestedEstimator({"mean": Mean()}, seed=seed)
-    fits = [estimator.fit(x, gain).latest_fit() for gain in gains]
-    paired = _decisions([fit.paired(fit.surfaces[0], Scenarios(x)) for fit in fits])
+    fits = [estimator.fit(x, gain).internal_fit() for gain in gains]
+    # Shuffled, since equal scenarios borrow their residuals in the order that they come in.
+    order = _random.Stream(seed, "scenarios", x.device).permutation(len(x))
+    paired = _decisions([fit.paired(fit.surfaces[0], Scenarios(x[order])) for fit in fits])
     perturbed = _decisions([fit.perturbed(fit.surfaces[0], Scenarios(x)) for fit in fits])
 
     head = _MeanRegret()
     found = measure({"evppi": head}, paired, perturbed, seed)["evppi"]
     # To first order the error is that of the gains which the fitted decisions realise.
-    decided = paired.z.mean((0, 1)).argmax(0, keepdim=True)
-    realised = torch.stack([torch.zeros_like(gains[0]), *gains]).take_along_dim(decided, 0)
+    decided = paired.z.mean((0, 1)).argmax(0)
+    realised = torch.stack([torch.zeros_like(gains[0]), *gains])[decided, order]
     stderr = max(found.stderr, realised.std().item() / len(x) ** 0.5)
     return with_interval(found.value, stderr, confidence, head)
 
@@ -81,7 +83,7 @@ def _decisions(gains: Sequence[Draws | None]) -> Draws:
     return Draws(z, weights=None, random=True, combine=_regret)
 
 
-def _regret(z: Tensor, weights: Tensor | None) -> Tensor:
+def _regret(z: Tensor) -> Tensor:
     """max_k z_k − z_b: what the best decision in a scenario gains on b, the best one overall."""
-    overall = Mean()(z, weights).argmax(-1)[..., None, None]
+    overall = z.mean(-1).argmax(-1)[..., None, None]
     return z.amax(-2) - z.take_along_dim(overall, -2)[..., 0, :]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torchnest._head import as_heads, repeated
+from torchnest._head import as_heads
 from torchnest._optional import optional
 from torchnest.estimator import NestedEstimator
 from torchnest.replication import Accuracy
@@ -49,11 +49,10 @@ def distribution(
         result: The estimates to mark. By default, those over the fitted scenarios.
         ax: The axes to draw on. By default, new ones.
     """
-    fit = estimator.latest_fit()
+    fit = estimator.internal_fit()
     result = result or estimator.estimate()
     ax = _axes(ax)
-    draws = fit.paired(fit.surfaces[0], None)
-    z = repeated(draws.loss, draws.weights).flatten().cpu().numpy()
+    z = fit.paired(fit.surfaces[0], None).loss.flatten().cpu().numpy()
     raw = fit.samples.mean.cpu().numpy()
     ends = np.concatenate([np.quantile(values, _SHOWN) for values in (raw, z)])
     edges = list(np.histogram_bin_edges(ends, _BINS))
@@ -65,7 +64,7 @@ def distribution(
         if mark is None or low is None or high is None:
             continue
         label = f"{_literal(name)} = {found.value:.4g}"
-        if low == high and mark != found.value:  # a threshold, which no estimate moves
+        if low == high:  # a threshold, which no estimate moves
             ax.axvline(mark, color=f"C{k}", linestyle=":", label=label)
         else:
             ax.axvline(mark, color=f"C{k}", label=label)
@@ -82,7 +81,7 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
         estimator: One fitted by any method but ``"standard"``.
         ax: The axes to draw on. By default, new ones.
     """
-    model = estimator.latest_fit().surfaces[0].fitted()
+    model = estimator.internal_fit().surfaces[0].fitted()
     ax = _axes(ax)
     predicted, order = model.loo().cpu().sort()
     observed = model.y.cpu()[order]

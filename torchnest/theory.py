@@ -144,6 +144,6 @@ def _powers(head: nn.Module, alpha: float, beta: float, gamma: float) -> tuple[f
         return alpha, 1
     if isinstance(head, ExpectedExcess):
         return alpha + 1, 1
-    if isinstance(head, Mean) or as_head(head).integrand is not None:
+    if isinstance(head, Mean) or as_head(head).score_transform is not None:
         return None
     raise TypeError(f"the theory covers torchnest's own heads, such as VaR(0.99); got {head!r}")

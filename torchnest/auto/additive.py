@@ -1,8 +1,8 @@
 """Step 3. Fit the additive part to the tuning rows.
 
-    f(x) = β₀ + Σ_j (β_j z_j + spline_j(z_j))
+    f(x) = β₀ + Σ_j (β_j u_j + spline_j(u_j))
 
-The marginal likelihood sets the prior variances. The hat matrix is H = QQᵀ with Q = √P Φ Σ^½ / σ,
+The marginal likelihood sets the prior variances. The hat matrix is H = QQᵀ with Q = √P Φ S^½ / σ,
 so the leverages are h_i = ‖Q_i‖², and the leave-one-out residuals r_i = (ȳ_i − f̂_i) / (1 − h_i).
 """
 
@@ -69,13 +69,13 @@ class Design:
     def __init__(self, data: Standardized, precision: Tensor) -> None:
         self.data = data
         self.root_precision = precision.sqrt()
-        self.z = data.splines.standardize(data.rows.x[: len(precision)])
-        self._matrix = data.splines(self.z).mul_(self.root_precision[:, None])
+        self.u = data.splines.standardize(data.rows.x[: len(precision)])
+        self._matrix = data.splines(self.u).mul_(self.root_precision[:, None])
         self._gram = gram(self._matrix)
 
     def fit(self, response: Tensor | None = None) -> AdditiveFit:
         """The fit to the standardised averages, or to another standardised ``response``."""
-        y = self.data.y[: len(self.z)] if response is None else response
+        y = self.data.y[: len(self.u)] if response is None else response
         y = y * self.root_precision
         splines = self.data.splines
         layout = splines.layout()

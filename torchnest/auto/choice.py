@@ -1,10 +1,11 @@
 """Step 6. Each head's choice among the candidates, by a T-dependent score.
 
-    score = mean (η(ȳ_i) − E η(f̂₋ᵢ + s_i ξ))²,    ξ ~ N(0, 1)
+    score = mean (η(ȳ_i) − E η(f̂₋ᵢ + sd_i ξ))²,    ξ ~ N(0, 1)
 
-s_i is the deviation of the residual r_i. The paper's score compares η(ȳ_i) with η(f̂₋ᵢ) itself, and
-so rewards a fit for being as noisy as ȳ. A head leaves the best candidate by the plain score only
-for one that ties with it there, and is clearly better by the head's own.
+sd_i is the deviation of the residual r_i. The paper's score compares η(ȳ_i) with η(f̂₋ᵢ) itself,
+and so rewards a fit for being as noisy as ȳ. A head leaves the best candidate by the plain score
+only for one that ties with it there, and is clearly better by the head's own. η is the head's
+``score_transform``; one without, such as a VaR, a CVaR or the mean, takes the plain best.
 """
 
 import math
@@ -34,9 +35,9 @@ def choose(
     winners = {PLAIN: lowest(candidates)}
     scores = {PLAIN: [math.exp(c.deviance / n) * data.scale.item() ** 2 for c in candidates]}
     for name, head in heads.items():
-        if names[name] in winners or head.integrand is None:
+        if names[name] in winners or head.score_transform is None:
             continue
-        errors = dependent_errors(head.integrand, data.rows.y[:n], residuals, deviations)
+        errors = dependent_errors(head.score_transform, data.rows.y[:n], residuals, deviations)
         if errors.isfinite().all():  # noise can carry ȳ outside the domain of η
             scores[names[name]] = errors.mean(1).tolist()
             winners[names[name]] = break_tie(candidates, errors)

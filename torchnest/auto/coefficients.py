@@ -14,11 +14,11 @@ from torchnest.models.linalg import row_chunks
 def draw_errors(model: LowRankGP, stream: Stream) -> tuple[Tensor, Tensor]:
     """Refits to the residuals with random signs (a wild bootstrap), and to a draw of the prior.
 
-        δβ = Σ (Φᵀu + V^(−½) ξ),    u_i = ± r_i / (σ_i √(σ_i² + v_i)),    ξ ~ N(0, I)
+        δβ = S (Φᵀe + V^(−½) ξ),    e_i = ± r_i / (σ_i √(σ_i² + v_i)),    ξ ~ N(0, I)
 
-    σ_i² = σ² / p_i, and v_i is the posterior variance of f̂₋ᵢ. If the model is right, r_i has the
-    variance σ_i² + v_i, and δβ the covariance Σ. If the noise is uneven or heavy-tailed, δβ follows
-    the residuals instead. A large fit uses its first k rows, scaled by √(n / k).
+    Here σ_i² = σ² / p_i. If the model is right, r_i has the variance σ_i² + v_i, and δβ the
+    covariance S. If the noise is uneven or heavy-tailed, δβ follows the residuals instead. A large
+    fit uses its first k rows, scaled by √(n / k).
 
     Returns:
         δβ, ``(draws, features)``, and the residuals that each refit leaves, ``(draws, k)``.
@@ -31,9 +31,9 @@ def draw_errors(model: LowRankGP, stream: Stream) -> tuple[Tensor, Tensor]:
 
     signs = stream.integers(2, constants.DRAWS, k) * 2 - 1
     residuals = signs * ((model.y - model.loo())[:k] * (n / k) ** 0.5)
-    u = residuals / (noise.sqrt() * (noise + model.loo_variance[:k]).sqrt())
+    e = residuals / (noise.sqrt() * (noise + model.loo_variance[:k]).sqrt())
     score = stream.normal(features.width, constants.DRAWS).T / model.prior.sqrt()
-    chunks = zip(row_chunks(x, features.width), row_chunks(u.T, features.width), strict=True)
+    chunks = zip(row_chunks(x, features.width), row_chunks(e.T, features.width), strict=True)
     for scenarios, terms in chunks:
         score.addmm_(terms.T, features(scenarios))
 
@@ -43,11 +43,11 @@ def draw_errors(model: LowRankGP, stream: Stream) -> tuple[Tensor, Tensor]:
 
 
 def draw_prior_effects(model: LowRankGP, stream: Stream) -> Tensor:
-    """How μ moves as each part's log variance moves by its standard error, ``(draws, features)``.
+    """How μ moves as each part's variance τ moves by its standard error, ``(draws, features)``.
 
-        ∂μ / ∂log v = Σ (μ / V on the part's features),    stderr(log v) = √(2 / (1 + Σ_k γ_k²))
+        ∂μ / ∂log τ = S (μ / V on the part's features),    stderr(log τ) = √(2 / (1 + Σ_k γ_k²))
 
-    γ_k = 1 − Σ_kk / V_k is how far the data determine coefficient k of that part.
+    γ_k = 1 − S_kk / V_k is how far the data determine coefficient k of that part.
     """
     root = model.covariance_root
     part = model.features.splines.layout(model.features.rank).part

@@ -1,4 +1,4 @@
-"""Every number that shapes the default method's answer, in the order of its steps.
+"""Every number that shapes the default method's fit and draws, in the order of its steps.
 
 Each is marked with its source:
 
@@ -8,7 +8,8 @@ Each is marked with its source:
     chosen       it was set by judgement, and no study has varied it alone
     cost         it bounds time or memory; a larger value would do no statistical harm
 
-Floors that only guard against rounding, and sizes of chunks, stay beside their code.
+Floors that only guard against rounding, and sizes of chunks, stay beside their code. So do the
+numbers that all methods share, such as those of the bootstrap in ``inference``.
 """
 
 # --- What can be fitted
@@ -46,8 +47,8 @@ START_SPLINE = 0.03  # chosen
 START_COMMON = 0.03  # chosen
 START_MATERN = 0.1  # chosen
 START_NOISE = 0.5  # chosen
-VARIANCE_PRIOR = 0.3  # chosen: keeps a part's variance from 0, where it would add no error
-RELEVANCE_DOF = 4.0  # calibrated (newsvendor): of the Student-t prior; fewer overfit
+VARIANCE_PRIOR = 0.3  # chosen: a, which keeps a part's variance from 0, where it adds no error
+RELEVANCE_DOF = 4.0  # calibrated (newsvendor): n₀ of the Student-t prior; fewer overfit
 VARIANCE_STEP = (1e-3, 1e2)  # chosen: the least and the most that one step multiplies a variance by
 EVIDENCE_WORK = 1e9  # cost: steps × features³,
 EVIDENCE_STEPS = (6, 25)  # cost: with at least and at most this many steps,
@@ -88,7 +89,7 @@ STRETCH_POWER = 0.375
 LEAST_GAIN = 2.0  # chosen: stretching stops at a round that gains less deviance than this,
 LEAST_GAIN_PER_ROW = 0.002  # chosen: or than this for each row
 ROTATION_PENALTY = 3  # chosen: the deviance charged for each number in a rotation
-POLISH_ROWS = 2**14  # cost
+POLISH_ROWS = 2**14  # cost: of the polish, which waits until step 7
 POLISH_ROWS_PER_PARAMETER = 30  # chosen: with fewer there is no polish
 POLISH_DIRECTIONS = 16  # cost
 POLISH_EVALUATIONS = 24  # cost
@@ -134,7 +135,7 @@ PRIOR_ALLOWANCE = 1.5  # calibrated (newsvendor): for that of draws that supply 
 LINK_SPLINES = 4  # chosen
 LINK_LEAST_ROWS = 100  # chosen
 LINK_LEAST_SIGNAL = 50  # chosen: n Var f̂₋ᵢ / mean r²; below it, f̂₋ᵢ mostly mirrors r_i
-LINK_DEVIANCE = 8.0  # chosen: the gain below which a link costs more variance than it saves bias
+LINK_DEVIANCE = 8.0  # chosen: D₀, below which a link costs more variance than it saves bias
 LINK_DROPPED_ERROR = 0.5  # chosen: the standard error of what is dropped, as a share of it
 
 # The share of the residuals that belongs to f.

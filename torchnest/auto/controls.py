@@ -56,7 +56,7 @@ def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:
 
 
 def _cross_fitted_slopes(moments: Tensor) -> Tensor:
-    """Each fold's b, ``(folds, p)``, at the λ with the least held-out error; 0 if none helps."""
+    """A row of b for each fold, at the λ with the least held-out error; 0 if none helps."""
     total = moments.sum(0)
     best = torch.zeros_like(moments[:, -1, :-1])
     least_error = total[-1, -1]

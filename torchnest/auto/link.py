@@ -4,7 +4,7 @@
 
 B holds a few splines of the prediction, without the level and the slope that the fit has already.
 b is their fit to the leave-one-out residuals, and D the deviance that it gains. The factor k drops
-a link whose gain is below D₀, and keeps nearly all of a clear one.
+a link whose gain is below D₀, which is ``LINK_DEVIANCE``, and keeps nearly all of a clear one.
 """
 
 from __future__ import annotations

@@ -1,11 +1,12 @@
-"""The metric G of step 5, which stretches the directions in which f changes.
+"""The metric G, which stretches the directions in which f changes.
 
-With g the gradient of the fitted Matérn part, a round of stretching sets
+Step 5 guesses it and stretches it, and step 7 polishes that of each chosen candidate. With ∇ the
+gradient of the fitted Matérn part, a round of stretching sets
 
-    G = diag(√E[g_j²])       for a scale on each input, or
-    G = U diag(e^power)      for any direction, where E[ggᵀ] = U diag(e) Uᵀ.
+    G = diag(√E[∇_j²])       for a scale on each input, or
+    G = U diag(e^power)      for any direction, where E[∇∇ᵀ] = U diag(e) Uᵀ.
 
-The rows that score a metric also chose it, so it must gain more deviance than it has parameters.
+The rows that score a metric also chose it, so each of its parameters is charged some deviance.
 """
 
 from __future__ import annotations
@@ -26,11 +27,11 @@ from torchnest.models.linalg import TINY
 def guess_metric(sweep: Sweep, relevance: Tensor, residual: Tensor) -> Tensor:
     """A scale for each input, from its ``relevance`` to the additive part and its interactions.
 
-    Inputs j and k plainly interact if t = Σ_i r_i z_ij z_ik is larger than chance would make it.
+    Inputs j and k plainly interact if t = Σ_i r_i u_ij u_ik is larger than chance would make it.
     """
-    scores = sweep.z * residual[:, None]
-    t = scores.T @ sweep.z
-    variance = scores.square().T @ sweep.z.square()
+    scores = sweep.u * residual[:, None]
+    t = scores.T @ sweep.u
+    variance = scores.square().T @ sweep.u.square()
     chance = constants.INTERACTION_THRESHOLD * math.log(len(t)) + constants.INTERACTION_MARGIN
     interaction = (t.square() - chance * variance).relu().sum(1)
     importance = relevance / relevance.sum() + interaction / interaction.sum().clamp_min(TINY)
@@ -45,7 +46,7 @@ def stretch(sweep: Sweep, candidate: Candidate) -> Candidate:
         if candidate.deviance - scaled.deviance > d:
             candidate = scaled
     rotated = _iterate(sweep, candidate, _directions)
-    # d numbers for each direction that counts, of which there are (Σ s)² / Σ s².
+    # d numbers for each direction that counts, of which there are (Σ sizes)² / Σ sizes².
     sizes = rotated.metric.square().sum(0)
     penalty = constants.ROTATION_PENALTY * d * sizes.sum().square() / sizes.square().sum()
     return rotated if candidate.deviance - rotated.deviance > penalty else candidate
@@ -62,7 +63,7 @@ def _directions(slopes: Tensor) -> Tensor:
 
 def _iterate(sweep: Sweep, current: Candidate, metric_of: Callable[[Tensor], Tensor]) -> Candidate:
     """Rounds of fitting and stretching, while the deviance falls."""
-    least_gain = max(constants.LEAST_GAIN, constants.LEAST_GAIN_PER_ROW * len(sweep.z))
+    least_gain = max(constants.LEAST_GAIN, constants.LEAST_GAIN_PER_ROW * len(sweep.u))
     for _ in range(constants.STRETCHES):
         metric = sweep.normalized(metric_of(sweep.slopes(current)))
         proposal = sweep(metric, current.nu, current.lengthscale)

@@ -1,8 +1,8 @@
 """Step 4. Model the noise, and give each row a precision.
 
-    Var(ȳ_i − fit) = s(x_i)² / m_i + e²,    p_i ∝ 1 / that
+    Var(ȳ_i − fit) = sd(x_i)² / m_i + e²,    p_i ∝ 1 / that
 
-s(x) is an additive fit to the deviation of the inner samples, or without replicates to the size of
+sd(x) is an additive fit to the deviation of the inner samples, or without replicates to the size of
 the residuals. e² is what the residuals hold beyond that noise: the part of f that the fit misses.
 """
 
@@ -65,7 +65,7 @@ def _precision(design: Design, residual: Tensor) -> Tensor:
 
 
 def _relative_deviation(design: Design, deviation: Tensor) -> Tensor:
-    """s(x) over its mean, for all rows, from the ``deviation`` seen in each tuning row.
+    """sd(x) over its mean, for all rows, from the ``deviation`` seen in each tuning row.
 
     A row's own deviation is left out, since with skewed noise it would tie p_i to ȳ_i.
     """

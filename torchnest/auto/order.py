@@ -1,6 +1,6 @@
 """Step 1. A shuffle of the rows that depends neither on the order they came in nor on their units.
 
-The rows are sorted by the key z_iᵀu, for a random direction u, and then permuted by the seed.
+The rows are sorted by the key u_iᵀa, for a random direction a, and then permuted by the seed.
 Later steps take the first k rows whenever they need a random subsample.
 """
 

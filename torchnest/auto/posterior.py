@@ -2,17 +2,22 @@
 
 Fitted values are shrunk, so heads are applied to draws that put the unexplained variance back:
 
-    Z = f̂ + g(f̂) + κ φ(x)ᵀδβ + c r
+    Z = f̂ + g(f̂) + c r̃ + κ φ(x)ᵀδβ,    r̃_i = √p_i (r_i − g(f̂₋ᵢ))
 
-f̂ is the prediction, which at a fitted scenario is the leave-one-out one. g is the ``link``, δβ a
-draw of the error of the ``coefficients``, and r a residual. A share s of the residuals' variance
-belongs to f and not to the noise (``roughness``). With the model's own share s₀,
+    f̂   the prediction; at a fitted scenario, the leave-one-out one
+    g   the ``link``, which straightens the predictions
+    r̃   the row's own residual; a new scenario borrows one
+    δβ  a draw of the error of the ``coefficients``
 
-    κ² s₀ = (1 − s) min(s, s₀)    and    c² = s − κ² s₀,
+c and κ follow from the share s of Var r̃ that belongs to f and not to the noise (``roughness``).
+Count variances in units of Var r̃, and take rows of equal precision. Then f − f̂ has the variance s.
+Given r̃, it has the mean s r̃ and the variance s (1 − s). The model supposes the share s₀, so that
+is about the variance of φᵀδβ, and κ scales it down to what is wanted:
 
-so the last two terms add the share s together. Where s = s₀ this is the Gaussian posterior: f̂
-moves by s r, and a variance s (1 − s) is left. Where f is rough, s and c rise to 1, and Z falls
-back on the inner averages.
+    κ² s₀ = (1 − s) min(s, s₀),    c² = s − κ² s₀.
+
+For s ≤ s₀ this gives c = s, the Gaussian posterior. A share beyond s₀ is too rough for the smooth
+draws, and goes to c instead. As s rises to 1 so does c, and Z falls back on the inner averages.
 """
 
 from __future__ import annotations
@@ -43,7 +48,7 @@ class Posterior(Surface):
     prior_effects: Tensor  # (draws, features) of how β would move with other prior variances
     model_share: float  # s₀
     shares: Tensor  # (draws,) of s
-    residual: Tensor  # (n,) r: leave-one-out, less the link, and scaled by √p
+    residual: Tensor  # (n,) r̃
     seed: int
 
     random: ClassVar[bool] = True
@@ -98,7 +103,7 @@ class Posterior(Surface):
         return torch.stack([centre + spread, centre - spread])
 
     def perturbed(self, x: Tensor | None) -> Tensor:
-        """Z for a draw of everything that is uncertain: δβ, the prior variances, g, s and r."""
+        """Z for a draw of each of δβ, the prior variances, g, s and any borrowed r̃."""
         count = _within(constants.PERTURBED_SCENARIOS, constants.PERTURBED_PER_ROW * len(self.y))
         # Only c follows the draws of s: a smaller share must not also shrink the error of β.
         kappa, _ = self._mix(self.shares.median())
@@ -145,7 +150,7 @@ class Posterior(Surface):
         return torch.empty_like(ranks).scatter_(0, prediction.argsort(), ranks)
 
     def _resampled_residuals(self, prediction: Tensor, c: Tensor) -> Tensor:
-        """c r for each draw. Only n residuals are lent, so they are resampled among neighbours."""
+        """c r̃ for each draw. Only n residuals are lent, so they are resampled among neighbours."""
         lenders, lender_of = self._lenders(prediction).unique(return_inverse=True)
         stream = Stream(self.seed, "residuals", prediction.device)
         shifts = stream.integers(2 * constants.NEIGHBOURS + 1, len(c), len(lenders))

@@ -1,9 +1,10 @@
-"""Step 7. Solve on all rows, with as many centres of the Matérn part as θ needs.
+"""Step 7. Solve on all rows, with as many centres of the Matérn part as its tails need.
 
-    Σ = (ΦᵀPΦ / σ² + V⁻¹)⁻¹,    μ = Σ ΦᵀPy / σ²
+    S = (ΦᵀPΦ / σ² + V⁻¹)⁻¹,    μ = S ΦᵀPy / σ²
 
-The variances are learnt again at each rank, from those of the search. The rank doubles until half
-of it gives nearly the same tail means of the fit. With every row as a centre the solve is exact.
+The candidate's metric is polished first. The variances are learnt again at each rank, from those of
+the search. The rank doubles until half of it gives nearly the same tail means of the fit. With
+every row as a centre the solve is exact.
 """
 
 from __future__ import annotations

@@ -1,11 +1,10 @@
 """For step 8: the share s of the residuals' variance that belongs to f, and not to inner noise.
 
-The model says s₀ = mean(p_i v_i) / mean(p_i r_i²), with v_i the posterior variance of f̂₋ᵢ.
-Replicates measure the noise, and so say
+The model says s₀ = mean(p_i v_i) / mean(p_i r_i²). Replicates measure the noise, and so say
 
-    ŝ = 1 − mean(p_i s_i² / m_i) / mean(p_i r_i²),
+    ŝ = 1 − mean(p_i var_i / m_i) / mean(p_i r_i²),
 
-with s_i² the variance of row i's inner samples. s is drawn from the posterior in which ŝ is normal
+with var_i the variance of row i's inner samples. s is drawn from the posterior in which ŝ is normal
 about s, and log s is Cauchy about log s₀: tails heavy enough for clear replicates to overrule the
 model. Without replicates a rough f cannot be told from noise, and log s is normal about log s₀.
 """
@@ -27,7 +26,7 @@ _LEAST_STDERR = 1e-9
 
 
 def model_share(residual: Tensor, precision: Tensor, loo_variance: Tensor) -> float:
-    """s₀. Here and below, ``residual`` is already scaled by √p."""
+    """s₀. Here and below, ``residual`` is the posterior's r̃, which stands for √p r."""
     share = (precision * loo_variance).mean() / residual.square().mean().clamp_min(TINY)
     return share.clamp(_LEAST_MODEL_SHARE, 1).item()
 

@@ -1,9 +1,9 @@
 """Step 5. Search for the Matérn part: its metric G, its smoothness ν and its length scale ℓ.
 
-    k(x, x′) = ρσ² Matérn_ν(‖(z − z′)G‖ / ℓ)
+    k(x, x′) = ρσ² Matérn_ν(‖(u − u′)G‖ / ℓ)
 
-BoTorch minimises the leave-one-out deviance over ν and ℓ. ``sweep`` finds ρ within each trial, and
-``metric`` learns G before the search and after it.
+BoTorch minimises the leave-one-out deviance over ν and ℓ, with ν rounded to 1/2, 3/2, 5/2 or ∞.
+``sweep`` finds ρ within each trial, and ``metric`` learns G before the search and after it.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from torchnest.tuning import SearchSpace, search
 def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candidate]:
     """The default candidate, which any other must beat by more than chance, and then each trial."""
     sweep = Sweep(additive)
-    d = sweep.z.shape[1]
+    d = sweep.u.shape[1]
     # Taking the search's penalty off the default is the same as adding it to every trial.
     penalty = constants.SEARCH_PENALTY + d / constants.INPUTS_PER_PENALTY
     alone = _less(penalty, sweep.without_matern())

@@ -62,11 +62,11 @@ class Sweep:
     """Trials of Matérn parts on top of one additive fit, whose first rows are the centres."""
 
     def __init__(self, additive: AdditiveFit) -> None:
-        self.z = additive.design.z
-        self._centres = self.z[: constants.SEARCH_RANK]
+        self.u = additive.design.u
+        self._centres = self.u[: constants.SEARCH_RANK]
         self._root_precision = additive.design.root_precision
         self._hat_root = hat_root = additive.hat_root
-        self._y = y = additive.data.y[: len(self.z)] * self._root_precision
+        self._y = y = additive.data.y[: len(self.u)] * self._root_precision
         self._alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
         self._diagonal = (1 - hat_root.square().sum(1)).clamp_min(LEVERAGE_GAP)  # of I − H
         grid = torch.logspace(
@@ -76,7 +76,7 @@ class Sweep:
 
     def __call__(self, metric: Tensor, nu: float, lengthscale: float) -> Candidate:
         nystrom = Nystrom.of(self._centres, metric / lengthscale, nu)
-        features = nystrom(self.z).mul_(self._root_precision[:, None])  # M
+        features = nystrom(self.u).mul_(self._root_precision[:, None])  # M
         overlap = self._hat_root.T @ features
         values, vectors = torch.linalg.eigh(gram(features) - gram(overlap))  # e, U
         projection = self._alpha @ features @ vectors  # Lᵀy
@@ -104,36 +104,36 @@ class Sweep:
         residual = self._alpha / self._diagonal
         return Candidate(
             *constants.FIRST_TRIALS[0],
-            metric=self.normalized(self.z.new_ones(self.z.shape[1])),
+            metric=self.normalized(self.u.new_ones(self.u.shape[1])),
             signal_to_noise=0.0,
-            coefficients=self.z.new_empty(0),
+            coefficients=self.u.new_empty(0),
             residual=residual / self._root_precision,
             deviance=_deviance(residual).item(),
         )
 
     def normalized(self, metric: Tensor) -> Tensor:
         """The metric, scaled so that the mean squared distance between two rows is 1."""
-        mean_square = 2 * project(self.z, metric).square().sum(1).mean()
+        mean_square = 2 * project(self.u, metric).square().sum(1).mean()
         return metric / mean_square.clamp_min(TINY).sqrt()
 
     @torch.enable_grad()
     def slopes(self, candidate: Candidate) -> Tensor:
         """The gradient of the candidate's Matérn part at some of the rows, ``(rows, d)``."""
-        z = self.z[-constants.SLOPE_ROWS :].clone().requires_grad_()
+        u = self.u[-constants.SLOPE_ROWS :].clone().requires_grad_()
         metric = candidate.metric / candidate.lengthscale
-        kernel = correlation(project(z, metric), project(self._centres, metric), candidate.nu)
-        return torch.autograd.grad((kernel @ candidate.coefficients).sum(), z)[0]
+        kernel = correlation(project(u, metric), project(self._centres, metric), candidate.nu)
+        return torch.autograd.grad((kernel @ candidate.coefficients).sum(), u)[0]
 
     def misfit(self, metric: Tensor, candidate: Candidate) -> Tensor:
         """The log of the candidate's penalised squared error at another metric.
 
-            min over c of  (y − Kc)ᵀ(I − H)(y − Kc) + cᵀK₀c / ρ
+            min over b of  (y − Kb)ᵀ(I − H)(y − Kb) + bᵀK₀b / ρ
 
-        K is the rows' correlation with the centres, and K₀ that among the centres. As c is
+        K is the rows' correlation with the centres, and K₀ that among the centres. As b is
         optimal, the gradient in the metric need not pass through its solve.
         """
         rank = len(self._centres)
-        mapped = self.z @ (self.normalized(metric) / candidate.lengthscale)
+        mapped = self.u @ (self.normalized(metric) / candidate.lengthscale)
         kernel = correlation(mapped, mapped[:rank], candidate.nu)
         with torch.no_grad():
             whitener = whiten(kernel[:rank])

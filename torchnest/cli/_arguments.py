@@ -4,31 +4,33 @@ import argparse
 import csv
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from torchnest import __version__
 
+
+class _HeadKind(NamedTuple):
+    cls: str
+    argument: str  # as help shows it: none, ":NEEDED" or "[:OPTIONAL]"
+    meaning: str
+
+
 _HEADS = {
-    "mean": "Mean",
-    "quadratic": "Quadratic",
-    "excess": "ExpectedExcess",
-    "exceedance": "Exceedance",
-    "var": "VaR",
-    "cvar": "CVaR",
+    "mean": _HeadKind("Mean", "", "E[Z]"),
+    "quadratic": _HeadKind("Quadratic", "[:T]", "E[(Z - T)^2]"),
+    "excess": _HeadKind("ExpectedExcess", ":T", "E[max(Z - T, 0)]"),
+    "exceedance": _HeadKind("Exceedance", ":T", "P(Z >= T)"),
+    "var": _HeadKind("VaR", ":LEVEL", "the LEVEL quantile, such as var:0.99"),
+    "cvar": _HeadKind("CVaR", ":LEVEL", "the mean of the tail beyond it"),
 }
 
-_HEAD_HELP = """\
-heads, of the loss Z = E[Y|X] (large is bad):
-  mean               E[Z]
-  quadratic[:T]      E[(Z - T)^2]
-  excess:T           E[max(Z - T, 0)]
-  exceedance:T       P(Z >= T)
-  var:LEVEL          the LEVEL quantile, such as var:0.99
-  cvar:LEVEL         the mean of the tail beyond it
-
-examples:
-"""
+_HEAD_HELP = (
+    "heads, of the loss Z = E[Y|X] (large is bad):\n"
+    + "".join(f"  {name + kind.argument:18} {kind.meaning}\n" for name, kind in _HEADS.items())
+    + "\nexamples:\n"
+)
 
 _ESTIMATE_EXAMPLES = """\
   torchnest estimate runs.csv --y y1,y2,y3 --head var:0.99 --head cvar:0.99
@@ -55,16 +57,15 @@ class _Parser(argparse.ArgumentParser):
 
 def _head(text: str) -> HeadSpec:
     name, colon, number = (part.strip().lower() for part in text.partition(":"))
-    if name in ("mean", "quadratic") and not colon:
-        return HeadSpec(text, _HEADS[name], ())
-    try:
-        if name != "mean" and math.isfinite(value := float(number)):
-            return HeadSpec(text, _HEADS[name], (value,))
-    except (KeyError, ValueError):
-        pass
+    if kind := _HEADS.get(name):
+        if not colon and not kind.argument.startswith(":"):
+            return HeadSpec(text, kind.cls, ())
+        with suppress(ValueError):
+            if kind.argument and math.isfinite(value := float(number)):
+                return HeadSpec(text, kind.cls, (value,))
+    *others, last = (name + kind.argument for name, kind in _HEADS.items())
     raise argparse.ArgumentTypeError(
-        f"{text!r} is not a head; use mean, quadratic[:T], excess:T, exceedance:T, var:LEVEL or "
-        "cvar:LEVEL, such as var:0.99"
+        f"{text!r} is not a head; use {', '.join(others)} or {last}, such as var:0.99"
     )
 
 

@@ -8,7 +8,7 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from torchnest._head import Heads, repeated
+from torchnest._head import Heads
 from torchnest.inference.draws import Draws
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import TINY, standardizer
@@ -106,14 +106,15 @@ def head_warnings(heads: Heads, paired: Draws, n: int) -> Iterator[str]:
     """A message for each head whose domain the draws leave, or whose tail has few of n rows."""
     z = paired.loss[0, :_DRAWS]
     for name, head in heads.items():
-        if (outside := head.outside_domain(z)).any():
-            share = repeated(outside, paired.weights).double().mean().item()
-            if share > _STRAY_SHARE:
-                yield (
-                    f"{name}: eta is not finite at {share:.0%} of the plausible values of E[Y|X], "
-                    "which were moved to the edge of its domain; check that E[Y|X] stays inside it"
-                )
-        tails = [head.tail_probability(draw, paired.weights) for draw in z]
+        if (share := head.outside_domain(z).double().mean().item()) > _STRAY_SHARE:
+            what = (
+                "the head is not defined" if head.score_transform is None else "eta is not finite"
+            )
+            yield (
+                f"{name}: {what} at {share:.0%} of the plausible values of E[Y|X], which were "
+                "moved to the edge of its domain; check that E[Y|X] stays inside it"
+            )
+        tails = [head.deciding_tail(draw, None) for draw in z]
         known = [float(tail) for tail in tails if tail is not None]
         if known and (in_tail := n * fmean(known)) < _TAIL_SCENARIOS - _ROUNDING:
             yield (

@@ -8,12 +8,12 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchnest._head import Head, evaluate, repeated
+from torchnest._head import Head
 
 _MOST_STRAYS = 0.5  # Derived: past half, too few values are left inside to give the strays places.
 
 
-def total(z: Tensor, weights: Tensor | None) -> Tensor:
+def total(z: Tensor) -> Tensor:
     """The sum of the outputs, without a copy where there is only one."""
     return z[..., 0, :] if z.shape[-2] == 1 else z.sum(-2)
 
@@ -23,8 +23,9 @@ class Draws:
     """Values of one or more outputs, for each draw and scenario.
 
     Attributes:
-        z: The values, ``(..., outputs, scenarios)``. The leading axes run over the draws.
-        weights: How many scenarios each column stands for, ``(scenarios,)``. None is one each.
+        z: The values, ``(..., outputs, columns)``. The leading axes run over the draws.
+        weights: How many scenarios each column of ``z`` stands for, as whole numbers. None is
+            one each.
         random: Whether these are draws from a posterior, or a fit's values as they are.
         combine: How the outputs make the one loss that a head sees.
     """
@@ -32,36 +33,39 @@ class Draws:
     z: Tensor
     weights: Tensor | None
     random: bool
-    combine: Callable[[Tensor, Tensor | None], Tensor] = total
+    combine: Callable[[Tensor], Tensor] = total
+
+    @cached_property
+    def outputs(self) -> Tensor:
+        """``z`` with a column for each scenario, so that any module can serve as a head."""
+        return self.z if self.weights is None else self.z.repeat_interleave(self.weights, -1)
 
     @cached_property
     def loss(self) -> Tensor:
         """The loss in each draw and scenario, ``(..., scenarios)``."""
-        return self.combine(self.z, self.weights)
+        return self.combine(self.outputs)
 
     def apply(self, head: Head) -> Tensor:
         """The head of each draw, ``(...)``."""
-        if self.random and head.outside_domain(self.loss).any():
-            value = head(_reflected(head, repeated(self.loss, self.weights)))
-        else:
-            value = evaluate(head, self.loss, self.weights)
+        value = head(_within_domain(head, self.loss) if self.random else self.loss)
         if not isinstance(value, Tensor) or value.shape != self.loss.shape[:-1]:
             raise ValueError(f"the head {head} must reduce the last axis: (..., n) to (...)")
         if not value.isfinite().all():
             raise ValueError(
-                f"the head {head} gave NaN or infinity; define it for every value of Z"
+                f"the head {head} gave NaN or infinity; define it for every value of Z, "
+                "or make it a Head whose outside_domain says where it is not defined"
             )
         return value.to(self.z.dtype)
 
 
-def _reflected(head: Head, z: Tensor) -> Tensor:
-    """``z``, with the k strays on each side of the head's domain moved to the k nearest values.
+def _within_domain(head: Head, z: Tensor) -> Tensor:
+    """``z``, with the k strays past each end of the domain replaced by the k nearest values.
 
     A draw can leave the domain, as that of a logarithm, though E[Y | X] does not.
     """
     outside = head.outside_domain(z)
-    if outside.double().mean() >= _MOST_STRAYS:
-        return z  # for the head to refuse
+    if not outside.any() or outside.double().mean() >= _MOST_STRAYS:
+        return z  # too many are for the head to refuse
     inside = z[~outside]
     below = outside & (z.detach() < inside.mean())
     above = outside & ~below

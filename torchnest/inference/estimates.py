@@ -16,7 +16,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torchnest._head import Head, Heads, repeated
+from torchnest._head import Head, Heads
 from torchnest._random import Stream
 from torchnest.inference.draws import Draws
 from torchnest.result import Estimate
@@ -71,10 +71,9 @@ def point_estimate(head: Head, paired: Draws) -> Tensor:
 
 
 def _outer_errors(heads: Heads, paired: Draws, seed: int) -> dict[str, float]:
-    """The m-out-of-n bootstrap: the deviation over resamples of m scenarios, times √(m / n)."""
+    """The bootstrap: the deviation over resamples of k of the n scenarios, times √(k / n)."""
     # One draw serves. It is sorted, so that the order of the scenarios does not matter.
-    z = repeated(paired.z[0, 0], paired.weights)
-    z = z[:, repeated(paired.loss[0, 0], paired.weights).argsort()]
+    z = paired.outputs[0, 0][:, paired.loss[0, 0].argsort()]
     n = z.shape[-1]
     size = n if n <= _RESAMPLE_SIZE else min(n, _resample_size(heads, paired))
 
@@ -92,10 +91,10 @@ def _outer_errors(heads: Heads, paired: Draws, seed: int) -> dict[str, float]:
 def _resample_size(heads: Heads, paired: Draws) -> int:
     """Enough to reach well into each head's tail.
 
-    Averages are left out: their error scales exactly as 1 / √m, however small m is.
+    Averages are left out: their error scales exactly as 1 / √k, however small k is.
     """
-    others = [head for head in heads.values() if head.integrand is None]
-    tails = [head.tail_probability(paired.loss[0, 0], paired.weights) for head in others]
+    others = [head for head in heads.values() if head.score_transform is None]
+    tails = [head.deciding_tail(paired.loss[0, 0], None) for head in others]
     return max([_RESAMPLE_SIZE, *(math.ceil(_RESAMPLED_TAIL / tail) for tail in tails if tail)])
 
 

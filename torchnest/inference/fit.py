@@ -16,6 +16,8 @@ from torchnest.inference.surface import Surface
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Averages, Samples
 
+_THINNED_SCENARIOS = 2**13  # Cost: past this, copies add no scenarios to the perturbed draws.
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -66,7 +68,7 @@ class Fit:
     def paired(self, surface: Surface, scenarios: Scenarios | None) -> Draws:
         """The draws that give a head its value, over ``scenarios`` or else the fitted ones."""
         z = surface.paired(scenarios, self.count(scenarios), self._gradient_carrier())
-        return self._as_draws(z, surface, scenarios)
+        return Draws(z[..., None, :], self.copies if scenarios is None else None, surface.random)
 
     def perturbed(self, surface: Surface, scenarios: Scenarios | None) -> Draws | None:
         """The draws that give a head its fit error, if the surface has any."""
@@ -75,12 +77,11 @@ class Fit:
             x = scenarios.first
             x = x[Stream(self.seed, "scenarios", x.device).permutation(len(x))]
         z = surface.perturbed(x)
-        return None if z is None else self._as_draws(z, surface, scenarios)
-
-    def _as_draws(self, z: Tensor, surface: Surface, scenarios: Scenarios | None) -> Draws:
+        if z is None:
+            return None
         weights = None
         if scenarios is None and self.copies is not None:
-            weights = self.copies[: z.shape[-1]]
+            weights = _thinned(self.copies[: z.shape[-1]])
         return Draws(z[..., None, :], weights, surface.random)
 
     def _gradient_carrier(self) -> Tensor | None:
@@ -89,3 +90,10 @@ class Fit:
         if not (y.requires_grad and torch.is_grad_enabled()):
             return None
         return ((y - y.detach()).sum(1) / self.samples.counts)[self.order]
+
+
+def _thinned(copies: Tensor) -> Tensor:
+    """Whole numbers in the same proportions, by systematic sampling, whose sum is bounded."""
+    total = int(copies.sum())
+    kept = min(total, max(len(copies), _THINNED_SCENARIOS))
+    return (copies.cumsum(0) * kept // total).diff(prepend=copies.new_zeros(1))

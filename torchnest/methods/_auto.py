@@ -53,10 +53,10 @@ class Auto(Method):
     def default_inner(self, budget: int) -> None:
         return None
 
-    def policy(self, drawn: Drawn, budget: int, m: int | None, seed: int) -> Policy:
+    def sampling_policy(self, drawn: Drawn, budget: int, m: int | None, seed: int) -> Policy:
         if m is None:
             return pilot(drawn, budget, seed, self._check_samples)
-        return super().policy(drawn, budget, m, seed)
+        return super().sampling_policy(drawn, budget, m, seed)
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         return fit(samples, heads, trials=self.trials, rank=self.rank, seed=seed)

@@ -44,7 +44,7 @@ class Method:
         if m:
             self._check_size(budget // m, 1, device)
 
-    def policy(self, drawn: Drawn, budget: int, m: int | None, seed: int) -> Policy:
+    def sampling_policy(self, drawn: Drawn, budget: int, m: int | None, seed: int) -> Policy:
         """What a run draws. ``m`` is the user's, or else ``default_inner``."""
         assert m is not None
         return fill(drawn, budget, m)

@@ -96,7 +96,7 @@ class KRR(Method):
         undefined = [
             name
             for name, head in heads.items()
-            if head.integrand is not None and not head.integrand(y).isfinite().all()
+            if head.score_transform is not None and not head.score_transform(y).isfinite().all()
         ]
         warnings = [
             f"{name}: eta is not finite at some inner averages, so it was tuned on the plain score"

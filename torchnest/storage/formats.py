@@ -6,20 +6,21 @@ A state is what a ``state_dict``, a pickle and a copy hold.
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchnest import _files
+from torchnest import _files, _random
 from torchnest.inference.fit import Fit
 from torchnest.methods import Method
 from torchnest.storage import migrations
 from torchnest.storage.records import CODE, VERSION, pack, pack_head, unpack
 
 _FORMAT = "torchnest estimator"
+_CONTAINERS = (dict, list, tuple)
 
 Function = Callable[..., Any]
 
@@ -47,30 +48,48 @@ class Saved:
 
 
 def save(path: _files.StrPath, saved: Saved) -> None:
-    settings = {
+    content = {
         "heads": {pack(name): pack_head(head) for name, head in saved.heads.items()},
         "method": pack(saved.method),
-        "seed": pack(saved.seed),
+        "seed": None if saved.seed is None else _random.resolve(saved.seed),
         "parameters": saved.parameters,
+        "state": saved.state,
     }
-    _refuse_unloadable(settings)
-    _files.write(path, _FORMAT, VERSION, settings | {"state": saved.state})
+    _refuse_unloadable(content)
+    _files.write(path, _FORMAT, VERSION, content)
 
 
-def _refuse_unloadable(settings: dict[str, Any]) -> None:
-    """A head is the user's to change, so see now that it can be read, and not when it is needed."""
+def _refuse_unloadable(content: dict[str, Any]) -> None:
+    """Heads, settings and a subclass's state are the user's, so try now to read them back."""
+    leaves = [item for item in _nested(content) if type(item) not in (*_CONTAINERS, Tensor)]
     try:
         buffer = io.BytesIO()
-        torch.save(settings["parameters"], buffer)
+        torch.save(leaves, buffer)
         torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
     except Exception as error:  # pickling arbitrary objects can raise anything
         raise TypeError(
-            "cannot save: the state_dict of a head holds objects that load would refuse; "
-            "keep only tensors and builtins in it"
+            "cannot save: the state_dict holds objects that load would refuse; "
+            "keep only tensors and builtins in a head's state, and in any extra state"
         ) from error
-    for record in settings["heads"].values():
-        if record["kind"] != CODE["kind"]:
-            unpack(record)  # its constructor checks the values
+    for record in (*content["heads"].values(), content["method"]):
+        unpack(record, features=torch.clone)  # the constructors check the values
+    if _holds_code(content["state"]) and not _holds_code(content["method"]):
+        raise ValueError(
+            "cannot save: the fit used features that the method no longer has; "
+            "put that method back, or fit again"
+        )
+
+
+def _nested(value: Any) -> Iterator[Any]:
+    """The value, and all that its containers hold."""
+    yield value
+    if type(value) in _CONTAINERS:
+        for item in value.items() if isinstance(value, dict) else value:
+            yield from _nested(item)
+
+
+def _holds_code(record: Any) -> bool:
+    return any(item is CODE for item in _nested(record))
 
 
 def load(

@@ -43,12 +43,19 @@ _RENAMED_1 = {
     "Posterior": {"smooth": "errors", "reweighted": "prior_effects", "modelled": "model_share"},
     "LowRankGP": {"root": "covariance_root"},
 }
-_DEFAULT_SETTINGS_1: dict[str, Content] = {
-    "auto": {"trials": 8, "rank": None, "controls": True, "fresh_scenarios": True},
-    "krr": dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials"])
-    | {"objective": "dependent"},
-    "regression": {"order": None, "function": None},
-    "standard": {},
+# By the kind of its model, the method that made a fit, with the default settings of version 1.
+_METHODS_1: dict[str | None, Content] = {
+    "low-rank model": {
+        "kind": "auto",
+        "trials": 8,
+        "rank": None,
+        "controls": True,
+        "fresh_scenarios": True,
+    },
+    "kernel ridge": {"kind": "krr", "objective": "dependent"}
+    | dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials"]),
+    "polynomial": {"kind": "regression", "order": None},
+    None: {"kind": "standard"},
 }
 
 
@@ -71,11 +78,11 @@ def _state_2(state: Content) -> Content:
 def _file_2(file: Content) -> Content:
     settings = _record_2(file["settings"])["items"]
     if settings["method"] == {"kind": "code"}:
-        # A subclass of a method lost its settings. Its fit is whole, and names the base.
-        fit = _record_2(file["state"]["fit"])
-        settings["method"] = {"kind": fit["method"]} | _DEFAULT_SETTINGS_1[fit["method"]]
-        if fit["method"] == "regression":
-            settings["method"]["function"] = fit["surfaces"][0]["model"]["function"]
+        # A subclass of a method lost its settings. Its fit is whole, and shows the base.
+        model = _record_2(file["state"]["fit"])["surfaces"][0]["model"] or {}
+        settings["method"] = dict(_METHODS_1[model.get("kind")])
+        if "function" in model:
+            settings["method"]["function"] = model["function"]
     return {
         "heads": settings["heads"]["items"],
         "method": settings["method"],

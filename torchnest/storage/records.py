@@ -76,7 +76,7 @@ _KINDS = {
         LowRankGP, "x y noise features prior covariance_root coefficients held_out loo_variance"
     ),
     "features": _Kind(Features, "splines nystrom"),
-    "splines": _Kind(Splines, "columns centre scale knots transform"),
+    "splines": _Kind(Splines, "columns centre knots transform", scale="inverse_scale"),
     "nystrom": _Kind(Nystrom, "nu metric centres whitener"),
 }
 _NAMES = {kind.cls: name for name, kind in _KINDS.items()}

@@ -125,8 +125,8 @@ class CrossValidation:
             except ValueError:  # a singular fit, or predictions outside the domain of η
                 return held_out.new_full(held_out.shape[:-1], math.inf)
             error = torch.stack(gaps, -1)
-        elif head is not None and head.integrand is not None:
-            error = head.integrand(held_out) - head.integrand(self._y)
+        elif head is not None and head.score_transform is not None:
+            error = head.score_transform(held_out) - head.score_transform(self._y)
         else:
             error = held_out - self._y
         return error.square().mean(-1).nan_to_num(math.inf, math.inf)

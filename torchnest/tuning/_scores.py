@@ -16,7 +16,7 @@ def score_names(heads: Heads, folds: int | None = None) -> dict[str, str]:
     first: dict[Hashable, str] = {}
     names = {}
     for name, head in heads.items():
-        is_plain = not folds and head.integrand is None
+        is_plain = not folds and head.score_transform is None
         names[name] = PLAIN if is_plain else first.setdefault(_identity(head), f"head {name}")
     return names
 

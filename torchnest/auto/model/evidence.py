@@ -1,15 +1,16 @@
 """The variances of the model, by fixed-point steps on the marginal likelihood (the evidence).
 
-Feature k has the prior variance V_k = v_g ω_j, for its part g and its input j. The steps climb
+Feature k has the prior variance V_k = τ_t ω_j: that of its part t, times the relevance of its input
+j. With a = ``VARIANCE_PRIOR`` and n₀ = ``RELEVANCE_DOF``, the steps climb
 
-    log evidence + (a / 2) Σ_g log v_g − (n₀ / 2) Σ_j (log ω_j + 1 / ω_j).
+    log evidence + (a / 2) Σ_t log τ_t − (n₀ / 2) Σ_j (log ω_j + 1 / ω_j).
 
-The second term keeps each v_g from 0. The third makes the prior Student-t, so that a few inputs
-can stand out of many without each of hundreds being fitted to its noise. With γ_k = 1 − Σ_kk / V_k,
+The second term keeps each τ_t from 0. The third makes the prior Student-t, so that a few inputs can
+stand out of many without each of hundreds being fitted to its noise. With γ_k = 1 − S_kk / V_k,
 which is how far the data determine coefficient k, the steps are those of MacKay (1992):
 
-    v_g ← v_g (a + Σ μ_k² / V_k) / Σ γ_k          summed over the features of part g
-    ω_j ← (n₀ + ω_j Σ μ_k² / V_k) / (n₀ + Σ γ_k)  summed over those of input j
+    τ_t ← τ_t (a + Σ μ_k² / V_k) / Σ γ_k            summed over the features of part t
+    ω_j ← (n₀ + ω_j Σ μ_k² / V_k) / (n₀ + Σ γ_k)    summed over those of input j
     σ²  ← Σ_i p_i (y_i − f̂_i)² / (n − Σ γ_k)
 """
 
@@ -44,7 +45,7 @@ class Moments:
         return Moments(self.gram[:width, :width], self.cross[:width], self.total, self.n)
 
     def solve(self, prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """μ = Σ ΦᵀPy / σ², and the upper triangle U with UUᵀ = Σ = (ΦᵀPΦ / σ² + V⁻¹)⁻¹."""
+        """μ = S ΦᵀPy / σ², and the upper triangle U with UUᵀ = S = (ΦᵀPΦ / σ² + V⁻¹)⁻¹."""
         inverse = self.gram / noise
         inverse.diagonal().add_(1 / prior)
         root = inverse_root(inverse)
@@ -53,7 +54,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    parts: Tensor  # v, by Part
+    parts: Tensor  # τ, by Part
     relevance: Tensor  # ω, (d + 1,); the last is 1, for the features of no one input
     noise: Tensor  # σ²
 
@@ -105,7 +106,7 @@ def _step(moments: Moments, layout: Layout, old: Variances) -> Variances:
     input_dof = _sums(gamma, layout.input, groups)
     relevance = (input_size + constants.RELEVANCE_DOF) / (input_dof + constants.RELEVANCE_DOF)
     relevance[-1] = 1.0
-    if groups > 1:  # only the products v ω matter, so give ω the scale that its prior likes best
+    if groups > 1:  # only the products τ ω matter, so give ω the scale that its prior likes best
         scale = relevance[:-1].reciprocal().mean()
         relevance[:-1] *= scale
         parts[Part.LINEAR : Part.COMMON] /= scale

@@ -37,10 +37,10 @@ class LowRankGP(FixedNoiseGP):
         super().__init__(x, y, noise, StructuredKernel(features, prior))
         self.features = features  # φ
         self.prior = prior  # V
-        self.covariance_root = covariance_root  # the upper triangle U with UUᵀ = Σ
+        self.covariance_root = covariance_root  # the upper triangle U with UUᵀ = S
         self.coefficients = coefficients  # μ
         self.held_out = held_out  # f̂₋ᵢ
-        self.loo_variance = loo_variance  # the posterior variance of each f̂₋ᵢ
+        self.loo_variance = loo_variance  # v_i
 
     def forward(self, x: Tensor) -> torch.distributions.Distribution:
         return super().forward(x) + self.y.mean().item()
@@ -55,7 +55,7 @@ class LowRankGP(FixedNoiseGP):
         return self.features.combine(x, coefficients)
 
     def solve(self, y: Tensor) -> Tensor:
-        # μ = Σ ΦᵀPy / σ²
+        # μ = S ΦᵀPy / σ²
         chunks = _chunks(self.features.width, self.x, y / self.noise)
         cross = torch.stack([values @ self.features(rows) for rows, values in chunks]).sum(0)
         return self.covariance_root @ (cross @ self.covariance_root)
@@ -79,7 +79,7 @@ def leave_one_out(
 ) -> tuple[Tensor, Tensor]:
     """Each row's prediction from the others, and the posterior variance of that prediction.
 
-    With the variance of the fitted value, w_i = φ_iᵀΣφ_i, and the leverage h_i = w_i / noise_i,
+    With the variance of the fitted value, w_i = φ_iᵀSφ_i, and the leverage h_i = w_i / noise_i,
 
         f̂₋ᵢ = y_i − (y_i − f̂_i) / (1 − h_i),    v_i = w_i / (1 − h_i).
     """

@@ -13,7 +13,7 @@ from torchnest.auto.model.splines import Splines
 from torchnest.models.linalg import inverse_root, times_upper
 from torchnest.models.matern import matern
 
-_SOFTENING = 1e-8  # added to r², so that rounding cannot reach the cusp of a rough kernel
+_SOFTENING = 1e-8  # on squared distances, so that rounding cannot reach a rough kernel's cusp
 _JITTER = 1e-10
 _CHUNK_CELLS = 2**17  # so that a chunk's features stay in the cache
 _LEAST_CHUNK = 64
@@ -23,7 +23,7 @@ _LEAST_CHUNK = 64
 class Nystrom:
     """Features whose inner products are a Matérn kernel, exactly so at the centres.
 
-        φ(z) = K(z, centres) W,    WWᵀ = K(centres, centres)⁻¹
+        φ(u) = K(u, centres) W,    WWᵀ = K(centres, centres)⁻¹
 
     The whitener W is triangular, so the first features are those of the first centres alone.
     """
@@ -38,20 +38,20 @@ class Nystrom:
         mapped = project(centres, metric)
         return cls(nu, metric, mapped, whiten(correlation(mapped, mapped, nu)))
 
-    def to_centres(self, z: Tensor) -> Tensor:
-        """K(z, centres)."""
-        return correlation(project(z, self.metric), self.centres, self.nu)
+    def to_centres(self, u: Tensor) -> Tensor:
+        """K(u, centres)."""
+        return correlation(project(u, self.metric), self.centres, self.nu)
 
-    def __call__(self, z: Tensor) -> Tensor:
-        return times_upper(self.to_centres(z), self.whitener)
+    def __call__(self, u: Tensor) -> Tensor:
+        return times_upper(self.to_centres(u), self.whitener)
 
 
 def whiten(kernel: Tensor) -> Tensor:
     return inverse_root(kernel, _JITTER)
 
 
-def project(z: Tensor, metric: Tensor) -> Tensor:
-    return z * metric if metric.ndim == 1 else z @ metric
+def project(u: Tensor, metric: Tensor) -> Tensor:
+    return u * metric if metric.ndim == 1 else u @ metric
 
 
 def correlation(a: Tensor, b: Tensor, nu: float) -> Tensor:
@@ -77,9 +77,9 @@ class Features:
 
     def __call__(self, x: Tensor, whitened: bool = True) -> Tensor:
         """φ(x), ``(len(x), width)``. Not ``whitened``, its Matérn features lack the factor W."""
-        z = self.splines.standardize(x)
-        matern_part = self.nystrom(z) if whitened else self.nystrom.to_centres(z)
-        return torch.cat([self.splines(z), matern_part], 1)
+        u = self.splines.standardize(x)
+        matern_part = self.nystrom(u) if whitened else self.nystrom.to_centres(u)
+        return torch.cat([self.splines(u), matern_part], 1)
 
     def unwhitened(self, coefficients: Tensor) -> Tensor:
         """The same coefficients for features that are not whitened, which saves W on every row."""
@@ -94,10 +94,10 @@ class Features:
         cells = max(self.splines.transform[:, 0].numel(), self.rank, 1)
         chunks = []
         for rows in x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells)):
-            z = self.splines.standardize(rows)
-            value = curves(z)
+            u = self.splines.standardize(rows)
+            value = curves(u)
             if self.rank:
-                value.addmm_(matern_part, self.nystrom.to_centres(z).T)
+                value.addmm_(matern_part, self.nystrom.to_centres(u).T)
             chunks.append(value)
         return torch.cat(chunks, 1)
 

@@ -1,6 +1,6 @@
 """The additive features: a level, and for each input a slope and natural cubic splines.
 
-A natural cubic spline with the knots t is Σ_k a_k |z − t_k|³ plus a line, where a is orthogonal to
+A natural cubic spline with the knots t is Σ_k a_k |u − t_k|³ plus a line, where a is orthogonal to
 1 and t. Its roughness ∫ f″² is proportional to aᵀEa, with E_kl = |t_k − t_l|³. In a basis that
 makes E the identity, independent coefficients of equal variance are the smoothing spline's prior.
 """
@@ -29,7 +29,7 @@ class Part(IntEnum):
 
     LEVEL = 0
     LINEAR = auto()
-    QUADRATIC = auto()  # each input's first spline, the one nearest z²
+    QUADRATIC = auto()  # each input's first spline, the one nearest u²
     SPLINE = auto()  # its others
     COMMON = auto()  # the sums of the slopes and of the curvatures, which like inputs tend to share
     MATERN = auto()
@@ -44,17 +44,17 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Splines:
-    """The features [1, z, each input's splines, the two common ones] of the inputs that vary.
+    """The features [1, u, each input's splines, the two common ones] of the inputs that vary.
 
-    The splines are orthogonal to 1 and z. An input's first has unit variance, and so have its
+    The splines are orthogonal to 1 and u. An input's first has unit variance, and so have its
     others together.
     """
 
     columns: Tensor  # (d,) of x
     centre: Tensor  # (d,)
-    scale: Tensor  # (d,)
+    inverse_scale: Tensor  # (d,) u = (x − centre) · inverse_scale
     knots: Tensor  # (d, k)
-    transform: Tensor  # (d, k − 2, k + 2), from [|z − knots|³, 1, z] to the splines
+    transform: Tensor  # (d, k − 2, k + 2), from [|u − knots|³, 1, u] to the splines
 
     @classmethod
     def of(cls, x: Tensor, total: int) -> Splines:
@@ -64,10 +64,10 @@ class Splines:
         centre = centre[columns]
         scale = scale[columns]
         size = min(max(total // max(len(columns), 1), 1), constants.MOST_SPLINES_PER_INPUT)
-        z = (x[: constants.KNOT_ROWS, columns] - centre) * scale
+        u = (x[: constants.KNOT_ROWS, columns] - centre) * scale
         low, high = ((end[columns] - centre) * scale for end in x.aminmax(dim=0))
-        knots = _knots(z, low, high, size + 2)
-        return cls(columns, centre, scale, knots, _transform(z, knots))
+        knots = _knots(u, low, high, size + 2)
+        return cls(columns, centre, scale, knots, _transform(u, knots))
 
     @property
     def width(self) -> int:
@@ -76,30 +76,30 @@ class Splines:
 
     def standardize(self, x: Tensor) -> Tensor:
         kept = x if len(self.columns) == x.shape[1] else x[:, self.columns]
-        return (kept - self.centre).mul_(self.scale)
+        return (kept - self.centre).mul_(self.inverse_scale)
 
-    def __call__(self, z: Tensor) -> Tensor:
-        """The features of standardised inputs, ``(len(z), width)``."""
+    def __call__(self, u: Tensor) -> Tensor:
+        """The features of standardised inputs, ``(len(u), width)``."""
         cubic, level, slope = self.transform.split([self.knots.shape[1], 1, 1], -1)
-        curves = torch.addcmul(level, slope, z.T[:, None]).baddbmm_(cubic, _cubes(z, self.knots))
-        common = torch.stack([z.sum(1), curves[:, 0].sum(0)], 1) * self._pooling
-        return torch.cat([z.new_ones(len(z), 1), z, curves.flatten(0, 1).T, common], 1)
+        curves = torch.addcmul(level, slope, u.T[:, None]).baddbmm_(cubic, _cubes(u, self.knots))
+        common = torch.stack([u.sum(1), curves[:, 0].sum(0)], 1) * self._pooling
+        return torch.cat([u.new_ones(len(u), 1), u, curves.flatten(0, 1).T, common], 1)
 
     def combination(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
-        """z ↦ ``coefficients @ self(z)ᵀ``, with the transform applied once and not to each row."""
+        """u ↦ ``coefficients @ self(u)ᵀ``, with the transform applied once and not to each row."""
         d, size = self.transform.shape[:2]
         level, linear, curves, common = coefficients.split([1, d, d * size, _COMMON_FEATURES], 1)
         common_slope, common_curve = (common * self._pooling).split(1, 1)
-        # The coefficients of [|z − knots|³, 1, z], for each input.
+        # The coefficients of [|u − knots|³, 1, u], for each input.
         raw = torch.einsum("kds,dst->kdt", curves.unflatten(1, (d, size)), self.transform)
         raw = raw + common_curve[..., None] * self.transform[:, 0]
         cubic = raw[..., :-2].flatten(1)
         level = level + raw[..., -2].sum(1, keepdim=True)
         linear = linear + common_slope + raw[..., -1]
 
-        def combine(z: Tensor) -> Tensor:
-            line = torch.addmm(level, linear, z.T)
-            return line.addmm_(cubic, _cubes(z, self.knots).flatten(0, 1))
+        def combine(u: Tensor) -> Tensor:
+            line = torch.addmm(level, linear, u.T)
+            return line.addmm_(cubic, _cubes(u, self.knots).flatten(0, 1))
 
         return combine
 
@@ -119,31 +119,31 @@ class Splines:
         return d**-0.5 if d >= constants.LEAST_INPUTS_TO_POOL else 0.0
 
 
-def _knots(z: Tensor, low: Tensor, high: Tensor, count: int) -> Tensor:
+def _knots(u: Tensor, low: Tensor, high: Tensor, count: int) -> Tensor:
     """Quantiles of each input, drawn a little towards an even spacing of its range."""
-    levels = torch.linspace(0, 1, count, dtype=z.dtype, device=z.device)
-    quantiles = z.T.sort().values[:, (levels * (len(z) - 1)).round().long()]
+    levels = torch.linspace(0, 1, count, dtype=u.dtype, device=u.device)
+    quantiles = u.T.sort().values[:, (levels * (len(u) - 1)).round().long()]
     return quantiles.lerp(low[:, None].lerp(high[:, None], levels), constants.EVEN_KNOTS)
 
 
-def _transform(z: Tensor, knots: Tensor) -> Tensor:
+def _transform(u: Tensor, knots: Tensor) -> Tensor:
     # The a that are orthogonal to 1 and t, in a basis in which aᵀEa is a sum of squares.
     line = torch.stack([torch.ones_like(knots), knots], -1)
     natural = torch.linalg.qr(line, mode="complete").Q[..., 2:]
     roughness = natural.mT @ (knots[..., None] - knots[:, None]).abs().pow(3) @ natural
     cubic = torch.linalg.solve_triangular(torch.linalg.cholesky(roughness), natural.mT, upper=False)
 
-    # Less their regression on 1 and z.
-    values = cubic @ _cubes(z, knots)
-    affine = torch.stack([torch.ones_like(z.T), z.T], 1)
-    trend = values @ affine.mT / len(z)
+    # Less their regression on 1 and u.
+    values = cubic @ _cubes(u, knots)
+    affine = torch.stack([torch.ones_like(u.T), u.T], 1)
+    trend = values @ affine.mT / len(u)
     curves = values - trend @ affine
 
-    # Rotated so that the first is the one nearest z², and can have a variance of its own.
+    # Rotated so that the first is the one nearest u², and can have a variance of its own.
     covariance = curves @ curves.mT
     ridge = _RIDGE * values.square().sum((1, 2))[:, None] + _RIDGE_FLOOR
     covariance.diagonal(0, 1, 2).add_(ridge)
-    nearest = torch.linalg.solve(covariance, curves @ z.T.square()[..., None])
+    nearest = torch.linalg.solve(covariance, curves @ u.T.square()[..., None])
     rotation = torch.linalg.qr(nearest, mode="complete").Q.mT
     rotation = rotation * torch.where(rotation[:, :1] @ nearest < 0, -1.0, 1.0)
 
@@ -155,6 +155,6 @@ def _transform(z: Tensor, knots: Tensor) -> Tensor:
     return rotation @ torch.cat([cubic, -trend], -1) * scale[..., None]
 
 
-def _cubes(z: Tensor, knots: Tensor) -> Tensor:
-    """|z − t|³, ``(d, k, rows)``."""
-    return (z.T.contiguous()[:, None] - knots[..., None]).abs_().pow_(3)
+def _cubes(u: Tensor, knots: Tensor) -> Tensor:
+    """|u − t|³, ``(d, k, rows)``."""
+    return (u.T.contiguous()[:, None] - knots[..., None]).abs_().pow_(3)
