@@ -30,6 +30,7 @@ class Head(nn.Module):
         value_range: The least and the greatest value of θ.
         score_transform: The elementwise function η by which tuning compares a prediction with an
             inner average. None stands for the identity, which gives the plain squared error.
+        is_average: Whether θ is E[η(Z)], whose error needs no resamples that reach its tail.
 
     Example:
         >>> import torchnest as tn
@@ -47,6 +48,7 @@ class Head(nn.Module):
 
     value_range: tuple[float, float] = (-math.inf, math.inf)
     score_transform: Callable[[Tensor], Tensor] | None = None
+    is_average: bool = False
 
     def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
         """θ for each set of values of Z.

@@ -129,7 +129,7 @@ class NestedEstimator(nn.Module):
 
         Returns:
             A scalar tensor for each head. It is differentiable in ``x``, and in the ``y`` of
-            ``fit`` at fixed hyperparameters.
+            ``fit`` at fixed hyperparameters. For ``"auto"`` the gradient in y is approximate.
         """
         return results.values(self.internal_fit(), as_heads(self.heads), self._scenarios(x))
 

@@ -32,6 +32,7 @@ class _Average(Head):
     """A head of the form E[η(Z)]. Its influence is η′."""
 
     eta: Callable[[Tensor], Tensor]
+    is_average = True
 
     def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
         z = checked(z)

@@ -76,7 +76,8 @@ class Result(Mapping[str, Estimate]):
         scenarios: How many scenarios the heads were applied over.
         seed: The seed that repeats this result.
         hyperparameters: Those of each head's fit.
-        trace: Every tuning trial.
+        trace: Every tuning trial. For ``"auto"`` the first is the untuned default, whose plain
+            score is lowered by the margin that a tuned one must beat.
         diagnostics: How well the samples support the fit.
         times: Seconds, by stage.
     """

@@ -13,7 +13,7 @@ from torch import nn
 
 from torchnest._checks import integer, positive
 from torchnest._head import as_head
-from torchnest.heads import CVaR, Exceedance, ExpectedExcess, Mean, VaR
+from torchnest.heads import CVaR, Exceedance, ExpectedExcess, VaR
 
 __all__ = ["Allocation", "Rate", "Thresholds", "allocation", "rate", "thresholds"]
 
@@ -144,6 +144,6 @@ def _powers(head: nn.Module, alpha: float, beta: float, gamma: float) -> tuple[f
         return alpha, 1
     if isinstance(head, ExpectedExcess):
         return alpha + 1, 1
-    if isinstance(head, Mean) or as_head(head).score_transform is not None:
+    if as_head(head).is_average:
         return None
     raise TypeError(f"the theory covers torchnest's own heads, such as VaR(0.99); got {head!r}")

@@ -47,7 +47,8 @@ def draw_prior_effects(model: LowRankGP, stream: Stream) -> Tensor:
 
         ∂μ / ∂log τ = S (μ / V on the part's features),    stderr(log τ) = √(2 / (1 + Σ_k γ_k²))
 
-    γ_k = 1 − S_kk / V_k is how far the data determine coefficient k of that part.
+    γ_k = 1 − S_kk / V_k is how far the data determine coefficient k of that part. The Matérn
+    part takes the larger ``SMOOTHING_BIAS_ALLOWANCE`` for its standard error.
     """
     root = model.covariance_root
     part = model.features.splines.layout(model.features.rank).part

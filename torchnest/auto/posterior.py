@@ -90,7 +90,8 @@ class Posterior(Surface):
 
         held_out = self.model.loo()
         residual = self.residual
-        if dy is not None:  # what a change of ȳ adds to the fit, it does not add to the residual
+        if dy is not None:
+            # Approximately: f̂₋ᵢ moves as the fit does, and r̃ takes the rest of the change of ȳ.
             refitted = self.evaluate(None, coefficients - coefficients.detach())
             held_out = held_out + refitted
             residual = residual + dy - refitted

@@ -42,7 +42,7 @@ class Candidate:
     signal_to_noise: float  # ρ; 0 for no Matérn part
     coefficients: Tensor  # on the correlations with the centres
     residual: Tensor  # of the standardised averages, not scaled by √p
-    deviance: float
+    deviance: float  # the default candidate's has the search's penalty taken off
 
 
 def lowest(candidates: list[Candidate]) -> Candidate:

@@ -107,9 +107,7 @@ def head_warnings(heads: Heads, paired: Draws, n: int) -> Iterator[str]:
     z = paired.loss[0, :_DRAWS]
     for name, head in heads.items():
         if (share := head.outside_domain(z).double().mean().item()) > _STRAY_SHARE:
-            what = (
-                "the head is not defined" if head.score_transform is None else "eta is not finite"
-            )
+            what = "eta is not finite" if head.is_average else "the head is not defined"
             yield (
                 f"{name}: {what} at {share:.0%} of the plausible values of E[Y|X], which were "
                 "moved to the edge of its domain; check that E[Y|X] stays inside it"

@@ -1,10 +1,12 @@
 """From draws to a value, its two errors and its interval. Every estimate comes this way.
 
-value        = the median, over pairs of opposite draws, of the pair's mean head
-fit error    = the standard deviation of the head over the perturbed draws
-outer error  = its standard deviation over bootstrap resamples of the scenarios
-stderr       = √(fit error² + outer error²)
-interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr, kept within the head's range
+    value        = the median, over pairs of opposite draws, of the pair's mean head
+    fit error    = the standard deviation of the head over the perturbed draws
+    outer error  = its standard deviation over bootstrap resamples of the scenarios
+    stderr       = √(fit error² + outer error²)
+    interval     = centre ± Φ⁻¹((1 + confidence) / 2) · stderr
+
+The centre is the value, unless the head's range has an end: see ``with_interval``.
 """
 
 from __future__ import annotations
@@ -93,7 +95,7 @@ def _resample_size(heads: Heads, paired: Draws) -> int:
 
     Averages are left out: their error scales exactly as 1 / √k, however small k is.
     """
-    others = [head for head in heads.values() if head.score_transform is None]
+    others = [head for head in heads.values() if not head.is_average]
     tails = [head.deciding_tail(paired.loss[0, 0], None) for head in others]
     return max([_RESAMPLE_SIZE, *(math.ceil(_RESAMPLED_TAIL / tail) for tail in tails if tail)])
 
