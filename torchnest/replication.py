@@ -19,12 +19,15 @@ __all__ = ["Accuracy", "replicate"]
 
 @dataclass(frozen=True)
 class Accuracy:
-    """One head's errors over the replications, each with its standard error.
+    """One head's errors over the replications.
 
     Attributes:
         bias: mean(θ̂ − θ).
+        bias_stderr: Its standard error.
         rrmse: The relative root mean squared error, √mean((θ̂ − θ)²) / |θ|.
+        rrmse_stderr: Its standard error.
         coverage: The share of intervals that hold θ.
+        coverage_stderr: Its standard error.
         estimates: Those of each replication, in order.
     """
 

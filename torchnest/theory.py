@@ -19,14 +19,25 @@ __all__ = ["Allocation", "Rate", "Thresholds", "allocation", "rate", "thresholds
 
 
 class Rate(NamedTuple):
-    """The exponents κ and κ̃."""
+    """The exponents of the error bound.
+
+    Attributes:
+        kappa: κ, of the budget.
+        log_power: κ̃, of its logarithm.
+    """
 
     kappa: float
     log_power: float
 
 
 class Allocation(NamedTuple):
-    """Scenarios, inner samples for each, and λ."""
+    """A way to spend a budget.
+
+    Attributes:
+        n: The scenarios.
+        m: The inner samples for each.
+        regularization: λ.
+    """
 
     n: int
     m: int
@@ -34,7 +45,12 @@ class Allocation(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """The ν from which κ ≥ 1/3 and κ = 1/2: 0 for any, ∞ for only in the limit, None for never."""
+    """The ν from which a rate holds: 0 for any, ∞ for only in the limit, and None for never.
+
+    Attributes:
+        cubic: That for κ ≥ 1/3.
+        square_root: That for κ = 1/2.
+    """
 
     cubic: float | None
     square_root: float | None
