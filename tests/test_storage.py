@@ -161,6 +161,26 @@ def test_what_could_not_be_loaded_is_not_saved(data, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_loader_that_shares_one_dictionary_keeps_its_other_entries(heads, data):
+    """Some training libraries walk the modules themselves, and hand each the whole state_dict."""
+
+    def parent():
+        risk = tn.NestedEstimator(heads, method=tn.KRR(trials=2), seed=0)
+        return torch.nn.ModuleDict({"risk": risk, "after": Scaled(1.0)})
+
+    def load(module, prefix=""):
+        module._load_from_state_dict(state, prefix, {}, True, [], [], [])
+        for name, child in module.named_children():
+            load(child, f"{prefix}{name}.")
+
+    source, target = parent(), parent()
+    source["risk"].fit(*data)
+    state = source.state_dict() | {"after.scale": torch.tensor(3.0)}
+    load(target)
+    assert target["after"].scale == 3
+    assert target["risk"].estimate() == source["risk"].estimate()
+
+
 class WithLayer(tn.NestedEstimator):
     def __init__(self, heads):
         super().__init__(heads, method="standard")

@@ -303,7 +303,8 @@ class _Models(nn.ModuleList):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
         # The stored state has just rebuilt them, so their own entries, of any release, are moot.
-        state_dict.clear()
+        for key in [key for key in state_dict if key.startswith(prefix)]:
+            del state_dict[key]
         state_dict.update(self.state_dict(prefix=prefix))
 
 
