@@ -127,6 +127,13 @@ def test_a_head_with_a_domain_of_its_own(normal):
     assert abs(found.value - Geometric()(x**2 + 0.03)) < 3 * found.stderr
 
 
+def test_the_domain_of_an_average_is_that_of_eta_whatever_tunes_it():
+    class PlainlyTuned(tn.Expectation):
+        score_transform = None
+
+    assert PlainlyTuned(torch.log).outside_domain(torch.tensor([-1.0, 1])).tolist() == [True, False]
+
+
 def test_a_head_sees_copied_rows_as_rows(data):
     """So one that centres its values, by a hook or in η, centres them on the right mean."""
     hooked = tn.CVaR(0.9)

@@ -88,7 +88,7 @@ class Expectation(_Average):
         self.eta = eta
 
     def outside_domain(self, z: Tensor) -> Tensor:
-        return ~self.score_transform(z.detach()).isfinite()
+        return ~torch.as_tensor(self.eta(z.detach()), device=z.device).isfinite()
 
     def extra_repr(self) -> str:
         return getattr(self.eta, "__name__", "")
@@ -194,15 +194,15 @@ class Exceedance(_Threshold):
     def influence(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
         # 1{low ≤ z ≤ high} / (high − low), whose mean is the density at the threshold.
         z = checked(z)
-        reached = self._reached(z, weights)
-        if reached == 0 or math.isclose(reached, 1):
+        level = 1 - self._reached(z, weights)
+        if not 0 < level < 1:
             return torch.zeros_like(z)
-        low, high = window(z, 1 - reached, weights)
+        low, high = window(z, level, weights)
         return between(z, low, high) / (high - low)
 
     def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float:
         reached = self._reached(z, weights)
-        return max(min(reached, 1 - reached), 0.0)
+        return min(reached, 1 - reached)
 
 
 class _Quantile(Head):
