@@ -1,0 +1,273 @@
+"""Problems drawn at random from a seed, so that no default can be fitted to them.
+
+A problem has a law for its inputs, a shape for f = E[Y | X], a law for the noise, the sizes n and
+m, and six heads. It is a simulator, and its true values come from f on a million scenarios.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from scipy.special import expit, ndtr, ndtri
+
+import torchnest as tn
+
+INPUTS = ("normal", "lognormal", "Pareto", "bounded", "discrete", "correlated")
+SHAPES = ("smooth", "kinked", "jumping", "saturating", "convex", "interacting", "rough", "flat")
+NOISES = ("normal", "lognormal", "Bernoulli", "compound Poisson", "Student")
+INNER = (1, 2, 3, 5, 10, 20)
+LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
+
+WELL_POSED_TAIL = 10  # scenarios
+_ATOM = 0.01  # a single value with this share of a tail's probability is an atom
+_PILOT = 2**15  # the scenarios that set a problem's scales and thresholds
+_TRUTH = 2**20
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def _log_uniform(rng: Generator, low: float, high: float) -> float:
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def _pick(rng: Generator, options):
+    return options[rng.integers(len(options))]
+
+
+class _Inputs:
+    """Exchangeable inputs of one law, scaled to a mean near 0 and a deviation near 1."""
+
+    def __init__(self, kind: str, rng: Generator) -> None:
+        self.kind = kind
+        self.volatility = rng.uniform(0.25, 1.0)
+        self.tail_index = _log_uniform(rng, 2.5, 8) if kind == "Pareto" else math.inf
+        self.power = _log_uniform(rng, 0.5, 2)
+        self.levels = _pick(rng, (2, 3, 5, 12, 40))
+        self.correlation = rng.uniform(0.3, 0.9)
+        pilot = self._raw(rng, _PILOT, 1)
+        self.centre = pilot.mean()
+        self.scale = pilot.std()
+
+    def __call__(self, rng: Generator, n: int, d: int) -> np.ndarray:
+        return (self._raw(rng, n, d) - self.centre) / self.scale
+
+    def _raw(self, rng: Generator, n: int, d: int) -> np.ndarray:
+        if self.kind == "Pareto":
+            return rng.pareto(self.tail_index, (n, d))
+        if self.kind in ("bounded", "discrete"):
+            unit = rng.random((n, d)) ** self.power
+            return unit if self.kind == "bounded" else np.floor(unit * self.levels)
+        normal = rng.standard_normal((n, d))
+        if self.kind == "lognormal":
+            return np.exp(self.volatility * normal)
+        if self.kind == "correlated":
+            factor = rng.standard_normal((n, 1))
+            return self.correlation**0.5 * factor + (1 - self.correlation) ** 0.5 * normal
+        return normal
+
+
+def _index(rng: Generator, pilot: np.ndarray) -> Function:
+    """A linear combination of the inputs, of unit variance."""
+    weights = rng.lognormal(0, 0.7, pilot.shape[1])
+    weights *= rng.choice([-1, 1], len(weights), p=_pick(rng, ([0, 1], [0.5, 0.5])))
+    weights /= (pilot @ weights).std()
+    return lambda s: s @ weights
+
+
+def _shape(kind: str, rng: Generator, pilot: np.ndarray, heavy: bool) -> tuple[Function, float]:
+    """f of the inputs that matter, and the power of an input at which it grows."""
+    a = _index(rng, pilot)
+    b = _index(rng, pilot)
+    size = rng.uniform(0.3, 1.5)
+    knot = np.quantile(a(pilot), rng.uniform(0.2, 0.9)) + 1e-6  # beside any discrete value
+    rate = _log_uniform(rng, 0.7, 3)
+    phase = rng.uniform(0, 2 * math.pi)
+    power = rng.uniform(1.2, 1.6)
+    frequency = _log_uniform(rng, 10, 1e4)
+    default = ndtri(_log_uniform(rng, 0.005, 0.1))
+
+    def wave(s: np.ndarray) -> np.ndarray:
+        return np.sin(frequency * b(s) + phase)
+
+    def softplus(v: np.ndarray) -> np.ndarray:
+        return np.logaddexp(0, v)
+
+    forms: dict[str, list[tuple[Function, float]]] = {
+        "smooth": [
+            (a, 1),
+            (lambda s: a(s) + size * b(np.sin(rate * s + phase)), 1),
+            (lambda s: a(s) + size * np.sin(rate * b(s) / 2 + phase), 1),
+        ],
+        "kinked": [
+            (lambda s: np.maximum(a(s) - knot, 0), 1),
+            (lambda s: np.abs(a(s) - knot) + size * b(s) / 3, 1),
+            (lambda s: np.maximum(a(s), size * b(s) / 2), 1),
+            (lambda s: a(np.maximum(s - knot, 0)) + b(s) / 5, 1),
+        ],
+        "jumping": [
+            (lambda s: 2.0 * (a(s) > knot) + size * b(s), 1),
+            (lambda s: 2.0 * a(s > knot) + size * b(s), 1),
+        ],
+        "saturating": [
+            (lambda s: expit(rate * (a(s) - knot)), 0),
+            (lambda s: a(np.tanh(rate * s / 2)), 0),
+            (lambda s: -softplus(-rate * (a(s) - knot)), 1),
+        ],
+        "convex": [
+            (lambda s: softplus(rate * (a(s) - knot)) ** power, power),
+            (lambda s: ndtr((default + 0.45 * a(s)) / 0.9), 0),  # Vasicek's chance of default
+            (lambda s: 1 / (1 - 0.95 * expit(size * a(s))), 0),  # a queue's waiting time
+            (lambda s: softplus(a(s)), 1) if heavy else (lambda s: np.exp(size * a(s) / 2), 1),
+        ],
+        "interacting": [
+            (lambda s: a(s) + size * s[:, 0] * s[:, 1], 1),
+            (lambda s: a(s) * (size + np.tanh(rate * b(s))), 1),
+            (lambda s: a(s) + size * b(s * np.roll(s, 1, axis=1)), 1),
+        ],
+        "rough": [
+            (lambda s: a(s) + size * wave(s) / 1.5, 1),
+            (lambda s: a(s) + size * expit(rate * (a(s) - knot)) * wave(s), 1),
+        ],
+        "flat": [(lambda s: np.zeros(len(s)), 0)],
+    }
+    return _pick(rng, forms[kind])
+
+
+class _Noise:
+    """Turns a shape into a loss Z, and Z into inner samples whose mean it is."""
+
+    def __init__(self, kind: str, rng: Generator, shape: np.ndarray) -> None:
+        self.kind = kind
+        is_counted = kind in ("Bernoulli", "compound Poisson")
+        self.growth = 0.5 if is_counted else _pick(rng, (0, 0, 0.5, 1))  # sd ∝ Z^growth
+        self.volatility = rng.uniform(0.5, 1.25)
+        self.dof = _log_uniform(rng, 3, 8)
+        self.severity = _log_uniform(rng, 0.5, 4)  # the gamma shape of a claim
+
+        # Z is positive, and a probability is also capped, so the most extreme values are cut.
+        self.scale = shape.std() or 1.0
+        self.low = shape.min()
+        self.high = shape.max() if kind == "Bernoulli" else math.inf
+        self.floor = _log_uniform(rng, 0.02, 1)
+        self.unit = 1.0
+        if kind == "Bernoulli":
+            self.unit = _log_uniform(rng, 0.3, 1) / self.loss(shape).max() * 0.99
+
+        z = self.loss(shape)
+        signal = z.std() if shape.std() else z.mean()
+        self.loudness = _log_uniform(rng, 0.05, 10)  # of one inner sample, over the signal
+        if kind == "Bernoulli":
+            self.loudness = np.mean(z * (1 - z)) ** 0.5 / signal
+        self.deviation = self.loudness * signal / np.mean(z ** (2 * self.growth)) ** 0.5
+
+    def loss(self, shape: np.ndarray) -> np.ndarray:
+        cut = np.clip(shape, self.low, self.high)
+        return self.unit * ((cut - self.low) / self.scale + self.floor)
+
+    def __call__(self, rng: Generator, z: np.ndarray, m: int) -> np.ndarray:
+        z = np.broadcast_to(z[:, None], (len(z), m))
+        if self.kind == "Bernoulli":
+            return (rng.random(z.shape) < z).astype(float)
+        if self.kind == "compound Poisson":
+            claim = self.deviation**2 / (1 + 1 / self.severity)  # the mean of one
+            return rng.gamma(self.severity * rng.poisson(z / claim), claim / self.severity)
+        if self.kind == "lognormal":
+            s = self.volatility
+            unit = (rng.lognormal(-(s**2) / 2, s, z.shape) - 1) / math.expm1(s**2) ** 0.5
+        elif self.kind == "Student":
+            unit = rng.standard_t(self.dof, z.shape) * (1 - 2 / self.dof) ** 0.5
+        else:
+            unit = rng.standard_normal(z.shape)
+        return z + self.deviation * z**self.growth * unit
+
+
+@dataclass(frozen=True)
+class Truth:
+    value: float
+    ill_posed: str  # the reason, or "" for a problem that is well posed
+
+
+class Problem:
+    """The problem of a seed."""
+
+    def __init__(self, seed: int) -> None:
+        rng = np.random.default_rng([seed, 0])
+        self.seed = seed
+        self.n = round(_log_uniform(rng, 300, 10_000))
+        self.m = _pick(rng, INNER)
+        shape = _pick(rng, SHAPES)
+        least = 2 if shape == "interacting" else 1
+        self.d = int(_log_uniform(rng, least, 101))
+        self._active = int(_log_uniform(rng, least, self.d + 1))  # the first so many matter
+        self._units = rng.lognormal(0, 2, self.d)
+        self._origin = rng.normal(0, 3, self.d)
+
+        self._inputs = _Inputs(_pick(rng, INPUTS), rng)
+        pilot = self._inputs(rng, _PILOT, self._active)
+        heavy = self._inputs.kind in ("lognormal", "Pareto")
+        self._shape, power = _shape(shape, rng, pilot, heavy)
+        self._noise = _Noise(_pick(rng, NOISES), rng, self._shape(pilot))
+        is_bounded = not power or self._noise.kind == "Bernoulli"
+        self._moments = math.inf if is_bounded else self._inputs.tail_index / power  # of Z
+        self.heads = self._heads(rng, self._loss(pilot))
+        self.kinds = {"f": shape, "inputs": self._inputs.kind, "noise": self._noise.kind}
+        self.loudness = float(self._noise.loudness)
+        self.growing = bool(self._noise.growth)
+
+    def _heads(self, rng: Generator, z: np.ndarray) -> dict:
+        threshold = float(np.quantile(z, _pick(rng, LEVELS)))
+        level = _pick(rng, LEVELS)
+        lower = rng.random() < 0.2  # as the lower end of a credible interval
+        heads = {
+            "mean": tn.Mean(),
+            "quadratic": tn.Quadratic(float(z.mean() * _pick(rng, (0, 1)))),
+            "excess": tn.ExpectedExcess(threshold),
+            "exceedance": tn.Exceedance(threshold),
+            "var": tn.VaR(round(1 - level, 3) if lower else level),
+            "cvar": tn.CVaR(level),
+        }
+        if self._moments <= 2.5:  # E Z² is infinite, or too nearly so to compute
+            del heads["quadratic"]
+        return heads
+
+    def _loss(self, s: np.ndarray) -> np.ndarray:
+        return self._noise.loss(self._shape(s[:, : self._active]))
+
+    def outer(self, n, generator):
+        s = self._inputs(tn.simulators.numpy_rng(generator), n, self.d)
+        return torch.from_numpy((s + self._origin) * self._units)
+
+    def conditional_mean(self, x):
+        return torch.from_numpy(self._loss(x.numpy() / self._units - self._origin))
+
+    def inner(self, x, m, generator):
+        z = self.conditional_mean(x).numpy()
+        return torch.from_numpy(self._noise(tn.simulators.numpy_rng(generator), z, m))
+
+    def truth(self) -> dict[str, Truth]:
+        rng = np.random.default_rng([self.seed, 1])
+        blocks = (self._inputs(rng, _PILOT, self._active) for _ in range(_TRUTH // _PILOT))
+        z = torch.from_numpy(np.concatenate([self._loss(s) for s in blocks]))
+        return {
+            name: Truth(head(z).item(), self._ill_posed(name, z))
+            for name, head in self.heads.items()
+        }
+
+    def _ill_posed(self, name: str, z: torch.Tensor) -> str:
+        if self._moments <= (4 if name == "quadratic" else 2):
+            return "infinite variance"
+        if name in ("mean", "quadratic"):
+            return ""
+        head = self.heads[name]
+        if name in ("var", "cvar"):
+            point = tn.VaR(head.level)(z).item()
+            tail = min(head.level, 1 - head.level)
+        else:
+            point = head.threshold
+            tail = (z >= point - 1e-12).double().mean().item()
+        if ((z - point).abs() < 1e-12).double().mean() > _ATOM * tail:
+            return "atom"
+        return "thin tail" if self.n * tail < WELL_POSED_TAIL else ""
