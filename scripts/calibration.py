@@ -3,18 +3,26 @@
 
 Each problem is fitted once. Its heads are then estimated over the fitted scenarios, and over new
 ones as in a run. Seeds below 100,000 are for development, and the others for reports.
+
+The script uses only the public API, so with an earlier release on PYTHONPATH and another --label
+it makes a baseline for --against.
 """
 
 import argparse
+import importlib
 import json
+import math
 import multiprocessing
 import os
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
+import calibration_report
 import torch
 from random_problems import Problem
 
@@ -22,60 +30,114 @@ import torchnest as tn
 
 NEW_SCENARIOS = 2**15
 
+# The constants of the default method that turn each heuristic off.
+WITHOUT = {
+    "warp": {"HEAVY_DEVIATION": math.inf},
+    "common-features": {"LEAST_INPUTS_TO_POOL": math.inf},
+    "noise-model": {"NOISE_LEAST_ROWS": math.inf},
+    "skew-test": {"SKEW_CORRELATION": math.inf},
+    "weights-check": {"WEIGHTED_LOSS_STDERRS": math.inf},
+    "relevance": {"RELEVANCE_DOF": 1e9},
+    "variance-prior": {"VARIANCE_PRIOR": 0.0},
+    "untuned-part": {"FEW_INPUTS": 0},
+    "interaction-guess": {"INTERACTION_MARGIN": 1e9},
+    "stretching": {"STRETCHES": 0},
+    "polish": {"POLISH_ROWS": 0},
+    "link": {"LINK_SCALES": (1e-9, 1e-9)},
+    "link-slope": {"SLOPE_RANGE": (1.0, 1.0)},
+    "band-variance": {"BAND_SHARE": 0.0},
+    "strata": {"STRATA_ROUGHNESS": math.inf},
+}
 
-def records(seed: int) -> list[dict]:
+
+def records(problem: Problem, truth: dict[str, dict]) -> list[dict]:
     """One record for each head and each set of scenarios."""
-    problem = Problem(seed)
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(problem.seed)
     x = problem.outer(problem.n, generator)
     y = problem.inner(x, problem.m, generator)
     new = problem.outer(NEW_SCENARIOS, generator)
 
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        estimator = tn.NestedEstimator(problem.heads, seed=seed).fit(x, y)
+        estimator = tn.NestedEstimator(problem.heads, seed=problem.seed).fit(x, y)
         results = {"fitted": estimator.estimate(), "new": estimator.estimate(new)}
     seconds = time.perf_counter() - started
 
-    labels = problem.kinds | {"seed": seed, "n": problem.n, "m": problem.m, "d": problem.d}
-    labels |= {"loudness": problem.loudness, "growing": problem.growing, "seconds": seconds}
+    labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
+    labels |= problem.kinds | {"loudness": problem.loudness, "growing": problem.growing}
     return [
         labels
-        | {"scenarios": scenarios, "head": name, "truth": truth.value, "ill": truth.ill_posed}
-        | {"value": result[name].value, "stderr": result[name].stderr}
-        | {"low": result[name].interval[0], "high": result[name].interval[1]}
-        | {"warnings": _warnings_for(name, result)}
-        for name, truth in problem.truth().items()
+        | {"seconds": seconds, "scenarios": scenarios, "head": name}
+        | {"truth": truth[name]["value"], "ill": truth[name]["ill_posed"]}
+        | {"value": found.value, "stderr": found.stderr}
+        | {"low": found.interval[0], "high": found.interval[1]}
+        | {"warnings": warnings_for(name, result)}
         for scenarios, result in results.items()
+        for name, found in result.items()
     ]
 
 
-def _warnings_for(name: str, result: tn.Result) -> list[str]:
+def warnings_for(name: str, result: tn.Result) -> list[str]:
     """Those that a user who asked for this head alone would see."""
     others = tuple(f"{other}:" for other in result if other != name)
     return [text for text in result.diagnostics.warnings if not text.startswith(others)]
 
 
-def _keep(folder: Path, seed: int) -> None:
-    path = folder / f"{seed}.json"
+def _kept(path: Path, make: Callable[[], object]):
     if not path.exists():
-        path.with_suffix(".partial").write_text(json.dumps(records(seed)))
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.with_suffix(".partial").write_text(json.dumps(make()))
         path.with_suffix(".partial").replace(path)
+    return json.loads(path.read_text())
+
+
+def solve(out: Path, label: str, seed: int) -> list[dict]:
+    """A problem's records. They and its true values are kept, so that a study resumes."""
+
+    def make() -> list[dict]:
+        problem = Problem(seed)
+        truth = _kept(
+            out / "truth" / f"{seed}.json",
+            lambda: {name: asdict(truth) for name, truth in problem.truth().items()},
+        )
+        return records(problem, truth)
+
+    return _kept(out / label / f"{seed}.json", make)
+
+
+def _turn_off(heuristic: str | None) -> None:
+    for name, value in WITHOUT.get(heuristic, {}).items():
+        constants = importlib.import_module("torchnest.auto.constants")
+        assert hasattr(constants, name), name
+        setattr(constants, name, value)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True, help="finished problems are kept here")
-    parser.add_argument("--first", type=int, default=100_000, help="the first seed")
-    parser.add_argument("--problems", type=int, default=3000)
-    parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
-    arguments = parser.parse_args()
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("--out", type=Path, required=True, help="finished problems are kept here")
+    add("--first", type=int, default=100_000, help="the first seed")
+    add("--problems", type=int, default=3000)
+    add("--without", choices=WITHOUT, help="a heuristic to turn off")
+    add("--label", help='the folder of this study within --out; "default", or from --without')
+    add("--against", metavar="LABEL", help="a finished study of the same seeds to compare with")
+    add("--workers", type=int, default=os.cpu_count(), help="local processes")
+    options = parser.parse_args()
 
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    seeds = range(arguments.first, arguments.first + arguments.problems)
+    label = options.label or (f"without-{options.without}" if options.without else "default")
+    seeds = range(options.first, options.first + options.problems)
     os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' torch and NumPy
-    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as executor:
-        list(executor.map(partial(_keep, arguments.out), seeds))
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(options.workers, context, _turn_off, (options.without,)) as executor:
+        solved = list(executor.map(partial(solve, options.out, label), seeds))
+
+    baseline = None
+    if options.against:
+        paths = (options.out / options.against / f"{seed}.json" for seed in seeds)
+        baseline = [record for path in paths for record in json.loads(path.read_text())]
+    print(calibration_report.report([record for each in solved for record in each], baseline))
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "models": {"samples"},
     "simulators": {"models"},
     "tuning": {"samples", "heads", "result", "models"},
-    "inference": {"samples", "result", "models"},
+    "inference": {"samples", "heads", "result", "models"},
     "sampling": {"samples", "simulators"},
     "auto": {"samples", "heads", "result", "models", "tuning", "inference", "sampling"},
     "methods": {"samples", "result", "models", "tuning", "inference", "sampling", "auto"},
@@ -31,7 +31,7 @@ MAY_IMPORT = {
     "storage": {"samples", "heads", "result", "models", "inference", "auto", "methods"},
     "estimator": {"samples", "result", "simulators", "inference", "sampling", "methods", "storage"},
     "information": {"samples", "heads", "result", "inference", "estimator"},
-    "plots": {"result", "replication", "estimator"},
+    "plots": {"heads", "result", "inference", "replication", "estimator"},
     "sklearn": {"heads", "estimator"},
     "cli": set(),
 }

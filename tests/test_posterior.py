@@ -1,23 +1,23 @@
 """Step 8 of the default method, and the path from draws to intervals, against other answers."""
 
+import copy
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import stats
 
 import torchnest as tn
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.auto.coefficients import draw_errors, draw_prior_effects
+from torchnest.auto.bands import Bands, membership
+from torchnest.auto.coefficients import draw_errors
+from torchnest.auto.lenders import Lenders
 from torchnest.auto.link import Link
-from torchnest.auto.model.splines import Part
 from torchnest.auto.roughness import draw_shares
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import measure, with_interval
-from torchnest.samples import Averages
 
 
 def stream():
@@ -29,10 +29,14 @@ def posterior_of(x, y):
     return estimator.fit(x, y).internal_fit().surfaces[0]
 
 
-def dense(model, prior=None):
+def errors_of(model):
+    return draw_errors(model, (model.y - model.loo()).abs(), stream())[0]
+
+
+def dense(model):
     """The posterior mean and covariance of f at the fitted scenarios, from the n × n kernel."""
     features = model.features(model.x)
-    kernel = features * (model.prior if prior is None else prior) @ features.T
+    kernel = features * model.prior @ features.T
     gain = torch.linalg.solve(kernel + model.noise.diag(), kernel).T
     return model.y.mean() + gain @ (model.y - model.y.mean()), kernel - gain @ kernel
 
@@ -47,7 +51,7 @@ def linear(normal):
 def test_the_errors_have_the_dense_posterior_covariance(linear, normal, monkeypatch):
     monkeypatch.setattr(constants, "DRAWS", 4000)
     model = linear.model
-    errors, _ = draw_errors(model, stream())
+    errors = errors_of(model).tuned
     contrasts = torch.cat([normal(800, 5), torch.ones(800, 1)], 1)
     found = (model.evaluate(model.x, errors) @ contrasts).var(0)
     expected = (contrasts.T @ dense(model)[1] @ contrasts).diag()
@@ -61,30 +65,21 @@ def test_the_errors_follow_noise_that_the_model_misses(normal, monkeypatch):
     monkeypatch.setattr(constants, "DRAWS", 2000)
     x = normal(4000)
     model = posterior_of(x, 3 * x + x.abs() * normal(4000)).model
-    slopes = model.evaluate(model.x, draw_errors(model, stream())[0]) @ model.x[:, 0] / 4000
+    slopes = model.evaluate(model.x, errors_of(model).tuned) @ model.x[:, 0] / 4000
     terms = x**4
     stderr = (3 * terms.square().mean() / 4000).sqrt() / terms.mean()
     assert abs(slopes.var() * 4000 / terms.mean() - 1) < 3 * (stderr**2 + 2 / 2000) ** 0.5
 
 
-def test_the_prior_effects_are_the_slopes_of_dense_refits(data):
-    class Units:
-        def normal(self, draws, parts):
-            return torch.eye(parts, dtype=torch.float64)
+def test_a_prior_that_the_rows_leave_open_widens_the_errors(linear, normal):
+    def widening(model):
+        errors = errors_of(model)
+        tuned, perturbed = (model.evaluate(model.x, e) for e in (errors.tuned, errors.perturbed))
+        return perturbed.square().mean() / tuned.square().mean()
 
-    model = posterior_of(*data).model
-    effects = model.evaluate(model.x, draw_prior_effects(model, Units()))
-    parts = model.features.splines.layout(model.features.rank).part
-    features = model.features(model.x)
-    inverse = torch.linalg.inv(features * model.prior @ features.T + model.noise.diag())
-    for effect, part in zip(effects, list(Part)[1:], strict=True):
-        step = 1e-3 * (parts == part).double()
-        up, down = (dense(model, model.prior * (sign * step).exp())[0] for sign in (1, -1))
-        gamma = (model.prior * (features.T @ inverse @ features).diag())[parts == part]
-        stderr = (2 / (1 + gamma.square().sum())).sqrt().item()
-        if part == Part.MATERN:
-            stderr = max(stderr, constants.SMOOTHING_BIAS_ALLOWANCE)
-        torch.testing.assert_close(effect, stderr * (up - down) / 2e-3, rtol=1e-3, atol=1e-5)
+    x = normal(800, 60)
+    assert widening(posterior_of(x, x.sum(1) + 0.1 * normal(800)).model) < 1.1
+    assert widening(posterior_of(x, normal(800)).model) > 1.2
 
 
 def test_paired_draws_restore_the_dense_posterior_variance(linear):
@@ -96,71 +91,100 @@ def test_paired_draws_restore_the_dense_posterior_variance(linear):
 
 
 def test_a_share_of_one_gives_back_the_averages(linear):
-    rough = replace(linear, shares=torch.ones_like(linear.shares))
-    rough = replace(rough, residual=rough.y - rough.model.loo() - rough.link(rough.model.loo()))
+    rough = copy.copy(linear)
+    rough.share = torch.ones_like(linear.share)
     z = rough.paired(None, 800, None)
-    torch.testing.assert_close(z, linear.y.expand_as(z))
+    torch.testing.assert_close(z, linear.y.expand_as(z), rtol=0, atol=1e-4)
 
 
 def test_perturbed_draws_give_the_error_of_a_mean(linear):
     expected = dense(linear.model)[1].mean().sqrt()
     for x in (None, linear.model.x):
-        found = linear.perturbed(x).mean(-1).std()
+        found = linear.perturbed(x, torch.arange(800)).mean(-1).std()
         assert abs(found / expected - 1) < 3 / (2 * constants.DRAWS) ** 0.5
 
 
-@pytest.mark.parametrize(("rough", "model_share"), [(0.3, 0.4), (1.0, 0.05)])
-def test_the_shares_are_quantiles_of_their_posterior(rough, model_share, normal):
+def test_membership_interpolates(normal):
+    knots, values, at = normal(6).sort().values, normal(6), 2 * normal(50)
+    np.testing.assert_allclose(values @ membership(knots, at), np.interp(at, knots, values))
+
+
+@pytest.mark.parametrize(("rough", "modelled"), [(0.3, 0.3), (1.0, 0.05)])
+def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, monkeypatch):
+    """With one band, against a sum over a fine grid of its share and of the common term."""
+    monkeypatch.setattr(constants, "DRAWS", 2000)
     y = rough**0.5 * normal(300, 1) + normal(300, 3)
-    rows = Averages(y, y.mean(1), torch.full((300,), 3.0), y.var(1), None)
-    shares = draw_shares(rows.y, torch.ones_like(rows.y), model_share, rows, stream()).sort().values
+    band = Bands(y.new_zeros(1), y.new_full((1, 300), 1 / 300))
+    median, shares = draw_shares(
+        band, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2, stream()
+    )
 
-    noise, squares = (rows.variance / 3).numpy(), rows.y.square().numpy()
+    noise, squares = (y.var(1) / 3).numpy(), y.mean(1).square().numpy()
     ratio = noise.mean() / squares.mean()
-    stderr = (noise - ratio * squares).std() / squares.mean() / 300**0.5
+    stderr = max((noise - ratio * squares).std() / squares.mean(), ratio) / 300**0.5
+    logs, common = np.linspace(-6, 0, 3000), np.linspace(-4, 17, 2000)[:, None]
+    own = logs - math.log(modelled / squares.mean()) - common
+    prior = stats.cauchy.pdf(common, scale=constants.COMMON_SCALE)
+    prior = (prior * stats.t.pdf(own, constants.BAND_DOF, scale=constants.BAND_SCALE)).sum(0)
+    mass = prior * stats.norm.pdf(1 - ratio, np.exp(logs), constants.BAND_OVERLAP * stderr)
+    levels = np.interp(torch.cat([median, shares[:, 0]]).log(), logs, mass.cumsum() / mass.sum())
+    assert levels[0] == pytest.approx(0.5, abs=0.03)
+    assert stats.kstest(levels[1:], "uniform").statistic < 0.05
 
-    def density(log_s):
-        prior = stats.cauchy.pdf(log_s, math.log(model_share), constants.SHARE_PRIOR_SCALE)
-        return prior * stats.norm.pdf(1 - ratio, np.exp(log_s), stderr)
 
-    logs = np.linspace(math.log(model_share) - constants.SHARE_GRID_LOGS, 0, 100_000)
-    cdf = integrate.cumulative_trapezoid(density(logs), logs, initial=0)
-    levels = np.interp(shares.log(), logs, cdf / cdf[-1])
-    np.testing.assert_allclose(levels, (np.arange(128) + 0.5) / 128, atol=0.01)
-
-
-class Predictions:
-    """All that a link reads of a model."""
-
-    def __init__(self, prediction, y):
-        self.loo, self.y, self.noise = lambda: prediction, y, torch.ones_like(y)
+def test_roughness_in_one_tail_stays_there(normal):
+    x = normal(3000)
+    f = 3 * x + 2 * (x > 1) * normal(3000)
+    z = posterior_of(x, f[:, None] + normal(3000, 4)).paired(None, 3000, None)
+    for tail in (tn.CVaR(0.98), tn.VaR(0.1)):
+        assert tail(z).mean().item() == pytest.approx(tail(f).item(), abs=0.2)
 
 
 def link_of(prediction, residual, normal):
-    signs = normal(2000, len(residual)).sign()
-    return Link.of(Predictions(prediction, prediction + residual), signs * residual, stream())
+    ones = torch.ones_like(residual)
+    link = Link(prediction, residual, ones, stream())
+    refits = normal(2000, len(residual)).sign() * (residual - link(prediction))
+    return link, link.errors(link.draw_errors(refits, stream()), prediction)
 
 
-def test_the_link_and_its_error_are_those_of_least_squares(normal):
-    prediction, at = normal(3000), torch.tensor([-1.5, 0, 1.5], dtype=torch.float64)
-    residual = 0.2 * (prediction**2 - 1) + normal(3000)
-    link = link_of(prediction, residual, normal)
-    basis, new = (
-        link.splines(link.splines.standardize(p[:, None]))[:, 2:6] for p in (prediction, at)
-    )
-    covariance = torch.linalg.inv(basis.T @ basis)
-    stderr = (new @ covariance @ new.T).diag().sqrt()
-    assert ((link(at) - new @ covariance @ basis.T @ residual).abs() < 2 * stderr).all()
-    assert ((link(at) - 0.2 * (at**2 - 1)).abs() < 3 * stderr).all()
-    # Shrinkage can take the error down to that of the quadratic term alone, and no further.
-    least = (at**2 - 1).abs() / (2 * 3000) ** 0.5
-    assert (0.8 * least < link.errors(at).std(0)).all()
-    assert (link.errors(at).std(0) < 1.1 * stderr).all()
+def test_the_link_is_the_posterior_of_its_prior(normal, monkeypatch):
+    """With one scale for every hinge, it is a Gaussian process, here solved densely."""
+    monkeypatch.setattr(constants, "LINK_SCALES", (0.2, 0.2))
+    monkeypatch.setattr(constants, "LINK_LOCAL_SCALE", 0.0)
+    prediction = normal(600)
+    residual = 0.2 * prediction**2 + normal(600)
+    link, errors = link_of(prediction, residual, normal)
+    middle = len(link.knots) // 2
+    hinges = [(knot - prediction).relu() for knot in link.knots[:middle]]
+    hinges += [(prediction - knot).relu() for knot in link.knots[middle:]]
+    kernel = 0.2**2 * (basis := torch.stack([*hinges, prediction], 1).T).T @ basis
+    kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
+    gain = torch.linalg.solve(kernel + torch.eye(600), kernel)
+    torch.testing.assert_close(link(prediction), residual.mean() + gain @ residual)
+    ratio = errors.var(0).mean() / ((kernel - gain @ kernel).diag().mean() + 1 / 600)
+    assert ratio.item() == pytest.approx(1, abs=0.2)
 
 
-def test_noise_alone_gets_no_link(normal):
-    prediction = normal(3000)
-    assert not link_of(prediction, normal(3000), normal)(prediction).any()
+def test_the_link_takes_a_clear_bias_in_a_tail_and_leaves_noise_alone(normal):
+    prediction, noise = normal(3000), normal(3000)
+    bias, tail = 4 * (prediction - 1.8).relu(), prediction > 2.3
+    link, errors = link_of(prediction, bias + noise, normal)
+    error = errors[:, tail].mean(1).std()
+    assert abs((link(prediction) - bias)[tail].mean()) < 3 * error < 0.25 * bias[tail].mean()
+    # The one-step correction in full would have the error 1 / √rows.
+    _, quiet = link_of(prediction, noise, normal)
+    assert quiet[:, tail].mean(1).std() < 0.7 / tail.sum() ** 0.5
+
+
+def test_lenders_are_near_in_prediction_and_of_the_same_stratum(normal):
+    position, prediction = normal(2000), normal(5000)
+    strata, wanted = torch.arange(2000) % 2, torch.arange(5000) % 2
+    lenders = Lenders(position, strata)
+    places = lenders.places(prediction, wanted)
+    for rows in (lenders.rows(places), *lenders.resampled_rows(places, 2, stream())):
+        assert torch.equal(strata[rows], wanted)
+        gaps = torch.special.ndtr(position[rows]) - torch.special.ndtr(prediction)
+        assert gaps.abs().max() < 0.04
 
 
 @pytest.mark.parametrize("n", [2000, 100_000])
@@ -177,13 +201,27 @@ def test_the_errors_of_draws_match_their_closed_forms(n, normal):
         assert found[name].outer_error == pytest.approx(deviation / n**0.5, rel=3 / 320**0.5)
 
 
+def test_the_skewness_of_the_outer_error_matches_its_closed_form():
+    """For exponential losses, max(Z − VaR, 0) has the moments t, 2t and 6t in a tail of t."""
+    z = -torch.log1p(-(torch.arange(200_000, dtype=torch.float64) + 0.5) / 200_000)
+    found = measure(
+        {"mean": tn.Mean(), "cvar": tn.CVaR(0.9)}, Draws(z[None, None, None], None, False), None, 0
+    )
+    for name, t in {"mean": 1, "cvar": 0.1}.items():
+        skewness = (6 * t - 6 * t**2 + 2 * t**3) / (2 * t - t**2) ** 1.5
+        assert found[name].skewness * 200_000**0.5 == pytest.approx(skewness, rel=0.01)
+    # A Poisson count of 100 has the stderr 10 and the skewness 0.1, and its root a constant error.
+    roots = 10 + stats.norm.ppf([0.025, 0.975]) / 2
+    assert with_interval(100, 10, 0.95, tn.Mean(), 0.1).interval == pytest.approx(roots**2)
+
+
 def test_intervals():
     q = stats.norm.ppf(0.975)
     assert with_interval(1, 0.5, 0.95, tn.Mean()).interval == pytest.approx((1 - q / 2, 1 + q / 2))
-    roots = 2 - q / 4, 2 + q / 4  # √4, with the standard error 1 / (2 √4)
-    assert with_interval(4, 1, 0.95, tn.Quadratic()).interval == pytest.approx(np.square(roots))
+    ends = np.array([4 - q, (2 + q / 4) ** 2])  # √4 has the standard error 1 / (2 √4)
+    assert with_interval(4, 1, 0.95, tn.Quadratic()).interval == pytest.approx(ends)
     near_one = with_interval(0.96, 0.01, 0.95, tn.Exceedance(0)).interval
-    assert near_one == pytest.approx(1 - np.square(roots)[::-1] / 100)
+    assert near_one == pytest.approx(1 - ends[::-1] / 100)
     assert with_interval(0.01, 1, 0.95, tn.Exceedance(0)).interval == (0, 1)
 
 

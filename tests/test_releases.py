@@ -30,13 +30,17 @@ HEADS = {
 }
 
 
-def values(result):
-    return {name: estimate.value for name, estimate in result.items()}
+def assert_values(result, released):
+    """Corrections to the default method move its estimates, but not by more than their errors."""
+    assert list(result) == list(released)
+    for name, found in result.items():
+        moved = found.stderr if result.method == "auto" else None
+        assert found.value == pytest.approx(released[name], abs=moved)
 
 
 def assert_whole(estimator, name):
     expected, result = EXPECTED[name], estimator.estimate()
-    assert values(result) == pytest.approx(expected["values"])
+    assert_values(result, expected["values"])
     assert estimator.samples.y.sum().item() == pytest.approx(expected["y"])
     assert len(result.trace) == expected["trials"]
     assert result.diagnostics.loo_r2 == expected["loo_r2"]
@@ -49,7 +53,7 @@ def assert_whole(estimator, name):
 def test_version_one_files_open(name):
     expected = json.loads((FIXTURES / "expected-v1.json").read_text())[name]
     result = tn.NestedEstimator.load(FIXTURES / f"{name}-v1.pt").estimate()
-    assert values(result) == pytest.approx(expected)
+    assert_values(result, expected)
 
 
 def test_a_version_one_file_with_copied_rows_and_own_code():
@@ -69,6 +73,26 @@ def test_version_two_files_open(name):
     estimator = tn.NestedEstimator.load(FIXTURES / "v2" / f"{name}.pt", features=torch.sin)
     assert estimator.method == METHODS[name]
     assert_whole(estimator, name)
+
+
+def test_the_noise_of_an_old_fit_is_recovered_from_its_samples_and_controls():
+    old = pickle.loads((V1 / "auto.pickle").read_bytes())
+    kept = old.samples
+    new = tn.NestedEstimator(HEADS, seed=1)
+    new.fit(kept.x, kept.y, controls=kept.controls, counts=kept.counts)
+    recovered, fitted = (each.internal_fit().surfaces[0] for each in (old, new))
+    assert recovered.replicates == fitted.replicates
+    assert (recovered.noise - fitted.noise).abs().mean() < 0.1 * fitted.noise.mean()
+
+
+def test_a_version_three_file_opens():
+    """It has weights, antithetic pairs and a warped input."""
+    expected = json.loads((FIXTURES / "v3" / "expected.json").read_text())
+    estimator = tn.NestedEstimator.load(FIXTURES / "v3" / "auto.pt")
+    assert_values(estimator.estimate(), expected["values"])
+    assert estimator.predict([[2.0, 0.5]]).item() == pytest.approx(expected["prediction"])
+    assert estimator.samples.weights.sum().item() == pytest.approx(expected["weights"])
+    assert estimator.samples.antithetic
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -3,13 +3,18 @@
 import csv
 from dataclasses import replace
 
+import calibration
+import calibration_report
 import numpy as np
 import peers
 import problems
 import pytest
 import reproduce
 import torch
+from random_problems import NOISES, Problem
 from studies import Case, Study, ratio
+
+from torchnest.auto import constants
 
 
 def test_a_study_resumes_and_measures_the_ratio(tmp_path, monkeypatch):
@@ -37,3 +42,32 @@ def test_the_numpy_peer_simulates_the_same_portfolio():
     for power in (1, 2):
         gaps = ours**power - theirs**power
         assert abs(gaps.mean()) < 4 * gaps.std() / 8000**0.5
+
+
+def test_random_problems_simulate_their_own_means_and_loudness():
+    generator, seen = torch.Generator().manual_seed(0), set()
+    for problem in map(Problem, range(12)):
+        x = problem.outer(2000, generator)
+        z = problem.conditional_mean(x)
+        noise = problem.inner(x, 20, generator) - z[:, None]
+        for terms in (noise, noise * (z - z.mean())[:, None]):
+            assert terms.sum().abs() <= 4 * terms.norm()
+        if problem.kinds["f"] != "flat":
+            assert (noise.std() / z.std()).item() == pytest.approx(problem.loudness, rel=0.3)
+        seen.add(problem.kinds["noise"])
+    assert seen == set(NOISES)
+
+
+def test_the_calibration_study_resumes_and_counts(tmp_path, monkeypatch):
+    seed = next(p.seed for p in map(Problem, range(99)) if p.n < 600 and p.d < 5)
+    records = calibration.solve(tmp_path, "default", seed)
+    monkeypatch.setattr(calibration, "records", None)
+    assert calibration.solve(tmp_path, "default", seed) == records
+
+    right = {"ill": "", "truth": 1.0, "value": 1.1, "stderr": 0.1, "low": 0.9, "high": 1.3}
+    made = [record | right | {"warnings": []} for record in records[:4]]
+    made[0] |= {"truth": 2.0}
+    row = calibration_report.report(made, made).splitlines()[2].split()
+    assert (row[0], row[2], row[5], row[8], row[11]) == ("all", "75.00", "25.00", "25.00", "0.00")
+    for switches in calibration.WITHOUT.values():
+        assert all(getattr(constants, name) != off for name, off in switches.items())

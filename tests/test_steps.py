@@ -1,5 +1,7 @@
 """Steps 3 to 7 of the default method, each against an independent answer."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,7 +12,8 @@ from torchnest.auto import constants
 from torchnest.auto.additive import Design, fit_additive
 from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
 from torchnest.auto.model.splines import Layout, Part, Splines
-from torchnest.auto.noise import model_noise
+from torchnest.auto.noise import weigh
+from torchnest.auto.rank import solve
 from torchnest.auto.sweep import Sweep
 from torchnest.samples import Averages, as_samples
 
@@ -125,11 +128,34 @@ def test_the_misfit_has_the_gradient_of_its_minimum(additive):
 
 
 @pytest.mark.parametrize("m", [1, 4])
-def test_the_precisions_follow_the_noise(m, normal):
+def test_the_precisions_follow_the_noise_unless_it_is_skewed(m, normal):
     x = normal(6000, 2)
-    deviation = 1 + 2 * x[:, 0].sigmoid()
+    deviation = 1 + 4 * x[:, 0].sigmoid()
     counts = torch.arange(6000) % m + 1
-    samples = as_samples(x, x[:, 1:] + deviation[:, None] * normal(6000, m), counts=counts)
-    precision = model_noise(fit_additive(Averages.of(samples))).precision
+
+    def precision(noise):
+        samples = as_samples(x, x[:, 1:] + deviation[:, None] * noise, counts=counts)
+        return weigh(fit_additive(Averages.of(samples)))[1]
+
     true = counts / deviation**2
-    assert (precision / true).log().std() < 0.35 * true.log().std()
+    assert (precision(normal(6000, m)) / true).log().std() < 0.35 * true.log().std()
+    assert len(precision(normal(6000, m) ** 2 - 1).unique()) == m
+
+
+def test_a_heavy_tailed_input_is_warped_only_where_that_fits_better(normal):
+    x = torch.cat([(2 * normal(500, 1)).exp(), normal(500, 1)], 1)
+
+    def warp(f):
+        return fit_additive(Averages.of(as_samples(x, f + 0.1 * normal(500)))).data.splines.warp
+
+    assert warp(x[:, 0].log()).columns.tolist() == [0]
+    assert warp(x[:, 0]) is None
+
+
+def test_rows_that_are_all_but_interpolated_keep_their_residuals(normal):
+    """A Matérn part that is white noise at the rows predicts none of them from the others."""
+    x, y = normal(200, 5), normal(200)
+    additive = fit_additive(Averages.of(as_samples(x, y)))
+    white = replace(Sweep(additive)(x.new_ones(5), 1.5, 1e-3), signal_to_noise=1e12)
+    model = solve(additive, torch.ones_like(y), white, None).model
+    assert (y - model.loo()).square().mean().item() == pytest.approx(y.var().item(), rel=0.1)

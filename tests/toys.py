@@ -33,6 +33,16 @@ class Controlled(Linear):
         return x.sum(1, keepdim=True) + self.noise * (shocks[0] + 0.1 * shocks[1]), shocks[0]
 
 
+class Mirrored(Linear):
+    """The second half of each row's shocks mirrors the first."""
+
+    def inner(self, x, m, generator):
+        self.drawn += len(x) * m
+        shocks = torch.randn(len(x), m // 2, generator=generator, dtype=x.dtype)
+        shocks = torch.cat([shocks, -shocks], 1)
+        return x.sum(1, keepdim=True) + self.noise * shocks + 0.02 * (shocks**2 - 1)
+
+
 class Fatal(Linear):
     """Ends its process, once, in the fourth block that any process starts."""
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchnest._weights import probabilities, weighted
+
 
 class Head(nn.Module):
     """The base of all heads: a functional θ = T(Z) of the distribution of a loss Z.
@@ -19,7 +21,7 @@ class Head(nn.Module):
 
     - ``value_range`` keeps the interval within the values that θ can take.
     - ``deciding_tail`` warns where too few scenarios decide θ.
-    - ``influence`` says which scenarios decide θ, and so gives the default tail.
+    - ``influence`` says which scenarios decide θ, which gives the default tail and the skew.
     - ``outside_domain`` keeps the plausible values where the head is defined.
     - ``score_transform`` tunes the fit for this head.
     - ``marked_loss`` puts θ on ``plots.distribution``.
@@ -53,7 +55,8 @@ class Head(nn.Module):
     def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
         """θ for each set of values of Z.
 
-        A subclass that cannot use ``weights`` should leave them out of its signature.
+        A subclass that cannot use ``weights`` should leave them out of its signature. It is then
+        given equally likely values with the same distribution.
 
         Args:
             z: Values of Z, ``(..., n)``. The last axis runs over scenarios.
@@ -84,7 +87,7 @@ class Head(nn.Module):
             z = checked(z).detach().clone().requires_grad_()
             shares = probabilities(z, weights)
             try:
-                value = self(z) if weights is None else self(z, weights=shares.to(z.dtype))
+                value = weighted(self, z, None if weights is None else shares.to(z.dtype))
                 (gradient,) = torch.autograd.grad(value, z)
             except RuntimeError as error:
                 raise NotImplementedError(
@@ -190,31 +193,3 @@ def checked(z: Tensor) -> Tensor:
         where = (~z.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"a head got NaN or infinity at index {where}; it needs finite values")
     return z
-
-
-def probabilities(z: Tensor, weights: Tensor | None) -> Tensor:
-    """Each scenario's share of the ``weights``, ``(n,)`` in float64."""
-    n = z.shape[-1]
-    if weights is None:
-        return z.new_full((n,), 1 / n, dtype=torch.float64)
-    weights = _checked_weights(z, weights)
-    relative = weights / weights.max()  # so that the sum cannot overflow
-    return relative / relative.sum()
-
-
-def _checked_weights(z: Tensor, weights: Any) -> Tensor:
-    weights = torch.as_tensor(weights, dtype=torch.float64, device=z.device)
-    if weights.shape != z.shape[-1:]:
-        raise ValueError(
-            f"weights must have shape ({z.shape[-1]},), one for each scenario; "
-            f"got {tuple(weights.shape)}"
-        )
-    if len(bad := (~weights.isfinite() | (weights < 0)).nonzero()):
-        index = int(bad[0])
-        raise ValueError(
-            f"weights must be finite and not negative, but weight {index} (counting from 0) is "
-            f"{weights[index]:g}; repair it, or make it 0"
-        )
-    if not weights.any():
-        raise ValueError("the weights are all zero; give at least one scenario some weight")
-    return weights

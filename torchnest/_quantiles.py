@@ -7,7 +7,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
-from torchnest._head import probabilities
+from torchnest._weights import effective_number, probabilities
 
 _EPSILON = math.ulp(1.0)
 # Cited: Hall and Sheather's (1988) bandwidth has the factor 1.5 z², with z for 95% intervals.
@@ -55,7 +55,7 @@ def window(z: Tensor, level: float, weights: Tensor | None) -> tuple[Tensor, Ten
     The bandwidth is h = (1.5 z² φ(u)² / ((2u² + 1) n))^(1/3) with u = Φ⁻¹(level), and with n the
     effective number of scenarios.
     """
-    n = 1 / probabilities(z, weights).square().sum().item()
+    n = z.shape[-1] if weights is None else effective_number(probabilities(z, weights))
     u = NormalDist().inv_cdf(level)
     bandwidth = math.cbrt(_HALL_SHEATHER * NormalDist().pdf(u) ** 2 / ((2 * u**2 + 1) * n))
     low, _ = upper_tail(z, max(level - bandwidth, 0), weights)

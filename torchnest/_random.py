@@ -38,5 +38,14 @@ class Stream:
     def integers(self, high: int, *shape: int) -> Tensor:
         return torch.as_tensor(self._rng.integers(high, size=shape), device=self._device)
 
+    def levels(self, n: int) -> Tensor:
+        """The middles of n equal parts of (0, 1), in random order."""
+        return (self.permutation(n).double() + 0.5) / n
+
+    def choices(self, probabilities: Tensor, n: int) -> Tensor:
+        """n indices in random order, each as often as its probability asks, to within one."""
+        found = torch.searchsorted(probabilities.cumsum(0), self.levels(n))
+        return found.clamp_max(len(probabilities) - 1)
+
     def permutation(self, n: int) -> Tensor:
         return torch.as_tensor(self._rng.permutation(n), device=self._device)

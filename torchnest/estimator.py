@@ -19,10 +19,19 @@ from torchnest._files import StrPath
 from torchnest._head import as_heads
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
+from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.result import Result
-from torchnest.samples import Samples, as_samples, as_scenarios
+from torchnest.samples import (
+    Samples,
+    as_samples,
+    as_scenarios,
+    as_weights,
+    label_warnings,
+    pair_up,
+)
+from torchnest.sampling.antithetic import Pairs, in_pairs
 from torchnest.sampling.blocks import Sampler, default_block, simulator_device
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.simulators import Simulator
@@ -77,7 +86,16 @@ class NestedEstimator(nn.Module):
         """The heads, by name."""
         return dict(zip(self._names, self._heads, strict=True))
 
-    def fit(self, x: Any, y: Any, *, controls: Any = None, counts: Any = None) -> Self:
+    def fit(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        controls: Any = None,
+        counts: Any = None,
+        weights: Any = None,
+        antithetic: bool = False,
+    ) -> Self:
         """Tune and fit on samples that you already have: tensors, arrays, lists or data frames.
 
         Args:
@@ -86,13 +104,22 @@ class NestedEstimator(nn.Module):
             controls: Control variates, ``(n, m, p)``, whose mean given x is zero.
             counts: Where rows differ, how many inner samples each has, ``(n,)``. A row's other
                 entries are ignored.
+            weights: Each scenario's probability or likelihood ratio, ``(n,)``, on any scale. They
+                weight the heads, and not the regression.
+            antithetic: Whether the inner samples come in antithetic pairs, as neighbours or as the
+                two halves of a row.
 
         Returns:
             The estimator.
         """
         with _ordinary_tensors():
             samples = as_samples(x, y, controls, counts, self._device)
-            self._train(samples, _random.resolve(self.seed))
+            weights_given = as_weights(weights, samples.x)
+            if weights_given is not None:
+                samples = replace(samples, weights=weights_given.detach())
+            doubts = label_warnings(x, y=y, controls=controls, counts=counts, weights=weights)
+            samples = pair_up(samples) if antithetic else samples
+            self._train(samples, _random.resolve(self.seed), doubts=tuple(doubts))
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
@@ -109,29 +136,38 @@ class NestedEstimator(nn.Module):
         if head is not None and head not in fit.choice:
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
-        return model.evaluate(as_scenarios(x, fit.samples.x, fit.samples.names), model.coefficients)
+        x = as_scenarios(x, fit.samples.x, fit.samples.names)
+        for message in reach_warnings(fit.samples, x, None, each=True):
+            warnings.warn(message, DataWarning, stacklevel=_CALLER - 1)
+        return model.evaluate(x, model.coefficients)
 
-    def estimate(self, x: Any = None, *, confidence: float = 0.95) -> Result:
+    def estimate(self, x: Any = None, *, weights: Any = None, confidence: float = 0.95) -> Result:
         """Every head's value, standard error and interval.
 
         Args:
             x: The scenarios to apply the heads over, ``(k, d)``. By default, the fitted ones.
+            weights: Those of the scenarios, ``(k,)``, on any scale. By default the fitted ones
+                keep the weights given to ``fit``, and others have equal ones.
             confidence: Of the intervals.
         """
         confidence = probability("confidence", confidence)
-        return self._result(self._scenarios(x), confidence)
+        doubts = tuple(label_warnings(x, weights=weights))
+        return self._result(self._scenarios(x, weights), confidence, doubts)
 
-    def forward(self, x: Any = None) -> dict[str, Tensor]:
+    def forward(self, x: Any = None, weights: Any = None) -> dict[str, Tensor]:
         """The values of ``estimate``, for training.
 
         Args:
             x: As in ``estimate``.
+            weights: As in ``estimate``.
 
         Returns:
-            A scalar tensor for each head. It is differentiable in ``x``, and in the ``y`` of
-            ``fit`` at fixed hyperparameters. For ``"auto"`` the gradient in y is approximate.
+            A scalar tensor for each head. It is differentiable in ``x`` and ``weights``, and in the
+            ``y`` of ``fit`` at fixed hyperparameters. For ``"auto"`` the gradient in y is
+            approximate.
         """
-        return results.values(self.internal_fit(), as_heads(self.heads), self._scenarios(x))
+        scenarios = self._scenarios(x, weights)
+        return results.values(self.internal_fit(), as_heads(self.heads), scenarios)
 
     def run(
         self,
@@ -143,6 +179,7 @@ class NestedEstimator(nn.Module):
         executor: Any = None,
         checkpoint: StrPath | None = None,
         block: int | None = None,
+        antithetic: bool = False,
     ) -> Result:
         """Simulate, fit and estimate.
 
@@ -155,12 +192,16 @@ class NestedEstimator(nn.Module):
                 the result.
             checkpoint: A folder that keeps finished blocks, so that the same call resumes.
             block: About how many inner samples make one seeded block of work.
+            antithetic: Whether the two samples of ``inner(x, 2, generator)`` are an antithetic
+                pair. ``budget`` and ``inner`` count both.
         """
         started = time.perf_counter()
         method = self.method
         device = simulator_device(simulator, self._device)
         budget = integer("budget", budget)
         confidence = probability("confidence", confidence)
+        if antithetic:
+            budget, inner = in_pairs(budget, inner)
         block = default_block(budget) if block is None else integer("block", block)
         m = method.default_inner(budget) if inner is None else integer("inner", inner)
         method.check_budget(budget, m, device)
@@ -169,10 +210,11 @@ class NestedEstimator(nn.Module):
         store = None
         if checkpoint is not None:
             settings = {"budget": budget, "inner": m, "controls": controls, "block": block}
+            settings["antithetic"] = bool(antithetic)
             store = Checkpoint(checkpoint, simulator, self.seed, device, settings)
         seed = store.seed if store else _random.resolve(self.seed)
         sampler = Sampler(
-            simulator,
+            Pairs(simulator) if antithetic else simulator,
             controls=controls,
             block=block,
             seed=seed,
@@ -186,11 +228,12 @@ class NestedEstimator(nn.Module):
                 sampler.spend(method.sampling_policy(sampler, budget, m, seed))
             finally:
                 if sampler.spent:
-                    self.samples = samples = sampler.samples()
+                    self.samples = samples = replace(sampler.samples(), antithetic=bool(antithetic))
             earlier = self._fit
             self._train(samples, seed, {"simulate": time.perf_counter() - started})
             try:
-                return self._result(_fresh(sampler) if method.fresh_scenarios else None, confidence)
+                scenarios = _fresh(sampler) if method.fresh_scenarios else Scenarios()
+                return self._result(scenarios, confidence)
             except BaseException:
                 if earlier is not None:
                     self._adopt(earlier)
@@ -279,23 +322,31 @@ class NestedEstimator(nn.Module):
         surfaces = fit.surfaces if fit else ()
         self._models = _Models(surface.model for surface in surfaces if surface.model)
 
-    def _train(self, samples: Samples, seed: int, times: dict[str, float] | None = None) -> None:
+    def _train(
+        self,
+        samples: Samples,
+        seed: int,
+        times: dict[str, float] | None = None,
+        doubts: tuple[str, ...] = (),
+    ) -> None:
         with torch.no_grad():
             fit, found = self.method.fit(samples, as_heads(self.heads), seed)
-        for warning in found:
+        for warning in [*map(DataWarning, doubts), *found]:
             warnings.warn(warning, stacklevel=_CALLER)
-        self._adopt(replace(fit, times=(times or {}) | fit.times))
+        diagnostics = replace(fit.diagnostics, warnings=doubts + fit.diagnostics.warnings)
+        self._adopt(replace(fit, diagnostics=diagnostics, times=(times or {}) | fit.times))
 
-    def _result(self, scenarios: Scenarios | None, confidence: float) -> Result:
+    def _result(
+        self, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...] = ()
+    ) -> Result:
         fit = self.internal_fit()
-        result = results.result(fit, as_heads(self.heads), scenarios, confidence)
+        result = results.result(fit, as_heads(self.heads), scenarios, confidence, doubts)
         for message in result.diagnostics.warnings[len(fit.diagnostics.warnings) :]:
             warnings.warn(message, DataWarning, stacklevel=_CALLER)
         return result
 
-    def _scenarios(self, x: Any) -> Scenarios | None:
-        samples = self.internal_fit().samples
-        return None if x is None else Scenarios(as_scenarios(x, samples.x, samples.names))
+    def _scenarios(self, x: Any, weights: Any) -> Scenarios:
+        return Scenarios.of(self.internal_fit().samples, x, weights)
 
 
 class _Models(nn.ModuleList):

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchnest._checks import probability, real
-from torchnest._head import Head, checked, probabilities
+from torchnest._head import Head, checked
 from torchnest._quantiles import between, upper_tail, window
+from torchnest._weights import probabilities
 
 __all__ = [
     "CVaR",
@@ -48,9 +49,16 @@ class _Average(Head):
         mean = _mean(values if values.is_floating_point() else values.double(), weights)
         if not mean.is_meta and not mean.isfinite().all():
             outside = z[~values.isfinite()]
+            if not len(outside):  # only the sum overflowed
+                return _mean(values / z.shape[-1], weights) * z.shape[-1]
+            remedy = (
+                "it overflows, so give the losses in larger units, or subtract a constant in eta"
+                if _overflows(values)
+                else "define it there, for instance by clamping its argument"
+            )
             raise ValueError(
                 f"eta is not finite at {len(outside)} of {z.numel()} values, such as "
-                f"{outside[:1].tolist()}; define it there, for instance by clamping its argument"
+                f"{outside[:1].tolist()}; {remedy}"
             )
         return mean
 
@@ -59,6 +67,16 @@ class _Average(Head):
 
     def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float | None:
         return None
+
+
+def _overflows(values: Tensor) -> bool:
+    """Whether infinite ``values`` went past the largest float, and not out of a domain."""
+    if not values.is_floating_point() or values.isnan().any() or not values.isinf().any():
+        return False
+    finite = values[values.isfinite()]
+    if not len(finite):
+        return bool((values > 0).all())
+    return bool(finite.abs().max() > torch.finfo(values.dtype).max ** 0.5)
 
 
 def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
@@ -88,7 +106,9 @@ class Expectation(_Average):
         self.eta = eta
 
     def outside_domain(self, z: Tensor) -> Tensor:
-        return ~torch.as_tensor(self.eta(z.detach()), device=z.device).isfinite()
+        values = torch.as_tensor(self.eta(z.detach()), device=z.device)
+        outside = ~values.isfinite()
+        return outside & (not _overflows(values)) if outside.any() else outside
 
     def extra_repr(self) -> str:
         return getattr(self.eta, "__name__", "")

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchnest import _random
-from torchnest._checks import probability
+from torchnest._checks import DataWarning, probability
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import measure, with_interval
+from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.result import Estimate
-from torchnest.samples import as_matrix
+from torchnest.samples import as_matrix, label_warnings
 
 __all__ = ["evppi"]
 
@@ -46,6 +49,8 @@ def evppi(
     """
     seed = _random.resolve(seed)
     confidence = probability("confidence", confidence)
+    for doubt in label_warnings(x, net_benefit=net_benefit):
+        warnings.warn(doubt, DataWarning, stacklevel=2)
     x = as_matrix("x", x)
     benefit = as_matrix("net_benefit", net_benefit, x.device).detach()
     if benefit.shape[1] < 2 or len(benefit) != len(x):
@@ -70,10 +75,35 @@ def evppi(
     head = _MeanRegret()
     found = measure({"evppi": head}, paired, perturbed, seed)["evppi"]
     # To first order the error is that of the gains which the fitted decisions realise.
-    decided = paired.z.mean((0, 1)).argmax(0)
-    realised = torch.stack([torch.zeros_like(gains[0]), *gains])[decided, order]
-    stderr = max(found.stderr, realised.std().item() / len(x) ** 0.5)
-    return with_interval(found.value, stderr, confidence, head)
+    realised = _realised_gains(fits, gains)
+    realised_error = realised.std().item() / len(realised) ** 0.5
+    estimate = with_interval(found.value, max(found.stderr, realised_error), confidence, head)
+
+    # The best of several fits gains on noise alone, but decisions made without a draw cannot.
+    proven = with_interval(realised.mean().item(), realised_error, confidence, Mean())
+    if proven.interval[0] > 0:
+        return estimate
+    warnings.warn(
+        "the EVPPI cannot be told from 0: decisions made on the fit gain no more than chance "
+        "would, so its value may be all noise; use more draws",
+        DataWarning,
+        stacklevel=2,
+    )
+    return replace(estimate, interval=(0.0, estimate.interval[1]))
+
+
+def _realised_gains(fits: Sequence[Fit], gains: Sequence[Tensor]) -> Tensor:
+    """Each draw's gain under the decision that the other draws favour for it."""
+    predicted = []
+    for fit in fits:
+        model = fit.surfaces[0].fitted()
+        prediction = model.loo().new_empty(len(gains[0]))
+        if fit.copies is not None:  # the rows that were merged have no prediction of their own
+            prediction = model.evaluate(fit.samples.x, model.coefficients)
+        predicted.append(prediction.index_copy(0, fit.order, model.loo()))
+    zero = torch.zeros_like(gains[0])
+    decided = torch.stack([zero, *predicted]).argmax(0, keepdim=True)
+    return torch.stack([zero, *gains]).gather(0, decided)[0]
 
 
 def _decisions(gains: Sequence[Draws | None]) -> Draws:

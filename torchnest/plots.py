@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchnest._head import as_heads
 from torchnest._optional import optional
+from torchnest._weights import probabilities
 from torchnest.estimator import NestedEstimator
+from torchnest.heads import VaR
+from torchnest.inference.scenarios import Scenarios
 from torchnest.replication import Accuracy
 from torchnest.result import Result
 
@@ -36,9 +40,28 @@ def _literal(name: str) -> str:
     return name.replace("$", r"\$").replace("_", "\u200b_", name.startswith("_"))
 
 
+class _Histogram(NamedTuple):
+    values: np.ndarray
+    weights: np.ndarray
+    ends: list[float]
+
+    @classmethod
+    def of(cls, z: Tensor, weights: Tensor | None) -> _Histogram:
+        """Of all the draws ``(..., n)`` together."""
+        shares = probabilities(z, weights).expand_as(z).flatten()
+        z = z.flatten()
+        ends = [VaR(level)(z, None if weights is None else shares).item() for level in _SHOWN]
+        return cls(z.cpu().numpy(), shares.cpu().numpy(), ends)
+
+
 @torch.no_grad()
 def distribution(
-    estimator: NestedEstimator, result: Result | None = None, *, ax: Axes | None = None
+    estimator: NestedEstimator,
+    result: Result | None = None,
+    *,
+    x: Any = None,
+    weights: Any = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The estimated distribution of the loss beside that of the raw inner averages.
 
@@ -46,18 +69,31 @@ def distribution(
 
     Args:
         estimator: A fitted estimator.
-        result: The estimates to mark. By default, those over the fitted scenarios.
+        result: The estimates to mark. By default, ``estimator.estimate(x, weights=weights)``.
+        x: The scenarios whose losses are shown, as in ``estimate``. The inner averages are shown
+            only beside the fitted ones.
+        weights: Those of the scenarios, as in ``estimate``.
         ax: The axes to draw on. By default, new ones.
     """
     fit = estimator.internal_fit()
-    result = result or estimator.estimate()
+    result = result or estimator.estimate(x, weights=weights)
     ax = _axes(ax)
-    z = fit.paired(fit.surfaces[0], None).loss.flatten().cpu().numpy()
-    raw = fit.samples.mean.cpu().numpy()
-    ends = np.concatenate([np.quantile(values, _SHOWN) for values in (raw, z)])
-    edges = list(np.histogram_bin_edges(ends, _BINS))
-    ax.hist(raw, edges, density=True, color="0.8", label="inner averages")
-    ax.hist(z, edges, density=True, histtype="step", color="C0", linewidth=2, label="E[Y | X]")
+    scenarios = Scenarios.of(fit.samples, x, weights)
+    draws = fit.paired(fit.surfaces[0], scenarios)
+    z = _Histogram.of(draws.loss, draws.weights)
+    raw = _Histogram.of(fit.samples.mean, scenarios.weights) if x is None else z
+    edges = list(np.histogram_bin_edges([*raw.ends, *z.ends], _BINS))
+    if x is None:
+        ax.hist(
+            raw.values,
+            edges,
+            weights=raw.weights,
+            density=True,
+            color="0.8",
+            label="inner averages",
+        )
+    line: dict[str, Any] = {"histtype": "step", "color": "C0", "linewidth": 2}
+    ax.hist(z.values, edges, weights=z.weights, density=True, label="E[Y | X]", **line)
     for k, (name, head) in enumerate(as_heads(estimator.heads).items(), 1):
         found = result[name]
         mark, low, high = map(head.marked_loss, (found.value, *found.interval))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,16 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnest._weights import checked_weights
+
 __all__ = ["Samples"]
 
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
+_PADDING = "where scenarios have unequal numbers of samples, pad the rows and pass counts"
 
 
 def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tensor:
     """A float64 copy of ``data`` that stays in its autograd graph."""
     if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
-            raise ValueError(f"{name} has rows of different lengths; give a rectangular array")
+            raise ValueError(_ragged(name))
         data = torch.stack(list(data))
     if not isinstance(data, Tensor):
         data = torch.from_numpy(_as_array(name, data))
@@ -41,27 +45,41 @@ def _as_array(name: str, data: Any) -> np.ndarray:
     if np.ma.isMaskedArray(data):
         data = np.ma.filled(data.astype(float), np.nan)
     columns = getattr(data, "dtypes", []) if hasattr(data, "columns") else []
-    kinds = [getattr(dtype, "kind", "f") for dtype in columns]
+    dtypes = [*columns, getattr(data, "dtype", None)]
     try:
-        if {"c", "m", "M"} & {*kinds, np.asarray(data).dtype.kind}:
+        if any(map(_is_not_real, dtypes)) or _is_not_real(np.asarray(data).dtype):
             raise TypeError("it holds complex numbers or dates")
         if hasattr(data, "iloc"):
             data = data.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.array(data, dtype=np.float64, order="C")
     except (TypeError, ValueError) as error:
+        if "sequence" in str(error):  # NumPy's word for a row where a number should be
+            raise TypeError(_ragged(name)) from None
         raise TypeError(
             f"{name} must be a rectangular array of real numbers ({error}); "
             "encode or leave out columns of text and dates"
         ) from None
 
 
+def _is_not_real(dtype: Any) -> bool:
+    """Whether a type of NumPy, pandas or Polars holds complex numbers, dates or durations."""
+    is_temporal = getattr(dtype, "is_temporal", None)
+    return getattr(dtype, "kind", "f") in "cmM" or (is_temporal is not None and is_temporal())
+
+
+def _ragged(name: str) -> str:
+    message = f"{name} has rows of different lengths; give a rectangular array"
+    return f"{message}: {_PADDING}" if name == "y" else message
+
+
 def finite(name: str, data: Tensor, names: tuple[str, ...] | None = None) -> Tensor:
     if not data.sum().isfinite() and len(bad := (~data.isfinite()).nonzero()):
         row, *rest = bad[0].tolist()
         column = f", column {repr(names[rest[0]]) if names else rest[0]}" if rest else ""
+        padding = f"; or, {_PADDING}" if name == "y" and rest and rest[0] else ""
         raise ValueError(
             f"{name} has NaN or infinity in row {row}{column} (counting from 0; {len(bad)} such "
-            "values in all); it must be finite, so repair or remove those rows"
+            f"values in all); it must be finite, so repair or remove those rows{padding}"
         )
     return data
 
@@ -90,6 +108,27 @@ def as_scenarios(x: Any, fitted: Tensor, names: tuple[str, ...] | None = None) -
     return x
 
 
+def as_weights(weights: Any, x: Tensor) -> Tensor | None:
+    """One for each scenario of ``x``, from ``(n,)`` or a single column."""
+    if weights is None:
+        return None
+    weights = as_tensor("weights", weights, x.device)
+    weights = weights[:, 0] if weights.shape == (len(x), 1) else weights
+    return checked_weights(weights, len(x), x.device)
+
+
+def label_warnings(x: Any, **others: Any) -> Iterator[str]:
+    """A message for each pandas object that has the row labels of ``x`` in another order."""
+    for name, other in others.items():
+        if not (hasattr(x, "iloc") and hasattr(other, "iloc")) or x.index.equals(other.index):
+            continue
+        if len(x) == len(other) and set(x.index) == set(other.index):
+            yield (
+                f"x and {name} have the same row labels in a different order, but rows are matched "
+                f"by position; to match them by label, pass {name}.loc[x.index]"
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class Samples:
     """Scenarios and their inner samples, as float64 tensors on one device.
@@ -100,6 +139,8 @@ class Samples:
         controls: The control variates of each sample, ``(n, m, p)``, or None.
         counts: The number of inner samples in each row, ``(n,)``.
         names: The names of the columns of ``x``, or None.
+        weights: Those of the scenarios, ``(n,)``, or None for equal ones.
+        antithetic: Whether each sample in ``y`` and ``controls`` is the average of a pair.
 
     Example:
         >>> import torchnest as tn
@@ -113,6 +154,8 @@ class Samples:
     controls: Tensor | None
     counts: Tensor
     names: tuple[str, ...] | None = None
+    weights: Tensor | None = None
+    antithetic: bool = False
 
     @cached_property
     def mean(self) -> Tensor:
@@ -153,6 +196,34 @@ def select(samples: Samples, rows: Tensor) -> Samples:
 def filled_cells(counts: Tensor, m: int) -> Tensor:
     """Which cells of an ``(n, m)`` table hold a sample."""
     return torch.arange(m, device=counts.device) < counts[:, None]
+
+
+def pair_up(samples: Samples) -> Samples:
+    """The averages of antithetic pairs, which are independent of each other as samples are not.
+
+    A row's pairs are neighbours, or its two halves: whichever differ more, as mirrored draws do.
+    """
+    if len(odd := (samples.counts % 2).nonzero()):
+        raise ValueError(
+            f"antithetic pairs need an even number of inner samples, but row {int(odd[0])} "
+            f"(counting from 0) has {int(samples.counts[odd[0]])}; give both samples of each pair"
+        )
+    counts = samples.counts / 2
+    filled = filled_cells(counts, samples.y.shape[1] // 2)
+    pair = torch.arange(filled.shape[1], device=counts.device) * filled
+    row = torch.arange(len(counts), device=counts.device)[:, None]
+    y = samples.y.detach()
+    first, second = max(
+        [(2 * pair, 2 * pair + 1), (pair, pair + counts.long()[:, None])],
+        key=lambda ends: ((y[row, ends[0]] - y[row, ends[1]]) * filled).norm().item(),
+    )
+
+    def averaged(table: Tensor, filled: Tensor) -> Tensor:
+        return (table[row, first] + table[row, second]) * filled / 2
+
+    controls = None if samples.controls is None else averaged(samples.controls, filled[..., None])
+    y = averaged(samples.y, filled)
+    return replace(samples, y=y, controls=controls, counts=counts, antithetic=True)
 
 
 def as_samples(

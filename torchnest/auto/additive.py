@@ -17,6 +17,7 @@ from torchnest.auto import constants
 from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
 from torchnest.auto.model.gp import LEVERAGE_GAP
 from torchnest.auto.model.splines import Splines
+from torchnest.auto.model.warp import Warp
 from torchnest.models.linalg import gram, times_upper
 from torchnest.samples import Averages
 
@@ -34,12 +35,12 @@ class Standardized:
     splines: Splines
 
     @classmethod
-    def of(cls, rows: Averages) -> Standardized:
+    def of(cls, rows: Averages, warp: Warp | None) -> Standardized:
         # About the first value, so that a constant ȳ keeps its exact value.
         offsets = rows.y - rows.y[0]
         centre = rows.y[0] + offsets.mean()
         scale = offsets.std(correction=0).clamp_min(LEAST_SCALE)
-        splines = Splines.of(rows.x, constants.SPLINES)
+        splines = Splines.of(rows.x, constants.SPLINES, warp)
         return cls(rows, (rows.y - centre) / scale, centre, scale, splines)
 
     @property
@@ -89,6 +90,15 @@ class Design:
 
 
 def fit_additive(rows: Averages) -> AdditiveFit:
-    """The fit with equal precisions."""
-    data = Standardized.of(rows)
+    """The fit with equal precisions, on warped inputs if it predicts clearly better on those."""
+    plain = _fit(rows, None)
+    if (warp := Warp.of(rows.x)) is None:
+        return plain
+    warped = _fit(rows, warp)
+    gain = 2 * len(plain.residual) * (plain.residual.norm() / warped.residual.norm()).log()
+    return warped if gain > constants.WARP_DEVIANCE else plain
+
+
+def _fit(rows: Averages, warp: Warp | None) -> AdditiveFit:
+    data = Standardized.of(rows, warp)
     return Design(data, data.y.new_ones(data.tuning_rows)).fit()

@@ -4,7 +4,8 @@ Each is marked with its source:
 
     derived      it follows from the mathematics beside it
     cited        it comes from the work that is named
-    calibrated   it was set on the named study of ``scripts/accuracy.py``
+    calibrated   it was set on the development seeds of ``scripts/calibration.py``, or on the
+                 named study of ``scripts/accuracy.py``
     chosen       it was set by judgement, and no study has varied it alone
     cost         it bounds time or memory; a larger value would do no statistical harm
 
@@ -37,6 +38,8 @@ SPLINES = 160  # chosen: in all, shared among the inputs,
 MOST_SPLINES_PER_INPUT = 16  # chosen
 KNOT_ROWS = 2**14  # cost: the rows whose quantiles place the knots
 EVEN_KNOTS = 0.15  # chosen: the pull to even spacing, which keeps a discrete input's knots apart
+HEAVY_DEVIATION = 2.5  # chosen: in interquartile ranges; a standard lognormal input has 1.5
+WARP_DEVIANCE = 20  # chosen: what a warp must gain, since it flattens a trend past the last row
 LEAST_INPUTS_TO_POOL = 3  # chosen: fewer get no common slope and curvature
 
 # The prior variances, for a standardised ȳ.
@@ -60,6 +63,10 @@ WIDE_FEATURES = 1000  # cost: past this many features
 NOISE_LEAST_ROWS = 50  # chosen: with fewer, the noise is taken to be the same everywhere
 LEAST_DEVIATION = 0.3  # chosen: the floor of a row's noise, as a share of the mean deviation
 UNEVEN_PRECISION = 0.3  # chosen: the coefficient of variation from which rows are weighted
+# Noise is skewed if residuals and deviations correlate this much. For exponential noise it is 0.7.
+SKEW_CORRELATION = 0.5  # calibrated (portfolio): a milder skew leaves weights worth their bias
+SKEW_STDERRS = 2.5  # chosen: by which the correlation must also differ from 0
+WEIGHTED_LOSS_STDERRS = 1  # chosen: by which weights may worsen the unweighted score
 
 # --- 5. The search for the Matérn part. Length scales are in typical distances between rows.
 
@@ -116,33 +123,52 @@ SETTLED_ROWS = 8192  # cost: the scenarios over which two ranks are compared
 SETTLED_TAILS = (0.01, 0.1, 0.5)  # chosen: the tail means that stand for any head
 SETTLED_STDERRS = 0.6  # chosen: how near they must be
 SETTLED_OUTER_VARIANCE = 0.02  # chosen: stands for outer sampling, which remains without noise
+LEVERAGE_ROUNDS = 3  # derived: of lowering the precision of rows that are all but interpolated,
+LEVERAGE_STEP = 1e3  # derived: by this factor, which takes 1 − h from 1e-16 past 1e-8
 
 # --- 8. The posterior
 
 DRAWS = 128  # derived: the fit error is then good to 1 / √(2 · 128), about 6%
 PAIRS = (3, 32)  # cost: the fewest and the most pairs of opposite draws behind a value,
 PAIRED_VALUES = 2**20  # cost: and within those, pairs × scenarios
-PERTURBED_SCENARIOS = (2**13, 2**16)  # cost: the fewest and the most behind a fit error,
-PERTURBED_PER_ROW = 2  # cost: and within those, for each fitted row
 BOOTSTRAP_ROWS = 2**13  # cost: the residuals that get random signs,
 BOOTSTRAP_ROWS_PER_FEATURE = 8  # cost: or this many for each feature
-NEIGHBOURS = 8  # chosen: the ranks, either way, among which a borrowed residual is resampled
-# Two allowances that widen the intervals. Each is the standard error of a log variance.
-SMOOTHING_BIAS_ALLOWANCE = 1.5  # calibrated (toys): the least for that of the Matérn part
-PRIOR_ALLOWANCE = 1.5  # calibrated (newsvendor): for that of draws that supply all of Var Z
+
+# The bands of like predictions.
+BAND_TAILS = (0.2, 0.06, 0.015, 0.004)  # chosen: the tails that their knots cut off,
+BAND_LEAST_ROWS = 20  # chosen: as far as a tail holds this many rows
+BAND_POOLED_ROWS = 1  # chosen: the rows' worth of the overall mean in each band's
+BAND_OVERLAP = 1.2  # derived: √(3/2), as each row is in two bands that count as independent
+BAND_SHARE = 0.5  # calibrated: the weight of its band's mean in a row's squared residual
+POSITION_JITTER = 0.5  # chosen: in errors of the prediction; a row's own pull on it is far less
 
 # The link.
-LINK_SPLINES = 4  # chosen
-LINK_LEAST_ROWS = 100  # chosen
-LINK_LEAST_SIGNAL = 50  # chosen: n Var f̂₋ᵢ / mean r²; below it, f̂₋ᵢ mostly mirrors r_i
-LINK_DEVIANCE = 8.0  # chosen: D₀, below which a link costs more variance than it saves bias
-LINK_DROPPED_ERROR = 0.5  # chosen: the standard error of what is dropped, as a share of it
+LINK_TAILS = (0.3, 0.15, 0.07, 0.03, 0.012, 0.005, 0.002)  # chosen: those that its knots cut off,
+LINK_LEAST_ROWS = 8  # chosen: as far as a tail holds this many rows
+LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of s, the typical change of slope at a knot
+LINK_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
+LINK_PRIORS = 256  # cost
+SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bands' range
+SLOPE_RANGE = (0.15, 3.0)  # chosen: of that slope
 
 # The share of the residuals that belongs to f.
-SHARE_PRIOR_SCALE = 0.25  # chosen: of its logarithm, about the model's own share
-SHARE_GRID_POINTS = 801  # cost: about each of the two estimates,
+COMMON_SCALE = 0.5  # calibrated: of the Cauchy term a
+BAND_SCALE = 0.5  # calibrated: of the Student terms a_k,
+BAND_DOF = 4  # chosen: and their degrees of freedom
+UNREPLICATED_SCALE = 0.25  # chosen: the deviation of log e² without replicates
+MOST_MODEL_SHARE = 0.9  # chosen: past it, replicates that show no noise still give b = 1
+SHARE_GRID_POINTS = 81  # cost: about each of the two estimates, and below 1,
 SHARE_GRID_LOGS = 8  # chosen: reaching this far in logs from the model's
 SHARE_GRID_STDERRS = 6  # chosen: and this many standard errors from that of the replicates
+COMMON_GRID = (-2.8, 4.2)  # chosen: of t, so that a runs from −4 to 17
+
+# The rows that lend their residuals.
+NEIGHBOURS = 8  # chosen: the ranks, either way, among which a lender is taken
+STRATA_ROUGHNESS = 0.25  # cost: below this b, too little is borrowed for strata to matter
+STRATA = (2, 8)  # chosen: the fewest and the most,
+STRATUM_ROWS = 100  # chosen: and within those, the rows of each
+STRATA_EXPLAINED = 0.05  # chosen: the share of the sizes' variance that the inputs must explain,
+STRATA_DEVIANCE = 20  # chosen: and the deviance that they must gain
 
 # --- The pilot of a run
 

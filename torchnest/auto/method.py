@@ -8,10 +8,10 @@ from torchnest._head import Heads
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.choice import choose
 from torchnest.auto.controls import controlled_averages
-from torchnest.auto.noise import model_noise
+from torchnest.auto.noise import weigh
 from torchnest.auto.order import shuffle
 from torchnest.auto.posterior import Posterior
-from torchnest.auto.rank import solve
+from torchnest.auto.rank import confirmed
 from torchnest.auto.search import search_matern
 from torchnest.auto.sweep import lowest
 from torchnest.inference.fit import Solution
@@ -31,25 +31,22 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     additive = fit_additive(rows)
 
     # 4. Model the noise, so that noisy rows count for less.
-    noise = model_noise(additive)
+    additive, precision = weigh(additive)
 
     # 5. Search for the Matérn part, which takes up what the additive part leaves.
-    candidates = search_matern(noise.weighted_fit, trials, seed)
+    candidates = search_matern(additive, trials, seed)
     best = lowest(candidates)
-    precision = noise.precision_after(best)
 
     # 6. Let each head choose among the candidates by its own, T-dependent score.
     chosen, trace = choose(heads, candidates, additive.data, precision)
     winners = list(dict.fromkeys([best, *chosen.values()]))
     tuning_time = time.perf_counter() - started
 
-    surfaces = []
-    for candidate in winners:
-        # 7. Solve on all rows, at a rank past which the tails no longer move.
-        model, hyperparameters = solve(noise.weighted_fit, precision, candidate, rank)
+    # 7. Solve on all rows, at a rank past which the tails no longer move.
+    solved = [confirmed(additive, precision, each, candidates[0], rank) for each in winners]
 
-        # 8. Draw from the posterior, which restores the spread that fitting shrank.
-        surfaces.append(Posterior.of(model, hyperparameters, rows, seed))
+    # 8. Calibrate each fit on its own residuals, and draw from its posterior.
+    surfaces = [Posterior.of(each.model, each.hyperparameters, rows, seed) for each in solved]
 
     return Solution(
         rows,
@@ -58,5 +55,6 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
         trace=tuple(trace),
         order=order,
         copies=copies,
+        warnings=solved[0].warnings,
         times={"tune": tuning_time},
     )

@@ -1,93 +1,139 @@
 """Step 8. The distribution of Z = f(X) given the samples.
 
-Fitted values are shrunk, so heads are applied to draws that put the unexplained variance back:
+A fit is biased and too smooth. So its predictions are calibrated against their own leave-one-out
+residuals, in mean and in variance, and heads are applied to draws that have both:
 
-    Z = f̂ + g(f̂) + c r̃ + κ φ(x)ᵀδβ,    r̃_i = √p_i (r_i − g(f̂₋ᵢ))
+    Z = f̂ + g(f̂) + c r̃ + √(1 − b) κ φ(x)ᵀδβ,    r̃_i = √p_i (r_i − g(f̂₋ᵢ))
 
     f̂   the prediction; at a fitted scenario, the leave-one-out one
-    g   the ``link``, which straightens the predictions
-    r̃   the row's own residual; a new scenario borrows one
+    g   the ``link``, which makes the mean of the residuals zero at every prediction
+    r̃   the row's own residual, with p_i relative to its band; a new scenario borrows one
+        from its ``lenders``
     δβ  a draw of the error of the ``coefficients``
 
-c and κ follow from the share s of Var r̃ that belongs to f and not to the noise (``roughness``).
-Count variances in units of Var r̃, and take rows of equal precision. Then f − f̂ has the variance s.
-Given r̃, it has the mean s r̃ and the variance s (1 − s). The model supposes the share s₀, so that
-is about the variance of φᵀδβ, and κ scales it down to what is wanted:
+Among the rows of one of the ``bands``, r̃ has the variance T, of which e² belongs to f and not to
+the noise (``roughness``). The model supposes that to be v, the variance of φᵀδβ. Where e² is less,
+κ² = e² / v scales the smooth draws down. Where it is more, the rest is too rough for them, and
+comes from the residual:
 
-    κ² s₀ = (1 − s) min(s, s₀),    c² = s − κ² s₀.
+    b = (e² − v) / (T − v),    c² = b + (1 − b) κ² h²,    so that  c² T + (1 − b) κ² (1 − h) v = e².
 
-For s ≤ s₀ this gives c = s, the Gaussian posterior. A share beyond s₀ is too rough for the smooth
-draws, and goes to c instead. As s rises to 1 so does c, and Z falls back on the inner averages.
+h is the row's leverage, and 0 for a new scenario. With b = 0 and κ = 1 this is the Gaussian
+posterior. As b rises to 1 so does c, and Z falls back on the inner averages.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.auto.coefficients import draw_errors, draw_prior_effects
+from torchnest.auto.bands import Bands, membership
+from torchnest.auto.coefficients import draw_errors
+from torchnest.auto.lenders import Lenders, stratify
 from torchnest.auto.link import Link
 from torchnest.auto.model.gp import LowRankGP
-from torchnest.auto.roughness import draw_shares, model_share
+from torchnest.auto.roughness import draw_shares
+from torchnest.inference.sample_checks import averages_vary_too_little
 from torchnest.inference.surface import Surface
 from torchnest.models.linalg import TINY
 from torchnest.samples import Averages
 
+_NEARLY_ONE = 1 - 1e-12  # so that rounding cannot take an interpolated b past 1
+_LEAST_SQUARE = 1e-24  # so that c has a gradient where it is 0
 
-@dataclass(frozen=True, eq=False)
+
 class Posterior(Surface):
-    model: LowRankGP
-    link: Link
-    errors: Tensor  # (draws, features) of δβ, at the tuned prior variances
-    prior_effects: Tensor  # (draws, features) of how β would move with other prior variances
-    model_share: float  # s₀
-    shares: Tensor  # (draws,) of s
-    residual: Tensor  # (n,) r̃
-    seed: int
+    """All of it follows from the arguments, which are all that is stored.
 
-    random: ClassVar[bool] = True
+    Args:
+        model: The solved model.
+        hyperparameters: Those of the model, as a result reports them.
+        noise: The variance of each row's average, var_i / m_i, or None without replicates.
+        replicates: The mean of m_i − 1.
+        seed: Of the draws.
+    """
+
+    model: LowRankGP
+    random = True
+
+    def __init__(
+        self,
+        model: LowRankGP,
+        hyperparameters: dict[str, float],
+        noise: Tensor | None,
+        replicates: float,
+        seed: int,
+    ) -> None:
+        super().__init__(model.y, model, hyperparameters)
+        self.noise = noise
+        self.replicates = replicates
+        self.seed = seed
+
+        stream = Stream(seed, "posterior", model.x.device)
+        prediction = model.loo()
+        residual = model.y - prediction
+        v = model.loo_variance
+        self.leverage = v / (v + model.noise)
+        # Equal scenarios differ in f̂₋ᵢ only by their own residuals, which must not sort them.
+        position = prediction + constants.POSITION_JITTER * v.sqrt() * stream.normal(len(v))
+        self.bands = bands = Bands.of(position, self.leverage)
+        member = membership(bands.knots, prediction)
+
+        # Every row of a band hides a like part of f, so a noisier row's residual counts for less.
+        precision = model.noise.min() / model.noise
+        precision = precision / (bands.mean(precision) @ member).clamp_min(TINY)
+
+        # The mean.
+        variance = bands.mean(precision * residual.square()) @ member / precision + v
+        self.link = Link(prediction, residual, variance, stream)
+        self.residual = (residual - self.link(prediction)) * precision.sqrt()
+
+        # Its error. A rare loss leaves most residuals small, so each leans on its band's.
+        total = bands.mean(self.residual.square()).clamp_min(TINY)
+        typical = total @ member + precision * self.leverage * v
+        squares = self.residual.square().lerp(typical, constants.BAND_SHARE) / precision
+        self.errors, refit_residuals = draw_errors(model, squares.sqrt() * residual.any(), stream)
+        self.link_errors = self.link.draw_errors(refit_residuals, stream)
+
+        # The variance. Where the link is flat, as at a floor, an error of f̂ matters less.
+        smooth = bands.mean(precision * v)
+        self.model_share = (smooth / total).clamp(TINY, constants.MOST_MODEL_SHARE)
+        self.share, self.shares = draw_shares(
+            bands,
+            self.residual,
+            modelled=smooth * self._slopes().square(),
+            noise=None if noise is None else precision * noise,
+            replicates=replicates,
+            stream=stream,
+        )
+
+        self.strata = None
+        stratum = torch.zeros_like(v, dtype=torch.long)
+        if self._mix(self.share)[1].max() > constants.STRATA_ROUGHNESS:
+            sizes = self.residual.abs() * (1 - self.leverage) / (total @ member).sqrt()
+            self.strata, stratum = stratify(model.x, sizes) or (None, stratum)
+        self.lenders = Lenders(position, stratum)
 
     @classmethod
     def of(
         cls, model: LowRankGP, hyperparameters: dict[str, float], rows: Averages, seed: int
     ) -> Posterior:
-        stream = Stream(seed, "posterior", model.x.device)
-        errors, refit_residuals = draw_errors(model, stream)
-        link = Link.of(model, refit_residuals, stream)
-        # Every row hides a like part of f, so a noisier row's residual counts for less.
-        precision = 1 / model.noise
-        precision = precision / precision.mean()
-        residual = (model.y - model.loo() - link(model.loo())) * precision.sqrt()
-        own_share = model_share(residual, precision, model.loo_variance)
-        shares = draw_shares(residual, precision, own_share, rows, stream)
-        prior_effects = draw_prior_effects(model, stream)
-        return cls(
-            y=model.y,
-            model=model,
-            hyperparameters=hyperparameters,
-            link=link,
-            errors=errors,
-            prior_effects=prior_effects,
-            model_share=own_share,
-            shares=shares,
-            residual=residual,
-            seed=seed,
-        )
+        """Replicates that are not independent say nothing of the noise in an average."""
+        if rows.variance is None or averages_vary_too_little(rows, model):
+            return cls(model, hyperparameters, None, 0.0, seed)
+        replicates = rows.counts.mean().item() - 1
+        return cls(model, hyperparameters, rows.variance / rows.counts, replicates, seed)
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """Z for δβ and for −δβ, with all else at its best estimate."""
         # Opposite draws cancel to first order, so a few suffice where scenarios are many.
-        pairs = _within(constants.PAIRS, constants.PAIRED_VALUES // count)
-        kappa, c = self._mix(self.shares.median())
+        least, most = constants.PAIRS
+        errors = self.errors.tuned[: min(max(constants.PAIRED_VALUES // count, least), most)]
         coefficients = self.coefficients(dy)
-        prediction, spread = self._predict(blocks, coefficients, kappa * self.errors[:pairs])
-
         held_out = self.model.loo()
         residual = self.residual
         if dy is not None:
@@ -96,68 +142,71 @@ class Posterior(Surface):
             held_out = held_out + refitted
             residual = residual + dy - refitted
 
+        both = torch.cat([coefficients[None], errors])
         if blocks is None:
-            prediction = held_out
+            spread = self.evaluate(None, both)[1:]
+            centre, spread = self._centre(held_out, residual, self.leverage, spread)
+            return torch.stack([centre + spread, centre - spread])
+
+        sides = []
+        for x in blocks:
+            values = self.model.evaluate(x, both)
+            borrowed = residual[self.lenders.rows(self._places(x, values[0]))]
+            centre, spread = self._centre(values[0], borrowed, 0.0, values[1:])
+            sides.append(torch.stack([centre + spread, centre - spread]))
+        return torch.cat(sides, -1)
+
+    def perturbed(self, x: Tensor | None, rows: Tensor) -> Tensor:
+        """Z for a draw of each of δβ, the prior variances, g, e² and any borrowed r̃."""
+        scenarios = (self.model.x if x is None else x)[rows]
+        both = torch.cat([self.model.coefficients[None], self.errors.perturbed])
+        values = self.model.evaluate(scenarios, both)
+        spread = values[1:]
+        prediction = self.model.loo()[rows] if x is None else values[0]
+        member = membership(self.bands.knots, prediction)
+        kappa, b = (each @ member for each in self._mix(self.share))
+        kappas, bs = (each @ member for each in self._mix(self.shares))
+
+        # A band's mean error is that of its mean of y, which no κ can make smaller.
+        shared = spread @ member.T / member.sum(1).clamp_min(TINY) @ member
+        z = shared.lerp_(spread, kappas).add_(self.link.errors(self.link_errors, prediction))
+        z *= (1 - b).sqrt()
+        if x is None:
+            z += _own_share(bs, kappa * self.leverage[rows]).mul_(self.residual[rows])
         else:
-            residual = self._by_prediction(residual)[self._lenders(prediction.detach())]
-        centre = prediction + self.link(prediction) + c * residual
-        return torch.stack([centre + spread, centre - spread])
+            stream = Stream(self.seed, "residuals", rows.device)
+            places = self._places(scenarios, prediction)
+            z += bs.sqrt_().mul_(self.residual[self.lenders.resampled_rows(places, len(z), stream)])
+        return z.add_(prediction + self.link(prediction))
 
-    def perturbed(self, x: Tensor | None) -> Tensor:
-        """Z for a draw of each of δβ, the prior variances, g, s and any borrowed r̃."""
-        count = _within(constants.PERTURBED_SCENARIOS, constants.PERTURBED_PER_ROW * len(self.y))
-        # Only c follows the draws of s: a smaller share must not also shrink the error of β.
-        kappa, _ = self._mix(self.shares.median())
-        _, c = self._mix(self.shares)
-        deviations = kappa * (self._prior_allowance(kappa) * self.errors + self.prior_effects)
-        scenarios = (self.model.x if x is None else x)[:count]
-        prediction, spread = self._predict([scenarios], self.model.coefficients, deviations)
-
-        if x is None:
-            prediction = self.model.loo()[:count]
-        z = self.link.errors(prediction).add_(spread).add_(prediction + self.link(prediction))
-        if x is None:
-            return z.addr_(c, self.residual[:count])
-        return z.add_(self._resampled_residuals(prediction, c))
-
-    def _predict(
-        self, blocks: Iterable[Tensor] | None, coefficients: Tensor, deviations: Tensor
+    def _centre(
+        self, prediction: Tensor, residual: Tensor, leverage: Tensor | float, spread: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """φᵀ``coefficients`` and φᵀ``deviations``, with φ worked out once."""
-        both = self.evaluate(blocks, torch.cat([coefficients[None], deviations]))
-        return both[0], both[1:]
+        """The part of Z that all paired draws share, and the scaled ``spread``."""
+        member = membership(self.bands.knots, prediction)
+        kappa, b = (each @ member for each in self._mix(self.share))
+        centre = prediction + self.link(prediction) + _own_share(b, kappa * leverage) * residual
+        return centre, spread * (kappa * (1 - b).sqrt())
 
     def _mix(self, share: Tensor) -> tuple[Tensor, Tensor]:
-        """κ and c for the share s."""
-        smooth = (1 - share) * share.clamp_max(self.model_share)
-        return (smooth / self.model_share).sqrt(), (share - smooth).clamp_min(0).sqrt()
+        """κ and b in each band, for the share e² / T."""
+        kappa = (share / self.model_share).clamp_max(1).sqrt()
+        b = (share - self.model_share) / (1 - self.model_share)
+        return kappa, b.clamp(0, _NEARLY_ONE)
 
-    def _prior_allowance(self, kappa: Tensor) -> Tensor:
-        """A random factor for each δβ: the more of Var Z they supply, the more the prior counts."""
-        supplied = kappa**2 * self.model.loo_variance.mean()
-        variance = (supplied + self.model.loo().var()).clamp_min(TINY)
-        log_error = constants.PRIOR_ALLOWANCE * supplied / variance
-        normal = Stream(self.seed, "prior", kappa.device).normal(len(self.errors), 1)
-        return (log_error * normal / 2).exp()
+    def _slopes(self) -> Tensor:
+        """Those of t + g(t) at the bands' knots, over a step as long as a prediction's error."""
+        knots = self.bands.knots
+        step = self.model.loo_variance.median().sqrt()
+        step = (step + constants.SLOPE_STEP * (knots[-1] - knots[0])).clamp_min(TINY)
+        slopes = 1 + (self.link(knots + step) - self.link(knots - step)) / (2 * step)
+        return slopes.clamp(*constants.SLOPE_RANGE)
 
-    def _by_prediction(self, residual: Tensor) -> Tensor:
-        return residual[self.model.loo().argsort()]
-
-    def _lenders(self, prediction: Tensor) -> Tensor:
-        """A new scenario borrows the residual of the row whose prediction has a like rank."""
-        count = len(prediction)
-        positions = torch.arange(count, device=prediction.device)
-        ranks = (2 * positions + 1) * len(self.y) // (2 * count)
-        return torch.empty_like(ranks).scatter_(0, prediction.argsort(), ranks)
-
-    def _resampled_residuals(self, prediction: Tensor, c: Tensor) -> Tensor:
-        """c r̃ for each draw. Only n residuals are lent, so they are resampled among neighbours."""
-        lenders, lender_of = self._lenders(prediction).unique(return_inverse=True)
-        stream = Stream(self.seed, "residuals", prediction.device)
-        shifts = stream.integers(2 * constants.NEIGHBOURS + 1, len(c), len(lenders))
-        ranks = (lenders + shifts - constants.NEIGHBOURS).clamp_(0, len(self.y) - 1)
-        return self._by_prediction(self.residual)[ranks].mul_(c[:, None])[:, lender_of]
+    def _places(self, x: Tensor, prediction: Tensor) -> Tensor:
+        stratum = self.strata(x) if self.strata else torch.zeros_like(prediction, dtype=torch.long)
+        return self.lenders.places(prediction.detach(), stratum)
 
 
-def _within(bounds: tuple[int, int], value: int) -> int:
-    return min(max(value, bounds[0]), bounds[1])
+def _own_share(b: Tensor, leverage: Tensor | float) -> Tensor:
+    """c, for κh = ``leverage``."""
+    return (b + (1 - b) * leverage**2 + _LEAST_SQUARE).sqrt()

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.auto.additive import fit_additive
-from torchnest.auto.noise import Noise, model_noise
+from torchnest.auto.additive import AdditiveFit, fit_additive
+from torchnest.auto.noise import weigh
 from torchnest.auto.rank import solve
 from torchnest.auto.search import search_matern
 from torchnest.auto.sweep import Candidate, lowest
@@ -13,17 +13,15 @@ from torchnest.samples import Averages
 
 def quick_residuals(rows: Averages, seed: int) -> Tensor:
     """The leave-one-out residuals of the tuning rows, in the units of y."""
-    noise, best = _tune(rows, seed)
-    return best.residual * noise.weighted_fit.data.scale
+    additive, _, best = _tune(rows, seed)
+    return best.residual * additive.data.scale
 
 
 def quick_predictions(rows: Averages, seed: int) -> Tensor:
     """The leave-one-out predictions of all rows."""
-    noise, best = _tune(rows, seed)
-    model, _ = solve(noise.weighted_fit, noise.precision_after(best), best, rank=None)
-    return model.loo()
+    return solve(*_tune(rows, seed), rank=None).model.loo()
 
 
-def _tune(rows: Averages, seed: int) -> tuple[Noise, Candidate]:
-    noise = model_noise(fit_additive(rows))
-    return noise, lowest(search_matern(noise.weighted_fit, len(constants.FIRST_TRIALS), seed))
+def _tune(rows: Averages, seed: int) -> tuple[AdditiveFit, Tensor, Candidate]:
+    additive, precision = weigh(fit_additive(rows))
+    return additive, precision, lowest(search_matern(additive, len(constants.FIRST_TRIALS), seed))

@@ -10,6 +10,7 @@ every row as a centre the solve is exact.
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -18,22 +19,53 @@ from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, Standardized
 from torchnest.auto.metric import polish
 from torchnest.auto.model.evidence import LEAST_NOISE, Moments, Variances, maximize_evidence
-from torchnest.auto.model.gp import LowRankGP, leave_one_out, moments_of
+from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP, leave_one_out, moments_of
 from torchnest.auto.model.kernel import Features, Nystrom
 from torchnest.auto.model.splines import Part
-from torchnest.auto.sweep import Candidate, hyperparameters
+from torchnest.auto.sweep import Candidate, deviance, hyperparameters
 from torchnest.heads import CVaR
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    model: LowRankGP
+    hyperparameters: dict[str, float]
+    warnings: tuple[str, ...]
+
+
+def confirmed(
+    additive: AdditiveFit,
+    precision: Tensor,
+    candidate: Candidate,
+    default: Candidate,
+    rank: int | None,
+) -> Solved:
+    """The candidate's solution, or the ``default``'s if at its full rank it is no better.
+
+    A short length scale can win the search by chance, on its few centres, and then take the noise
+    itself for f.
+    """
+    solved = solve(additive, precision, candidate, rank)
+    if candidate is default:
+        return solved
+    data = additive.data
+    k = data.tuning_rows
+    residual = (solved.model.y - solved.model.loo())[:k] / data.scale
+    if deviance(residual * precision[:k].sqrt()) < default.deviance:
+        return solved
+    return solve(additive, precision, default, rank)
 
 
 def solve(
     additive: AdditiveFit, precision: Tensor, candidate: Candidate, rank: int | None
-) -> tuple[LowRankGP, dict[str, float]]:
-    """The model of all rows, and its hyperparameters. A given ``rank`` is kept."""
+) -> Solved:
+    """The model of all rows. A given ``rank`` is kept, and taken to be enough."""
     data = additive.data
     x = data.rows.x
     n = len(x)
     metric = polish(data, precision, candidate) / candidate.lengthscale
     variances = _starting_variances(additive.variances, precision, candidate)
+    is_given = rank is not None
     rank, most = _rank_range(n, rank) if candidate.signal_to_noise else (0, 0)
     # A large fit outgrows its small ranks cheaply, on a part of its rows.
     rows = n if n <= 2 * constants.RANK_ROWS else constants.RANK_ROWS
@@ -47,17 +79,35 @@ def solve(
         variances = maximize_evidence(moments, layout, variances)
         prior = variances.prior(layout)
         mean, covariance_root = moments.solve(prior, variances.noise)
-        if rank < most and not _is_settled(features, x, moments, prior, variances.noise, mean):
+        is_settled = is_given or rank in (0, n)
+        is_settled = is_settled or _is_settled(features, x, moments, prior, variances.noise, mean)
+        if rank < most and not is_settled:
             rank = min(2 * rank, most)
         elif rows < n:
             rows = n
         else:
             break
 
-    noise = variances.noise / precision
-    model = _in_units_of_y(data, features, noise, prior, mean, covariance_root)
+    model = _in_units_of_y(
+        data, features, variances.noise / precision, prior, mean, covariance_root
+    )
+    for _ in range(constants.LEVERAGE_ROUNDS):
+        # Rounding swamps the residual of a row that is all but interpolated. With a little more
+        # noise it is still fitted as closely as matters, and its f̂₋ᵢ is the same.
+        is_swamped = model.noise < 2 * LEVERAGE_GAP * model.loo_variance
+        if not is_swamped.any():
+            break
+        precision = precision.where(~is_swamped, precision / constants.LEVERAGE_STEP)
+        solution = moments_of(features, x, data.y, precision).solve(prior, variances.noise)
+        model = _in_units_of_y(data, features, variances.noise / precision, prior, *solution)
+
     signal_to_noise = (variances.parts[Part.MATERN] / variances.noise).item() if rank else 0.0
-    return model, hyperparameters(candidate, signal_to_noise, n) | {"rank": rank}
+    found = hyperparameters(candidate, signal_to_noise, n) | {"rank": rank}
+    unsettled = (
+        f"the fit had not settled at its largest rank, {rank:,}, so it may miss fine detail in "
+        f"the tails; compare with method=Auto(rank={min(2 * rank, n)})"
+    )
+    return Solved(model, found, () if is_settled else (unsettled,))
 
 
 def _rank_range(n: int, given: int | None) -> tuple[int, int]:

@@ -1,12 +1,16 @@
-"""For step 8: the share s of the residuals' variance that belongs to f, and not to inner noise.
+"""For step 8: the variance e² of f about its calibrated prediction, in each band.
 
-The model says s₀ = mean(p_i v_i) / mean(p_i r_i²). Replicates measure the noise, and so say
+The model says e₀², the band's mean of v_i. Replicates measure the noise, and so say
 
-    ŝ = 1 − mean(p_i var_i / m_i) / mean(p_i r_i²),
+    ê² = mean(r_i² − var_i / m_i),
 
-with var_i the variance of row i's inner samples. s is drawn from the posterior in which ŝ is normal
-about s, and log s is Cauchy about log s₀: tails heavy enough for clear replicates to overrule the
-model. Without replicates a rough f cannot be told from noise, and log s is normal about log s₀.
+with var_i the variance of row i's inner samples. e² is drawn from the posterior in which ê² is
+normal about it, and
+
+    log e² = log e₀² + a + a_k,    a Cauchy and common to the bands,    a_k Student.
+
+These tails are heavy enough for clear replicates to overrule the model, everywhere or in one band.
+Without replicates a rough f cannot be told from noise, and log e² is normal about log e₀².
 """
 
 from __future__ import annotations
@@ -16,48 +20,84 @@ from torch import Tensor
 
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.auto.additive import LEAST_SCALE
+from torchnest.auto.bands import Bands
 from torchnest.models.linalg import TINY
-from torchnest.samples import Averages
 
-_LEAST_MODEL_SHARE = 1e-9
-_LEAST_SHARE = 1e-12
+_LEAST_SHARE = 1e-12  # of the residuals' variance
 _LEAST_STDERR = 1e-9
 
 
-def model_share(residual: Tensor, precision: Tensor, loo_variance: Tensor) -> float:
-    """s₀. Here and below, ``residual`` is the posterior's r̃, which stands for √p r."""
-    share = (precision * loo_variance).mean() / residual.square().mean().clamp_min(TINY)
-    return share.clamp(_LEAST_MODEL_SHARE, 1).item()
-
-
 def draw_shares(
-    residual: Tensor, precision: Tensor, model_share: float, rows: Averages, stream: Stream
-) -> Tensor:
-    """Evenly spaced quantiles of the posterior of s, in random order, ``(draws,)``."""
-    levels = (stream.permutation(constants.DRAWS).double() + 0.5) / constants.DRAWS
-    if rows.variance is None or not residual.abs().max() > LEAST_SCALE:
-        factor = (constants.SHARE_PRIOR_SCALE * torch.special.ndtri(levels)).exp()
-        return (model_share * factor).clamp_max(1)
+    bands: Bands,
+    residual: Tensor,
+    modelled: Tensor,
+    noise: Tensor | None,
+    replicates: float,
+    stream: Stream,
+) -> tuple[Tensor, Tensor]:
+    """The share e² / mean r² of each band: its median ``(bands,)``, and draws ``(draws, bands)``.
 
-    # 1 − ŝ is a ratio of two means, whose standard error is by the delta method.
-    total = residual.square().mean()
-    squares = residual.square() / total
-    noise = precision * rows.variance / rows.counts / total
-    noise_share = noise.mean()
-    stderr = ((noise - noise_share * squares).square().mean() / len(noise)).sqrt()
-    # Few replicates leave the noise itself uncertain, however well the rows agree.
-    stderr = stderr.maximum(noise_share / (rows.counts - 1).sum().sqrt()).clamp_min(_LEAST_STDERR)
+    Args:
+        bands: The bands.
+        residual: r_i, less the link.
+        modelled: e₀².
+        noise: var_i / m_i, or None without replicates.
+        replicates: The mean of m_i − 1.
+        stream: The source of the draws.
+    """
+    squares = residual.square()
+    total = bands.mean(squares).clamp_min(TINY)
+    modelled = (modelled / total).clamp(_LEAST_SHARE, 1)
+    if noise is None:
+        normal = torch.special.ndtri(stream.levels(constants.DRAWS))[:, None]
+        return modelled, (modelled * (constants.UNREPLICATED_SCALE * normal).exp()).clamp_max(1)
 
-    # The posterior, on a grid that is fine about s₀ and about ŝ.
-    line = torch.linspace(
-        -1, 1, constants.SHARE_GRID_POINTS, dtype=total.dtype, device=total.device
-    )
-    near_model = model_share * (constants.SHARE_GRID_LOGS * line).exp()
-    near_replicates = 1 - noise_share + constants.SHARE_GRID_STDERRS * stderr * line
-    edges = torch.cat([near_model, near_replicates]).clamp(_LEAST_SHARE, 1).sort().values
-    s = (edges[1:] + edges[:-1]) / 2
-    log_prior = -(s / model_share).log().div(constants.SHARE_PRIOR_SCALE).square().log1p()
-    log_likelihood = -((s - 1 + noise_share) / stderr).square() / 2
-    mass = (log_prior + log_likelihood + edges.log().diff().log()).softmax(0)
-    return s[torch.searchsorted(mass.cumsum(0), levels).clamp_max(len(s) - 1)]
+    # The noise's share is a ratio of two means, whose standard error is by the delta method.
+    noise_share = bands.mean(noise) / total
+    terms = bands.weights * (noise - noise_share[:, None] * squares) / total[:, None]
+    # Rare losses seldom meet in one row, so the error is at least that which normal noise has.
+    normal_error = noise_share * bands.weights.norm(dim=1) * (2 / replicates) ** 0.5
+    stderr = terms.norm(dim=1).maximum(normal_error).clamp_min(_LEAST_STDERR)
+    shares, log_likelihood = _grid(modelled, 1 - noise_share, constants.BAND_OVERLAP * stderr)
+
+    # The posterior, ``(values of a, bands, shares)``.
+    common, log_prior = _common_grid(shares)
+    own = ((shares / modelled[:, None]).log() - common[:, None, None]) / constants.BAND_SCALE
+    dof = constants.BAND_DOF
+    joint = log_likelihood - (dof + 1) / 2 * (own.square() / dof).log1p()
+    common_mass = (log_prior + joint.logsumexp(-1).sum(1)).softmax(0)
+    cdf = joint.softmax(-1).cumsum(-1)
+
+    median = _quantile(shares, (common_mass[:, None, None] * cdf).sum(0), 0.5)
+    drawn = stream.choices(common_mass, constants.DRAWS)
+    levels = torch.stack([stream.levels(constants.DRAWS) for _ in shares], 1)
+    return median, _quantile(shares, cdf[drawn], levels[..., None])
+
+
+def _grid(modelled: Tensor, measured: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:
+    """Shares, fine about both estimates, and each one's log likelihood times its width in logs."""
+    line = _line(-1, 1, modelled)
+    near_model = modelled[:, None] * (constants.SHARE_GRID_LOGS * line).exp()
+    near_replicates = measured[:, None] + constants.SHARE_GRID_STDERRS * stderr[:, None] * line
+    near_all = (constants.SHARE_GRID_LOGS * (line - 1) / 2).exp().expand_as(near_model)
+    edges = torch.cat([near_model, near_replicates, near_all], 1)
+    edges = edges.maximum(near_model[:, :1]).clamp_max(1).sort().values
+    shares = (edges[:, 1:] + edges[:, :-1]) / 2
+    misfit = (shares - measured[:, None]) / stderr[:, None]
+    return shares, edges.log().diff().log() - misfit.square() / 2
+
+
+def _common_grid(like: Tensor) -> tuple[Tensor, Tensor]:
+    """Values of a = scale · sinh t, for evenly spaced t, whose Cauchy density is 1 / cosh t."""
+    t = _line(*constants.COMMON_GRID, like)
+    return constants.COMMON_SCALE * t.sinh(), -t.cosh().log()
+
+
+def _line(low: float, high: float, like: Tensor) -> Tensor:
+    points = constants.SHARE_GRID_POINTS
+    return torch.linspace(low, high, points, dtype=like.dtype, device=like.device)
+
+
+def _quantile(shares: Tensor, cdf: Tensor, level: Tensor | float) -> Tensor:
+    index = (cdf < level).sum(-1, keepdim=True).clamp_max(shares.shape[-1] - 1)
+    return shares.expand_as(cdf).gather(-1, index)[..., 0]

@@ -88,7 +88,7 @@ class Sweep:
         diagonal = self._diagonal - gain @ left.square_().T  # of A⁻¹
         residuals = alpha / diagonal
         is_sound = diagonal.amin(1) > _INTERPOLATED * self._diagonal.min()
-        deviance, k = _deviance(residuals).where(is_sound, math.inf).min(0)
+        least, k = deviance(residuals).where(is_sound, math.inf).min(0)
         return Candidate(
             nu,
             lengthscale,
@@ -96,7 +96,7 @@ class Sweep:
             signal_to_noise=self._signal_to_noise[k].item(),
             coefficients=nystrom.whitener @ (vectors @ (gain[k] * projection)),
             residual=residuals[k] / self._root_precision,
-            deviance=deviance.item(),
+            deviance=least.item(),
         )
 
     def without_matern(self) -> Candidate:
@@ -108,7 +108,7 @@ class Sweep:
             signal_to_noise=0.0,
             coefficients=self.u.new_empty(0),
             residual=residual / self._root_precision,
-            deviance=_deviance(residual).item(),
+            deviance=deviance(residual).item(),
         )
 
     def normalized(self, metric: Tensor) -> Tensor:
@@ -149,5 +149,5 @@ class Sweep:
         return (squares + penalty).clamp_min(_LEAST_MISFIT).log()
 
 
-def _deviance(residual: Tensor) -> Tensor:
+def deviance(residual: Tensor) -> Tensor:
     return residual.shape[-1] * residual.square().mean(-1).clamp_min(_LEAST_SQUARE).log()

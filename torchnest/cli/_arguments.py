@@ -143,6 +143,11 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         help="the inputs (default: the other numeric columns, but row numbers)",
     )
     add("--id", metavar="COLUMN", help="rows with the same id are inner samples of one scenario")
+    add(
+        "--weight",
+        metavar="COLUMN",
+        help="each scenario's probability or likelihood ratio, on any scale",
+    )
     add("--profit", action="store_true", help="y is a profit: apply the heads to the loss -y")
     add("--at", type=Path, metavar="FILE", help="apply the heads over the scenarios in this file")
     add(
@@ -174,6 +179,7 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         metavar="LEVEL",
         help="of the intervals (default: 0.95)",
     )
+    add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
     add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add("--save", type=Path, metavar="FILE", help="save the model, for NestedEstimator.load")

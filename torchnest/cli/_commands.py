@@ -16,7 +16,7 @@ from typing import Any
 
 import torchnest as tn
 from torchnest._optional import optional
-from torchnest.cli._data import read_samples, read_scenarios
+from torchnest.cli._data import Scenarios, read_samples, read_scenarios
 
 
 def estimate(options: Namespace) -> None:
@@ -25,8 +25,12 @@ def estimate(options: Namespace) -> None:
     )
     data = read_samples(options)
     at = read_scenarios(options, data.x.columns) if options.at else None
-    estimator = _estimator(options).fit(data.x, data.y, counts=data.counts)
-    result = estimator.estimate(at, confidence=options.confidence)
+    if options.weight and data.x.weights is None and (at is None or at.weights is None):
+        raise ValueError(f"no file has the column {options.weight!r}; check --weight")
+    estimator = _estimator(options).fit(
+        data.x, data.y, counts=data.counts, weights=data.x.weights, antithetic=options.antithetic
+    )
+    result = estimator.estimate(at, weights=at and at.weights, confidence=options.confidence)
     if options.fitted:
         from torchnest._files import atomic
 
@@ -36,7 +40,7 @@ def estimate(options: Namespace) -> None:
         with atomic(options.fitted) as file:
             file.write(scenarios.to_csv(fitted.tolist()))
     columns = {"inputs": data.x.columns, "outputs": data.outputs, "ignored": data.ignored}
-    _report(estimator, result, options, columns)
+    _report(estimator, result, options, columns, at)
 
 
 def run(options: Namespace) -> None:
@@ -50,6 +54,7 @@ def run(options: Namespace) -> None:
             result = estimator.run(
                 _simulator(options.simulator), options.budget, inner=options.inner,
                 confidence=options.confidence, executor=executor, checkpoint=options.checkpoint,
+                antithetic=options.antithetic,
             )  # fmt: skip
         except Exception as error:
             raise _located(error) from None
@@ -119,6 +124,7 @@ def _report(
     result: tn.Result,
     options: Namespace,
     columns: dict[str, list[str]],
+    at: Scenarios | None = None,
 ) -> None:
     if options.json:
         print(json.dumps(result.to_dict() | columns, allow_nan=False))
@@ -143,7 +149,7 @@ def _report(
             (5.5 * panels, 4), layout="constrained"
         )
         axes = figure.subplots(1, panels, squeeze=False)[0]
-        tn.plots.distribution(estimator, result, ax=axes[0])
+        tn.plots.distribution(estimator, result, x=at, weights=at and at.weights, ax=axes[0])
         if panels == 2:
             tn.plots.leave_one_out(estimator, ax=axes[1])
         figure.savefig(options.plot, dpi=150)

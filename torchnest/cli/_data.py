@@ -21,6 +21,7 @@ class Scenarios:
     values: np.ndarray
     label: str
     labels: list[str]
+    weights: np.ndarray | None
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return self.values.astype(dtype or float, copy=bool(copy))
@@ -57,17 +58,22 @@ def _open(path: Path, asked: list[str], options: Namespace) -> Table:
 
 def read_samples(options: Namespace) -> Data:
     key = [options.id] if options.id else []
-    asked = [*options.y, *(options.x or []), *key]
+    weight = [options.weight] if options.weight else []
+    asked = [*options.y, *(options.x or []), *key, *weight]
     inputs = _open(options.file, asked, options)
     results = _open(options.results, asked, options) if options.results else inputs
     outputs = results.find(options.y)
     taken = (outputs if results is inputs else []) + inputs.find(key)[:1]
+    weighted = next((table for table in (inputs, results) if weight and table.has(*weight)), None)
+    taken += inputs.find(weight) if weighted is inputs else []
     groups = _groups(inputs, key)
     if options.x:
         columns = inputs.find(options.x)
         ignored = []
         if both := [inputs.names[k] for k in columns if k in taken]:
-            raise ValueError(f"{both[0]!r} is in --x and also in --y or --id; leave it out of one")
+            raise ValueError(
+                f"{both[0]!r} is in --x and also in --y, --id or --weight; leave it out of one"
+            )
     else:
         rest = [k for k in range(len(inputs.names)) if k not in taken]
         if not key:
@@ -92,8 +98,11 @@ def read_samples(options: Namespace) -> Data:
     y = np.zeros((len(members), counts.max()))
     y[np.arange(y.shape[1]) < counts[:, None]] = values[np.concatenate(members)].ravel()
     first = [rows[0] for rows in groups.values()]
+    weights = None
+    if weighted is not None:
+        weights = _weights(weighted, weight, [*groups.values()] if weighted is inputs else members)
     scenarios = Scenarios(
-        [inputs.names[k] for k in columns], x[first], options.id or "row", list(groups)
+        [inputs.names[k] for k in columns], x[first], options.id or "row", list(groups), weights
     )
     return Data(
         scenarios,
@@ -107,9 +116,30 @@ def read_samples(options: Namespace) -> Data:
 def read_scenarios(options: Namespace, columns: list[str]) -> Scenarios:
     table = _open(options.at, columns, options)
     x = table.numbers(table.find(columns))
+    rows = _groups(table, [])
+    weights = None
+    if options.weight and table.has(options.weight):
+        weights = _weights(table, [options.weight], list(rows.values()))
     if options.id and table.has(options.id):
-        return Scenarios(columns, x, options.id, table.labels(table.find([options.id])[0]))
-    return Scenarios(columns, x, "row", list(_groups(table, [])))
+        return Scenarios(columns, x, options.id, table.labels(table.find([options.id])[0]), weights)
+    return Scenarios(columns, x, "row", list(rows), weights)
+
+
+def _weights(table: Table, name: list[str], groups: list[list[int]]) -> np.ndarray:
+    """One for each group of rows."""
+    column, *others = table.find(name)
+    if others:
+        raise ValueError(f"--weight {name[0]} matches several columns; name one")
+    values = table.numbers([column])[:, 0]
+    if len(negative := np.flatnonzero(values < 0)):
+        raise table.error(negative[0], column, "a weight cannot be negative; repair it")
+    for rows in groups:
+        if len(differs := np.flatnonzero(values[rows] != values[rows[0]])):
+            problem = f"differs from row {table.rows[rows[0]]} of the same id; give it one weight"
+            raise table.error(rows[differs[0]], column, problem)
+    if not values.any():
+        raise ValueError(f"{table.path}: the weights in {name[0]!r} are all zero; repair them")
+    return values[[rows[0] for rows in groups]]
 
 
 def _groups(table: Table, key: list[str]) -> dict[str, list[int]]:

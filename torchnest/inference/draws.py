@@ -9,6 +9,7 @@ from functools import cached_property
 from torch import Tensor
 
 from torchnest._head import Head
+from torchnest._weights import weighted
 
 _MOST_STRAYS = 0.5  # Derived: past half, too few values are left inside to give the strays places.
 
@@ -23,9 +24,8 @@ class Draws:
     """Values of one or more outputs, for each draw and scenario.
 
     Attributes:
-        z: The values, ``(..., outputs, columns)``. The leading axes run over the draws.
-        weights: How many scenarios each column of ``z`` stands for, as whole numbers. None is
-            one each.
+        z: The values, ``(..., outputs, scenarios)``. The leading axes run over the draws.
+        weights: Those of the scenarios, on any scale, or None for equal ones.
         random: Whether these are draws from a posterior, or a fit's values as they are.
         combine: How the outputs make the one loss that a head sees.
     """
@@ -36,18 +36,18 @@ class Draws:
     combine: Callable[[Tensor], Tensor] = total
 
     @cached_property
-    def outputs(self) -> Tensor:
-        """``z`` with a column for each scenario, so that any module can serve as a head."""
-        return self.z if self.weights is None else self.z.repeat_interleave(self.weights, -1)
-
-    @cached_property
     def loss(self) -> Tensor:
         """The loss in each draw and scenario, ``(..., scenarios)``."""
-        return self.combine(self.outputs)
+        return self.combine(self.z)
 
     def apply(self, head: Head) -> Tensor:
         """The head of each draw, ``(...)``."""
-        value = head(_within_domain(head, self.loss) if self.random else self.loss)
+        z = self.loss
+        weights = self.weights
+        if weights is not None and not weights.all():  # these may lie outside the head's domain
+            z = z[..., weights > 0]
+            weights = weights[weights > 0]
+        value = weighted(head, _within_domain(head, z) if self.random else z, weights)
         if not isinstance(value, Tensor) or value.shape != self.loss.shape[:-1]:
             raise ValueError(f"the head {head} must reduce the last axis: (..., n) to (...)")
         if not value.isfinite().all():

@@ -4,9 +4,9 @@
     fit error    = the standard deviation of the head over the perturbed draws
     outer error  = its standard deviation over bootstrap resamples of the scenarios
     stderr       = √(fit error² + outer error²)
-    interval     = centre ± Φ⁻¹((1 + confidence) / 2) · stderr
+    interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr
 
-The centre is the value, unless the head's range has an end: see ``with_interval``.
+It leans towards a long tail, and away from an end of the head's range: see ``with_interval``.
 """
 
 from __future__ import annotations
@@ -20,12 +20,14 @@ from torch import Tensor
 
 from torchnest._head import Head, Heads
 from torchnest._random import Stream
+from torchnest._weights import effective_number, probabilities
 from torchnest.inference.draws import Draws
 from torchnest.result import Estimate
 
 _RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
 _RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
 _RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
+_SKEWING_SHARE = 0.3  # Cost: an outer error with less of the stderr cannot skew it by 3%.
 _BATCH = 2**18  # Cost: values resampled at once.
 
 
@@ -36,6 +38,7 @@ class Measurement:
     value: float
     fit_error: float
     outer_error: float
+    skewness: float  # of the whole error, from its outer part
 
     @property
     def stderr(self) -> float:
@@ -56,72 +59,113 @@ def measure(
         seed: Of the bootstrap.
     """
     values = {name: point_estimate(head, paired).item() for name, head in heads.items()}
-    outer_errors = _outer_errors(heads, paired, seed)
-    return {
-        name: Measurement(
-            values[name],
-            fit_error=0.0 if perturbed is None else _deviation(perturbed.apply(head)),
-            outer_error=outer_errors[name],
-        )
-        for name, head in heads.items()
-    }
+    # One draw serves for the outer error. It is sorted, so that the scenarios' order is moot.
+    order = paired.loss[0, 0].argsort()
+    if paired.weights is not None:
+        order = order[paired.weights[order] > 0]
+    weights = None if paired.weights is None else paired.weights[order]
+    one = replace(paired, z=paired.z[0, 0][:, order], weights=weights)
+    outer_errors = _outer_errors(heads, one, seed)
+
+    found = {}
+    for name, head in heads.items():
+        fit_error = 0.0 if perturbed is None else _deviation(perturbed.apply(head))
+        outer_error = outer_errors[name]
+        outer_share = outer_error / (math.hypot(fit_error, outer_error) or 1.0)
+        skewness = _skewness(head, one) * outer_share**3 if outer_share > _SKEWING_SHARE else 0.0
+        found[name] = Measurement(values[name], fit_error, outer_error, skewness)
+    return found
 
 
 def point_estimate(head: Head, paired: Draws) -> Tensor:
     """The value, with its gradient. A mean over the pairs would overshoot where data are few."""
-    return paired.apply(head).mean(0).quantile(0.5)
+    sides = paired.apply(head)
+    return (sides / len(sides)).sum(0).quantile(0.5)  # divided first, so that it cannot overflow
 
 
-def _outer_errors(heads: Heads, paired: Draws, seed: int) -> dict[str, float]:
+def _outer_errors(heads: Heads, draw: Draws, seed: int) -> dict[str, float]:
     """The bootstrap: the deviation over resamples of k of the n scenarios, times √(k / n)."""
-    # One draw serves. It is sorted, so that the order of the scenarios does not matter.
-    z = paired.outputs[0, 0][:, paired.loss[0, 0].argsort()]
+    z = draw.z
     n = z.shape[-1]
-    size = n if n <= _RESAMPLE_SIZE else min(n, _resample_size(heads, paired))
+    size = n if n <= _RESAMPLE_SIZE else min(n, _resample_size(heads, draw))
 
     stream = Stream(seed, "bootstrap", z.device)
-    batch = max(1, _BATCH // size)
+    # A head takes only one set of weights at a time.
+    batch = max(1, _BATCH // size) if draw.weights is None else 1
     values: dict[str, list[Tensor]] = {name: [] for name in heads}
     for done in range(0, _RESAMPLES, batch):
         scenarios = stream.integers(n, min(batch, _RESAMPLES - done), size)
-        resamples = replace(paired, z=z[:, scenarios].movedim(0, -2), weights=None)
+        weights = None if draw.weights is None else draw.weights[scenarios[0]]
+        resamples = replace(draw, z=z[:, scenarios].movedim(0, -2), weights=weights)
         for name, head in heads.items():
             values[name].append(resamples.apply(head))
     return {name: _deviation(torch.cat(values[name])) * (size / n) ** 0.5 for name in heads}
 
 
-def _resample_size(heads: Heads, paired: Draws) -> int:
-    """Enough to reach well into each head's tail.
+def _resample_size(heads: Heads, draw: Draws) -> int:
+    """Enough to reach well into each head's tail, in effective scenarios.
 
     Averages are left out: their error scales exactly as 1 / √k, however small k is.
     """
     others = [head for head in heads.values() if not head.is_average]
-    tails = [head.deciding_tail(paired.loss[0, 0], None) for head in others]
-    return max([_RESAMPLE_SIZE, *(math.ceil(_RESAMPLED_TAIL / tail) for tail in tails if tail)])
+    tails = [head.deciding_tail(draw.loss, draw.weights) for head in others]
+    size = max([_RESAMPLE_SIZE, *(_RESAMPLED_TAIL / tail for tail in tails if tail)])
+    if draw.weights is not None:
+        size *= len(draw.weights) / effective_number(draw.weights)
+    return math.ceil(size)
+
+
+def _skewness(head: Head, draw: Draws) -> float:
+    """That of the outer error, for a sorted ``draw``; 0 where the head's influence is unknown.
+
+    The error is about Σ_i a_i U(z_i), with the scenarios' shares a and U(z) = ∫ influence dz.
+    """
+    z = draw.loss
+    try:
+        influence = head.influence(z, draw.weights)
+    except (NotImplementedError, ValueError):  # the latter for a draw outside the head's domain
+        return 0.0
+    steps = (influence[1:] / 2 + influence[:-1] / 2) * z.diff()
+    u = torch.cat([z.new_zeros(1), steps.cumsum(0)])
+    shares = probabilities(z, draw.weights)
+    terms = shares * (u - shares @ u)
+    terms = terms / terms.abs().max()
+    return (terms.pow(3).sum() / terms.norm() ** 3).nan_to_num().item()
 
 
 def _deviation(values: Tensor) -> float:
-    """The standard deviation, which is exactly 0 for equal values."""
-    return (values - values[0]).std().item()
+    """The standard deviation, which is exactly 0 for equal values, and does not overflow."""
+    offsets = values - values[0]
+    scale = offsets.abs().max()
+    return ((offsets / scale).std() * scale).item() if scale else 0.0
 
 
-def with_interval(value: float, stderr: float, confidence: float, head: Head) -> Estimate:
-    """A normal interval, on the square-root scale for a head whose range has an end.
+def with_interval(
+    value: float, stderr: float, confidence: float, head: Head, skewness: float = 0.0
+) -> Estimate:
+    """A normal interval, which leans to the side on which the error would be larger.
 
-    The error of such a head grows with its distance r from the nearer end, so a symmetric
-    interval would fall short on the far side. With the half-width h,
+    A sample that misses a long tail has both too low a value and too low a stderr. With the
+    ``skewness`` γ, the stderr grows with θ at the rate γ / 2, and on the scale where it does not,
+    an interval of the half-width h has its centre γ h² / (4 stderr) higher.
 
-        (√r ± h / (2√r))² = r + h² / (4r) ± h,
+    Likewise the error grows with the distance r from the nearer end of the head's range. The far
+    side reaches at least to its end on the square-root scale:
 
-    which moves the centre away from that end by h² / (4r).
+        (√r + h / (2√r))² = r + h + h² / (4r).
     """
     low, high = head.value_range
     if not low <= value <= high:  # a subclass may have inherited a range that is not its own
         low, high = Head.value_range
-    half_width = NormalDist().inv_cdf((1 + confidence) / 2) * stderr
-    distance = min(value - low, high - value)
-    # The cap is reached where √r − h / (2√r) = 0, past which the square would turn back up.
-    shift = min((half_width / 2) ** 2 / distance, half_width / 2) if distance > 0 else 0.0
-    centre = value + shift if value - low <= high - value else value - shift
-    interval = max(centre - half_width, low), min(centre + half_width, high)
+    z = NormalDist().inv_cdf((1 + confidence) / 2)
+    half_width = z * stderr
+    # Both leans stop at h / 2, where the far end of the other scale would turn back.
+    lower = upper = half_width / 2 * min(max(skewness * z / 2, -1), 1)
+    if 0 < (distance := min(value - low, high - value)) < math.inf:
+        lean = half_width / 2 * min(half_width / 2 / distance, 1)
+        if value - low <= high - value:
+            upper = max(upper, lean)
+        else:
+            lower = min(lower, -lean)
+    interval = max(value - half_width + lower, low), min(value + half_width + upper, high)
     return Estimate(value, stderr, interval)

@@ -10,13 +10,17 @@ from torch import Tensor
 
 from torchnest._head import Heads
 from torchnest._random import Stream
+from torchnest._weights import FEW_EFFECTIVE, effective_number
+from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Averages, Samples
 
-_THINNED_SCENARIOS = 2**13  # Cost: past this, copies add no scenarios to the perturbed draws.
+# Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
+_PERTURBED_SCENARIOS = (2**13, 2**16)
+_PERTURBED_PER_ROW = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,33 +60,56 @@ class Fit:
     diagnostics: Diagnostics
     times: dict[str, float]
 
-    def groups(self, heads: Heads) -> Iterator[tuple[Surface, Heads]]:
-        """Each surface that a head chose, with the heads that chose it."""
+    def groups(self, heads: Heads, scenarios: Scenarios) -> Iterator[tuple[Surface, Heads]]:
+        """Each surface that a head takes, with the heads that take it."""
+        # Over the fitted scenarios, the mean's one-step correction in full gives the mean of ȳ.
+        # Weights that rest on a few rows would only bring in those rows' noise.
+        means = {name: head for name, head in heads.items() if type(head) is Mean}
+        if means and scenarios.first is None and self.surfaces[0].random:
+            weights = self._row_weights(scenarios.weights)
+            if weights is None or effective_number(weights) >= FEW_EFFECTIVE:
+                yield Surface(self.surfaces[0].y, None, {}), means
+                heads = {name: head for name, head in heads.items() if name not in means}
         for k, surface in enumerate(self.surfaces):
             if group := {name: head for name, head in heads.items() if self.choice[name] == k}:
                 yield surface, group
 
-    def count(self, scenarios: Scenarios | None) -> int:
-        return len(self.samples.x) if scenarios is None else scenarios.count
+    def paired(self, surface: Surface, scenarios: Scenarios) -> Draws:
+        """The draws that give a head its value."""
+        blocks = None if scenarios.first is None else scenarios
+        z = surface.paired(blocks, self.count(scenarios), self._gradient_carrier())[..., None, :]
+        if scenarios.first is not None:
+            return Draws(z, scenarios.weights, surface.random)
+        if scenarios.weights is None and self.copies is not None and surface.model is not None:
+            # Each copy is a scenario of its own, though not an inner sample of its own.
+            return Draws(z.repeat_interleave(self.copies, -1), None, surface.random)
+        return Draws(z, self._row_weights(scenarios.weights), surface.random)
 
-    def paired(self, surface: Surface, scenarios: Scenarios | None) -> Draws:
-        """The draws that give a head its value, over ``scenarios`` or else the fitted ones."""
-        z = surface.paired(scenarios, self.count(scenarios), self._gradient_carrier())
-        return Draws(z[..., None, :], self.copies if scenarios is None else None, surface.random)
-
-    def perturbed(self, surface: Surface, scenarios: Scenarios | None) -> Draws | None:
+    def perturbed(self, surface: Surface, scenarios: Scenarios) -> Draws | None:
         """The draws that give a head its fit error, if the surface has any."""
-        x = None
-        if scenarios is not None:  # only the first rows are used, and a user's may be sorted
-            x = scenarios.first
-            x = x[Stream(self.seed, "scenarios", x.device).permutation(len(x))]
-        z = surface.perturbed(x)
-        if z is None:
-            return None
-        weights = None
-        if scenarios is None and self.copies is not None:
-            weights = _thinned(self.copies[: z.shape[-1]])
-        return Draws(z[..., None, :], weights, surface.random)
+        x = scenarios.first
+        weights = self._row_weights(scenarios.weights) if x is None else scenarios.weights
+        least, most = _PERTURBED_SCENARIOS
+        size = min(max(_PERTURBED_PER_ROW * len(self.order), least), most)
+        stream = Stream(self.seed, "scenarios", self.order.device)
+        rows, weights = _subsample(len(self.order if x is None else x), weights, size, stream)
+        z = surface.perturbed(x, rows)
+        return None if z is None else Draws(z[..., None, :], weights, surface.random)
+
+    def count(self, scenarios: Scenarios) -> int:
+        if scenarios.first is None:
+            return len(self.samples.x)
+        return scenarios.blocks * len(scenarios.first)
+
+    def _row_weights(self, weights: Tensor | None) -> Tensor | None:
+        """From the ``weights`` of the samples' rows to those of the surfaces' rows."""
+        if weights is None:
+            return None if self.copies is None else self.copies.double()
+        if self.copies is None:
+            return weights[self.order]
+        rows = torch.cat([self.samples.x, self.samples.mean[:, None]], 1)
+        _, original = rows.unique(dim=0, return_inverse=True)
+        return torch.zeros_like(weights).index_add(0, original, weights)[original[self.order]]
 
     def _gradient_carrier(self) -> Tensor | None:
         """Zeros that have the gradient of ȳ, since the fit itself was made without one."""
@@ -92,8 +119,18 @@ class Fit:
         return ((y - y.detach()).sum(1) / self.samples.counts)[self.order]
 
 
-def _thinned(copies: Tensor) -> Tensor:
-    """Whole numbers in the same proportions, by systematic sampling, whose sum is bounded."""
-    total = int(copies.sum())
-    kept = min(total, max(len(copies), _THINNED_SCENARIOS))
-    return (copies.cumsum(0) * kept // total).diff(prepend=copies.new_zeros(1))
+def _subsample(
+    n: int, weights: Tensor | None, size: int, stream: Stream
+) -> tuple[Tensor, Tensor | None]:
+    """At most ``size`` of n scenarios, and the weights with which they stand for all.
+
+    This is priority sampling (Duffield, Lund and Thorup, 2007), with chances in proportion to
+    √weight, which keeps both the heavy scenarios and a tail of light ones.
+    """
+    if weights is None:
+        return stream.permutation(n)[:size], None
+    root = weights.detach().sqrt()
+    priority, rows = (root / stream.levels(n)).sort(descending=True)
+    threshold = priority[size] if n > size else 0.0
+    rows = rows[:size][priority[:size] > 0]
+    return rows, root[rows] * root[rows].clamp_min(threshold)

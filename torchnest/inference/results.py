@@ -9,51 +9,66 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads
-from torchnest.inference.diagnostics import head_warnings
 from torchnest.inference.estimates import Measurement, measure, point_estimate, with_interval
 from torchnest.inference.fit import Fit
+from torchnest.inference.head_checks import extrapolation_warnings, head_warnings, weight_warnings
+from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios, blocks_needed
 from torchnest.result import Result
 
 
-def values(fit: Fit, heads: Heads, scenarios: Scenarios | None) -> dict[str, Tensor]:
+def values(fit: Fit, heads: Heads, scenarios: Scenarios) -> dict[str, Tensor]:
     """The values of ``result``, as tensors with gradients."""
     found: dict[str, Tensor] = {}
-    for surface, group in fit.groups(heads):
+    for surface, group in fit.groups(heads, scenarios):
         paired = fit.paired(surface, scenarios)
         found |= {name: point_estimate(head, paired) for name, head in group.items()}
     return {name: found[name] for name in heads}
 
 
 @torch.no_grad()
-def result(fit: Fit, heads: Heads, scenarios: Scenarios | None, confidence: float) -> Result:
-    """Every head's estimate, over ``scenarios`` or else the fitted ones."""
+def result(
+    fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...]
+) -> Result:
+    """Every head's estimate. ``doubts`` about the scenarios join its warnings."""
     started = time.perf_counter()
     groups = [
-        (surface, group, fit.perturbed(surface, scenarios)) for surface, group in fit.groups(heads)
+        (surface, group, fit.perturbed(surface, scenarios))
+        for surface, group in fit.groups(heads, scenarios)
     ]
 
-    def measure_over(scenarios: Scenarios | None) -> tuple[dict[str, Measurement], list[str]]:
+    def measure_over(scenarios: Scenarios) -> tuple[dict[str, Measurement], list[str]]:
         measurements: dict[str, Measurement] = {}
         warnings: list[str] = []
         for surface, group, perturbed in groups:
             paired = fit.paired(surface, scenarios)
             measurements |= measure(group, paired, perturbed, fit.seed)
             # Fresh scenarios cannot make up for a tail in which few were fitted.
-            warnings += head_warnings(group, paired, min(fit.count(scenarios), len(fit.order)))
+            n = min(fit.count(scenarios), len(fit.order))
+            for name, head in group.items():
+                doubts = [*head_warnings(head, measurements[name], paired, perturbed, n)]
+                if scenarios.first is not None:
+                    doubts += extrapolation_warnings(head, measurements[name], paired, surface.y)
+                warnings += [f"{name}: {doubt}" for doubt in doubts]
         return measurements, warnings
 
     found, warnings = measure_over(scenarios)
-    spent = int(fit.samples.counts.sum())
-    if scenarios is not None and scenarios.more is not None:
+    spent = int(fit.samples.counts.sum()) * (2 if fit.samples.antithetic else 1)
+    if scenarios.first is not None and scenarios.more is not None:
         scenarios = replace(scenarios, blocks=blocks_needed(scenarios.first, found.values(), spent))
         if scenarios.blocks > 1:
             found, warnings = measure_over(scenarios)
 
+    if scenarios.first is not None:
+        warnings += reach_warnings(fit.samples, scenarios.first, scenarios.weights, each=False)
+    warnings += [*weight_warnings(scenarios.weights), *doubts]
+
     n = len(fit.samples.x)
     return Result(
         estimates={
-            name: with_interval(found[name].value, found[name].stderr, confidence, head)
+            name: with_interval(
+                found[name].value, found[name].stderr, confidence, head, found[name].skewness
+            )
             for name, head in heads.items()
         },
         confidence=confidence,

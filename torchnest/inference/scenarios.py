@@ -1,14 +1,17 @@
-"""The scenarios over which heads are applied, where they are not the fitted ones."""
+"""The scenarios over which heads are applied."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 
 from torchnest.inference.estimates import Measurement
+from torchnest.models.linalg import TINY
+from torchnest.samples import Samples, as_scenarios, as_weights
 
 # Derived: with an outer error of a third of the fit's, the total is √(1 + 1/9), 5% above the fit's.
 _OUTER_SHARE = 1 / 3
@@ -24,20 +27,30 @@ _ALWAYS_ALLOWED_CELLS = 2**25
 class Scenarios:
     """Equal blocks of scenarios, of which only the first is kept in memory.
 
-    A user's scenarios are one block. Fresh ones also have ``more``, where ``more(k)`` yields the
-    k blocks that follow the first, the same ones at each call.
+    Attributes:
+        first: The first block, or None for the fitted scenarios. A user's are all in it.
+        weights: Those of its scenarios, or None for equal ones.
+        more: For fresh scenarios: ``more(k)`` yields the k blocks that follow the first, the same
+            ones at each call.
+        blocks: How many there are in all.
     """
 
-    first: Tensor
+    first: Tensor | None = None
+    weights: Tensor | None = None
     more: Callable[[int], Iterable[Tensor]] | None = None
     blocks: int = 1
 
-    @property
-    def count(self) -> int:
-        return self.blocks * len(self.first)
+    @classmethod
+    def of(cls, samples: Samples, x: Any, weights: Any) -> Scenarios:
+        """A user's scenarios and weights. Either may be None for those of the ``samples``."""
+        if x is None:
+            return cls(None, samples.weights if weights is None else as_weights(weights, samples.x))
+        x = as_scenarios(x, samples.x, samples.names)
+        return cls(x, as_weights(weights, x))
 
     def __iter__(self) -> Iterator[Tensor]:
-        yield self.first
+        if self.first is not None:
+            yield self.first
         if self.more is not None:
             yield from self.more(self.blocks - 1)
 
@@ -53,6 +66,6 @@ def blocks_needed(first: Tensor, measurements: Iterable[Measurement], budget: in
         max(_ALWAYS_ALLOWED_CELLS, _CELLS_PER_SAMPLE * budget) // d,
         _MOST_SCENARIOS,
     )
-    ratio = max(found.outer_error / (found.fit_error or math.inf) for found in measurements)
+    ratio = max(found.outer_error / max(found.fit_error, TINY) for found in measurements)
     wanted = math.ceil(min(ratio / _OUTER_SHARE, most) ** 2)  # capped, so that it cannot overflow
     return max(min(wanted, most // size), 1)

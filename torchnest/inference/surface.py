@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
@@ -12,18 +11,20 @@ from torch import Tensor
 from torchnest.models.base import Smoother
 
 
-@dataclass(frozen=True, eq=False)
 class Surface:
     """The values of a model as they are, or the inner averages ``y`` where there is no model.
 
     The default method's ``Posterior`` is the surface that also knows its own uncertainty.
     """
 
-    y: Tensor
-    model: Smoother | None
-    hyperparameters: dict[str, float]
-
     random: ClassVar[bool] = False
+
+    def __init__(
+        self, y: Tensor, model: Smoother | None, hyperparameters: dict[str, float]
+    ) -> None:
+        self.y = y
+        self.model = model
+        self.hyperparameters = hyperparameters
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """The values that give a head its value: here, one side of one pair.
@@ -40,14 +41,15 @@ class Surface:
             return (self.y if dy is None else self.y + dy)[None, None]
         return self.evaluate(blocks, self.coefficients(dy))[None, None]
 
-    def perturbed(self, x: Tensor | None) -> Tensor | None:
+    def perturbed(self, x: Tensor | None, rows: Tensor) -> Tensor | None:
         """Values whose spread from draw to draw is the fit's error: here, none.
 
         Args:
-            x: Scenarios in random order, or None for the fitted ones.
+            x: Scenarios, or None for the fitted ones.
+            rows: Which of them to draw at.
 
         Returns:
-            ``(draws, scenarios)``, for as many of the first scenarios as are needed.
+            ``(draws, len(rows))``.
         """
         return None
 

@@ -11,8 +11,9 @@ import torch
 
 from torchnest._checks import DataWarning, TuningWarning, fits_memory
 from torchnest._head import Heads
-from torchnest.inference.diagnostics import control_warnings, diagnose
+from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
+from torchnest.inference.sample_checks import sample_warnings
 from torchnest.samples import Samples
 from torchnest.sampling.policy import Drawn, Policy, fill
 
@@ -54,9 +55,10 @@ class Method:
         self._check_samples(samples)
         started = time.perf_counter()
         solution = self._solve(samples, heads, seed)
-        diagnostics = diagnose(solution.rows, solution.surfaces[0].model)
+        model = solution.surfaces[0].model
+        diagnostics = diagnose(solution.rows, model)
         warnings: list[Warning] = [
-            *map(DataWarning, control_warnings(samples)),
+            *map(DataWarning, sample_warnings(samples, solution.rows, model)),
             *map(DataWarning, diagnostics.warnings),
             *map(TuningWarning, solution.warnings),
         ]

@@ -65,6 +65,12 @@ def draw_block(
     """m inner samples for the given scenarios, or for that many new ones."""
     generator = _random.generator(seed, device)
     x = _outer(simulator, rows, generator) if isinstance(rows, int) else rows
+    return inner_samples(simulator, x, m, controls, generator)
+
+
+def inner_samples(
+    simulator: Any, x: Tensor, m: int, controls: bool, generator: torch.Generator
+) -> Samples:
     name = "simulator.inner_with_controls" if controls else "simulator.inner"
     # A copy, since a simulator may advance its scenarios in place.
     if controls:
@@ -75,7 +81,7 @@ def draw_block(
             )
     else:
         pair = simulator.inner(x.clone(), m, generator), None
-    y = as_tensor(f"the result of {name}", pair[0], device)
+    y = as_tensor(f"the result of {name}", pair[0], generator.device)
     if y.shape != (len(x), m) and not (m == 1 and y.shape == (len(x),)):
         raise ValueError(f"{name} must return shape (n, m) = ({len(x)}, {m}), got {tuple(y.shape)}")
     try:

@@ -55,7 +55,7 @@ class Checkpoint:
                 }
             )
         self._stored = _files.read(self._path, _KIND, _VERSION)
-        before = self._stored["settings"]
+        before = {"antithetic": False} | self._stored["settings"]  # which earlier folders lack
         self.seed: int = before["seed"] if seed is None else seed
         for name, value in (settings | {"seed": self.seed}).items():
             if before[name] != value:

@@ -8,6 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
+from torch import Tensor
+
 Content = dict[str, Any]
 
 # Version 1 stored {"class": the name of a class, "fields": the arguments of its constructor}.
@@ -92,10 +95,52 @@ def _file_2(file: Content) -> Content:
     }
 
 
+def _state_3(state: Content) -> Content:
+    """Samples gain weights and pairs, and splines a warp. A posterior keeps only its sources."""
+    if (fit := state["fit"]) is None:
+        return state
+    samples = fit["samples"] | {"weights": None, "antithetic": False}
+    surfaces = []
+    for surface in fit["surfaces"]:
+        if surface["kind"] == "posterior":
+            features = surface["model"]["features"]
+            features = features | {"splines": features["splines"] | {"warp": None}}
+            kept = {key: surface[key] for key in ("kind", "hyperparameters", "seed")}
+            kept["model"] = surface["model"] | {"features": features}
+            surfaces.append(kept | _noise_3(samples, fit["order"]))
+        else:
+            surfaces.append(surface)
+    return state | {"fit": fit | {"samples": samples, "surfaces": tuple(surfaces)}}
+
+
+def _noise_3(samples: Content, order: Tensor) -> Content:
+    """The variance of each row's average, less what controls explain within the rows."""
+    counts = samples["counts"][order]
+    dof = counts - 1
+    if dof.sum() < min(10, len(dof)):  # too few replicates to count, in versions 1 and 2
+        return {"noise": None, "replicates": 0.0}
+    filled = torch.arange(samples["y"].shape[1], device=counts.device) < counts[:, None]
+
+    def within(table: Tensor) -> Tensor:
+        table = table[order]
+        return (table - table.sum(1, keepdim=True) / counts[:, None, None]) * filled[..., None]
+
+    y = within(samples["y"][..., None])
+    if samples["controls"] is not None and 2 * samples["controls"].shape[2] < dof.sum():
+        controls = within(samples["controls"])
+        columns = controls.flatten(0, 1)
+        scale = columns.norm(dim=0).clamp_min(1e-300)
+        slopes = torch.linalg.pinv(columns / scale) @ y.flatten(0, 1) / scale[:, None]
+        y = (y - controls @ slopes) * (dof.sum() / (dof.sum() - len(slopes))).sqrt()
+    squares = y.square().sum((1, 2))
+    variance = torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum())
+    return {"noise": variance / counts, "replicates": dof.mean().item()}
+
+
 # By the version that they read. A file's state has a version of its own, and is left to STATE.
 Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = {1: _state_2}
-FILE: Migrations = {1: _file_2}
+STATE: Migrations = {1: _state_2, 2: _state_3}
+FILE: Migrations = {1: _file_2, 2: dict}
 
 
 def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor, nn
 
 from torchnest import heads, methods
-from torchnest.auto.link import Link
 from torchnest.auto.model.gp import LowRankGP
 from torchnest.auto.model.kernel import Features, Nystrom
 from torchnest.auto.model.splines import Splines
+from torchnest.auto.model.warp import Warp
 from torchnest.auto.posterior import Posterior
 from torchnest.inference.fit import Fit
 from torchnest.inference.surface import Surface
@@ -28,7 +28,7 @@ from torchnest.models.ridge import KernelRidge
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 
-VERSION = 2
+VERSION = 3
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
 
 
@@ -59,7 +59,7 @@ _KINDS = {
     "standard": _Kind(methods.Standard),
     # Any fit
     "fit": _Kind(Fit, "samples order copies surfaces choice method seed trace diagnostics times"),
-    "samples": _Kind(Samples, "x y controls counts names"),
+    "samples": _Kind(Samples, "x y controls counts names weights antithetic"),
     "trial": _Kind(Trial, "parameters scores"),
     "diagnostics": _Kind(Diagnostics, "signal_variance noise_variance loo_r2 importance warnings"),
     "surface": _Kind(Surface, "y model hyperparameters"),
@@ -67,16 +67,13 @@ _KINDS = {
     "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale regularization"),
     "polynomial": _Kind(Polynomial, "x y order", function="features"),
     # The default method's fit
-    "posterior": _Kind(
-        Posterior,
-        "y model hyperparameters link errors prior_effects model_share shares residual seed",
-    ),
-    "link": _Kind(Link, "splines coefficients deviations"),
+    "posterior": _Kind(Posterior, "model hyperparameters noise replicates seed"),
     "low-rank model": _Kind(
         LowRankGP, "x y noise features prior covariance_root coefficients held_out loo_variance"
     ),
     "features": _Kind(Features, "splines nystrom"),
-    "splines": _Kind(Splines, "columns centre knots transform", scale="inverse_scale"),
+    "splines": _Kind(Splines, "columns centre knots transform warp", scale="inverse_scale"),
+    "warp": _Kind(Warp, "columns median spread"),
     "nystrom": _Kind(Nystrom, "nu metric centres whitener"),
 }
 _NAMES = {kind.cls: name for name, kind in _KINDS.items()}

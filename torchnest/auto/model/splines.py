@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchnest.auto import constants
+from torchnest.auto.model.warp import Warp
 from torchnest.models.linalg import standardizer
 
 _RIDGE = 1e-10  # these two keep a solve regular for an input of few values
@@ -55,10 +56,12 @@ class Splines:
     inverse_scale: Tensor  # (d,) u = (x − centre) · inverse_scale
     knots: Tensor  # (d, k)
     transform: Tensor  # (d, k − 2, k + 2), from [|u − knots|³, 1, u] to the splines
+    warp: Warp | None  # of x, before all else
 
     @classmethod
-    def of(cls, x: Tensor, total: int) -> Splines:
+    def of(cls, x: Tensor, total: int, warp: Warp | None = None) -> Splines:
         """About ``total`` splines in all, with knots that follow the shuffled rows of ``x``."""
+        x = warp(x) if warp else x
         centre, scale = standardizer(x)
         columns = scale.nonzero()[:, 0]
         centre = centre[columns]
@@ -67,7 +70,7 @@ class Splines:
         u = (x[: constants.KNOT_ROWS, columns] - centre) * scale
         low, high = ((end[columns] - centre) * scale for end in x.aminmax(dim=0))
         knots = _knots(u, low, high, size + 2)
-        return cls(columns, centre, scale, knots, _transform(u, knots))
+        return cls(columns, centre, scale, knots, _transform(u, knots), warp)
 
     @property
     def width(self) -> int:
@@ -75,6 +78,7 @@ class Splines:
         return 1 + d * (1 + size) + _COMMON_FEATURES
 
     def standardize(self, x: Tensor) -> Tensor:
+        x = self.warp(x) if self.warp else x
         kept = x if len(self.columns) == x.shape[1] else x[:, self.columns]
         return (kept - self.centre).mul_(self.inverse_scale)
 

@@ -1,0 +1,240 @@
+"""Inputs that could get a confident wrong answer get the right one, or a warning of the cause."""
+
+import math
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from scipy.special import expit
+from scipy.stats import norm
+from toys import Linear, Mirrored
+
+import torchnest as tn
+from torchnest.auto import constants
+
+QUICK = tn.Auto(trials=4)  # the fixed trials alone
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def strict():
+    with warnings.catch_warnings(action="error", category=tn.DataWarning):
+        yield
+
+
+def fit(head, x, y, method=QUICK, **keywords):
+    return tn.NestedEstimator({"h": head}, method=method, seed=0).fit(x, y, **keywords)
+
+
+def assert_near(result, truth, most_stderr):
+    assert abs(result["h"].value - truth) < 3 * result["h"].stderr < 3 * most_stderr
+
+
+def default_chance(x):
+    return norm.cdf((norm.ppf(0.02) + 0.2**0.5 * x) / 0.8**0.5)
+
+
+def test_rare_defaults_are_not_understated(rng):
+    def experiment(seed):
+        x = rng.normal(size=2000)
+        return fit(tn.VaR(0.99), x, rng.random((2000, 2)) < default_chance(x)[:, None]).estimate()
+
+    found = tn.replicate(experiment, {"h": default_chance(norm.ppf(0.99))}, 20)["h"]
+    assert abs(found.bias) < 3 * found.bias_stderr
+    assert found.coverage > 0.95 - 3 * (0.95 * 0.05 / 20) ** 0.5
+
+
+def test_the_mean_is_that_of_the_averages_less_any_controls(rng):
+    x, counts = rng.normal(size=(400, 2)), rng.integers(1, 4, 400)
+    y = rng.exponential(np.exp(x[:, :1]), (400, 3))
+    averages = np.array([row[:m].mean() for row, m in zip(y, counts, strict=True)])
+    assert fit(tn.Mean(), x, y, counts=counts)()["h"].item() == pytest.approx(averages.mean())
+    controls = rng.normal(size=(400, 3))
+    controlled, plain = (
+        fit(tn.Mean(), x, y + 9 * controls, method, controls=controls)()["h"].item()
+        for method in (QUICK, "standard")
+    )
+    assert controlled == pytest.approx(plain, abs=1e-3)
+    assert controlled == pytest.approx(y.mean(), abs=0.02)
+
+
+@pytest.mark.parametrize("driver", [0, 2])
+def test_new_scenarios_borrow_the_roughness_of_like_ones(driver, rng):
+    def f(x):
+        return 3 * x[:, 0] + 8**0.5 * expit(4 * x[:, driver]) * np.sin(1e4 * x[:, 1])
+
+    x, new = rng.normal(size=(1500, 3)), rng.normal(size=(20_000, 3)) * [0.5, 1, 1]
+    new = new[new[:, driver] < -0.5]
+    estimator = fit(tn.CVaR(0.95), x, f(x)[:, None] + 0.1 * rng.normal(size=(1500, 4)))
+    assert_near(estimator.estimate(new), tn.CVaR(0.95)(torch.tensor(f(new))), 0.08)
+
+
+def test_undeclared_pairs_draw_a_warning(rng, method):
+    x, shocks = rng.normal(size=300), 3 * rng.normal(size=(300, 1))
+    with pytest.warns(tn.DataWarning, match="vary less .* antithetic"):
+        fit(tn.VaR(0.9), x, x[:, None] + shocks * [1, -1], method)
+
+
+@pytest.mark.parametrize("order", [[0, 2, 1, 3], [0, 1, 2, 3]], ids=["neighbours", "halves"])
+def test_declared_pairs_show_a_rough_function(order, rng, strict):
+    x, f, shocks = rng.normal(size=400), rng.normal(size=400), rng.normal(size=(400, 2))
+    shocks = np.hstack([shocks, -shocks])[:, order]
+    y = f[:, None] + 3 * shocks + 0.1 * (shocks**2 - 1)
+    result = fit(tn.VaR(0.95), x, y, controls=shocks**2 - 1, antithetic=True).estimate()
+    assert result["h"].value == pytest.approx(tn.VaR(0.95)(torch.tensor(f)).item(), abs=0.01)
+    assert result.m == 4
+
+
+def test_one_pair_cannot_show_a_rough_function(rng):
+    x, shocks = rng.normal(size=300), rng.normal(size=(300, 1))
+    with pytest.warns(tn.DataWarning, match="one antithetic pair"):
+        fit(tn.VaR(0.9), x, (x + np.sin(1e4 * x) * 2)[:, None] + shocks * [1, -1], antithetic=True)
+    with pytest.raises(ValueError, match=r"even number .* row 0"):
+        fit(tn.Mean(), x, shocks * [1, -1, 1], antithetic=True)
+
+
+def test_a_run_of_pairs_keeps_to_its_budget(tmp_path, strict):
+    estimator, simulator = (
+        tn.NestedEstimator({"h": tn.VaR(0.9)}, method=QUICK, seed=0),
+        Mirrored(5.0),
+    )
+    result = estimator.run(simulator, 1001, inner=4, antithetic=True, checkpoint=tmp_path)
+    assert (simulator.drawn, result.n, result.m) == (1000, 250, 4)
+    assert_near(result, 2**0.5 * norm.ppf(0.9), 0.02)
+    with pytest.raises(ValueError, match="antithetic=True"):
+        estimator.run(simulator, 500, inner=2, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="inner must be even"):
+        estimator.run(simulator, 500, inner=3, antithetic=True)
+
+
+def test_columns_that_are_not_samples_of_one_loss(rng, method):
+    x, noise = rng.normal(size=(300, 1)), rng.normal(size=(300, 3))
+    with pytest.warns(tn.DataWarning, match="columns of y plainly differ in their means"):
+        fit(tn.Mean(), x, x + noise + [0, 1, 2], method)
+    with pytest.warns(tn.DataWarning, match="columns of y plainly differ in their trends"):
+        fit(tn.Mean(), x, (x - x.mean()) * [1, 2, 3] + noise, method)
+
+
+@pytest.mark.parametrize("law", ["lognormal", "rare", "padded"])
+def test_independent_samples_draw_no_warning(law, rng, strict):
+    x = rng.normal(size=(400, 1))
+    y = rng.lognormal(x, 1.5, (400, 30)) if law != "rare" else rng.random((400, 30)) < expit(x - 4)
+    counts = rng.integers(1, 31, 400) if law == "padded" else None
+    assert not fit(tn.Mean(), x, y + 3 * x, counts=counts).estimate().diagnostics.warnings
+
+
+def test_labels_in_another_order(rng):
+    x = pd.DataFrame(rng.normal(size=(60, 2)))
+    y = x.sum(axis=1)
+    with pytest.warns(tn.DataWarning, match=r"matched by position.* y.loc\[x.index\]"):
+        result = fit(tn.Mean(), x, y.sample(frac=1, random_state=0)).estimate()
+    assert "by position" in result.diagnostics.warnings[0]
+    assert not fit(tn.Mean(), x, y.set_axis(range(60, 120))).estimate().diagnostics.warnings
+
+
+def test_pareto_inputs(rng):
+    def f(x):
+        return np.minimum(x, 10).sum(1)
+
+    x, new = 1 + rng.pareto(1.1, (500, 2)), 1 + rng.pareto(1.1, (20_000, 2))
+    estimator = fit(tn.CVaR(0.95), x, f(x)[:, None] + rng.normal(size=(500, 4)))
+    assert_near(estimator.estimate(new), tn.CVaR(0.95)(torch.tensor(f(new))), 0.3)
+
+
+def test_scenarios_beyond_the_fitted_ones(rng, strict):
+    x = pd.DataFrame(rng.normal(size=(400, 2)), columns=["rate", "equity"])
+    estimator = fit(tn.VaR(0.9), x, x.to_numpy()[:, :1] + rng.normal(size=(400, 2)))
+    new = rng.normal(size=(5000, 2))
+    estimator.predict(new)
+    estimator.estimate(new)
+    for call, at in [(estimator.estimate, np.add(new, [0, 2])), (estimator.predict, [[0, 9]])]:
+        with pytest.warns(tn.DataWarning, match="beyond the fitted range of input 'equity'"):
+            call(at)
+    far = np.arange(5000) < 2500
+    estimator.estimate(new + 9 * far[:, None], weights=~far)
+
+
+def test_an_estimate_that_rests_on_extrapolation(rng):
+    """Each input stays within its range, but the two have parted."""
+    x = rng.normal(size=(400, 1)) + 0.1 * rng.normal(size=(400, 2))
+    estimator = fit(tn.CVaR(0.9), x, (x[:, :1] - x[:, 1:]) + 0.01 * rng.normal(size=(400, 2)))
+    with pytest.warns(tn.DataWarning, match="rests on extrapolation"):
+        estimator.estimate(np.stack([x[:, 0], x[::-1, 1]], 1))
+
+
+def test_an_atom_draws_a_warning_only_at_itself(rng):
+    x = rng.normal(size=1000)
+    y = np.maximum(x - 1, 0)[:, None] * rng.exponential(size=(1000, 4))
+    heads = {"at": tn.Exceedance(1e-6), "median": tn.VaR(0.5), "clear": tn.VaR(0.95)}
+    result = tn.NestedEstimator(heads, method=QUICK, seed=0).fit(x, y).estimate()
+    warned = [text.partition(":")[0] for text in result.diagnostics.warnings if "atom" in text]
+    assert warned == ["at", "median"]
+
+
+def test_noise_that_a_short_length_scale_fits_by_chance_is_no_signal():
+    rng = np.random.default_rng(2)
+    x, noise = rng.normal(size=(500, 5)), rng.normal(size=(500, 10))
+    with pytest.warns(tn.DataWarning, match="no signal"):
+        estimator = tn.NestedEstimator({"h": tn.VaR(0.9)}, seed=2).fit(x, noise[:, 5] - noise[:, 1])
+    assert estimator.estimate().diagnostics.loo_r2 < 0.02
+    assert estimator.estimate()["h"].value < 0.5
+
+
+def test_tied_decisions_have_no_value_of_information(rng):
+    with pytest.warns(tn.DataWarning, match="cannot be told from 0"):
+        found = tn.evppi(rng.normal(size=300), rng.normal(size=(300, 6)), seed=0)
+    assert found.interval[0] == 0
+
+
+def test_without_noise_a_run_takes_the_most_fresh_scenarios():
+    result = tn.NestedEstimator({"h": tn.Exceedance(1)}, method=QUICK, seed=0).run(Linear(0.0), 400)
+    assert result.scenarios == 2**18
+    assert_near(result, norm.sf(0.5**0.5), 0.001)
+
+
+def test_the_largest_rank_draws_a_warning_if_it_is_too_small(rng, monkeypatch):
+    monkeypatch.setattr(constants, "MOST_RANK", 8)
+    x = rng.normal(size=(600, 2))
+    with pytest.warns(tn.TuningWarning, match=r"not settled .*Auto\(rank=16\)"):
+        fit(tn.Mean(), x, np.sin(2 * x.prod(1)), tn.Auto(trials=1))
+
+
+@pytest.mark.parametrize("level", [400, 705])
+def test_huge_exponentials(level, rng):
+    x = rng.uniform(size=200)
+    y = x[:, None] + 0.1 * rng.normal(size=(200, 2))
+    huge, small = (fit(tn.Expectation(torch.exp), x, y + c).estimate()["h"] for c in (level, 0))
+    assert huge.value / math.exp(level) == pytest.approx(small.value, rel=1e-3)
+    assert huge.stderr / math.exp(level) == pytest.approx(small.stderr, rel=0.05)
+    with pytest.raises(ValueError, match="overflows, so give the losses in larger units"):
+        fit(tn.Expectation(torch.exp), x, y + 709).estimate()
+
+
+@pytest.mark.parametrize(
+    "y", [[[1, 2], [3]], [[1, 2], [3, math.nan]], [torch.ones(2), torch.ones(1)]]
+)
+def test_unequal_rows_are_told_of_counts(y):
+    with pytest.raises((ValueError, TypeError), match="pass counts"):
+        fit(tn.Mean(), [0, 1], y, "standard")
+
+
+def test_dates_are_not_numbers():
+    class Temporal:
+        def is_temporal(self):
+            return True
+
+    class PolarsFrame(list):
+        """As Polars does, it hands NumPy its dates as numbers."""
+
+        columns, dtypes = ("when",), (Temporal(),)
+
+    zoned = pd.Series(pd.date_range("2030-01-01", periods=3, tz="UTC"))
+    for x in (zoned, zoned.to_frame(), pd.Index(zoned), PolarsFrame([[1], [2], [3]])):
+        with pytest.raises(TypeError, match="dates"):
+            fit(tn.Mean(), x, [1, 2, 3], "standard")

@@ -1,0 +1,68 @@
+"""Scenario weights: their checks, their effective number, and any head's value under them."""
+
+import inspect
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+FEW_EFFECTIVE = 30  # Chosen: the usual least size of a sample whose mean is about normal.
+
+# Cost: the equal scenarios that stand for weighted ones, at least and for each of those.
+_EQUAL_SCENARIOS = 2**14
+_EQUAL_PER_SCENARIO = 8
+_WHOLE = 1e-9  # a ratio of weights this near a whole number is one
+
+
+def probabilities(z: Tensor, weights: Tensor | None) -> Tensor:
+    """Each scenario's share of the ``weights``, ``(n,)`` in float64."""
+    n = z.shape[-1]
+    if weights is None:
+        return z.new_full((n,), 1 / n, dtype=torch.float64)
+    weights = checked_weights(weights, n, z.device)
+    relative = weights / weights.max()  # so that the sum cannot overflow
+    return relative / relative.sum()
+
+
+def checked_weights(weights: Any, n: int, device: torch.device) -> Tensor:
+    weights = torch.as_tensor(weights, dtype=torch.float64, device=device)
+    if weights.shape != (n,):
+        raise ValueError(
+            f"weights must have shape ({n},), one for each scenario; got {tuple(weights.shape)}"
+        )
+    if len(bad := (~weights.isfinite() | (weights < 0)).nonzero()):
+        index = int(bad[0])
+        raise ValueError(
+            f"weights must be finite and not negative, but weight {index} (counting from 0) is "
+            f"{weights[index]:g}; repair it, or make it 0"
+        )
+    if not weights.any():
+        raise ValueError("the weights are all zero; give at least one scenario some weight")
+    return weights
+
+
+def effective_number(weights: Tensor) -> float:
+    """Kish's (Σw)² / Σw²: how many equal scenarios would give a mean as precisely."""
+    return 1 / probabilities(weights, weights).square().sum().item()
+
+
+def weighted(head: nn.Module, z: Tensor, weights: Tensor | None) -> Tensor:
+    """The head of ``z`` under positive ``weights``, whether or not it takes any."""
+    if weights is None:
+        return head(z)
+    if "weights" in inspect.signature(head.forward).parameters:
+        return head(z, weights=weights)
+    return head(_equally_weighted(z, weights.detach()))
+
+
+def _equally_weighted(z: Tensor, weights: Tensor) -> Tensor:
+    """Repeated values for whole weights, and else evenly spaced quantiles."""
+    size = max(_EQUAL_SCENARIOS, _EQUAL_PER_SCENARIO * len(weights))
+    for counts in (weights / weights.min(), weights):
+        if counts.sum() <= size and (counts / counts.round() - 1).abs().max() < _WHOLE:
+            return z.repeat_interleave(counts.round().long(), -1)
+    values, order = z.sort()
+    cdf = probabilities(z, weights)[order].cumsum(-1)
+    levels = (torch.arange(size, dtype=cdf.dtype, device=z.device) + 0.5) / size
+    index = torch.searchsorted(cdf, levels.expand(*z.shape[:-1], size).contiguous())
+    return values.gather(-1, index.clamp_max(len(weights) - 1))

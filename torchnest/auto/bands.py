@@ -1,0 +1,55 @@
+"""For step 8: local averages over the rows whose predictions are alike.
+
+A band lies about a knot, and a row belongs to its two nearest bands in proportion to its nearness.
+The knots are quantiles of the predictions, and crowd into the tails, where the heads look.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.models.linalg import TINY
+
+
+def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> Tensor:
+    """The median, and the quantiles that cut off each of the ``tails`` on either side.
+
+    The first tail is always taken, and the others if they hold ``least_rows``.
+    """
+    n = len(prediction)
+    kept = [tails[0], *(tail for tail in tails[1:] if tail * n >= least_rows)]
+    levels = [*reversed(kept), 0.5, *(1 - tail for tail in kept)]
+    return prediction.sort().values[[int(level * (n - 1)) for level in levels]]
+
+
+def membership(knots: Tensor, prediction: Tensor) -> Tensor:
+    """``(bands, predictions)``, so that ``values @ membership`` interpolates between the knots."""
+    above = torch.searchsorted(knots, prediction.detach().contiguous()).clamp(1, len(knots) - 1)
+    gap = (knots[above] - knots[above - 1]).clamp_min(TINY)
+    nearness = ((prediction - knots[above - 1]) / gap).clamp(0, 1)
+    shares = prediction.new_zeros(len(knots), len(prediction))
+    return shares.scatter(0, torch.stack([above - 1, above]), torch.stack([1 - nearness, nearness]))
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    knots: Tensor  # (bands,)
+    weights: Tensor  # (bands, n) of each row in each band's average
+
+    @classmethod
+    def of(cls, position: Tensor, leverage: Tensor) -> Bands:
+        knots = tail_knots(position, constants.BAND_TAILS, constants.BAND_LEAST_ROWS)
+        # A row of high leverage has a huge residual, which says little of its neighbours'.
+        weights = membership(knots, position) * (1 - leverage).square()
+        # Every row counts a little in every band, so that none is empty where knots coincide.
+        weights += constants.BAND_POOLED_ROWS / len(position) * weights.sum(0)
+        return cls(knots, weights / weights.sum(1, keepdim=True).clamp_min(TINY))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """Each band's average of the rows' ``values``."""
+        return self.weights @ values

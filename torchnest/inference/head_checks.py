@@ -1,0 +1,128 @@
+"""Warnings of estimates that the scenarios or the samples do not support."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from statistics import fmean
+
+import torch
+from torch import Tensor
+
+from torchnest._head import Head
+from torchnest._quantiles import upper_tail
+from torchnest._weights import FEW_EFFECTIVE, effective_number, probabilities
+from torchnest.inference.draws import Draws
+from torchnest.inference.estimates import Measurement, point_estimate
+
+# Chosen: when each warning is given.
+_TAIL_SCENARIOS = 10  # a tail holds fewer scenarios than this,
+_ESTIMATED_TAIL_SCENARIOS = 7  # or a standard error fewer, where their number is an estimate
+_STRAY_SHARE = 0.01  # more of the draws than this lie outside a head's domain
+_UNEVEN = 0.5  # few scenarios are effective, and they are under this share of all
+_EXTRAPOLATED_STDERRS = 2  # values beyond all the averages move the estimate by this much
+# Calibrated (scripts/calibration.py): Z piles up if, for a reach of any of these many blurs,
+_PILE_REACHES = (0.5, 1.0, 2.0)
+_PILE_WIDER = 3  # a window this many times wider
+_PILE_SHARE = 0.6  # has this share of its scenarios within that reach. Spread evenly it is a third.
+_PILE_SCENARIOS = 20  # They must be this many,
+_PILE_TAIL = 0.2  # and this share of the head's tail,
+_PILE_SPREAD = 0.5  # and the reach under this share of the deviation of Z, or all is a pile.
+
+_DRAWS = 8  # Cost: how many are looked at.
+_NEAREST = 32  # Cost: the scenarios whose blur is measured.
+_ROUNDING = 1e-9  # so that 10 scenarios count as 10
+
+
+def weight_warnings(weights: Tensor | None) -> Iterator[str]:
+    if weights is None:
+        return
+    effective = effective_number(weights)
+    if effective < min(FEW_EFFECTIVE, _UNEVEN * len(weights)):
+        yield (
+            f"the weights leave too few effective scenarios (about {effective:.2g} of "
+            f"{len(weights):,}), so the estimates and their errors are unreliable; use more "
+            "scenarios, or draw them nearer to the distribution that the weights stand for"
+        )
+
+
+def head_warnings(
+    head: Head, found: Measurement, paired: Draws, perturbed: Draws | None, n: int
+) -> Iterator[str]:
+    """What is wrong with a head's estimate. ``n`` is the most scenarios that can count for it."""
+    z = paired.loss[0, :_DRAWS]
+    shares = probabilities(z, paired.weights)
+    if (share := (head.outside_domain(z) * shares).sum().item() / len(z)) > _STRAY_SHARE:
+        what = "eta is not finite" if head.is_average else "the head is not defined"
+        yield (
+            f"{what} at {share:.0%} of the plausible values of E[Y|X], which were "
+            "moved to the edge of its domain; check that E[Y|X] stays inside it"
+        )
+
+    tails = [head.deciding_tail(draw, paired.weights) for draw in z]
+    if not (known := [float(tail) for tail in tails if tail is not None]):
+        return
+    tail = fmean(known)
+    point = head.marked_loss(found.value)
+    in_tail = n * tail
+    if paired.weights is not None and 0 < tail < 1:
+        in_tail = _effective_in_tail(head, point, z[0], shares, tail) * min(n / len(shares), 1)
+    if in_tail < (_ESTIMATED_TAIL_SCENARIOS if head.is_average else _TAIL_SCENARIOS) - _ROUNDING:
+        what = "scenarios" if paired.weights is None else "effective scenarios"
+        yield (
+            f"too few {what} in the tail (about {in_tail:.2g} of {n:,}), so the estimate and its "
+            "error are unreliable; use more scenarios, or a less extreme level or threshold"
+        )
+    elif point is not None and perturbed and _piles_up(point, tail, z, shares, perturbed.loss):
+        yield (
+            f"E[Y|X] may have an atom near {point:.3g}: many scenarios lie too close to that value "
+            "for the fit to tell them apart, so the estimate and its error are unreliable; move "
+            "the level or threshold clear of it"
+        )
+
+
+def _effective_in_tail(
+    head: Head, point: float | None, z: Tensor, shares: Tensor, tail: float
+) -> float:
+    """The effective scenarios in the tail that the head's point, or else its level, lies in."""
+    if point is None:
+        is_upper = float(getattr(getattr(head, "module", head), "level", 1)) >= 0.5
+    else:
+        is_upper = bool(shares[z >= point].sum() <= max(0.5, tail * (1 + _ROUNDING)))
+    z = z if is_upper else -z
+    quantile, _ = upper_tail(z, 1 - tail, shares)
+    return effective_number(shares[z >= quantile])
+
+
+def _piles_up(point: float, tail: float, z: Tensor, shares: Tensor, perturbed: Tensor) -> bool:
+    """Whether Z has a spike at ``point`` that is no wider than the fit's own blur would make it."""
+    nearest = (perturbed[0] - point).abs().argsort()[:_NEAREST]
+    blur = perturbed[:, nearest].std(0).median()
+    distance = (z - point).abs()
+    least = max(_PILE_TAIL * tail, _PILE_SCENARIOS / len(shares))
+    for blurs in _PILE_REACHES:
+        near, wider = (
+            ((distance < blurs * factor * blur) * shares).sum() / len(z)
+            for factor in (1, _PILE_WIDER)
+        )
+        if blurs * blur < _PILE_SPREAD * z.std() and near > least and near > _PILE_SHARE * wider:
+            return True
+    return False
+
+
+def extrapolation_warnings(
+    head: Head, found: Measurement, paired: Draws, averages: Tensor
+) -> Iterator[str]:
+    """A message if the estimate rests on values of Z beyond every inner average."""
+    low, high = averages.aminmax()
+    if low <= paired.z.min() and paired.z.max() <= high:
+        return
+    held = point_estimate(head, replace(paired, z=torch.clamp(paired.z, low, high))).item()
+    moved = abs(held - found.value)
+    if moved > _EXTRAPOLATED_STDERRS * found.stderr and not math.isclose(held, found.value):
+        yield (
+            "the estimate rests on extrapolation, to scenarios whose fitted loss lies beyond "
+            f"every inner average; without that it would be {held:.3g}; check that the trend "
+            "goes on, or add inner samples of more extreme scenarios"
+        )

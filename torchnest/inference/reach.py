@@ -1,0 +1,43 @@
+"""Whether new scenarios lie where the fit has samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from torchnest._weights import probabilities
+from torchnest.samples import Samples
+
+# Derived: of the fitted law, Gamma(2) / n lies beyond an input's range, which passes 12 / n once in
+# 12,000 fits. The count among few new scenarios is about Poisson, and gets a like margin.
+_CHANCE = 12
+_FAR = 0.5  # Chosen: a single scenario is far if it lies this share of the range beyond it.
+_ROUNDING = 1e-6  # of float32
+
+
+def reach_warnings(
+    samples: Samples, x: Tensor, weights: Tensor | None, *, each: bool
+) -> Iterator[str]:
+    """A message if more of ``x`` lies beyond the fitted range of an input than chance explains.
+
+    With ``each``, as for predictions, one far scenario is enough.
+    """
+    low, high = samples.x.aminmax(dim=0)
+    rounding = _ROUNDING * low.abs().maximum(high.abs()) * (low == high)
+    beyond = (low - x.detach()).maximum(x.detach() - high) - rounding
+    shares = probabilities(x.T, weights).detach()
+    outside = shares @ (beyond > 0).double()
+    chance = _CHANCE + math.log(x.shape[1])
+    expected = chance / len(samples.x) + chance / 2 * shares.square().sum()
+    far = shares @ (beyond > _FAR * (high - low)).double()
+    suspect = (outside > expected) | (far > (0 if each else chance / len(samples.x)))
+    if suspect.any():
+        j = int((outside * suspect).argmax())
+        name = repr(samples.names[j]) if samples.names else f"{j} (counting from 0)"
+        yield (
+            f"{100 * outside[j]:.3g}% of the scenarios lie beyond the fitted range of input "
+            f"{name}, {low[j]:.3g} to {high[j]:.3g}, where the fit can only extrapolate; add "
+            "inner samples there"
+        )

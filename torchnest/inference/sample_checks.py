@@ -1,0 +1,115 @@
+"""Warnings of samples that are not what the estimator takes them for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchnest.models.base import Smoother
+from torchnest.samples import Averages, Samples, filled_cells
+
+# Chosen: when each warning is given.
+_STDERRS = 5  # a mean that should be 0 is this many standard errors away,
+_LEAST_TERMS = 30  # with enough terms for it to be about normal
+_MISSED_SHARE = 0.25  # with one pair a scenario, the fit misses this share of the variance
+
+_WEIGHT_NAME = re.compile(r"(.*[\W_])?(weights?|likelihood[\W_]?ratio)", re.IGNORECASE)
+_RATIO_MEANS = (0.2, 5.0)  # Chosen: of a likelihood ratio, whose mean is 1, unlike a body weight
+
+_CONTROLS_NAMED = 5
+_ROUNDING = 1e-6  # of samples in float32: smaller differences between columns are none
+
+
+def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) -> Iterator[str]:
+    yield from _control_warnings(samples)
+    yield from _column_warnings(samples)
+    yield from _weight_warnings(samples)
+    if averages_vary_too_little(rows, model):
+        yield (
+            "the inner averages vary less than those of independent samples could, as with "
+            "antithetic pairs or stratified draws, so a rough E[Y|X] cannot be told from noise and "
+            "its tails may be understated; declare pairs with antithetic=True, or give "
+            "independent samples"
+        )
+    if samples.antithetic and rows.variance is None and model is not None:
+        missed = (rows.y - model.loo()).square().mean() / rows.y.var()
+        if missed > _MISSED_SHARE:
+            yield (
+                f"with one antithetic pair a scenario, the {missed.clamp_max(1):.0%} of their "
+                "variance that the fit misses is taken for noise; if E[Y|X] is rough, its tails "
+                "are understated; give two pairs or more to find out"
+            )
+
+
+def averages_vary_too_little(rows: Averages, model: Smoother | None) -> bool:
+    """Whether the replicates claim more noise than the averages hold: E r² < E var / m."""
+    if rows.variance is None or len(rows.y) < _LEAST_TERMS:
+        return False
+    residual = rows.y - (rows.y.mean() if model is None else model.loo())
+    terms = (rows.variance / rows.counts - residual.square())[rows.counts > 1]
+    if len(terms) < _LEAST_TERMS or not terms.any():
+        return False
+    terms = terms / terms.abs().max()
+    return bool(terms.mean() > _STDERRS * terms.std() / len(terms) ** 0.5)
+
+
+def _control_warnings(samples: Samples) -> Iterator[str]:
+    """A message if the mean of any control is plainly not zero."""
+    count = samples.counts.sum()
+    if samples.controls is None or count < _LEAST_TERMS:
+        return
+    mean = samples.controls.sum((0, 1)) / count
+    mean_square = torch.linalg.vector_norm(samples.controls, dim=(0, 1)).square() / count
+    stderr = ((mean_square - mean.square()).clamp_min(0) / count).sqrt()
+    if off := (mean.abs() > _STDERRS * stderr).nonzero()[:, 0].tolist():
+        yield (
+            f"the mean of control {', '.join(map(str, off[:_CONTROLS_NAMED]))} (counting from 0) "
+            f"is not zero: it is {mean[off[0]]:.3g}, over {_STDERRS} standard errors "
+            "away, which biases the estimates; subtract its exact mean given x, or leave it out"
+        )
+
+
+def _weight_warnings(samples: Samples) -> Iterator[str]:
+    """A message for an input that has the name and the size of scenario weights."""
+    low, high = _RATIO_MEANS
+    for j, name in enumerate(samples.names or ()):
+        if samples.weights is None and _WEIGHT_NAME.fullmatch(name.strip()):
+            column = samples.x[:, j]
+            if column.min() >= 0 and (low < column.mean() < high or low < column.sum() < high):
+                yield (
+                    f"the column {name!r} was taken as an input, and all scenarios as equally "
+                    "likely; if it holds their weights, pass it as weights= or --weight, and "
+                    "otherwise rename it"
+                )
+
+
+def _column_warnings(samples: Samples) -> Iterator[str]:
+    """A message if the columns of y are plainly not samples of one law.
+
+    If they are, a column's deviations y_ij − ȳ_i have the mean 0 whatever ȳ_i is. So both their
+    mean and their trend in the rank of ȳ are tested.
+    """
+    y = samples.y.detach()
+    n, m = y.shape
+    if m == 1:
+        return
+    deviations = (y - samples.mean[:, None]) * filled_cells(samples.counts, m)
+    deviations *= deviations.abs() > _ROUNDING * y.abs()
+    ranks = samples.mean.argsort(stable=True).argsort() - (n - 1) / 2
+    tests = {"means": deviations, "trends across scenarios": deviations * ranks[:, None]}
+    for what, terms in tests.items():
+        if columns := _plainly_not_zero(terms):
+            yield (
+                f"the columns of y plainly differ in their {what}, as column {columns[0]} "
+                "(counting from 0) shows, but they are taken for independent samples of one loss; "
+                "add up parts of a loss first, and do not share inner shocks between scenarios"
+            )
+            return
+
+
+def _plainly_not_zero(terms: Tensor) -> list[int]:
+    """The columns whose sum is large beside its standard error, which is at most √Σ terms²."""
+    return (terms.sum(0).abs() > _STDERRS * terms.norm(dim=0)).nonzero()[:, 0].tolist()
