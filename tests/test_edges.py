@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "models": {"samples"},
     "simulators": {"models"},
     "tuning": {"samples", "heads", "result", "models"},
-    "inference": {"samples", "heads", "result", "models"},
+    "inference": {"samples", "result", "models"},
     "sampling": {"samples", "simulators"},
     "auto": {"samples", "heads", "result", "models", "tuning", "inference", "sampling"},
     "methods": {"samples", "result", "models", "tuning", "inference", "sampling", "auto"},

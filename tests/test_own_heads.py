@@ -138,10 +138,10 @@ def test_a_head_sees_copied_rows_as_rows(data):
     """So one that centres its values, by a hook or in η, centres them on the right mean."""
     hooked = tn.CVaR(0.9)
     hooked.register_forward_hook(lambda head, inputs, value: value - inputs[0].mean(-1))
-    heads = {"hooked": hooked, "cvar": tn.CVaR(0.9), "mean": tn.Mean()}
+    heads = {"hooked": hooked, "cvar": tn.CVaR(0.9), "less": tn.Expectation(torch.neg)}
     rows = torch.cat([torch.arange(200), data[1].mean(1).topk(10).indices.repeat(9)])
     result = tn.NestedEstimator(heads, seed=0).fit(data[0][rows], data[1][rows]).estimate()
-    gap = result["cvar"].value - result["mean"].value
+    gap = result["cvar"].value + result["less"].value
     assert result["hooked"].value == pytest.approx(gap, abs=1e-3)
 
 

@@ -201,20 +201,6 @@ def test_the_errors_of_draws_match_their_closed_forms(n, normal):
         assert found[name].outer_error == pytest.approx(deviation / n**0.5, rel=3 / 320**0.5)
 
 
-def test_the_skewness_of_the_outer_error_matches_its_closed_form():
-    """For exponential losses, max(Z − VaR, 0) has the moments t, 2t and 6t in a tail of t."""
-    z = -torch.log1p(-(torch.arange(200_000, dtype=torch.float64) + 0.5) / 200_000)
-    found = measure(
-        {"mean": tn.Mean(), "cvar": tn.CVaR(0.9)}, Draws(z[None, None, None], None, False), None, 0
-    )
-    for name, t in {"mean": 1, "cvar": 0.1}.items():
-        skewness = (6 * t - 6 * t**2 + 2 * t**3) / (2 * t - t**2) ** 1.5
-        assert found[name].skewness * 200_000**0.5 == pytest.approx(skewness, rel=0.01)
-    # A Poisson count of 100 has the stderr 10 and the skewness 0.1, and its root a constant error.
-    roots = 10 + stats.norm.ppf([0.025, 0.975]) / 2
-    assert with_interval(100, 10, 0.95, tn.Mean(), 0.1).interval == pytest.approx(roots**2)
-
-
 def test_intervals():
     q = stats.norm.ppf(0.975)
     assert with_interval(1, 0.5, 0.95, tn.Mean()).interval == pytest.approx((1 - q / 2, 1 + q / 2))

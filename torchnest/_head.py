@@ -21,7 +21,7 @@ class Head(nn.Module):
 
     - ``value_range`` keeps the interval within the values that θ can take.
     - ``deciding_tail`` warns where too few scenarios decide θ.
-    - ``influence`` says which scenarios decide θ, which gives the default tail and the skew.
+    - ``influence`` says which scenarios decide θ, and so gives the default tail.
     - ``outside_domain`` keeps the plausible values where the head is defined.
     - ``score_transform`` tunes the fit for this head.
     - ``marked_loss`` puts θ on ``plots.distribution``.

@@ -6,7 +6,7 @@
     stderr       = √(fit error² + outer error²)
     interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr
 
-It leans towards a long tail, and away from an end of the head's range: see ``with_interval``.
+Where the head's range has an end, the interval leans away from it: see ``with_interval``.
 """
 
 from __future__ import annotations
@@ -20,14 +20,13 @@ from torch import Tensor
 
 from torchnest._head import Head, Heads
 from torchnest._random import Stream
-from torchnest._weights import effective_number, probabilities
+from torchnest._weights import effective_number
 from torchnest.inference.draws import Draws
 from torchnest.result import Estimate
 
 _RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
 _RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
 _RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
-_SKEWING_SHARE = 0.3  # Cost: an outer error with less of the stderr cannot skew it by 3%.
 _BATCH = 2**18  # Cost: values resampled at once.
 
 
@@ -38,7 +37,6 @@ class Measurement:
     value: float
     fit_error: float
     outer_error: float
-    skewness: float  # of the whole error, from its outer part
 
     @property
     def stderr(self) -> float:
@@ -66,15 +64,14 @@ def measure(
     weights = None if paired.weights is None else paired.weights[order]
     one = replace(paired, z=paired.z[0, 0][:, order], weights=weights)
     outer_errors = _outer_errors(heads, one, seed)
-
-    found = {}
-    for name, head in heads.items():
-        fit_error = 0.0 if perturbed is None else _deviation(perturbed.apply(head))
-        outer_error = outer_errors[name]
-        outer_share = outer_error / (math.hypot(fit_error, outer_error) or 1.0)
-        skewness = _skewness(head, one) * outer_share**3 if outer_share > _SKEWING_SHARE else 0.0
-        found[name] = Measurement(values[name], fit_error, outer_error, skewness)
-    return found
+    return {
+        name: Measurement(
+            values[name],
+            fit_error=0.0 if perturbed is None else _deviation(perturbed.apply(head)),
+            outer_error=outer_errors[name],
+        )
+        for name, head in heads.items()
+    }
 
 
 def point_estimate(head: Head, paired: Draws) -> Tensor:
@@ -115,24 +112,6 @@ def _resample_size(heads: Heads, draw: Draws) -> int:
     return math.ceil(size)
 
 
-def _skewness(head: Head, draw: Draws) -> float:
-    """That of the outer error, for a sorted ``draw``; 0 where the head's influence is unknown.
-
-    The error is about Σ_i a_i U(z_i), with the scenarios' shares a and U(z) = ∫ influence dz.
-    """
-    z = draw.loss
-    try:
-        influence = head.influence(z, draw.weights)
-    except (NotImplementedError, ValueError):  # the latter for a draw outside the head's domain
-        return 0.0
-    steps = (influence[1:] / 2 + influence[:-1] / 2) * z.diff()
-    u = torch.cat([z.new_zeros(1), steps.cumsum(0)])
-    shares = probabilities(z, draw.weights)
-    terms = shares * (u - shares @ u)
-    terms = terms / terms.abs().max()
-    return (terms.pow(3).sum() / terms.norm() ** 3).nan_to_num().item()
-
-
 def _deviation(values: Tensor) -> float:
     """The standard deviation, which is exactly 0 for equal values, and does not overflow."""
     offsets = values - values[0]
@@ -140,32 +119,20 @@ def _deviation(values: Tensor) -> float:
     return ((offsets / scale).std() * scale).item() if scale else 0.0
 
 
-def with_interval(
-    value: float, stderr: float, confidence: float, head: Head, skewness: float = 0.0
-) -> Estimate:
-    """A normal interval, which leans to the side on which the error would be larger.
+def with_interval(value: float, stderr: float, confidence: float, head: Head) -> Estimate:
+    """A normal interval, which reaches further from the nearer end of the head's range.
 
-    A sample that misses a long tail has both too low a value and too low a stderr. With the
-    ``skewness`` γ, the stderr grows with θ at the rate γ / 2, and on the scale where it does not,
-    an interval of the half-width h has its centre γ h² / (4 stderr) higher.
-
-    Likewise the error grows with the distance r from the nearer end of the head's range. The far
-    side reaches at least to its end on the square-root scale:
-
-        (√r + h / (2√r))² = r + h + h² / (4r).
+    The error of such a head grows with its distance r from that end, so a symmetric interval
+    would fall short on the far side. There it is taken on the square-root scale: with the
+    half-width h, (√r + h / (2√r))² = r + h + h² / (4r).
     """
     low, high = head.value_range
     if not low <= value <= high:  # a subclass may have inherited a range that is not its own
         low, high = Head.value_range
-    z = NormalDist().inv_cdf((1 + confidence) / 2)
-    half_width = z * stderr
-    # Both leans stop at h / 2, where the far end of the other scale would turn back.
-    lower = upper = half_width / 2 * min(max(skewness * z / 2, -1), 1)
-    if 0 < (distance := min(value - low, high - value)) < math.inf:
-        lean = half_width / 2 * min(half_width / 2 / distance, 1)
-        if value - low <= high - value:
-            upper = max(upper, lean)
-        else:
-            lower = min(lower, -lean)
-    interval = max(value - half_width + lower, low), min(value + half_width + upper, high)
+    half_width = NormalDist().inv_cdf((1 + confidence) / 2) * stderr
+    distance = min(value - low, high - value)
+    # The cap is reached where √r = h / (2√r), past which the root's own interval would cross 0.
+    extra = half_width / 2 * min(half_width / 2 / distance, 1) if distance > 0 else 0.0
+    below, above = (0.0, extra) if value - low <= high - value else (extra, 0.0)
+    interval = max(value - half_width - below, low), min(value + half_width + above, high)
     return Estimate(value, stderr, interval)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
-from torchnest._head import Heads
+from torchnest._head import Head, Heads
 from torchnest._random import Stream
 from torchnest._weights import FEW_EFFECTIVE, effective_number
-from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
@@ -21,6 +21,7 @@ from torchnest.samples import Averages, Samples
 # Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
 _PERTURBED_SCENARIOS = (2**13, 2**16)
 _PERTURBED_PER_ROW = 2
+_SAME_MEAN = 1e-7  # in deviations of the values, which allows for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +65,12 @@ class Fit:
         """Each surface that a head takes, with the heads that take it."""
         # Over the fitted scenarios, the mean's one-step correction in full gives the mean of ȳ.
         # Weights that rest on a few rows would only bring in those rows' noise.
-        means = {name: head for name, head in heads.items() if type(head) is Mean}
-        if means and scenarios.first is None and self.surfaces[0].random:
+        if scenarios.first is None and self.surfaces[0].random:
+            averages = self.surfaces[0].y
             weights = self._row_weights(scenarios.weights)
-            if weights is None or effective_number(weights) >= FEW_EFFECTIVE:
-                yield Surface(self.surfaces[0].y, None, {}), means
+            means = {name: head for name, head in heads.items() if _is_mean(head, averages)}
+            if means and (weights is None or effective_number(weights) >= FEW_EFFECTIVE):
+                yield Surface(averages, None, {}), means
                 heads = {name: head for name, head in heads.items() if name not in means}
         for k, surface in enumerate(self.surfaces):
             if group := {name: head for name, head in heads.items() if self.choice[name] == k}:
@@ -117,6 +119,17 @@ class Fit:
         if not (y.requires_grad and torch.is_grad_enabled()):
             return None
         return ((y - y.detach()).sum(1) / self.samples.counts)[self.order]
+
+
+@torch.no_grad()
+def _is_mean(head: Head, averages: Tensor) -> bool:
+    """Whether the head is E[Z], as a user's own may be. A ramp breaks the ties of 0s and 1s."""
+    ramp = torch.linspace(0, 1, len(averages), dtype=averages.dtype, device=averages.device)
+    probe = averages.lerp(averages.max(), ramp.square() / 2)[None, None]
+    with suppress(ValueError):  # an average may lie outside the head's domain
+        value = Draws(probe[..., None, :], None, random=False).apply(head)
+        return bool((value - probe.mean()).abs() <= _SAME_MEAN * probe.std())
+    return False
 
 
 def _subsample(

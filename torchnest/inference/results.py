@@ -66,9 +66,7 @@ def result(
     n = len(fit.samples.x)
     return Result(
         estimates={
-            name: with_interval(
-                found[name].value, found[name].stderr, confidence, head, found[name].skewness
-            )
+            name: with_interval(found[name].value, found[name].stderr, confidence, head)
             for name, head in heads.items()
         },
         confidence=confidence,
