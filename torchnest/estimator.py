@@ -137,7 +137,7 @@ class NestedEstimator(nn.Module):
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
         x = as_scenarios(x, fit.samples.x, fit.samples.names)
-        for message in reach_warnings(fit.samples, x, None, each=True):
+        for message in reach_warnings(fit, x, None, each=True):
             warnings.warn(message, DataWarning, stacklevel=_CALLER - 1)
         return model.evaluate(x, model.coefficients)
 

@@ -15,12 +15,10 @@ from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.model.splines import Splines
-from torchnest.models.linalg import row_chunks
 from torchnest.samples import Averages
 
 _WINDOW = 2 * constants.NEIGHBOURS + 1
 _STRIDE = 7  # has no factor in common with the window, so that each neighbour lends in turn
-_CELLS_PER_FEATURE = 8  # sizes the chunks of rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +30,7 @@ class Strata:
     edges: Tensor
 
     def __call__(self, x: Tensor) -> Tensor:
-        size = self.splines.combination(self.coefficients[None])
-        chunks = row_chunks(x.detach(), _CELLS_PER_FEATURE * self.splines.width)
-        sizes = torch.cat([size(self.splines.standardize(rows))[0] for rows in chunks])
-        return torch.bucketize(sizes, self.edges)
+        return torch.bucketize(self.splines.evaluate(x.detach(), self.coefficients), self.edges)
 
 
 def stratify(x: Tensor, sizes: Tensor) -> tuple[Strata, Tensor] | None:
@@ -50,7 +45,7 @@ def stratify(x: Tensor, sizes: Tensor) -> tuple[Strata, Tensor] | None:
     count = min(max(k // constants.STRATUM_ROWS, fewest), most)
     edges = held_out.quantile(held_out.new_tensor(range(1, count)) / count)
     strata = Strata(fit.data.splines, fit.coefficients, edges)
-    return strata, torch.cat([torch.bucketize(held_out, edges), strata(x)[k:]])
+    return strata, torch.cat([torch.bucketize(held_out, edges), strata(x[k:])])
 
 
 class Lenders:

@@ -16,11 +16,9 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, Design
-from torchnest.models.linalg import row_chunks
 
 _EQUAL = 1e-6  # deviations that differ by a smaller share than this differ by rounding
 _VARIANCE_FLOOR = 1e-20  # for samples without noise
-_CELLS_PER_FEATURE = 8  # sizes the chunks of rows
 
 
 def weigh(additive: AdditiveFit) -> tuple[AdditiveFit, Tensor]:
@@ -61,11 +59,9 @@ def _relative_deviation(additive: AdditiveFit, deviation: Tensor) -> Tensor:
         return torch.ones_like(data.y)
     response = (deviation - deviation.mean()) / deviation.std()
     fit = additive.design.fit(response)
-    predict = data.splines.combination(fit.coefficients[None])
-    others = row_chunks(data.rows.x[k:], _CELLS_PER_FEATURE * data.splines.width)
-    predictions = [predict(data.splines.standardize(x))[0] for x in others]
+    others = data.splines.evaluate(data.rows.x[k:], fit.coefficients)
     # A row's own deviation is left out, so that it cannot tie p_i to ȳ_i.
-    fitted = torch.cat([response - fit.residual, *predictions])
+    fitted = torch.cat([response - fit.residual, others])
     shape = (1 + fitted * deviation.std() / deviation.mean()).clamp_min(constants.LEAST_DEVIATION)
     is_skewed = _go_together(additive.residual / shape[:k], deviation / shape[:k])
     return torch.ones_like(shape) if is_skewed else shape

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -60,6 +61,12 @@ class Fit:
     trace: tuple[Trial, ...]
     diagnostics: Diagnostics
     times: dict[str, float]
+
+    @cached_property
+    def input_range(self) -> tuple[Tensor, Tensor]:
+        """Each input's least and greatest fitted value, kept since every prediction asks."""
+        low, high = self.samples.x.aminmax(dim=0)
+        return low, high
 
     def groups(self, heads: Heads, scenarios: Scenarios) -> Iterator[tuple[Surface, Heads]]:
         """Each surface that a head takes, with the heads that take it."""

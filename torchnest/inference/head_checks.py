@@ -22,7 +22,7 @@ _ESTIMATED_TAIL_SCENARIOS = 7  # or a standard error fewer, where their number i
 _STRAY_SHARE = 0.01  # more of the draws than this lie outside a head's domain
 _UNEVEN = 0.5  # few scenarios are effective, and they are under this share of all
 _EXTRAPOLATED_STDERRS = 2  # values beyond all the averages move the estimate by this much
-# Calibrated (scripts/calibration.py): Z piles up if, for a reach of any of these many blurs,
+# Chosen too: Z piles up if, for a reach of any of these many blurs,
 _PILE_REACHES = (0.5, 1.0, 2.0)
 _PILE_WIDER = 3  # a window this many times wider
 _PILE_SHARE = 0.6  # has this share of its scenarios within that reach. Spread evenly it is a third.

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchnest._weights import probabilities
-from torchnest.samples import Samples
+from torchnest.inference.fit import Fit
 
 # Derived: of the fitted law, Gamma(2) / n lies beyond an input's range, which passes 12 / n once in
 # 12,000 fits. The count among few new scenarios is about Poisson, and gets a like margin.
@@ -17,14 +17,13 @@ _FAR = 0.5  # Chosen: a single scenario is far if it lies this share of the rang
 _ROUNDING = 1e-6  # of float32
 
 
-def reach_warnings(
-    samples: Samples, x: Tensor, weights: Tensor | None, *, each: bool
-) -> Iterator[str]:
+def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -> Iterator[str]:
     """A message if more of ``x`` lies beyond the fitted range of an input than chance explains.
 
     With ``each``, as for predictions, one far scenario is enough.
     """
-    low, high = samples.x.aminmax(dim=0)
+    samples = fit.samples
+    low, high = fit.input_range
     rounding = _ROUNDING * low.abs().maximum(high.abs()) * (low == high)
     beyond = (low - x.detach()).maximum(x.detach() - high) - rounding
     shares = probabilities(x.T, weights).detach()

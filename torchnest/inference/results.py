@@ -46,10 +46,10 @@ def result(
             # Fresh scenarios cannot make up for a tail in which few were fitted.
             n = min(fit.count(scenarios), len(fit.order))
             for name, head in group.items():
-                doubts = [*head_warnings(head, measurements[name], paired, perturbed, n)]
+                own = [*head_warnings(head, measurements[name], paired, perturbed, n)]
                 if scenarios.first is not None:
-                    doubts += extrapolation_warnings(head, measurements[name], paired, surface.y)
-                warnings += [f"{name}: {doubt}" for doubt in doubts]
+                    own += extrapolation_warnings(head, measurements[name], paired, surface.y)
+                warnings += [f"{name}: {message}" for message in own]
         return measurements, warnings
 
     found, warnings = measure_over(scenarios)
@@ -60,7 +60,7 @@ def result(
             found, warnings = measure_over(scenarios)
 
     if scenarios.first is not None:
-        warnings += reach_warnings(fit.samples, scenarios.first, scenarios.weights, each=False)
+        warnings += reach_warnings(fit, scenarios.first, scenarios.weights, each=False)
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
     n = len(fit.samples.x)

@@ -17,12 +17,13 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.model.warp import Warp
-from torchnest.models.linalg import standardizer
+from torchnest.models.linalg import row_chunks, standardizer
 
 _RIDGE = 1e-10  # these two keep a solve regular for an input of few values
 _RIDGE_FLOOR = 1e-100
 _STRAIGHT = 1e-14  # a spline with a smaller share of the variance is only rounding
 _COMMON_FEATURES = 2
+_CELLS_PER_FEATURE = 8  # sizes the chunks of rows
 
 
 class Part(IntEnum):
@@ -106,6 +107,12 @@ class Splines:
             return line.addmm_(cubic, _cubes(u, self.knots).flatten(0, 1))
 
         return combine
+
+    def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """The function of these ``coefficients`` at raw scenarios, a chunk at a time."""
+        combine = self.combination(coefficients[None])
+        chunks = row_chunks(x, _CELLS_PER_FEATURE * self.width)
+        return torch.cat([combine(self.standardize(rows))[0] for rows in chunks])
 
     def layout(self, rank: int = 0) -> Layout:
         """That of these features, followed by ``rank`` Matérn ones."""
