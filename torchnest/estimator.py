@@ -17,20 +17,14 @@ from torchnest import _random
 from torchnest._checks import DataWarning, NotFittedError, integer, probability
 from torchnest._files import StrPath
 from torchnest._head import as_heads
+from torchnest._inputs import as_scenarios, as_weights, label_warnings
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
 from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.result import Result
-from torchnest.samples import (
-    Samples,
-    as_samples,
-    as_scenarios,
-    as_weights,
-    label_warnings,
-    pair_up,
-)
+from torchnest.samples import Samples, as_samples, pair_up
 from torchnest.sampling.antithetic import Pairs, in_pairs
 from torchnest.sampling.blocks import Sampler, default_block, simulator_device
 from torchnest.sampling.checkpoint import Checkpoint

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchnest import _random
 from torchnest._checks import DataWarning, probability
+from torchnest._inputs import as_matrix, label_warnings
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
@@ -20,7 +21,6 @@ from torchnest.inference.estimates import measure, with_interval
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.result import Estimate
-from torchnest.samples import as_matrix, label_warnings
 
 __all__ = ["evppi"]
 

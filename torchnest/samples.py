@@ -1,132 +1,19 @@
-"""The checked samples. This is the only place where arrays, lists and frames become tensors."""
+"""The checked samples, and their averages."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._weights import checked_weights
+from torchnest._inputs import as_matrix, as_tensor, column_names, finite
 
 __all__ = ["Samples"]
 
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
-_PADDING = "where scenarios have unequal numbers of samples, pad the rows and pass counts"
-
-
-def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tensor:
-    """A float64 copy of ``data`` that stays in its autograd graph."""
-    if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
-        if len({row.shape for row in data}) > 1:
-            raise ValueError(_ragged(name))
-        data = torch.stack(list(data))
-    if not isinstance(data, Tensor):
-        data = torch.from_numpy(_as_array(name, data))
-    elif data.is_complex() or data.is_sparse:
-        raise TypeError(f"{name} must be a dense tensor of real numbers, got {data.type()}")
-    else:
-        data = data.to(device or data.device, torch.float64, copy=True)
-    if data.ndim == 0:
-        raise ValueError(f"{name} must have one row for each scenario, got a single number")
-    if data.numel() == 0:
-        missing = "rows" if len(data) == 0 else "columns"
-        raise ValueError(f"{name} is empty: shape {tuple(data.shape)} has no {missing}; give some")
-    return data.to(device or data.device).contiguous()
-
-
-def _as_array(name: str, data: Any) -> np.ndarray:
-    if data is None:
-        raise TypeError(f"{name} is None; give a tensor, an array, a list or a data frame")
-    if np.ma.isMaskedArray(data):
-        data = np.ma.filled(data.astype(float), np.nan)
-    columns = getattr(data, "dtypes", []) if hasattr(data, "columns") else []
-    dtypes = [*columns, getattr(data, "dtype", None)]
-    try:
-        if any(map(_is_not_real, dtypes)) or _is_not_real(np.asarray(data).dtype):
-            raise TypeError("it holds complex numbers or dates")
-        if hasattr(data, "iloc"):
-            data = data.to_numpy(dtype=np.float64, na_value=np.nan)
-        return np.array(data, dtype=np.float64, order="C")
-    except (TypeError, ValueError) as error:
-        if "sequence" in str(error):  # NumPy's word for a row where a number should be
-            raise TypeError(_ragged(name)) from None
-        raise TypeError(
-            f"{name} must be a rectangular array of real numbers ({error}); "
-            "encode or leave out columns of text and dates"
-        ) from None
-
-
-def _is_not_real(dtype: Any) -> bool:
-    """Whether a type of NumPy, pandas or Polars holds complex numbers, dates or durations."""
-    is_temporal = getattr(dtype, "is_temporal", None)
-    return getattr(dtype, "kind", "f") in "cmM" or (is_temporal is not None and is_temporal())
-
-
-def _ragged(name: str) -> str:
-    message = f"{name} has rows of different lengths; give a rectangular array"
-    return f"{message}: {_PADDING}" if name == "y" else message
-
-
-def finite(name: str, data: Tensor, names: tuple[str, ...] | None = None) -> Tensor:
-    if not data.sum().isfinite() and len(bad := (~data.isfinite()).nonzero()):
-        row, *rest = bad[0].tolist()
-        column = f", column {repr(names[rest[0]]) if names else rest[0]}" if rest else ""
-        padding = f"; or, {_PADDING}" if name == "y" and rest and rest[0] else ""
-        raise ValueError(
-            f"{name} has NaN or infinity in row {row}{column} (counting from 0; {len(bad)} such "
-            f"values in all); it must be finite, so repair or remove those rows{padding}"
-        )
-    return data
-
-
-def as_matrix(name: str, data: Any, device: torch.device | None = None) -> Tensor:
-    """Finite ``(n, k)`` values from ``(n, k)`` or ``(n,)``."""
-    matrix = as_tensor(name, data, device)
-    if matrix.ndim > 2:
-        raise ValueError(f"{name} must have shape (n,) or (n, k), got {tuple(matrix.shape)}")
-    return finite(name, matrix.reshape(len(matrix), -1), _column_names(data))
-
-
-def _column_names(data: Any) -> tuple[str, ...] | None:
-    return tuple(map(str, data.columns)) if hasattr(data, "columns") else None
-
-
-def as_scenarios(x: Any, fitted: Tensor, names: tuple[str, ...] | None = None) -> Tensor:
-    """New scenarios, with the columns and the device of the ``fitted`` ones."""
-    if names and (given := _column_names(x)) and given != names:
-        if wrong := [name for name in names if given.count(name) != 1]:
-            raise ValueError(f"x must have each fitted column once; missing or repeated: {wrong}")
-        x = x[[x.columns[given.index(name)] for name in names]]
-    x = as_matrix("x", x, fitted.device)
-    if x.shape[1] != (d := fitted.shape[1]):
-        raise ValueError(f"x has {x.shape[1]} columns but the fit has {d}; give shape (n, {d})")
-    return x
-
-
-def as_weights(weights: Any, x: Tensor) -> Tensor | None:
-    """One for each scenario of ``x``, from ``(n,)`` or a single column."""
-    if weights is None:
-        return None
-    weights = as_tensor("weights", weights, x.device)
-    weights = weights[:, 0] if weights.shape == (len(x), 1) else weights
-    return checked_weights(weights, len(x), x.device)
-
-
-def label_warnings(x: Any, **others: Any) -> Iterator[str]:
-    """A message for each pandas object that has the row labels of ``x`` in another order."""
-    for name, other in others.items():
-        if not (hasattr(x, "iloc") and hasattr(other, "iloc")) or x.index.equals(other.index):
-            continue
-        if len(x) == len(other) and set(x.index) == set(other.index):
-            yield (
-                f"x and {name} have the same row labels in a different order, but rows are matched "
-                f"by position; to match them by label, pass {name}.loc[x.index]"
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,7 +116,7 @@ def pair_up(samples: Samples) -> Samples:
 def as_samples(
     x: Any, y: Any, controls: Any = None, counts: Any = None, device: torch.device | None = None
 ) -> Samples:
-    names = _column_names(x)
+    names = column_names(x)
     x = as_matrix("x", x, device).detach()
     y = as_tensor("y", y, x.device)
     if y.ndim > 2:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
 from torchnest._weights import probabilities
 from torchnest.inference.fit import Fit
+from torchnest.models.linalg import row_chunks
 
 # Derived: of the fitted law, Gamma(2) / n lies beyond an input's range, which passes 12 / n once in
 # 12,000 fits. The count among few new scenarios is about Poisson, and gets a like margin.
@@ -25,12 +27,17 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
     samples = fit.samples
     low, high = fit.input_range
     rounding = _ROUNDING * low.abs().maximum(high.abs()) * (low == high)
-    beyond = (low - x.detach()).maximum(x.detach() - high) - rounding
     shares = probabilities(x.T, weights).detach()
-    outside = shares @ (beyond > 0).double()
-    chance = _CHANCE + math.log(x.shape[1])
+    outside = torch.zeros_like(low)
+    far = torch.zeros_like(low)
+    d = len(low)
+    for rows, their_shares in zip(row_chunks(x.detach(), d), row_chunks(shares, d), strict=True):
+        beyond = (low - rows).maximum(rows - high) - rounding
+        outside += their_shares @ (beyond > 0).double()
+        far += their_shares @ (beyond > _FAR * (high - low)).double()
+
+    chance = _CHANCE + math.log(d)
     expected = chance / len(samples.x) + chance / 2 * shares.square().sum()
-    far = shares @ (beyond > _FAR * (high - low)).double()
     suspect = (outside > expected) | (far > (0 if each else chance / len(samples.x)))
     if suspect.any():
         j = int((outside * suspect).argmax())

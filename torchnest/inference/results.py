@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads
+from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement, measure, point_estimate, with_interval
 from torchnest.inference.fit import Fit
 from torchnest.inference.head_checks import extrapolation_warnings, head_warnings, weight_warnings
@@ -37,28 +38,29 @@ def result(
         for surface, group in fit.groups(heads, scenarios)
     ]
 
-    def measure_over(scenarios: Scenarios) -> tuple[dict[str, Measurement], list[str]]:
+    def measure_over(scenarios: Scenarios) -> tuple[dict[str, Measurement], list[Draws]]:
+        draws = [fit.paired(surface, scenarios) for surface, _, _ in groups]
         measurements: dict[str, Measurement] = {}
-        warnings: list[str] = []
-        for surface, group, perturbed in groups:
-            paired = fit.paired(surface, scenarios)
+        for (_, group, perturbed), paired in zip(groups, draws, strict=True):
             measurements |= measure(group, paired, perturbed, fit.seed)
-            # Fresh scenarios cannot make up for a tail in which few were fitted.
-            n = min(fit.count(scenarios), len(fit.order))
-            for name, head in group.items():
-                own = [*head_warnings(head, measurements[name], paired, perturbed, n)]
-                if scenarios.first is not None:
-                    own += extrapolation_warnings(head, measurements[name], paired, surface.y)
-                warnings += [f"{name}: {message}" for message in own]
-        return measurements, warnings
+        return measurements, draws
 
-    found, warnings = measure_over(scenarios)
+    found, draws = measure_over(scenarios)
     spent = int(fit.samples.counts.sum()) * (2 if fit.samples.antithetic else 1)
     if scenarios.first is not None and scenarios.more is not None:
         scenarios = replace(scenarios, blocks=blocks_needed(scenarios.first, found.values(), spent))
         if scenarios.blocks > 1:
-            found, warnings = measure_over(scenarios)
+            found, draws = measure_over(scenarios)
 
+    warnings: list[str] = []
+    # Fresh scenarios cannot make up for a tail in which few were fitted.
+    counted = min(fit.count(scenarios), len(fit.order))
+    for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
+        for name, head in group.items():
+            own = [*head_warnings(head, found[name], paired, perturbed, counted)]
+            if scenarios.first is not None:
+                own += extrapolation_warnings(head, found[name], paired, surface.y)
+            warnings += [f"{name}: {message}" for message in own]
     if scenarios.first is not None:
         warnings += reach_warnings(fit, scenarios.first, scenarios.weights, each=False)
     warnings += [*weight_warnings(scenarios.weights), *doubts]

@@ -9,9 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
+from torchnest._inputs import as_scenarios, as_weights
 from torchnest.inference.estimates import Measurement
 from torchnest.models.linalg import TINY
-from torchnest.samples import Samples, as_scenarios, as_weights
+from torchnest.samples import Samples
 
 # Derived: with an outer error of a third of the fit's, the total is √(1 + 1/9), 5% above the fit's.
 _OUTER_SHARE = 1 / 3

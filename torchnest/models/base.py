@@ -9,8 +9,8 @@ import gpytorch
 import torch
 from torch import Tensor, nn
 
+from torchnest._inputs import as_scenarios
 from torchnest.models.linalg import row_chunks
-from torchnest.samples import as_scenarios
 
 # Torch would import this in the middle of a fit, and the import adds a warning filter.
 with warnings.catch_warnings():

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torchnest._checks import fits_memory
+from torchnest._inputs import as_matrix
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import standardizer
-from torchnest.samples import as_matrix
 
 _COLLINEAR = 1e-11  # a singular value below this share of the largest is only rounding
 _LEVERAGE_GAP = 1e-9

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from torchnest import _random
-from torchnest.samples import Samples, as_matrix, as_samples, as_tensor
+from torchnest._inputs import as_matrix, as_tensor
+from torchnest.samples import Samples, as_samples
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.sampling.executors import run_tasks
 from torchnest.sampling.policy import MoreSamples, NewScenarios, Policy, Request
