@@ -129,6 +129,69 @@ def test_independent_samples_draw_no_warning(law, rng, strict):
     assert not fit(tn.Mean(), x, y + 3 * x, counts=counts).estimate().diagnostics.warnings
 
 
+def test_a_column_without_a_rare_loss_draws_no_warning(rng, strict):
+    y = np.zeros((500, 20))
+    y[np.arange(40), rng.integers(1, 20, 40)] = 1  # the first column has none in one run of eight
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the samples show no signal")
+        assert fit(tn.Mean(), np.arange(500), y, "standard")()["h"] == pytest.approx(y.mean())
+
+
+def test_a_fine_wave_without_replicates_draws_a_warning(rng, strict):
+    x = rng.normal(size=(1500, 2))
+    noise = rng.normal(size=1500)
+    fit(tn.CVaR(0.9), x, x[:, 0] + noise).estimate()
+    fit(tn.CVaR(0.9), x, rng.random(1500) < expit(x[:, 0])).estimate()
+    with pytest.raises(tn.DataWarning, match="give two inner samples"):
+        fit(tn.CVaR(0.9), x, x[:, 0] + np.sin(1e4 * x[:, 1]) + 0.2 * noise).estimate()
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_an_infinite_variance_draws_a_warning_for_the_heads_that_it_moves(side, rng, strict):
+    x = rng.normal(size=3000)
+    heavy = side * norm.sf(x) ** (-1 / 1.3)  # Pareto, with the tail index 1.3
+    fit(tn.Mean(), x, side * norm.sf(x) ** (-1 / 4), "standard").estimate()
+    fit(tn.VaR(0.9), x, heavy, "standard").estimate()
+    with pytest.raises(tn.DataWarning, match=r"no finite variance: its tail index is about 1\."):
+        fit(tn.Mean(), x, heavy, "standard").estimate()
+
+
+def test_intervals_reach_towards_the_long_tail_of_the_noise(rng):
+    def lean(head, y):
+        found = fit(head, x, y).estimate(new)["h"]
+        return (sum(found.interval) - 2 * found.value) / found.stderr
+
+    class Gain(tn.Head):
+        def forward(self, z):
+            return -tn.CVaR(0.98)(z)
+
+    x, new = rng.normal(size=1000), rng.normal(size=2**15)
+    claims = 3 * rng.exponential(size=1000)  # their skewness is 2, and 20 rows are in the tail
+    expected = pytest.approx(2 / 20**0.5 * (2 * 1.96**2 + 1) / 6, rel=0.3)
+    assert lean(tn.CVaR(0.98), x + claims) == expected
+    assert -lean(tn.CVaR(0.98), x - claims) == expected
+    assert -lean(Gain(), x + claims) == expected
+    assert lean(tn.CVaR(0.98), x + 3 * rng.normal(size=1000)) == pytest.approx(0, abs=1e-9)
+
+
+def test_loud_rows_keep_their_signal_where_the_quiet_ones_have_none(rng):
+    def experiment(seed):
+        x = rng.normal(size=(800, 10))
+        f = np.exp(0.8 * x.sum(1) / 10**0.5)
+        with warnings.catch_warnings(action="ignore"):
+            estimator = fit(tn.Mean(), x, f * (1 + 8 * rng.normal(size=800)))
+            return estimator.estimate(rng.normal(size=(4000, 10)))
+
+    found = tn.replicate(experiment, {"h": math.exp(0.32)}, 16)["h"]
+    assert abs(found.bias) < 3 * found.bias_stderr
+
+
+def test_discrete_scenarios_in_single_precision_are_within_the_range(rng, strict):
+    x = rng.choice([-0.1, 0.1], 300)  # float32 rounds both away from 0
+    estimator = fit(tn.Mean(), x, 10 * x + rng.normal(size=300))
+    torch.testing.assert_close(estimator.predict(x.astype("float32")), estimator.predict(x))
+
+
 def test_labels_in_another_order(rng):
     x = pd.DataFrame(rng.normal(size=(60, 2)))
     y = x.sum(axis=1)

@@ -142,7 +142,7 @@ def test_roughness_in_one_tail_stays_there(normal):
 
 def link_of(prediction, residual, normal):
     ones = torch.ones_like(residual)
-    link = Link(prediction, residual, ones, stream())
+    link = Link(prediction, residual, ones, 0.0, stream())
     refits = normal(2000, len(residual)).sign() * (residual - link(prediction))
     return link, link.errors(link.draw_errors(refits, stream()), prediction)
 
@@ -209,6 +209,24 @@ def test_intervals():
     near_one = with_interval(0.96, 0.01, 0.95, tn.Exceedance(0)).interval
     assert near_one == pytest.approx(1 - ends[::-1] / 100)
     assert with_interval(0.01, 1, 0.95, tn.Exceedance(0)).interval == (0, 1)
+
+
+def test_a_skewed_interval_misses_on_its_long_side_as_often_as_it_should():
+    """The means of 100 exponential samples, whose skewness is 2 / √100."""
+    samples = np.random.default_rng(0).exponential(size=(4000, 100))
+    pairs = zip(samples.mean(1), stats.sem(samples, 1), strict=True)
+    ends = [with_interval(*pair, 0.9, tn.Mean(), 0.2).interval[1] for pair in pairs]
+    assert np.mean(np.array(ends) < 1) == pytest.approx(0.05, abs=3 * (0.05 * 0.95 / 4000) ** 0.5)
+
+
+def test_a_band_without_a_rare_loss_borrows_the_variance_of_the_others():
+    position = torch.linspace(0, 1, 2000, dtype=torch.float64)
+    squares = torch.full_like(position, 1e-4)
+    squares[:1800:100] = 1  # none in the top tenth
+    bands = Bands.of(position, torch.zeros_like(position))
+    member = membership(bands.knots, position)
+    assert bands.mean(squares)[-1] < 0.1 * squares.mean()
+    assert bands.pooled_variance(squares, member)[-1] > 0.4 * squares.mean()
 
 
 @pytest.mark.parametrize("copies", [100, 5000])

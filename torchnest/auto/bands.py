@@ -53,3 +53,14 @@ class Bands:
     def mean(self, values: Tensor) -> Tensor:
         """Each band's average of the rows' ``values``."""
         return self.weights @ values
+
+    def pooled_variance(self, squares: Tensor, member: Tensor) -> Tensor:
+        """Each band's mean of the ``squares``, drawn to that of all rows where it rests on few.
+
+        With the kurtosis K, only one row in K is large. A band that happens to have none would
+        look both low and certain, so it gets K rows' worth of the overall mean.
+        """
+        own = self.mean(squares).clamp_min(TINY)
+        kurtosis = (squares / (own @ member)).square().mean().clamp_min(1)
+        rows = 1 / self.weights.square().sum(1)
+        return own.lerp(squares.mean(), kurtosis / (kurtosis + rows))

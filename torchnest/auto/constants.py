@@ -66,6 +66,7 @@ UNEVEN_PRECISION = 0.3  # chosen: the coefficient of variation from which rows a
 # Noise is skewed if residuals and deviations correlate this much. For exponential noise it is 0.7.
 SKEW_CORRELATION = 0.5  # calibrated (portfolio): a milder skew leaves weights worth their bias
 SKEW_STDERRS = 2.5  # chosen: by which the correlation must also differ from 0
+WEIGHTED_SIGNAL = 40  # calibrated: the deviance that a weighted fit must gain on a constant
 WEIGHTED_LOSS_STDERRS = 1  # chosen: by which weights may worsen the unweighted score
 
 # --- 5. The search for the Matérn part. Length scales are in typical distances between rows.
@@ -146,16 +147,17 @@ POSITION_JITTER = 0.5  # chosen: in errors of the prediction; a row's own pull o
 LINK_TAILS = (0.3, 0.15, 0.07, 0.03, 0.012, 0.005, 0.002)  # chosen: those that its knots cut off,
 LINK_LEAST_ROWS = 8  # chosen: as far as a tail holds this many rows
 LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of s, the typical change of slope at a knot
+LINK_ERROR_SCALE = 0.12  # calibrated: s is at least this times the fit's relative error
 LINK_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
 LINK_PRIORS = 256  # cost
 SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bands' range
 SLOPE_RANGE = (0.15, 3.0)  # chosen: of that slope
 
 # The share of the residuals that belongs to f.
-COMMON_SCALE = 0.5  # calibrated: of the Cauchy term a
+COMMON_SCALE = 1.0  # calibrated: of the Cauchy term a
 BAND_SCALE = 0.5  # calibrated: of the Student terms a_k,
 BAND_DOF = 4  # chosen: and their degrees of freedom
-UNREPLICATED_SCALE = 0.25  # chosen: the deviation of log e² without replicates
+UNREPLICATED_SCALES = (0.4, 0.8)  # calibrated: of log e² without replicates, down and up
 MOST_MODEL_SHARE = 0.9  # chosen: past it, replicates that show no noise still give b = 1
 SHARE_GRID_POINTS = 81  # cost: about each of the two estimates, and below 1,
 SHARE_GRID_LOGS = 8  # chosen: reaching this far in logs from the model's

@@ -12,13 +12,12 @@ heavy-tailed prior: most fits need no correction, and some need a large one.
 
     b_k ~ N(0, (s u_k)²),    log s uniform,    log u_k normal
 
-The posterior is a mixture over a sample of these priors, each weighted by its evidence. Its spread
-is the error that remains, including any bias that the rows are too few to show.
+A fit whose error is a large share of its spread may well miss a bend, so the least s grows with
+that share. The posterior is a mixture over a sample of these priors, each weighted by its evidence.
+Its spread is the error that remains, including any bias that the rows are too few to show.
 """
 
 from __future__ import annotations
-
-import math
 
 import torch
 from torch import Tensor
@@ -41,11 +40,17 @@ class Link:
         prediction: f̂₋ᵢ.
         residual: r_i.
         variance: That of each residual, from its band and not from itself.
+        relative_error: The deviation of the predictions' errors, over that of f.
         stream: The source of the priors.
     """
 
     def __init__(
-        self, prediction: Tensor, residual: Tensor, variance: Tensor, stream: Stream
+        self,
+        prediction: Tensor,
+        residual: Tensor,
+        variance: Tensor,
+        relative_error: float,
+        stream: Stream,
     ) -> None:
         self.knots = tail_knots(prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
         self._prediction = prediction
@@ -59,7 +64,7 @@ class Link:
 
         # From here, a row for each prior. With D = diag(s u), the covariance of b is
         # D (D BᵀPB D + I)⁻¹ D, and twice the log evidence is bᵀBᵀPr − log det(D BᵀPB D + I).
-        self._scales = _prior_scales(basis.shape[1], stream)
+        self._scales = _prior_scales(basis.shape[1], relative_error, stream)
         outer = self._scales[:, :, None] * self._scales[:, None, :]
         values, vectors = torch.linalg.eigh(outer * (weighted @ basis))
         values = 1 + values.clamp_min(0)
@@ -104,9 +109,11 @@ def _hinges(knots: Tensor, prediction: Tensor) -> Tensor:
     return torch.cat([(-lower).relu(), upper.relu(), offsets[:, middle, None]], 1)
 
 
-def _prior_scales(features: int, stream: Stream) -> Tensor:
+def _prior_scales(features: int, relative_error: float, stream: Stream) -> Tensor:
     """s u, ``(priors, features)``."""
     normal = stream.normal(constants.LINK_PRIORS, features)
     local = (constants.LINK_LOCAL_SCALE * normal - constants.LINK_LOCAL_SCALE**2 / 2).exp()
-    low, high = map(math.log, constants.LINK_SCALES)
-    return (low + (high - low) * stream.levels(constants.LINK_PRIORS)).exp()[:, None] * local
+    least, most = constants.LINK_SCALES
+    least = min(max(least, constants.LINK_ERROR_SCALE * relative_error), most)
+    common = least * (most / least) ** stream.levels(constants.LINK_PRIORS)
+    return common[:, None] * local

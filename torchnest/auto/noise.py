@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, Design
+from torchnest.auto.sweep import deviance
 
 _EQUAL = 1e-6  # deviations that differ by a smaller share than this differ by rounding
 _VARIANCE_FLOOR = 1e-20  # for samples without noise
@@ -24,39 +25,58 @@ _VARIANCE_FLOOR = 1e-20  # for samples without noise
 def weigh(additive: AdditiveFit) -> tuple[AdditiveFit, Tensor]:
     """From the fit with equal precisions to the weighted one, and the precisions of all rows."""
     data = additive.data
-    rows = data.rows
     k = data.tuning_rows
-    squares = additive.residual.square()
-    if rows.variance is None:
-        sample_variance = squares * rows.counts[:k]
+    if data.rows.variance is None:
+        sample_variance = additive.residual.square() * data.rows.counts[:k]
     else:
-        sample_variance = rows.variance[:k] / data.scale**2
+        sample_variance = data.rows.variance[:k] / data.scale**2
 
-    shape = _relative_deviation(additive, sample_variance.sqrt()).square()
-    variance = shape / shape.mean() * sample_variance.mean() / rows.counts + _VARIANCE_FLOOR
+    # If the modelled sd(x) will not do, rows may still differ in their numbers of samples.
+    ones = torch.ones_like(data.y)
+    deviation = _relative_deviation(additive, sample_variance.sqrt())
+    for shape in [ones] if deviation is None else [deviation, ones]:
+        precision = _precision(additive, sample_variance, shape.square())
+        if precision.std() < constants.UNEVEN_PRECISION * precision.mean():
+            continue
+        weighted = Design(data, precision[:k]).fit()
+        if shape is ones or _keeps_signal(weighted, additive, precision[:k]):
+            return weighted, precision
+    return additive, ones
 
+
+def _precision(additive: AdditiveFit, sample_variance: Tensor, shape: Tensor) -> Tensor:
+    """p of all rows, if sd(x)² is in proportion to ``shape``."""
+    counts = additive.data.rows.counts
+    k = len(sample_variance)
+    variance = shape / shape.mean() * sample_variance.mean() / counts + _VARIANCE_FLOOR
     # e² is common to all rows, and plainest in the quiet ones, so they weigh most in its mean.
-    excess = squares - sample_variance / rows.counts[:k]
+    excess = additive.residual.square() - sample_variance / counts[:k]
     quietness = 1 / (variance[:k] + excess.mean().clamp_min(0))
     variance = variance + (quietness @ excess / quietness.sum()).clamp_min(0)
-    precision = variance.mean() / variance
-    if precision.std() < constants.UNEVEN_PRECISION * precision.mean():
-        return additive, torch.ones_like(precision)
-
-    weighted = Design(data, precision[:k]).fit()
-    # Where the signal lies in the loud rows, weights discard it, and the fit predicts them worse.
-    losses = weighted.residual.square() / precision[:k] - squares
-    if losses.sum() > constants.WEIGHTED_LOSS_STDERRS * losses.std() * k**0.5:
-        return additive, torch.ones_like(precision)
-    return weighted, precision
+    return variance.mean() / variance
 
 
-def _relative_deviation(additive: AdditiveFit, deviation: Tensor) -> Tensor:
-    """sd(x) over its mean, for all rows, from the ``deviation`` seen in each tuning row."""
+def _keeps_signal(weighted: AdditiveFit, plain: AdditiveFit, precision: Tensor) -> bool:
+    """Whether the weighted fit plainly beats a constant, and predicts no worse than the plain.
+
+    Where the signal lies in the loud rows, weights discard it, and take f to be as flat there as it
+    is in the quiet ones.
+    """
+    k = len(precision)
+    y = plain.data.y[:k]
+    about_level = (y - precision @ y / precision.sum()) * precision.sqrt()
+    has_signal = deviance(about_level) - deviance(weighted.residual) > constants.WEIGHTED_SIGNAL
+    losses = weighted.residual.square() / precision - plain.residual.square()
+    is_worse = losses.sum() > constants.WEIGHTED_LOSS_STDERRS * losses.std() * k**0.5
+    return bool(has_signal and not is_worse)
+
+
+def _relative_deviation(additive: AdditiveFit, deviation: Tensor) -> Tensor | None:
+    """sd(x) over its mean, for all rows, from each tuning row's ``deviation``; None if constant."""
     data = additive.data
     k = len(deviation)
     if k < constants.NOISE_LEAST_ROWS or not deviation.std() > _EQUAL * deviation.mean():
-        return torch.ones_like(data.y)
+        return None
     response = (deviation - deviation.mean()) / deviation.std()
     fit = additive.design.fit(response)
     others = data.splines.evaluate(data.rows.x[k:], fit.coefficients)
@@ -64,7 +84,7 @@ def _relative_deviation(additive: AdditiveFit, deviation: Tensor) -> Tensor:
     fitted = torch.cat([response - fit.residual, others])
     shape = (1 + fitted * deviation.std() / deviation.mean()).clamp_min(constants.LEAST_DEVIATION)
     is_skewed = _go_together(additive.residual / shape[:k], deviation / shape[:k])
-    return torch.ones_like(shape) if is_skewed else shape
+    return None if is_skewed else shape
 
 
 def _go_together(residual: Tensor, deviation: Tensor) -> bool:

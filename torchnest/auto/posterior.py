@@ -33,7 +33,7 @@ from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.bands import Bands, membership
 from torchnest.auto.coefficients import draw_errors
-from torchnest.auto.lenders import Lenders, stratify
+from torchnest.auto.lenders import Lenders, Strata, stratify
 from torchnest.auto.link import Link
 from torchnest.auto.model.gp import LowRankGP
 from torchnest.auto.roughness import draw_shares
@@ -88,18 +88,18 @@ class Posterior(Surface):
         precision = precision / (bands.mean(precision) @ member).clamp_min(TINY)
 
         # The mean.
-        variance = bands.mean(precision * residual.square()) @ member / precision + v
-        self.link = Link(prediction, residual, variance, stream)
+        variance = bands.pooled_variance(precision * residual.square(), member) @ member
+        relative_error = (v.mean() / (v.mean() + prediction.var() + TINY)).sqrt().item()
+        self.link = Link(prediction, residual, variance / precision + v, relative_error, stream)
         self.residual = (residual - self.link(prediction)) * precision.sqrt()
 
-        # Its error. A rare loss leaves most residuals small, so each leans on its band's.
-        total = bands.mean(self.residual.square()).clamp_min(TINY)
-        typical = total @ member + precision * self.leverage * v
-        squares = self.residual.square().lerp(typical, constants.BAND_SHARE) / precision
-        self.errors, refit_residuals = draw_errors(model, squares.sqrt() * residual.any(), stream)
+        # Its error.
+        sizes = self._error_sizes(member, precision) * residual.any()
+        self.errors, refit_residuals = draw_errors(model, sizes, stream)
         self.link_errors = self.link.draw_errors(refit_residuals, stream)
 
         # The variance. Where the link is flat, as at a floor, an error of f̂ matters less.
+        total = bands.mean(self.residual.square()).clamp_min(TINY)
         smooth = bands.mean(precision * v)
         self.model_share = (smooth / total).clamp(TINY, constants.MOST_MODEL_SHARE)
         self.share, self.shares = draw_shares(
@@ -110,12 +110,7 @@ class Posterior(Surface):
             replicates=replicates,
             stream=stream,
         )
-
-        self.strata = None
-        stratum = torch.zeros_like(v, dtype=torch.long)
-        if self._mix(self.share)[1].max() > constants.STRATA_ROUGHNESS:
-            sizes = self.residual.abs() * (1 - self.leverage) / (total @ member).sqrt()
-            self.strata, stratum = stratify(model.x, sizes) or (None, stratum)
+        self.strata, stratum = self._stratify(total @ member)
         self.lenders = Lenders(position, stratum)
 
     @classmethod
@@ -178,6 +173,25 @@ class Posterior(Surface):
             places = self._places(scenarios, prediction)
             z += bs.sqrt_().mul_(self.residual[self.lenders.resampled_rows(places, len(z), stream)])
         return z.add_(prediction + self.link(prediction))
+
+    def standard_residuals(self) -> Tensor | None:
+        centred = self.residual - self.residual.mean()
+        return centred / centred.std() if centred.std() > 0 else None
+
+    def _error_sizes(self, member: Tensor, precision: Tensor) -> Tensor:
+        """Each row's deviation. A rare loss leaves most residuals small, so they lean on bands."""
+        squares = self.residual.square()
+        band = self.bands.mean(squares).maximum(self.bands.pooled_variance(squares, member))
+        typical = band @ member + precision * self.leverage * self.model.loo_variance
+        return (squares.lerp(typical, constants.BAND_SHARE) / precision).sqrt()
+
+    def _stratify(self, variance: Tensor) -> tuple[Strata | None, Tensor]:
+        """Any strata of the lenders, and that of each row, from the ``variance`` of its band."""
+        found = None
+        if self._mix(self.share)[1].max() > constants.STRATA_ROUGHNESS:
+            sizes = self.residual.abs() * (1 - self.leverage) / variance.sqrt()
+            found = stratify(self.model.x, sizes)
+        return found or (None, torch.zeros_like(variance, dtype=torch.long))
 
     def _centre(
         self, prediction: Tensor, residual: Tensor, leverage: Tensor | float, spread: Tensor

@@ -10,7 +10,8 @@ normal about it, and
     log e² = log e₀² + a + a_k,    a Cauchy and common to the bands,    a_k Student.
 
 These tails are heavy enough for clear replicates to overrule the model, everywhere or in one band.
-Without replicates a rough f cannot be told from noise, and log e² is normal about log e₀².
+Without replicates a rough f cannot be told from noise. Then log e² is normal about log e₀², and
+wider above it, since what a model leaves out adds to its error.
 """
 
 from __future__ import annotations
@@ -50,7 +51,9 @@ def draw_shares(
     modelled = (modelled / total).clamp(_LEAST_SHARE, 1)
     if noise is None:
         normal = torch.special.ndtri(stream.levels(constants.DRAWS))[:, None]
-        return modelled, (modelled * (constants.UNREPLICATED_SCALE * normal).exp()).clamp_max(1)
+        down, up = constants.UNREPLICATED_SCALES
+        change = torch.where(normal < 0, down * normal, up * normal)
+        return modelled, (modelled * change.exp()).clamp_max(1)
 
     # The noise's share is a ratio of two means, whose standard error is by the delta method.
     noise_share = bands.mean(noise) / total

@@ -6,7 +6,8 @@
     stderr       = √(fit error² + outer error²)
     interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr
 
-Where the head's range has an end, the interval leans away from it: see ``with_interval``.
+The interval reaches further towards a long tail of the noise, and away from an end of the head's
+range: see ``with_interval``.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ from torchnest.result import Estimate
 _RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
 _RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
 _RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
+_SKEW_STDERRS = 3  # Chosen: a smaller skewness of the residuals could be that of normal ones.
 _BATCH = 2**18  # Cost: values resampled at once.
 
 
@@ -119,20 +121,50 @@ def _deviation(values: Tensor) -> float:
     return ((offsets / scale).std() * scale).item() if scale else 0.0
 
 
-def with_interval(value: float, stderr: float, confidence: float, head: Head) -> Estimate:
-    """A normal interval, which reaches further from the nearer end of the head's range.
+def error_skewness(head: Head, found: Measurement, paired: Draws, residual: Tensor | None) -> float:
+    """That of the head's error, whose part from the fit is like a mean of k standard residuals.
 
-    The error of such a head grows with its distance r from that end, so a symmetric interval
-    would fall short on the far side. There it is taken on the square-root scale: with the
-    half-width h, (√r + h / (2√r))² = r + h + h² / (4r).
+        γ = ± mean(residual³) / √k · (fit error / stderr)³
+
+    k counts the rows in the head's tail, and the sign is that of its response to a rise in Z. All
+    rows give the third moment, since a tail that misleads is one that lacks its large residuals.
+    """
+    if residual is None or not found.fit_error:
+        return 0.0
+    n = len(residual)
+    third = residual.pow(3).mean().item()
+    if abs(third) < _SKEW_STDERRS * (6 / n) ** 0.5:
+        return 0.0
+    z = paired.loss[0, 0]
+    rows = n * (head.deciding_tail(z, paired.weights) or 1)
+    # Half way to the largest value, which keeps Z within the head's domain.
+    both = Draws(torch.stack([z, z.lerp(z.max(), 0.5)])[:, None], paired.weights, paired.random)
+    direction = both.apply(head).diff().sign().item()
+    return direction * third / max(rows**0.5, abs(third)) * (found.fit_error / found.stderr) ** 3
+
+
+def with_interval(
+    value: float, stderr: float, confidence: float, head: Head, skewness: float = 0.0
+) -> Estimate:
+    """A normal interval, with the half-width h = q · stderr, which reaches further for two reasons.
+
+    Samples that lack their share of a long tail give both a low value and a small stderr. So the
+    end on that side moves by |γ| (2q² + 1) / 6 stderrs, for the ``skewness`` γ (Hall, 1983).
+
+    The error of a head whose range has an end grows with its distance r from that end. So the far
+    side is taken on the square-root scale: (√r + h / (2√r))² = r + h + h² / (4r).
     """
     low, high = head.value_range
     if not low <= value <= high:  # a subclass may have inherited a range that is not its own
         low, high = Head.value_range
-    half_width = NormalDist().inv_cdf((1 + confidence) / 2) * stderr
+    q = NormalDist().inv_cdf((1 + confidence) / 2)
+    half_width = q * stderr
     distance = min(value - low, high - value)
     # The cap is reached where √r = h / (2√r), past which the root's own interval would cross 0.
     extra = half_width / 2 * min(half_width / 2 / distance, 1) if distance > 0 else 0.0
     below, above = (0.0, extra) if value - low <= high - value else (extra, 0.0)
+    lean = skewness * (2 * q**2 + 1) / 6 * stderr
+    below += max(-lean, 0)
+    above += max(lean, 0)
     interval = max(value - half_width - below, low), min(value + half_width + above, high)
     return Estimate(value, stderr, interval)

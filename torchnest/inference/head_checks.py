@@ -22,6 +22,7 @@ _ESTIMATED_TAIL_SCENARIOS = 7  # or a standard error fewer, where their number i
 _STRAY_SHARE = 0.01  # more of the draws than this lie outside a head's domain
 _UNEVEN = 0.5  # few scenarios are effective, and they are under this share of all
 _EXTRAPOLATED_STDERRS = 2  # values beyond all the averages move the estimate by this much
+_HEAVY_STDERRS = 1.5  # Hill's estimate of a tail's shape passes that of infinite variance by this
 # Chosen too: Z piles up if, for a reach of any of these many blurs,
 _PILE_REACHES = (0.5, 1.0, 2.0)
 _PILE_WIDER = 3  # a window this many times wider
@@ -29,6 +30,9 @@ _PILE_SHARE = 0.6  # has this share of its scenarios within that reach. Spread e
 _PILE_SCENARIOS = 20  # They must be this many,
 _PILE_TAIL = 0.2  # and this share of the head's tail,
 _PILE_SPREAD = 0.5  # and the reach under this share of the deviation of Z, or all is a pile.
+
+_INFINITE_VARIANCE = 0.5  # Derived: the least shape ξ of a Pareto tail without a variance.
+_LEAST_EXTREMES = 10  # Chosen: of the values behind Hill's estimate.
 
 _DRAWS = 8  # Cost: how many are looked at.
 _NEAREST = 32  # Cost: the scenarios whose blur is measured.
@@ -85,9 +89,13 @@ def head_warnings(
 def _effective_in_tail(
     head: Head, point: float | None, z: Tensor, shares: Tensor, tail: float
 ) -> float:
-    """The effective scenarios in the tail that the head's point, or else its level, lies in."""
+    """The effective scenarios in the tail that holds the head's point, or else moves it."""
     if point is None:
-        is_upper = float(getattr(getattr(head, "module", head), "level", 1)) >= 0.5
+        # Each half of Z in turn is cut back to the median.
+        median, _ = upper_tail(z, 0.5, shares)
+        halves = torch.stack([z.maximum(median), z, z.minimum(median)])
+        lower, upper = Draws(halves[:, None], shares, random=True).apply(head).diff().abs()
+        is_upper = bool(upper >= lower)
     else:
         is_upper = bool(shares[z >= point].sum() <= max(0.5, tail * (1 + _ROUNDING)))
     z = z if is_upper else -z
@@ -109,6 +117,38 @@ def _piles_up(point: float, tail: float, z: Tensor, shares: Tensor, perturbed: T
         if blurs * blur < _PILE_SPREAD * z.std() and near > least and near > _PILE_SHARE * wider:
             return True
     return False
+
+
+def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
+    """A message if the head moves with the furthest loss of a tail that seems to lack a variance.
+
+    The tail's shape is Hill's estimate, from the k = √n values furthest past the median:
+
+        ξ = mean log(t_j / t_(k+1)),    stderr = ξ / √k
+
+    Weighted scenarios are left alone, since their tail is not that of Z.
+    """
+    z = paired.loss[0, 0]
+    k = math.isqrt(len(z))
+    if paired.weights is not None or k < _LEAST_EXTREMES:
+        return
+    median = z.median()
+    for side in (1, -1):
+        distances, scenarios = (side * (z - median)).topk(k + 1)
+        if not distances[k] > 0:
+            continue
+        shape = (distances[:k] / distances[k]).log().mean().item()
+        if shape < _INFINITE_VARIANCE * (1 + _HEAVY_STDERRS / k**0.5):
+            continue
+        tamed = z.index_copy(0, scenarios[:1], z[scenarios[-1:]])
+        both = Draws(torch.stack([z, tamed])[:, None], None, paired.random)
+        if not math.isclose(*both.apply(head).tolist()):
+            yield (
+                f"E[Y|X] may have no finite variance: its tail index is about {1 / shape:.2g}, so "
+                "scenarios that were not drawn could move the estimate far more than its error "
+                "says; use a VaR or an exceedance, or cap the loss"
+            )
+            return
 
 
 def extrapolation_warnings(

@@ -16,7 +16,8 @@ from torchnest.models.linalg import row_chunks
 # 12,000 fits. The count among few new scenarios is about Poisson, and gets a like margin.
 _CHANCE = 12
 _FAR = 0.5  # Chosen: a single scenario is far if it lies this share of the range beyond it.
-_ROUNDING = 1e-6  # of float32
+_ROUNDING = 1e-6  # of float32, which can take the end value of a discrete input past the end
+_MOST_ROUNDING = 0.01  # of the range, so that a narrow one far from 0 still has ends
 
 
 def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -> Iterator[str]:
@@ -26,7 +27,8 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
     """
     samples = fit.samples
     low, high = fit.input_range
-    rounding = _ROUNDING * low.abs().maximum(high.abs()) * (low == high)
+    rounding = _ROUNDING * low.abs().maximum(high.abs())
+    rounding = rounding.where(low == high, rounding.minimum(_MOST_ROUNDING * (high - low)))
     shares = probabilities(x.T, weights).detach()
     outside = torch.zeros_like(low)
     far = torch.zeros_like(low)

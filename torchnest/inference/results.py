@@ -10,12 +10,24 @@ from torch import Tensor
 
 from torchnest._head import Heads
 from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import Measurement, measure, point_estimate, with_interval
+from torchnest.inference.estimates import (
+    Measurement,
+    error_skewness,
+    measure,
+    point_estimate,
+    with_interval,
+)
 from torchnest.inference.fit import Fit
-from torchnest.inference.head_checks import extrapolation_warnings, head_warnings, weight_warnings
+from torchnest.inference.head_checks import (
+    extrapolation_warnings,
+    head_warnings,
+    heavy_tail_warnings,
+    weight_warnings,
+)
 from torchnest.inference.reach import reach_warnings
+from torchnest.inference.sample_checks import hidden_roughness_warnings
 from torchnest.inference.scenarios import Scenarios, blocks_needed
-from torchnest.result import Result
+from torchnest.result import Estimate, Result
 
 
 def values(fit: Fit, heads: Heads, scenarios: Scenarios) -> dict[str, Tensor]:
@@ -52,25 +64,29 @@ def result(
         if scenarios.blocks > 1:
             found, draws = measure_over(scenarios)
 
+    estimates: dict[str, Estimate] = {}
     warnings: list[str] = []
     # Fresh scenarios cannot make up for a tail in which few were fitted.
     counted = min(fit.count(scenarios), len(fit.order))
     for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
+        residual = surface.standard_residuals()
         for name, head in group.items():
-            own = [*head_warnings(head, found[name], paired, perturbed, counted)]
+            each = found[name]
+            skewness = error_skewness(head, each, paired, residual)
+            estimates[name] = with_interval(each.value, each.stderr, confidence, head, skewness)
+            own = [*head_warnings(head, each, paired, perturbed, counted)]
+            own += heavy_tail_warnings(head, paired)
             if scenarios.first is not None:
-                own += extrapolation_warnings(head, found[name], paired, surface.y)
+                own += extrapolation_warnings(head, each, paired, surface.y)
             warnings += [f"{name}: {message}" for message in own]
     if scenarios.first is not None:
         warnings += reach_warnings(fit, scenarios.first, scenarios.weights, each=False)
+    warnings += hidden_roughness_warnings(fit.samples, fit.surfaces[0].standard_residuals())
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
     n = len(fit.samples.x)
     return Result(
-        estimates={
-            name: with_interval(found[name].value, found[name].stderr, confidence, head)
-            for name, head in heads.items()
-        },
+        estimates={name: estimates[name] for name in heads},
         confidence=confidence,
         method=fit.method,
         n=n,

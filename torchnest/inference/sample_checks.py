@@ -15,6 +15,8 @@ from torchnest.samples import Averages, Samples, filled_cells
 _STDERRS = 5  # a mean that should be 0 is this many standard errors away,
 _LEAST_TERMS = 30  # with enough terms for it to be about normal
 _MISSED_SHARE = 0.25  # with one pair a scenario, the fit misses this share of the variance
+_LIGHT_KURTOSIS = 2.5  # without replicates, that of the residuals is under this; normal ones have 3
+_COUNTED_VALUES = 20  # and y has more values than this, as a count or an indicator has not
 
 _WEIGHT_NAME = re.compile(r"(.*[\W_])?(weights?|likelihood[\W_]?ratio)", re.IGNORECASE)
 _RATIO_MEANS = (0.2, 5.0)  # Chosen: of a likelihood ratio, whose mean is 1, unlike a body weight
@@ -42,6 +44,20 @@ def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) ->
                 "variance that the fit misses is taken for noise; if E[Y|X] is rough, its tails "
                 "are understated; give two pairs or more to find out"
             )
+
+
+def hidden_roughness_warnings(samples: Samples, residual: Tensor | None) -> Iterator[str]:
+    """A message if unreplicated standard residuals have lighter tails than noise commonly has."""
+    if residual is None or samples.counts.max() > 1:
+        return
+    kurtosis = residual.pow(4).mean()
+    is_light = kurtosis < min(_LIGHT_KURTOSIS, 3 - _STDERRS * (24 / len(residual)) ** 0.5)
+    if is_light and len(samples.mean.unique()) > _COUNTED_VALUES:
+        yield (
+            "what the fit misses has lighter tails than most noise, and with one inner sample a "
+            "scenario it cannot be told from variation of E[Y|X] too fine to fit; if it is that, "
+            "the tails are understated; give two inner samples or more to find out"
+        )
 
 
 def averages_vary_too_little(rows: Averages, model: Smoother | None) -> bool:
@@ -111,5 +127,10 @@ def _column_warnings(samples: Samples) -> Iterator[str]:
 
 
 def _plainly_not_zero(terms: Tensor) -> list[int]:
-    """The columns whose sum is large beside its standard error, which is at most √Σ terms²."""
-    return (terms.sum(0).abs() > _STDERRS * terms.norm(dim=0)).nonzero()[:, 0].tolist()
+    """The columns whose sum is large beside its standard error, which is at most √Σ terms².
+
+    A column that happens to hold none of the rare losses takes the mean square of all columns.
+    """
+    squares = terms.square().sum(0)
+    stderr = squares.maximum(squares.mean()).sqrt()
+    return (terms.sum(0).abs() > _STDERRS * stderr).nonzero()[:, 0].tolist()

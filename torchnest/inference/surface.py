@@ -53,6 +53,10 @@ class Surface:
         """
         return None
 
+    def standard_residuals(self) -> Tensor | None:
+        """The residuals behind the fit's error, with mean 0 and variance 1: here, none."""
+        return None
+
     def fitted(self) -> Smoother:
         if self.model is None:
             raise ValueError(
