@@ -1,5 +1,6 @@
 """The default method's accuracy, intervals, invariances and warnings."""
 
+import math
 import warnings
 
 import problems
@@ -44,7 +45,7 @@ def test_intervals_cover_and_are_not_wasteful():
         assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
         assert abs(accuracy.bias) < 3.5 * accuracy.bias_stderr
         stderr = sum(e.stderr for e in accuracy.estimates) / 40 / TRUTH[name]
-        assert abs(stderr - accuracy.rrmse) < 3.5 * accuracy.rrmse_stderr
+        assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * 40) ** 0.5
 
 
 @pytest.mark.parametrize("n", [30, 100, 140, 400])

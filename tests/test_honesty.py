@@ -137,6 +137,29 @@ def test_a_column_without_a_rare_loss_draws_no_warning(rng, strict):
         assert fit(tn.Mean(), np.arange(500), y, "standard")()["h"] == pytest.approx(y.mean())
 
 
+def test_rare_losses_that_never_meet_in_a_row_are_independent(rng):
+    y = np.zeros((20_000, 2))
+    y[:80, 0] = 1
+    with pytest.warns(tn.DataWarning) as found:
+        fit(tn.Mean(), np.arange(20_000), rng.permuted(y, axis=1), "standard")
+    assert ["no signal" in str(warning.message) for warning in found] == [True]
+
+
+@pytest.mark.parametrize("where", ["below zero", "at random"])
+def test_the_noise_of_rows_without_replicates_is_not_taken_for_roughness(where, rng):
+    x = rng.uniform(-1, 1, 1500)
+    y = x[:, None] + np.exp(x)[:, None] * rng.normal(size=(1500, 4))
+    is_replicated = x < 0 if where == "below zero" else rng.random(1500) < 0.05
+    assert_near(fit(tn.CVaR(0.95), x, y, counts=1 + 3 * is_replicated).estimate(), 0.95, 0.35)
+
+
+def test_replicates_of_some_rows_show_the_roughness_of_all(rng):
+    x = rng.normal(size=3000)
+    y = (x + rng.normal(size=3000))[:, None] + rng.normal(size=(3000, 4))
+    found = fit(tn.VaR(0.9), x, y, counts=1 + 3 * (rng.random(3000) < 0.3)).estimate()
+    assert_near(found, 2**0.5 * norm.ppf(0.9), 0.1)
+
+
 def test_a_fine_wave_without_replicates_draws_a_warning(rng, strict):
     x = rng.normal(size=(1500, 2))
     noise = rng.normal(size=1500)
@@ -151,6 +174,7 @@ def test_an_infinite_variance_draws_a_warning_for_the_heads_that_it_moves(side, 
     x = rng.normal(size=3000)
     heavy = side * norm.sf(x) ** (-1 / 1.3)  # Pareto, with the tail index 1.3
     fit(tn.Mean(), x, side * norm.sf(x) ** (-1 / 4), "standard").estimate()
+    fit(tn.Mean(), x, side * np.maximum(x - 2.1, 1e-3 * x), "standard").estimate()
     fit(tn.VaR(0.9), x, heavy, "standard").estimate()
     with pytest.raises(tn.DataWarning, match=r"no finite variance: its tail index is about 1\."):
         fit(tn.Mean(), x, heavy, "standard").estimate()
@@ -165,12 +189,17 @@ def test_intervals_reach_towards_the_long_tail_of_the_noise(rng):
         def forward(self, z):
             return -tn.CVaR(0.98)(z)
 
+    class Unexpected(tn.Head):
+        def forward(self, z):
+            return tn.CVaR(0.98)(z) - z.mean(-1)
+
     x, new = rng.normal(size=1000), rng.normal(size=2**15)
     claims = 3 * rng.exponential(size=1000)  # their skewness is 2, and 20 rows are in the tail
     expected = pytest.approx(2 / 20**0.5 * (2 * 1.96**2 + 1) / 6, rel=0.3)
     assert lean(tn.CVaR(0.98), x + claims) == expected
     assert -lean(tn.CVaR(0.98), x - claims) == expected
     assert -lean(Gain(), x + claims) == expected
+    assert lean(Unexpected(), x + claims) > 0
     assert lean(tn.CVaR(0.98), x + 3 * rng.normal(size=1000)) == pytest.approx(0, abs=1e-9)
 
 
@@ -301,3 +330,33 @@ def test_dates_are_not_numbers():
     for x in (zoned, zoned.to_frame(), pd.Index(zoned), PolarsFrame([[1], [2], [3]])):
         with pytest.raises(TypeError, match="dates"):
             fit(tn.Mean(), x, [1, 2, 3], "standard")
+
+
+def test_weighted_scenarios_cannot_make_up_for_a_tail_in_which_few_were_fitted(rng):
+    x, new = rng.normal(size=300), rng.normal(3, size=5000)
+    estimator = fit(tn.VaR(0.999), x, x[:, None] + rng.normal(size=(300, 2)))
+    with pytest.warns(tn.DataWarning) as found:
+        estimator.estimate(new, weights=np.exp(-3 * new))
+    assert any("too few effective scenarios in the tail" in str(w.message) for w in found)
+
+
+def test_a_head_without_weights_is_told_of_a_tail_that_its_quantiles_miss(rng, strict):
+    class Beyond(torch.nn.Module):
+        def __init__(self, threshold):
+            super().__init__()
+            self.threshold = threshold
+
+        def forward(self, z):
+            return (z > self.threshold).double().mean(-1)
+
+    x = 2 * rng.normal(size=2000)
+    weights = np.exp(-3 / 8 * x**2)  # back to a standard normal
+    assert_near(fit(Beyond(2), x, x, "standard", weights=weights).estimate(), norm.sf(2), 0.003)
+    with pytest.raises(tn.DataWarning, match="give its forward a weights argument"):
+        fit(Beyond(4.2), x, x, "standard", weights=weights).estimate()
+
+
+def test_equal_weights_are_no_weights(rng):
+    x = rng.normal(size=200).repeat(4)
+    estimator = fit(tn.CVaR(0.9), x, x + rng.normal(size=200).repeat(4))
+    assert estimator.estimate(weights=np.full(800, 3.0))["h"] == estimator.estimate()["h"]

@@ -115,8 +115,9 @@ def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, mo
     monkeypatch.setattr(constants, "DRAWS", 2000)
     y = rough**0.5 * normal(300, 1) + normal(300, 3)
     band = Bands(y.new_zeros(1), y.new_full((1, 300), 1 / 300))
+    ones = y.new_ones(300)
     median, shares = draw_shares(
-        band, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2, stream()
+        band, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2 * ones, ones, stream()
     )
 
     noise, squares = (y.var(1) / 3).numpy(), y.mean(1).square().numpy()

@@ -81,7 +81,7 @@ def test_the_noise_of_an_old_fit_is_recovered_from_its_samples_and_controls():
     new = tn.NestedEstimator(HEADS, seed=1)
     new.fit(kept.x, kept.y, controls=kept.controls, counts=kept.counts)
     recovered, fitted = (each.internal_fit().surfaces[0] for each in (old, new))
-    assert recovered.replicates == fitted.replicates
+    assert torch.equal(recovered.replicates, fitted.replicates)
     assert (recovered.noise - fitted.noise).abs().mean() < 0.1 * fitted.noise.mean()
 
 
@@ -93,6 +93,15 @@ def test_a_version_three_file_opens():
     assert estimator.predict([[2.0, 0.5]]).item() == pytest.approx(expected["prediction"])
     assert estimator.samples.weights.sum().item() == pytest.approx(expected["weights"])
     assert estimator.samples.antithetic
+
+
+def test_a_version_four_file_opens():
+    """Its rows have unequal numbers of inner samples."""
+    expected = json.loads((FIXTURES / "v4" / "expected.json").read_text())
+    estimator = tn.NestedEstimator.load(FIXTURES / "v4" / "auto.pt")
+    assert_values(estimator.estimate(), expected["values"])
+    assert estimator.predict([0.5]).item() == pytest.approx(expected["prediction"])
+    assert estimator.samples.counts.tolist() == [1, 3] * 20
 
 
 @pytest.mark.parametrize("name", METHODS)

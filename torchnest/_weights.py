@@ -46,18 +46,22 @@ def effective_number(weights: Tensor) -> float:
     return 1 / probabilities(weights, weights).square().sum().item()
 
 
+def takes_weights(head: nn.Module) -> bool:
+    return "weights" in inspect.signature(head.forward).parameters
+
+
 def weighted(head: nn.Module, z: Tensor, weights: Tensor | None) -> Tensor:
     """The head of ``z`` under positive ``weights``, whether or not it takes any."""
     if weights is None:
         return head(z)
-    if "weights" in inspect.signature(head.forward).parameters:
+    if takes_weights(head):
         return head(z, weights=weights)
-    return head(_equally_weighted(z, weights.detach()))
+    return head(equally_weighted(z, weights.detach()))
 
 
-def _equally_weighted(z: Tensor, weights: Tensor) -> Tensor:
+def equally_weighted(z: Tensor, weights: Tensor, least: int = _EQUAL_SCENARIOS) -> Tensor:
     """Repeated values for whole weights, and else evenly spaced quantiles."""
-    size = max(_EQUAL_SCENARIOS, _EQUAL_PER_SCENARIO * len(weights))
+    size = max(least, _EQUAL_PER_SCENARIO * len(weights))
     for counts in (weights / weights.min(), weights):
         if counts.sum() <= size and (counts / counts.round() - 1).abs().max() < _WHOLE:
             return z.repeat_interleave(counts.round().long(), -1)

@@ -12,9 +12,9 @@ heavy-tailed prior: most fits need no correction, and some need a large one.
 
     b_k ~ N(0, (s u_k)²),    log s uniform,    log u_k normal
 
-A fit whose error is a large share of its spread may well miss a bend, so the least s grows with
-that share. The posterior is a mixture over a sample of these priors, each weighted by its evidence.
-Its spread is the error that remains, including any bias that the rows are too few to show.
+A fit that misses much of f may well miss a bend, so the least s grows with the share that it
+misses. The posterior is a mixture over a sample of these priors, each weighted by its evidence. Its
+spread is the error that remains, including any bias that the rows are too few to show.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class Link:
         prediction: f̂₋ᵢ.
         residual: r_i.
         variance: That of each residual, from its band and not from itself.
-        relative_error: The deviation of the predictions' errors, over that of f.
+        missed: The share of the variance of f that the predictions miss, by their model.
         stream: The source of the priors.
     """
 
@@ -49,7 +49,7 @@ class Link:
         prediction: Tensor,
         residual: Tensor,
         variance: Tensor,
-        relative_error: float,
+        missed: float,
         stream: Stream,
     ) -> None:
         self.knots = tail_knots(prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
@@ -64,7 +64,7 @@ class Link:
 
         # From here, a row for each prior. With D = diag(s u), the covariance of b is
         # D (D BᵀPB D + I)⁻¹ D, and twice the log evidence is bᵀBᵀPr − log det(D BᵀPB D + I).
-        self._scales = _prior_scales(basis.shape[1], relative_error, stream)
+        self._scales = _prior_scales(basis.shape[1], missed, stream)
         outer = self._scales[:, :, None] * self._scales[:, None, :]
         values, vectors = torch.linalg.eigh(outer * (weighted @ basis))
         values = 1 + values.clamp_min(0)
@@ -109,11 +109,11 @@ def _hinges(knots: Tensor, prediction: Tensor) -> Tensor:
     return torch.cat([(-lower).relu(), upper.relu(), offsets[:, middle, None]], 1)
 
 
-def _prior_scales(features: int, relative_error: float, stream: Stream) -> Tensor:
+def _prior_scales(features: int, missed: float, stream: Stream) -> Tensor:
     """s u, ``(priors, features)``."""
     normal = stream.normal(constants.LINK_PRIORS, features)
     local = (constants.LINK_LOCAL_SCALE * normal - constants.LINK_LOCAL_SCALE**2 / 2).exp()
     least, most = constants.LINK_SCALES
-    least = min(max(least, constants.LINK_ERROR_SCALE * relative_error), most)
+    least = max(least, min(missed, constants.LINK_FLOOR))
     common = least * (most / least) ** stream.levels(constants.LINK_PRIORS)
     return common[:, None] * local

@@ -52,8 +52,8 @@ class Posterior(Surface):
     Args:
         model: The solved model.
         hyperparameters: Those of the model, as a result reports them.
-        noise: The variance of each row's average, var_i / m_i, or None without replicates.
-        replicates: The mean of m_i − 1.
+        noise: The variance of each row's average, var_i / m_i, or None if nothing measures it.
+        replicates: m_i − 1. The ``noise`` of a row that has none is not used.
         seed: Of the draws.
     """
 
@@ -65,7 +65,7 @@ class Posterior(Surface):
         model: LowRankGP,
         hyperparameters: dict[str, float],
         noise: Tensor | None,
-        replicates: float,
+        replicates: Tensor,
         seed: int,
     ) -> None:
         super().__init__(model.y, model, hyperparameters)
@@ -89,8 +89,8 @@ class Posterior(Surface):
 
         # The mean.
         variance = bands.pooled_variance(precision * residual.square(), member) @ member
-        relative_error = (v.mean() / (v.mean() + prediction.var() + TINY)).sqrt().item()
-        self.link = Link(prediction, residual, variance / precision + v, relative_error, stream)
+        missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
+        self.link = Link(prediction, residual, variance / precision + v, missed, stream)
         self.residual = (residual - self.link(prediction)) * precision.sqrt()
 
         # Its error.
@@ -108,6 +108,7 @@ class Posterior(Surface):
             modelled=smooth * self._slopes().square(),
             noise=None if noise is None else precision * noise,
             replicates=replicates,
+            precision=precision,
             stream=stream,
         )
         self.strata, stratum = self._stratify(total @ member)
@@ -118,10 +119,10 @@ class Posterior(Surface):
         cls, model: LowRankGP, hyperparameters: dict[str, float], rows: Averages, seed: int
     ) -> Posterior:
         """Replicates that are not independent say nothing of the noise in an average."""
-        if rows.variance is None or averages_vary_too_little(rows, model):
-            return cls(model, hyperparameters, None, 0.0, seed)
-        replicates = rows.counts.mean().item() - 1
-        return cls(model, hyperparameters, rows.variance / rows.counts, replicates, seed)
+        noise = None
+        if rows.variance is not None and not averages_vary_too_little(rows, model):
+            noise = rows.variance / rows.counts
+        return cls(model, hyperparameters, noise, rows.counts - 1, seed)
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """Z for δβ and for −δβ, with all else at its best estimate."""

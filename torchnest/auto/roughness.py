@@ -4,8 +4,8 @@ The model says e₀², the band's mean of v_i. Replicates measure the noise, and
 
     ê² = mean(r_i² − var_i / m_i),
 
-with var_i the variance of row i's inner samples. e² is drawn from the posterior in which ê² is
-normal about it, and
+over the rows that have them, with var_i the variance of row i's inner samples. e² is drawn from the
+posterior in which ê² is normal about it, and
 
     log e² = log e₀² + a + a_k,    a Cauchy and common to the bands,    a_k Student.
 
@@ -33,7 +33,8 @@ def draw_shares(
     residual: Tensor,
     modelled: Tensor,
     noise: Tensor | None,
-    replicates: float,
+    replicates: Tensor,
+    precision: Tensor,
     stream: Stream,
 ) -> tuple[Tensor, Tensor]:
     """The share e² / mean r² of each band: its median ``(bands,)``, and draws ``(draws, bands)``.
@@ -43,7 +44,8 @@ def draw_shares(
         residual: r_i, less the link.
         modelled: e₀².
         noise: var_i / m_i, or None without replicates.
-        replicates: The mean of m_i − 1.
+        replicates: m_i − 1.
+        precision: p_i, by which each row's squared residual and noise have been scaled.
         stream: The source of the draws.
     """
     squares = residual.square()
@@ -55,13 +57,8 @@ def draw_shares(
         change = torch.where(normal < 0, down * normal, up * normal)
         return modelled, (modelled * change.exp()).clamp_max(1)
 
-    # The noise's share is a ratio of two means, whose standard error is by the delta method.
-    noise_share = bands.mean(noise) / total
-    terms = bands.weights * (noise - noise_share[:, None] * squares) / total[:, None]
-    # Rare losses seldom meet in one row, so the error is at least that which normal noise has.
-    normal_error = noise_share * bands.weights.norm(dim=1) * (2 / replicates) ** 0.5
-    stderr = terms.norm(dim=1).maximum(normal_error).clamp_min(_LEAST_STDERR)
-    shares, log_likelihood = _grid(modelled, 1 - noise_share, constants.BAND_OVERLAP * stderr)
+    measured, stderr = _measure(bands, squares, noise, replicates, precision)
+    shares, log_likelihood = _grid(modelled, measured, constants.BAND_OVERLAP * stderr)
 
     # The posterior, ``(values of a, bands, shares)``.
     common, log_prior = _common_grid(shares)
@@ -75,6 +72,30 @@ def draw_shares(
     drawn = stream.choices(common_mass, constants.DRAWS)
     levels = torch.stack([stream.levels(constants.DRAWS) for _ in shares], 1)
     return median, _quantile(shares, cdf[drawn], levels[..., None])
+
+
+def _measure(
+    bands: Bands, squares: Tensor, noise: Tensor, replicates: Tensor, precision: Tensor
+) -> tuple[Tensor, Tensor]:
+    """ê² / mean r² in each band, and its standard error."""
+    weights = bands.weights * (replicates > 0)
+    held = weights.sum(1).clamp_min(TINY)  # the share of the band that has replicates
+    weights /= held[:, None]
+    total = (weights @ squares).clamp_min(TINY)
+    rows = held / bands.weights.square().sum(1)
+
+    # The noise's share is a ratio of two means, whose standard error is by the delta method.
+    noise_share = weights @ noise / total
+    terms = weights * (noise - noise_share[:, None] * squares) / total[:, None]
+    # Rare losses seldom meet in one row, so the error is at least that which normal noise has.
+    normal_error = noise_share * (2 / (rows * (weights @ replicates))).sqrt()
+    stderr = terms.norm(dim=1).maximum(normal_error)
+
+    # From the rows with replicates to all of the band, whose mean r² they know only so well.
+    scale = total / bands.mean(squares).clamp_min(TINY)
+    scale *= bands.mean(precision) / (weights @ precision).clamp_min(TINY)
+    stderr = (scale * stderr).hypot((1 - held) / rows.sqrt())
+    return scale * (1 - noise_share), stderr.clamp_min(_LEAST_STDERR)
 
 
 def _grid(modelled: Tensor, measured: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:

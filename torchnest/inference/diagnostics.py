@@ -55,6 +55,7 @@ def diagnose(rows: Averages, model: Smoother | None) -> Diagnostics:
 
 
 def _is_plainly_positive(terms: Tensor, stderrs: float) -> bool:
+    terms = terms / terms.abs().max().clamp_min(TINY)  # so that their squares cannot overflow
     return bool(terms.mean() > stderrs * terms.std() / len(terms) ** 0.5)
 
 

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchnest._head import Head
+from torchnest._quantiles import upper_tail
 from torchnest._weights import weighted
 
 _MOST_STRAYS = 0.5  # Derived: past half, too few values are left inside to give the strays places.
@@ -56,6 +58,17 @@ class Draws:
                 "or make it a Head whose outside_domain says where it is not defined"
             )
         return value.to(self.z.dtype)
+
+    def responses(self, head: Head) -> tuple[float, float]:
+        """How far the head of the first draw rises with the lower half of Z, and with the upper.
+
+        The lower half is raised to the median, and the upper half from it.
+        """
+        z = self.loss.flatten(0, -2)[0]
+        median, _ = upper_tail(z, 0.5, self.weights)
+        steps = torch.stack([z.minimum(median), z, z.maximum(median)])
+        upper, lower = Draws(steps[:, None], self.weights, self.random).apply(head).diff().tolist()
+        return lower, upper
 
 
 def _within_domain(head: Head, z: Tensor) -> Tensor:

@@ -124,10 +124,11 @@ def _deviation(values: Tensor) -> float:
 def error_skewness(head: Head, found: Measurement, paired: Draws, residual: Tensor | None) -> float:
     """That of the head's error, whose part from the fit is like a mean of k standard residuals.
 
-        γ = ± mean(residual³) / √k · (fit error / stderr)³
+        γ = direction · mean(residual³) / √k · (fit error / stderr)³
 
-    k counts the rows in the head's tail, and the sign is that of its response to a rise in Z. All
-    rows give the third moment, since a tail that misleads is one that lacks its large residuals.
+    k counts the rows in the head's tail. The direction is 1 for a head that rises with Z, and −1
+    for one that falls. All rows give the third moment, since a tail that misleads is one that lacks
+    its large residuals.
     """
     if residual is None or not found.fit_error:
         return 0.0
@@ -135,11 +136,9 @@ def error_skewness(head: Head, found: Measurement, paired: Draws, residual: Tens
     third = residual.pow(3).mean().item()
     if abs(third) < _SKEW_STDERRS * (6 / n) ** 0.5:
         return 0.0
-    z = paired.loss[0, 0]
-    rows = n * (head.deciding_tail(z, paired.weights) or 1)
-    # Half way to the largest value, which keeps Z within the head's domain.
-    both = Draws(torch.stack([z, z.lerp(z.max(), 0.5)])[:, None], paired.weights, paired.random)
-    direction = both.apply(head).diff().sign().item()
+    rows = n * (head.deciding_tail(paired.loss[0, 0], paired.weights) or 1)
+    lower, upper = paired.responses(head)
+    direction = (lower + upper) / (abs(lower) + abs(upper) or 1)
     return direction * third / max(rows**0.5, abs(third)) * (found.fit_error / found.stderr) ** 3
 
 

@@ -12,7 +12,13 @@ from torch import Tensor
 
 from torchnest._head import Head
 from torchnest._quantiles import upper_tail
-from torchnest._weights import FEW_EFFECTIVE, effective_number, probabilities
+from torchnest._weights import (
+    FEW_EFFECTIVE,
+    effective_number,
+    equally_weighted,
+    probabilities,
+    takes_weights,
+)
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement, point_estimate
 
@@ -35,6 +41,7 @@ _INFINITE_VARIANCE = 0.5  # Derived: the least shape ξ of a Pareto tail without
 _LEAST_EXTREMES = 10  # Chosen: of the values behind Hill's estimate.
 
 _DRAWS = 8  # Cost: how many are looked at.
+_FINE_GRID = 2**21  # Cost: the quantiles that test a coarser grid.
 _NEAREST = 32  # Cost: the scenarios whose blur is measured.
 _ROUNDING = 1e-9  # so that 10 scenarios count as 10
 
@@ -52,9 +59,18 @@ def weight_warnings(weights: Tensor | None) -> Iterator[str]:
 
 
 def head_warnings(
-    head: Head, found: Measurement, paired: Draws, perturbed: Draws | None, n: int
+    head: Head,
+    found: Measurement,
+    paired: Draws,
+    perturbed: Draws | None,
+    n: int,
+    fitted: Tensor | None,
 ) -> Iterator[str]:
-    """What is wrong with a head's estimate. ``n`` is the most scenarios that can count for it."""
+    """What is wrong with a head's estimate.
+
+    ``n`` is the most scenarios that can count for it. ``fitted`` is a draw of Z at the fitted ones,
+    where the head is applied to others that have weights.
+    """
     z = paired.loss[0, :_DRAWS]
     shares = probabilities(z, paired.weights)
     if (share := (head.outside_domain(z) * shares).sum().item() / len(z)) > _STRAY_SHARE:
@@ -71,7 +87,7 @@ def head_warnings(
     point = head.marked_loss(found.value)
     in_tail = n * tail
     if paired.weights is not None and 0 < tail < 1:
-        in_tail = _effective_in_tail(head, point, z[0], shares, tail) * min(n / len(shares), 1)
+        in_tail = _effective_in_tail(head, point, paired, tail, fitted)
     if in_tail < (_ESTIMATED_TAIL_SCENARIOS if head.is_average else _TAIL_SCENARIOS) - _ROUNDING:
         what = "scenarios" if paired.weights is None else "effective scenarios"
         yield (
@@ -87,20 +103,20 @@ def head_warnings(
 
 
 def _effective_in_tail(
-    head: Head, point: float | None, z: Tensor, shares: Tensor, tail: float
+    head: Head, point: float | None, paired: Draws, tail: float, fitted: Tensor | None
 ) -> float:
-    """The effective scenarios in the tail that holds the head's point, or else moves it."""
+    """The effective scenarios in the head's tail, but no more than were ``fitted`` there."""
+    z = paired.loss[0, 0]
+    shares = probabilities(z, paired.weights)
     if point is None:
-        # Each half of Z in turn is cut back to the median.
-        median, _ = upper_tail(z, 0.5, shares)
-        halves = torch.stack([z.maximum(median), z, z.minimum(median)])
-        lower, upper = Draws(halves[:, None], shares, random=True).apply(head).diff().abs()
-        is_upper = bool(upper >= lower)
+        lower, upper = paired.responses(head)
+        is_upper = abs(upper) >= abs(lower)
     else:
         is_upper = bool(shares[z >= point].sum() <= max(0.5, tail * (1 + _ROUNDING)))
-    z = z if is_upper else -z
-    quantile, _ = upper_tail(z, 1 - tail, shares)
-    return effective_number(shares[z >= quantile])
+    side = 1 if is_upper else -1
+    quantile, _ = upper_tail(side * z, 1 - tail, shares)
+    effective = effective_number(shares[side * z >= quantile])
+    return effective if fitted is None else min(effective, int((side * fitted >= quantile).sum()))
 
 
 def _piles_up(point: float, tail: float, z: Tensor, shares: Tensor, perturbed: Tensor) -> bool:
@@ -119,6 +135,23 @@ def _piles_up(point: float, tail: float, z: Tensor, shares: Tensor, perturbed: T
     return False
 
 
+def coarse_weight_warnings(head: Head, found: Measurement, paired: Draws) -> Iterator[str]:
+    """A message if a head that takes no weights would move on a finer grid of quantiles."""
+    if paired.weights is None or takes_weights(head):
+        return
+    kept = paired.weights > 0
+    z = paired.loss[0, 0, kept]
+    grids = (equally_weighted(z, paired.weights[kept], *size) for size in ([], [_FINE_GRID]))
+    coarse, fine = (
+        Draws(grid[None, None], None, paired.random).apply(head).item() for grid in grids
+    )
+    if abs(fine - coarse) > found.stderr and not math.isclose(fine, coarse):
+        yield (
+            "the head takes no weights, so it is given evenly spaced quantiles, and these do not "
+            "reach the light scenarios that it depends on; give its forward a weights argument"
+        )
+
+
 def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
     """A message if the head moves with the furthest loss of a tail that seems to lack a variance.
 
@@ -126,6 +159,7 @@ def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
 
         ξ = mean log(t_j / t_(k+1)),    stderr = ξ / √k
 
+    Their top third must roughly agree, since a floor just below the rest makes any tail look heavy.
     Weighted scenarios are left alone, since their tail is not that of Z.
     """
     z = paired.loss[0, 0]
@@ -137,8 +171,9 @@ def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
         distances, scenarios = (side * (z - median)).topk(k + 1)
         if not distances[k] > 0:
             continue
-        shape = (distances[:k] / distances[k]).log().mean().item()
-        if shape < _INFINITE_VARIANCE * (1 + _HEAVY_STDERRS / k**0.5):
+        shape, top = ((distances[:j] / distances[j]).log().mean().item() for j in (k, k // 3))
+        is_heavy = shape > _INFINITE_VARIANCE * (1 + _HEAVY_STDERRS / k**0.5)
+        if not (is_heavy and top > max(_INFINITE_VARIANCE, shape / 2)):
             continue
         tamed = z.index_copy(0, scenarios[:1], z[scenarios[-1:]])
         both = Draws(torch.stack([z, tamed])[:, None], None, paired.random)

@@ -19,6 +19,7 @@ from torchnest.inference.estimates import (
 )
 from torchnest.inference.fit import Fit
 from torchnest.inference.head_checks import (
+    coarse_weight_warnings,
     extrapolation_warnings,
     head_warnings,
     heavy_tail_warnings,
@@ -70,11 +71,14 @@ def result(
     counted = min(fit.count(scenarios), len(fit.order))
     for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
         residual = surface.standard_residuals()
+        is_reweighted = scenarios.first is not None and scenarios.weights is not None
+        fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
         for name, head in group.items():
             each = found[name]
             skewness = error_skewness(head, each, paired, residual)
             estimates[name] = with_interval(each.value, each.stderr, confidence, head, skewness)
-            own = [*head_warnings(head, each, paired, perturbed, counted)]
+            own = [*head_warnings(head, each, paired, perturbed, counted, fitted)]
+            own += coarse_weight_warnings(head, each, paired)
             own += heavy_tail_warnings(head, paired)
             if scenarios.first is not None:
                 own += extrapolation_warnings(head, each, paired, surface.y)

@@ -14,6 +14,7 @@ from torchnest.samples import Averages, Samples, filled_cells
 # Chosen: when each warning is given.
 _STDERRS = 5  # a mean that should be 0 is this many standard errors away,
 _LEAST_TERMS = 30  # with enough terms for it to be about normal
+_LEAST_DEFICIT = 0.05  # the averages lack this share of the variance that their replicates claim
 _MISSED_SHARE = 0.25  # with one pair a scenario, the fit misses this share of the variance
 _LIGHT_KURTOSIS = 2.5  # without replicates, that of the residuals is under this; normal ones have 3
 _COUNTED_VALUES = 20  # and y has more values than this, as a count or an indicator has not
@@ -22,6 +23,7 @@ _WEIGHT_NAME = re.compile(r"(.*[\W_])?(weights?|likelihood[\W_]?ratio)", re.IGNO
 _RATIO_MEANS = (0.2, 5.0)  # Chosen: of a likelihood ratio, whose mean is 1, unlike a body weight
 
 _CONTROLS_NAMED = 5
+_FLOAT64_ROUNDING = 1e-12
 _ROUNDING = 1e-6  # of samples in float32: smaller differences between columns are none
 
 
@@ -65,8 +67,11 @@ def averages_vary_too_little(rows: Averages, model: Smoother | None) -> bool:
     if rows.variance is None or len(rows.y) < _LEAST_TERMS:
         return False
     residual = rows.y - (rows.y.mean() if model is None else model.loo())
-    terms = (rows.variance / rows.counts - residual.square())[rows.counts > 1]
-    if len(terms) < _LEAST_TERMS or not terms.any():
+    noise = (rows.variance / rows.counts)[rows.counts > 1]
+    terms = noise - residual.square()[rows.counts > 1]
+    # Rare losses that never meet in a row leave a deficit that is certain, but slight.
+    least = _LEAST_DEFICIT * noise.mean() + (_FLOAT64_ROUNDING * rows.y.abs().max()).square()
+    if len(terms) < _LEAST_TERMS or not terms.mean() > least:
         return False
     terms = terms / terms.abs().max()
     return bool(terms.mean() > _STDERRS * terms.std() / len(terms) ** 0.5)

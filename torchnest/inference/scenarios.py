@@ -45,9 +45,13 @@ class Scenarios:
     def of(cls, samples: Samples, x: Any, weights: Any) -> Scenarios:
         """A user's scenarios and weights. Either may be None for those of the ``samples``."""
         if x is None:
-            return cls(None, samples.weights if weights is None else as_weights(weights, samples.x))
-        x = as_scenarios(x, samples.x, samples.names)
-        return cls(x, as_weights(weights, x))
+            weights = samples.weights if weights is None else as_weights(weights, samples.x)
+        else:
+            x = as_scenarios(x, samples.x, samples.names)
+            weights = as_weights(weights, x)
+        if weights is not None and not weights.requires_grad and (weights == weights[0]).all():
+            weights = None
+        return cls(x, weights)
 
     def __iter__(self) -> Iterator[Tensor]:
         if self.first is not None:

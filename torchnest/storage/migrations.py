@@ -137,10 +137,22 @@ def _noise_3(samples: Content, order: Tensor) -> Content:
     return {"noise": variance / counts, "replicates": dof.mean().item()}
 
 
+def _state_4(state: Content) -> Content:
+    """A posterior's ``replicates`` become each row's m_i − 1, in place of their mean."""
+    if (fit := state["fit"]) is None:
+        return state
+    replicates = fit["samples"]["counts"][fit["order"]] - 1
+    surfaces = tuple(
+        surface | {"replicates": replicates} if surface["kind"] == "posterior" else surface
+        for surface in fit["surfaces"]
+    )
+    return state | {"fit": fit | {"surfaces": surfaces}}
+
+
 # By the version that they read. A file's state has a version of its own, and is left to STATE.
 Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = {1: _state_2, 2: _state_3}
-FILE: Migrations = {1: _file_2, 2: dict}
+STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4}
+FILE: Migrations = {1: _file_2, 2: dict, 3: dict}
 
 
 def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:

@@ -28,7 +28,7 @@ from torchnest.models.ridge import KernelRidge
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 
-VERSION = 3
+VERSION = 4
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
 
 
