@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 KINDS = ("head", "f", "inputs", "noise", "growing", "m", "scenarios")
 FAR = 4  # standard errors
+CALIBRATED = 0.93  # the baseline's least coverage for a pair of a shape and a noise
 _ROUNDING = 1e-9
 _KEY = ["seed", "head", "scenarios"]
 
@@ -60,6 +61,12 @@ def report(records: list[dict], baseline: list[dict] | None = None) -> str:
     theirs = frame(baseline) if baseline else None
     posed = table[table.ill == ""]
     rows = {"all": _row(posed, theirs)}
+    if theirs is not None:
+        before = theirs.loc[posed.index]
+        coverage = before.groupby(["f", "noise"]).covered.transform("mean")
+        is_changed = (posed.stderr != before.stderr).groupby(posed.seed).transform("any")
+        parts = {"baseline calibrated": coverage >= CALIBRATED, "changed": is_changed}
+        rows |= {name: _row(posed[part], theirs) for name, part in parts.items() if part.any()}
     for kind in KINDS:
         rows |= {f"{kind}: {name}": _row(part, theirs) for name, part in posed.groupby(kind)}
     others = {

@@ -123,7 +123,7 @@ def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, mo
     noise, squares = (y.var(1) / 3).numpy(), y.mean(1).square().numpy()
     ratio = noise.mean() / squares.mean()
     stderr = max((noise - ratio * squares).std() / squares.mean(), ratio) / 300**0.5
-    logs, common = np.linspace(-6, 0, 3000), np.linspace(-4, 17, 2000)[:, None]
+    logs, common = np.linspace(-6, 0, 3000), np.linspace(-8, 33, 2000)[:, None]
     own = logs - math.log(modelled / squares.mean()) - common
     prior = stats.cauchy.pdf(common, scale=constants.COMMON_SCALE)
     prior = (prior * stats.t.pdf(own, constants.BAND_DOF, scale=constants.BAND_SCALE)).sum(0)

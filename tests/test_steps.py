@@ -128,7 +128,7 @@ def test_the_misfit_has_the_gradient_of_its_minimum(additive):
 
 
 @pytest.mark.parametrize("m", [1, 4])
-def test_the_precisions_follow_the_noise_unless_it_is_skewed(m, normal):
+def test_the_precisions_follow_the_noise_unless_it_is_skewed(m, normal, monkeypatch):
     x = normal(6000, 2)
     deviation = 1 + 4 * x[:, 0].sigmoid()
     counts = torch.arange(6000) % m + 1
@@ -140,6 +140,9 @@ def test_the_precisions_follow_the_noise_unless_it_is_skewed(m, normal):
     true = counts / deviation**2
     assert (precision(normal(6000, m)) / true).log().std() < 0.35 * true.log().std()
     assert len(precision(normal(6000, m) ** 2 - 1).unique()) == m
+    # Weights that are refused for another reason also leave those of the counts.
+    monkeypatch.setattr(constants, "WEIGHTED_SIGNAL", torch.inf)
+    assert len(precision(normal(6000, m)).unique()) == m
 
 
 def test_a_heavy_tailed_input_is_warped_only_where_that_fits_better(normal):

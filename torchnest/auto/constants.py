@@ -162,7 +162,7 @@ MOST_MODEL_SHARE = 0.9  # chosen: past it, replicates that show no noise still g
 SHARE_GRID_POINTS = 81  # cost: about each of the two estimates, and below 1,
 SHARE_GRID_LOGS = 8  # chosen: reaching this far in logs from the model's
 SHARE_GRID_STDERRS = 6  # chosen: and this many standard errors from that of the replicates
-COMMON_GRID = (-2.8, 4.2)  # chosen: of t, so that a runs from −4 to 17
+COMMON_GRID = (-2.8, 4.2)  # chosen: of t, so that a runs from −8 to 33
 
 # The rows that lend their residuals.
 NEIGHBOURS = 8  # chosen: the ranks, either way, among which a lender is taken
