@@ -81,6 +81,8 @@ def records(problem: Problem, truth: dict[str, dict]) -> list[dict]:
 def warnings_for(name: str, result: tn.Result) -> list[str]:
     """Those that a user who asked for this head alone would see."""
     others = tuple(f"{other}:" for other in result if other != name)
+    if name == "mean":  # which alone is not warned of this
+        others += ("the samples show no signal",)
     return [text for text in result.diagnostics.warnings if not text.startswith(others)]
 
 

@@ -132,17 +132,21 @@ def test_independent_samples_draw_no_warning(law, rng, strict):
 def test_a_column_without_a_rare_loss_draws_no_warning(rng, strict):
     y = np.zeros((500, 20))
     y[np.arange(40), rng.integers(1, 20, 40)] = 1  # the first column has none in one run of eight
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the samples show no signal")
-        assert fit(tn.Mean(), np.arange(500), y, "standard")()["h"] == pytest.approx(y.mean())
+    assert fit(tn.Mean(), np.arange(500), y, "standard")()["h"] == pytest.approx(y.mean())
 
 
-def test_rare_losses_that_never_meet_in_a_row_are_independent(rng):
+def test_rare_losses_that_never_meet_in_a_row_are_independent(rng, strict):
     y = np.zeros((20_000, 2))
     y[:80, 0] = 1
-    with pytest.warns(tn.DataWarning) as found:
-        fit(tn.Mean(), np.arange(20_000), rng.permuted(y, axis=1), "standard")
-    assert ["no signal" in str(warning.message) for warning in found] == [True]
+    estimator = fit(tn.Mean(), np.arange(20_000), rng.permuted(y, axis=1), "standard")
+    assert not estimator.estimate().diagnostics.warnings
+
+
+def test_a_lack_of_signal_draws_a_warning_unless_only_the_mean_is_asked_for(rng, strict):
+    x, y = rng.normal(size=(2, 400, 3))
+    assert_near(fit(tn.Mean(), x, y).estimate(), 0, 0.04)
+    with pytest.raises(tn.DataWarning, match="no signal"):
+        tn.NestedEstimator({"mean": tn.Mean(), "var": tn.VaR(0.9)}, method=QUICK, seed=0).fit(x, y)
 
 
 @pytest.mark.parametrize("where", ["below zero", "at random"])
@@ -176,8 +180,18 @@ def test_an_infinite_variance_draws_a_warning_for_the_heads_that_it_moves(side, 
     fit(tn.Mean(), x, side * norm.sf(x) ** (-1 / 4), "standard").estimate()
     fit(tn.Mean(), x, side * np.maximum(x - 2.1, 1e-3 * x), "standard").estimate()
     fit(tn.VaR(0.9), x, heavy, "standard").estimate()
-    with pytest.raises(tn.DataWarning, match=r"no finite variance: its tail index is about 1\."):
+    with pytest.raises(tn.DataWarning, match=r"no finite variance: their tail index is about 1\."):
         fit(tn.Mean(), x, heavy, "standard").estimate()
+
+
+def test_an_average_has_the_tail_of_its_own_terms(rng, strict):
+    x = rng.normal(size=10_000)
+    mild, heavy = (norm.sf(x) ** (-1 / index) for index in (2.6, 1.3))  # Pareto
+    fit(tn.Mean(), x, mild, "standard").estimate()
+    fit(tn.Expectation(torch.log), x, heavy, "standard").estimate()  # an exponential
+    fit(tn.Exceedance(np.quantile(heavy, 0.996)), x, heavy, "standard").estimate()
+    with pytest.raises(tn.DataWarning, match=r"their tail index is about 1\."):
+        fit(tn.Quadratic(), x, mild, "standard").estimate()
 
 
 def test_intervals_reach_towards_the_long_tail_of_the_noise(rng):

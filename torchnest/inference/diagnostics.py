@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchnest._head import Heads
+from torchnest.inference.fit import is_mean
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.models.polynomial import Polynomial
@@ -20,11 +22,12 @@ _SLOPE_ROWS = 256
 _SCALE_ROWS = 8192
 
 
-def diagnose(rows: Averages, model: Smoother | None) -> Diagnostics:
+def diagnose(rows: Averages, model: Smoother | None, heads: Heads) -> Diagnostics:
     """How the variance of the averages splits into signal and noise.
 
     Var ȳ = Var f + noise / m. Replicates measure the noise. Without them it is taken to be all
-    that the leave-one-out predictions miss.
+    that the leave-one-out predictions miss. The mean needs no signal, so its lack draws a warning
+    only for other ``heads``.
     """
     n = len(rows.y)
     total = (rows.y - rows.y.mean()).square() * n / max(n - 1, 1)
@@ -45,7 +48,8 @@ def diagnose(rows: Averages, model: Smoother | None) -> Diagnostics:
     warnings: tuple[str, ...] = ()
     if signals:
         signal = max(signals[-1].mean().item(), 0.0)
-        if n > 1 and total.any() and not has_signal:
+        is_flat = n > 1 and total.any() and not has_signal
+        if is_flat and not all(is_mean(head, rows.y) for head in heads.values()):
             warnings = (
                 "the samples show no signal: E[Y|X] cannot be told from a constant, so a measure "
                 "of its spread means little; raise the budget, or add controls",

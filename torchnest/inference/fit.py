@@ -75,7 +75,7 @@ class Fit:
         if scenarios.first is None and self.surfaces[0].random:
             averages = self.surfaces[0].y
             weights = self._row_weights(scenarios.weights)
-            means = {name: head for name, head in heads.items() if _is_mean(head, averages)}
+            means = {name: head for name, head in heads.items() if is_mean(head, averages)}
             if means and (weights is None or effective_number(weights) >= FEW_EFFECTIVE):
                 yield Surface(averages, None, {}), means
                 heads = {name: head for name, head in heads.items() if name not in means}
@@ -129,7 +129,7 @@ class Fit:
 
 
 @torch.no_grad()
-def _is_mean(head: Head, averages: Tensor) -> bool:
+def is_mean(head: Head, averages: Tensor) -> bool:
     """Whether the head is E[Z], as a user's own may be. A ramp breaks the ties of 0s and 1s."""
     ramp = torch.linspace(0, 1, len(averages), dtype=averages.dtype, device=averages.device)
     probe = averages.lerp(averages.max(), ramp.square() / 2)[None, None]

@@ -39,6 +39,7 @@ _PILE_SPREAD = 0.5  # and the reach under this share of the deviation of Z, or a
 
 _INFINITE_VARIANCE = 0.5  # Derived: the least shape ξ of a Pareto tail without a variance.
 _LEAST_EXTREMES = 10  # Chosen: of the values behind Hill's estimate.
+_STEP = 0.01  # Chosen: the share of its way to the median that a loss is moved, to find a slope.
 
 _DRAWS = 8  # Cost: how many are looked at.
 _FINE_GRID = 2**21  # Cost: the quantiles that test a coarser grid.
@@ -155,7 +156,8 @@ def coarse_weight_warnings(head: Head, found: Measurement, paired: Draws) -> Ite
 def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
     """A message if the head moves with the furthest loss of a tail that seems to lack a variance.
 
-    The tail's shape is Hill's estimate, from the k = √n values furthest past the median:
+    The tail's shape is Hill's estimate, from the sizes t of the k = √n values furthest past the
+    median:
 
         ξ = mean log(t_j / t_(k+1)),    stderr = ξ / √k
 
@@ -171,19 +173,29 @@ def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
         distances, scenarios = (side * (z - median)).topk(k + 1)
         if not distances[k] > 0:
             continue
-        shape, top = ((distances[:j] / distances[j]).log().mean().item() for j in (k, k // 3))
+        sizes = _sizes(head, z[scenarios], median)
+        shape, top = ((sizes[:j] / sizes[j]).log().mean().item() for j in (k, k // 3))
         is_heavy = shape > _INFINITE_VARIANCE * (1 + _HEAVY_STDERRS / k**0.5)
         if not (is_heavy and top > max(_INFINITE_VARIANCE, shape / 2)):
             continue
-        tamed = z.index_copy(0, scenarios[:1], z[scenarios[-1:]])
+        tamed = z.index_copy(0, scenarios[:1], z[scenarios[:1]].lerp(median, _STEP))
         both = Draws(torch.stack([z, tamed])[:, None], None, paired.random)
         if not math.isclose(*both.apply(head).tolist()):
             yield (
-                f"E[Y|X] may have no finite variance: its tail index is about {1 / shape:.2g}, so "
-                "scenarios that were not drawn could move the estimate far more than its error "
-                "says; use a VaR or an exceedance, or cap the loss"
+                "the losses that the head averages may have no finite variance: their tail index "
+                f"is about {1 / shape:.2g}, so scenarios that were not drawn could move the "
+                "estimate far more than its error says; use a VaR or an exceedance, or cap the loss"
             )
             return
+
+
+def _sizes(head: Head, z: Tensor, median: Tensor) -> Tensor:
+    """In proportion to |z − median| |η′(z)|, so that a square's tail is twice as heavy as Z's."""
+    if head.is_average and (eta := head.score_transform):
+        sizes = (eta(z) - eta(z.lerp(median, _STEP))).abs()
+        if sizes.all() and sizes.isfinite().all():
+            return sizes
+    return (z - median).abs()
 
 
 def extrapolation_warnings(

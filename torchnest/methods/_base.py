@@ -56,7 +56,7 @@ class Method:
         started = time.perf_counter()
         solution = self._solve(samples, heads, seed)
         model = solution.surfaces[0].model
-        diagnostics = diagnose(solution.rows, model)
+        diagnostics = diagnose(solution.rows, model, heads)
         warnings: list[Warning] = [
             *map(DataWarning, sample_warnings(samples, solution.rows, model)),
             *map(DataWarning, diagnostics.warnings),
