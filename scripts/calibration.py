@@ -39,14 +39,11 @@ WITHOUT = {
     "weights-check": {"WEIGHTED_LOSS_STDERRS": math.inf, "WEIGHTED_SIGNAL": -math.inf},
     "relevance": {"RELEVANCE_DOF": 1e9},
     "variance-prior": {"VARIANCE_PRIOR": 0.0},
-    "untuned-part": {"FEW_INPUTS": 0},
     "interaction-guess": {"INTERACTION_MARGIN": 1e9},
     "stretching": {"STRETCHES": 0},
-    "polish": {"POLISH_ROWS": 0},
     "link": {"LINK_SCALES": (1e-9, 1e-9), "LINK_FLOOR": 0.0},
     "link-floor": {"LINK_FLOOR": 0.0},
     "link-slope": {"SLOPE_RANGE": (1.0, 1.0)},
-    "band-variance": {"BAND_SHARE": 0.0},
     "strata": {"STRATA_ROUGHNESS": math.inf},
 }
 

@@ -58,10 +58,11 @@ def test_noise_is_not_interpolated(n, d, normal):
     assert (estimator.predict(x) - x[:, 0]).square().mean() < 2
 
 
-def test_an_interaction_too_weak_to_prove_stays_in_the_model(normal):
-    x = normal(600, 2)
-    result = estimate(x, x.sum(1) + 0.1 * x.prod(1) + 2 * normal(600))
-    assert result.hyperparameters["var"]["rank"] > 0
+def test_one_product_is_found_among_many_inputs(normal):
+    x = normal(2000, 60)
+    f = x[:, 3] * x[:, 57]
+    estimator = tn.NestedEstimator(HEADS, seed=0).fit(x, f + normal(2000))
+    assert (estimator.predict(x) - f).square().mean() < 0.1 * f.var()
 
 
 def test_shrinkage_is_undone_in_many_dimensions(normal):

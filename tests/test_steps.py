@@ -118,15 +118,6 @@ def test_a_sweep_finds_the_variance_that_refits_find(additive):
         assert deviance < refitted(neighbour * candidate.signal_to_noise)[1]
 
 
-def test_the_misfit_has_the_gradient_of_its_minimum(additive):
-    sweep = Sweep(additive[0])
-    metric = torch.tensor([[0.5, 0.1], [-0.2, 0.4]], dtype=torch.float64)
-    candidate = sweep(metric, 2.5, 0.5)
-    assert torch.autograd.gradcheck(
-        lambda metric: sweep.misfit(metric, candidate), metric.requires_grad_(), atol=1e-4
-    )
-
-
 @pytest.mark.parametrize("m", [1, 4])
 def test_the_precisions_follow_the_noise_unless_it_is_skewed(m, normal, monkeypatch):
     x = normal(6000, 2)

@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import torchnest as tn
-from torchnest.auto.bfgs import minimize
 from torchnest.auto.choice import break_tie, dependent_errors
 from torchnest.auto.sweep import Candidate
 from torchnest.methods import _krr_search
@@ -97,12 +96,6 @@ def test_search_survives_failures_and_flat_scores_and_uses_the_acquisition():
     assert len(calls) == 8
     assert min(trial.scores["score"] for trial in trials) < 0.02
     assert len({t.parameters["a"] for t in search(lambda a: 1.0, space, trials=7, seed=0)}) == 7
-
-
-def test_bfgs_finds_the_minimum_of_an_uneven_bowl():
-    scales = torch.tensor([1.0, 30.0, 0.5], dtype=torch.float64)
-    point = minimize(lambda p: (scales * (p - 2) ** 2).sum(), torch.ones_like(scales), 40, 1e-12)
-    torch.testing.assert_close(point, torch.full_like(scales, 2), atol=1e-4, rtol=0)
 
 
 def test_dependent_score_allows_for_noise_and_only_breaks_ties(normal):

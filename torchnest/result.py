@@ -76,7 +76,7 @@ class Result(Mapping[str, Estimate]):
         scenarios: How many scenarios the heads were applied over.
         seed: The seed that repeats this result.
         hyperparameters: Those of each head's fit.
-        trace: Every tuning trial. For ``"auto"`` the first is the untuned default, whose plain
+        trace: Every tuning trial. For ``"auto"`` the first has no Matérn part, and its plain
             score is lowered by the margin that a tuned one must beat.
         diagnostics: How well the samples support the fit.
         times: Seconds, by stage.

@@ -83,7 +83,6 @@ SWEEP_POINTS = 25  # chosen: at two to a decade
 # The deviance that the best of many trials gains on noise alone, and so must beat.
 SEARCH_PENALTY = 8  # chosen
 INPUTS_PER_PENALTY = 30  # chosen: and 1 more for each so many inputs
-FEW_INPUTS = 16  # chosen: with no more, an untuned Matérn part always stays in
 # The largest of d² chance products has a squared score near 2 log d².
 INTERACTION_THRESHOLD = 4  # derived: so an interaction must pass this times log d,
 INTERACTION_MARGIN = 4  # chosen: and this much more
@@ -97,15 +96,6 @@ STRETCH_POWER = 0.375
 LEAST_GAIN = 2.0  # chosen: stretching stops at a round that gains less deviance than this,
 LEAST_GAIN_PER_ROW = 0.002  # chosen: or than this for each row
 ROTATION_PENALTY = 3  # chosen: the deviance charged for each number in a rotation
-POLISH_ROWS = 2**14  # cost: of the polish, which waits until step 7
-POLISH_ROWS_PER_PARAMETER = 30  # chosen: with fewer there is no polish
-POLISH_DIRECTIONS = 16  # cost
-POLISH_EVALUATIONS = 24  # cost
-POLISH_TOLERANCE = 0.1  # chosen: the gain in deviance at which it stops
-POLISH_LEAST_STRETCH = 0.02  # chosen: of the largest, so that a lost direction has a gradient
-POLISH_PENALTY = 0.5  # chosen: the deviance charged for each number in the metric
-FIRST_STEP = 0.02  # chosen: of the quasi-Newton steps, as a share of the starting point's length
-BACKTRACK = 3  # chosen: what a failed step is divided by
 
 # --- 6. Each head's choice
 
@@ -140,7 +130,6 @@ BAND_TAILS = (0.2, 0.06, 0.015, 0.004)  # chosen: the tails that their knots cut
 BAND_LEAST_ROWS = 20  # chosen: as far as a tail holds this many rows
 BAND_POOLED_ROWS = 1  # chosen: the rows' worth of the overall mean in each band's
 BAND_OVERLAP = 1.2  # derived: √(3/2), as each row is in two bands that count as independent
-BAND_SHARE = 0.5  # calibrated: the weight of its band's mean in a row's squared residual
 POSITION_JITTER = 0.5  # chosen: in errors of the prediction; a row's own pull on it is far less
 
 # The link.

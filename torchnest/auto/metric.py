@@ -1,7 +1,7 @@
 """The metric G, which stretches the directions in which f changes.
 
-Step 5 guesses it and stretches it, and step 7 polishes that of each chosen candidate. With ∇ the
-gradient of the fitted Matérn part, a round of stretching sets
+Step 5 guesses it and then stretches it. With ∇ the gradient of the fitted Matérn part, a round of
+stretching sets
 
     G = diag(√E[∇_j²])       for a scale on each input, or
     G = U diag(e^power)      for any direction, where E[∇∇ᵀ] = U diag(e) Uᵀ.
@@ -18,8 +18,6 @@ import torch
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.auto.additive import Design, Standardized
-from torchnest.auto.bfgs import minimize
 from torchnest.auto.sweep import Candidate, Sweep, lowest
 from torchnest.models.linalg import TINY
 
@@ -72,30 +70,3 @@ def _iterate(sweep: Sweep, current: Candidate, metric_of: Callable[[Tensor], Ten
         if gain < least_gain:
             break
     return current
-
-
-def polish(data: Standardized, precision: Tensor, candidate: Candidate) -> Tensor:
-    """The candidate's metric after quasi-Newton steps, which find directions that stretching lost.
-
-    They take more rows than the search did, and are tried only on a metric that already rotates.
-    """
-    n = len(data.y)
-    rows = min(n, max(n // 2, data.tuning_rows), constants.POLISH_ROWS)
-    d = len(candidate.metric)
-    parameters = d * min(d, constants.POLISH_DIRECTIONS)
-    if candidate.metric.ndim == 1 or rows < constants.POLISH_ROWS_PER_PARAMETER * parameters:
-        return candidate.metric
-
-    sweep = Sweep(Design(data, precision[:rows]).fit())
-    before = sweep(candidate.metric, candidate.nu, candidate.lengthscale)
-    directions, sizes, _ = torch.linalg.svd(before.metric)
-    sizes = sizes.clamp_min(constants.POLISH_LEAST_STRETCH * sizes[0])
-    metric = minimize(
-        lambda metric: sweep.misfit(metric, before),
-        start=(directions * sizes)[:, : constants.POLISH_DIRECTIONS],
-        evaluations=constants.POLISH_EVALUATIONS,
-        tolerance=constants.POLISH_TOLERANCE / rows,
-    )
-    after = sweep(sweep.normalized(metric), before.nu, before.lengthscale)
-    pays = before.deviance - after.deviance > constants.POLISH_PENALTY * parameters
-    return after.metric if pays else before.metric

@@ -94,7 +94,7 @@ class Posterior(Surface):
         self.residual = (residual - self.link(prediction)) * precision.sqrt()
 
         # Its error.
-        sizes = self._error_sizes(member, precision) * residual.any()
+        sizes = self.residual.abs() / precision.sqrt() * residual.any()
         self.errors, refit_residuals = draw_errors(model, sizes, stream)
         self.link_errors = self.link.draw_errors(refit_residuals, stream)
 
@@ -178,13 +178,6 @@ class Posterior(Surface):
     def standard_residuals(self) -> Tensor | None:
         centred = self.residual - self.residual.mean()
         return centred / centred.std() if centred.std() > 0 else None
-
-    def _error_sizes(self, member: Tensor, precision: Tensor) -> Tensor:
-        """Each row's deviation. A rare loss leaves most residuals small, so they lean on bands."""
-        squares = self.residual.square()
-        band = self.bands.mean(squares).maximum(self.bands.pooled_variance(squares, member))
-        typical = band @ member + precision * self.leverage * self.model.loo_variance
-        return (squares.lerp(typical, constants.BAND_SHARE) / precision).sqrt()
 
     def _stratify(self, variance: Tensor) -> tuple[Strata | None, Tensor]:
         """Any strata of the lenders, and that of each row, from the ``variance`` of its band."""

@@ -2,9 +2,8 @@
 
     S = (ΦᵀPΦ / σ² + V⁻¹)⁻¹,    μ = S ΦᵀPy / σ²
 
-The candidate's metric is polished first. The variances are learnt again at each rank, from those of
-the search. The rank doubles until half of it gives nearly the same tail means of the fit. With
-every row as a centre the solve is exact.
+The variances are learnt again at each rank, from those of the search. The rank doubles until half
+of it gives nearly the same tail means of the fit. With every row as a centre the solve is exact.
 """
 
 from __future__ import annotations
@@ -17,7 +16,6 @@ from torch import Tensor, nn
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, Standardized
-from torchnest.auto.metric import polish
 from torchnest.auto.model.evidence import LEAST_NOISE, Moments, Variances, maximize_evidence
 from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP, leave_one_out, moments_of
 from torchnest.auto.model.kernel import Features, Nystrom
@@ -63,7 +61,7 @@ def solve(
     data = additive.data
     x = data.rows.x
     n = len(x)
-    metric = polish(data, precision, candidate) / candidate.lengthscale
+    metric = candidate.metric / candidate.lengthscale
     variances = _starting_variances(additive.variances, precision, candidate)
     is_given = rank is not None
     rank, most = _rank_range(n, rank) if candidate.signal_to_noise else (0, 0)

@@ -19,35 +19,29 @@ from torchnest.tuning import SearchSpace, search
 
 
 def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candidate]:
-    """The default candidate, which any other must beat by more than chance, and then each trial."""
+    """The additive part alone, which any other must beat by more than chance, and each trial."""
     sweep = Sweep(additive)
     d = sweep.u.shape[1]
-    # Taking the search's penalty off the default is the same as adding it to every trial.
+    alone = sweep.without_matern()
+    # Taking the search's penalty off this candidate is the same as adding it to every trial.
     penalty = constants.SEARCH_PENALTY + d / constants.INPUTS_PER_PENALTY
-    alone = _less(penalty, sweep.without_matern())
+    alone = replace(alone, deviance=alone.deviance - penalty)
     if d == 0:
         return [alone]
-    untuned = sweep(alone.metric, alone.nu, alone.lengthscale)
-    # An interaction too weak to prove can still move a tail, so among few inputs a part stays in.
-    default = _less(penalty, untuned) if 1 < d <= constants.FEW_INPUTS else alone
 
     def refined(candidate: Candidate) -> Candidate:
         matters = d > 1 and candidate.deviance < alone.deviance
         return stretch(sweep, candidate) if matters else candidate
 
-    first = untuned
+    first = sweep(alone.metric, alone.nu, alone.lengthscale)
     if d > 1:
         metric = guess_metric(sweep, additive.variances.relevance[:-1], alone.residual)
-        first = refined(lowest([untuned, sweep(metric, alone.nu, alone.lengthscale)]))
+        first = refined(lowest([first, sweep(metric, alone.nu, alone.lengthscale)]))
 
-    candidates = [default, *_trials(sweep, first, trials, seed)]
+    candidates = [alone, *_trials(sweep, first, trials, seed)]
     best = lowest(candidates)
-    last = best if best in (default, first) else refined(best)
+    last = best if best in (alone, first) else refined(best)
     return candidates if last is best else [*candidates, last]
-
-
-def _less(penalty: float, candidate: Candidate) -> Candidate:
-    return replace(candidate, deviance=candidate.deviance - penalty)
 
 
 def _trials(sweep: Sweep, first: Candidate, trials: int, seed: int) -> list[Candidate]:

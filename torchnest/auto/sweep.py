@@ -24,12 +24,11 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
 from torchnest.auto.model.gp import LEVERAGE_GAP
-from torchnest.auto.model.kernel import Nystrom, correlation, project, whiten
-from torchnest.models.linalg import TINY, gram, inverse_root
+from torchnest.auto.model.kernel import Nystrom, correlation, project
+from torchnest.models.linalg import TINY, gram
 
 _INTERPOLATED = 1e-6  # below this share of its former (A⁻¹)_ii, rounding swamps a row's residual
 _LEAST_SQUARE = 1e-12  # fits that are closer than this count as equal
-_LEAST_MISFIT = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,7 @@ class Candidate:
     signal_to_noise: float  # ρ; 0 for no Matérn part
     coefficients: Tensor  # on the correlations with the centres
     residual: Tensor  # of the standardised averages, not scaled by √p
-    deviance: float  # the default candidate's has the search's penalty taken off
+    deviance: float  # less the search's penalty, if there is no Matérn part
 
 
 def lowest(candidates: list[Candidate]) -> Candidate:
@@ -66,7 +65,7 @@ class Sweep:
         self._centres = self.u[: constants.SEARCH_RANK]
         self._root_precision = additive.design.root_precision
         self._hat_root = hat_root = additive.hat_root
-        self._y = y = additive.data.y[: len(self.u)] * self._root_precision
+        y = additive.data.y[: len(self.u)] * self._root_precision
         self._alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
         self._diagonal = (1 - hat_root.square().sum(1)).clamp_min(LEVERAGE_GAP)  # of I − H
         grid = torch.logspace(
@@ -123,30 +122,6 @@ class Sweep:
         metric = candidate.metric / candidate.lengthscale
         kernel = correlation(project(u, metric), project(self._centres, metric), candidate.nu)
         return torch.autograd.grad((kernel @ candidate.coefficients).sum(), u)[0]
-
-    def misfit(self, metric: Tensor, candidate: Candidate) -> Tensor:
-        """The log of the candidate's penalised squared error at another metric.
-
-            min over b of  (y − Kb)ᵀ(I − H)(y − Kb) + bᵀK₀b / ρ
-
-        K is the rows' correlation with the centres, and K₀ that among the centres. As b is
-        optimal, the gradient in the metric need not pass through its solve.
-        """
-        rank = len(self._centres)
-        mapped = self.u @ (self.normalized(metric) / candidate.lengthscale)
-        kernel = correlation(mapped, mapped[:rank], candidate.nu)
-        with torch.no_grad():
-            whitener = whiten(kernel[:rank])
-            features = (kernel @ whitener).mul_(self._root_precision[:, None])
-            product = gram(features) - gram(self._hat_root.T @ features)
-            product.diagonal().add_(1 / candidate.signal_to_noise)
-            root = inverse_root(product)
-            coefficients = whitener @ (root @ (self._alpha @ features @ root))
-        fitted = kernel @ coefficients
-        error = self._y - fitted * self._root_precision
-        squares = error @ error - (error @ self._hat_root).square().sum()
-        penalty = coefficients @ fitted[:rank] / candidate.signal_to_noise
-        return (squares + penalty).clamp_min(_LEAST_MISFIT).log()
 
 
 def deviance(residual: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ class Nystrom:
     @classmethod
     def of(cls, centres: Tensor, metric: Tensor, nu: float) -> Nystrom:
         mapped = project(centres, metric)
-        return cls(nu, metric, mapped, whiten(correlation(mapped, mapped, nu)))
+        return cls(nu, metric, mapped, _whiten(correlation(mapped, mapped, nu)))
 
     def to_centres(self, u: Tensor) -> Tensor:
         """K(u, centres)."""
@@ -46,7 +46,7 @@ class Nystrom:
         return times_upper(self.to_centres(u), self.whitener)
 
 
-def whiten(kernel: Tensor) -> Tensor:
+def _whiten(kernel: Tensor) -> Tensor:
     return inverse_root(kernel, _JITTER)
 
 
