@@ -142,6 +142,19 @@ def test_rare_losses_that_never_meet_in_a_row_are_independent(rng, strict):
     assert not estimator.estimate().diagnostics.warnings
 
 
+@pytest.mark.parametrize("method", [QUICK, "standard"])
+def test_a_loss_that_never_occurred_draws_a_warning(method, rng):
+    x = rng.normal(size=200)
+    with pytest.warns(tn.DataWarning, match="every inner sample is 0,.*3 in 400"):
+        fit(tn.Mean(), x, np.zeros((200, 2)), method)
+
+
+def test_losses_too_small_to_square_are_refused(rng):
+    x = rng.normal(size=200)
+    with pytest.raises(ValueError, match="rescale y"):
+        fit(tn.Mean(), x, 1e-120 * x)
+
+
 def test_a_lack_of_signal_draws_a_warning_unless_only_the_mean_is_asked_for(rng, strict):
     x, y = rng.normal(size=(2, 400, 3))
     assert_near(fit(tn.Mean(), x, y).estimate(), 0, 0.04)

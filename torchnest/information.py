@@ -61,7 +61,8 @@ def evppi(
 
     # Gains over the best decision cancel the noise that all decisions share.
     best = int(benefit.mean(0).argmax())
-    gains = [gain for gain in (benefit - benefit[:, best, None]).unbind(1) if gain.any()]
+    differences = (benefit - benefit[:, best, None]).unbind(1)
+    gains = [gain for gain in differences if gain.max() > gain.min()]  # a constant one never wins
     if not gains:
         return Estimate(0.0, 0.0, (0.0, 0.0))
     # One seed gives each fit the same rows and random signs, so their draws are joint.

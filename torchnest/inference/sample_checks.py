@@ -19,6 +19,8 @@ _MISSED_SHARE = 0.25  # with one pair a scenario, the fit misses this share of t
 _LIGHT_KURTOSIS = 2.5  # without replicates, that of the residuals is under this; normal ones have 3
 _COUNTED_VALUES = 20  # and y has more values than this, as a count or an indicator has not
 
+_UNSEEN = 3  # Derived: N samples miss an event of chance 3 / N one time in twenty
+
 _WEIGHT_NAME = re.compile(r"(.*[\W_])?(weights?|likelihood[\W_]?ratio)", re.IGNORECASE)
 _RATIO_MEANS = (0.2, 5.0)  # Chosen: of a likelihood ratio, whose mean is 1, unlike a body weight
 
@@ -28,6 +30,7 @@ _ROUNDING = 1e-6  # of samples in float32: smaller differences between columns a
 
 
 def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) -> Iterator[str]:
+    yield from _constant_warnings(samples)
     yield from _control_warnings(samples)
     yield from _column_warnings(samples)
     yield from _weight_warnings(samples)
@@ -75,6 +78,19 @@ def averages_vary_too_little(rows: Averages, model: Smoother | None) -> bool:
         return False
     terms = terms / terms.abs().max()
     return bool(terms.mean() > _STDERRS * terms.std() / len(terms) ** 0.5)
+
+
+def _constant_warnings(samples: Samples) -> Iterator[str]:
+    """A message if all samples are equal, as they are when a rare loss never occurred."""
+    first = samples.y[0, 0].item()
+    count = int(samples.counts.sum())
+    differs = (samples.y != first) & filled_cells(samples.counts, samples.y.shape[1])
+    if count > _UNSEEN and not differs.any():
+        yield (
+            f"every inner sample is {first:g}, so the intervals have no width, but a loss rarer "
+            f"than {_UNSEEN} in {count:,} samples could have been missed; check the samples, or "
+            "raise the budget"
+        )
 
 
 def _control_warnings(samples: Samples) -> Iterator[str]:

@@ -10,6 +10,7 @@ import torch
 from torchnest._checks import fits_memory, integer
 from torchnest._head import Heads
 from torchnest.auto import constants
+from torchnest.auto.additive import LEAST_SCALE
 from torchnest.auto.method import fit
 from torchnest.auto.pilot import pilot
 from torchnest.inference.fit import Solution
@@ -59,6 +60,10 @@ class Auto(Method):
         return super().sampling_policy(drawn, budget, m, seed)
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
+        if 0 < (spread := samples.mean.max() - samples.mean.min()) < LEAST_SCALE:
+            raise ValueError(
+                f"y varies by only {spread:.3g}, which is too little to fit; rescale y"
+            )
         return fit(samples, heads, trials=self.trials, rank=self.rank, seed=seed)
 
     def _check_size(self, n: int, d: int, device: torch.device) -> None:
