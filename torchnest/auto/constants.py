@@ -62,7 +62,7 @@ WIDE_FEATURES = 1000  # cost: past this many features
 
 NOISE_LEAST_ROWS = 50  # chosen: with fewer, the noise is taken to be the same everywhere
 LEAST_DEVIATION = 0.3  # chosen: the floor of a row's noise, as a share of the mean deviation
-UNEVEN_PRECISION = 0.3  # chosen: the coefficient of variation from which rows are weighted
+UNEVEN_PRECISION = 0.1  # calibrated (portfolio): rows are weighted if sd(p) / mean(p) is this
 # Noise is skewed if residuals and deviations correlate this much. For exponential noise it is 0.7.
 SKEW_CORRELATION = 0.5  # calibrated (portfolio): a milder skew leaves weights worth their bias
 SKEW_STDERRS = 2.5  # chosen: by which the correlation must also differ from 0
