@@ -177,6 +177,14 @@ def test_replicates_of_some_rows_show_the_roughness_of_all(rng):
     assert_near(found, 2**0.5 * norm.ppf(0.9), 0.1)
 
 
+def test_a_few_replicates_without_noise_show_that_all_is_roughness(rng):
+    x = rng.normal(size=4000)
+    f = x + rng.normal(size=4000)
+    y = f[:, None] + 0.01 * rng.normal(size=(4000, 2))
+    found = fit(tn.CVaR(0.95), x, y, counts=1 + (np.arange(4000) < 200)).estimate()["h"]
+    assert abs(found.value - np.sort(f)[-200:].mean()) < 0.2 * found.stderr
+
+
 def test_a_fine_wave_without_replicates_draws_a_warning(rng, strict):
     x = rng.normal(size=(1500, 2))
     noise = rng.normal(size=1500)

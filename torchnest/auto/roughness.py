@@ -91,11 +91,16 @@ def _measure(
     normal_error = noise_share * (2 / (rows * (weights @ replicates))).sqrt()
     stderr = terms.norm(dim=1).maximum(normal_error)
 
-    # From the rows with replicates to all of the band, whose mean r² they know only so well.
-    scale = total / bands.mean(squares).clamp_min(TINY)
-    scale *= bands.mean(precision) / (weights @ precision).clamp_min(TINY)
-    stderr = (scale * stderr).hypot((1 - held) / rows.sqrt())
-    return scale * (1 - noise_share), stderr.clamp_min(_LEAST_STDERR)
+    # The other rows are taken to have the same ratio of e² to var, but fewer samples to average.
+    # That is in doubt as far as few rows have replicates, unless those show hardly any noise.
+    averaged = precision / (replicates + 1)
+    louder = bands.mean(averaged) / bands.mean(precision).clamp_min(TINY)
+    louder *= (weights @ precision) / (weights @ averaged).clamp_min(TINY)
+    growth = 1 + noise_share * (louder - 1)  # of mean r², from the rows with replicates to all
+    overall = noise[replicates > 0].sum() / squares[replicates > 0].sum().clamp_min(TINY)
+    doubt = overall.clamp_max(1) * (1 - held) / rows.sqrt()
+    stderr = (stderr * louder / growth.square()).hypot(doubt)
+    return (1 - noise_share) / growth, stderr.clamp_min(_LEAST_STDERR)
 
 
 def _grid(modelled: Tensor, measured: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:
