@@ -19,7 +19,7 @@ local to that module.
     r_i       the leave-one-out residual ȳ_i − f̂₋ᵢ
 
     plain score  mean p_i r_i², which depends on no head
-    deviance     n log(plain score), less a penalty of the search for the default candidate
+    deviance     n log(plain score), less the search's penalty if there is no Matérn part
     centres      the first rows, at which the Matérn part is exact; their number is the rank
     tuning rows  the first few thousand rows, which are all that steps 3 to 6 fit
     the paper    Wang, Wang and Zhang, "Smooth Nested Simulation"

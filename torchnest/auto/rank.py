@@ -35,23 +35,23 @@ def confirmed(
     additive: AdditiveFit,
     precision: Tensor,
     candidate: Candidate,
-    default: Candidate,
+    alone: Candidate,
     rank: int | None,
 ) -> Solved:
-    """The candidate's solution, or the ``default``'s if at its full rank it is no better.
+    """The candidate's solution, unless at its full rank the additive part ``alone`` is as good.
 
     A short length scale can win the search by chance, on its few centres, and then take the noise
     itself for f.
     """
     solved = solve(additive, precision, candidate, rank)
-    if candidate is default:
+    if candidate is alone:
         return solved
     data = additive.data
     k = data.tuning_rows
     residual = (solved.model.y - solved.model.loo())[:k] / data.scale
-    if deviance(residual * precision[:k].sqrt()) < default.deviance:
+    if deviance(residual * precision[:k].sqrt()) < alone.deviance:
         return solved
-    return solve(additive, precision, default, rank)
+    return solve(additive, precision, alone, rank)
 
 
 def solve(

@@ -36,7 +36,7 @@ class Nystrom:
     @classmethod
     def of(cls, centres: Tensor, metric: Tensor, nu: float) -> Nystrom:
         mapped = project(centres, metric)
-        return cls(nu, metric, mapped, _whiten(correlation(mapped, mapped, nu)))
+        return cls(nu, metric, mapped, inverse_root(correlation(mapped, mapped, nu), _JITTER))
 
     def to_centres(self, u: Tensor) -> Tensor:
         """K(u, centres)."""
@@ -44,10 +44,6 @@ class Nystrom:
 
     def __call__(self, u: Tensor) -> Tensor:
         return times_upper(self.to_centres(u), self.whitener)
-
-
-def _whiten(kernel: Tensor) -> Tensor:
-    return inverse_root(kernel, _JITTER)
 
 
 def project(u: Tensor, metric: Tensor) -> Tensor:
