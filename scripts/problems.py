@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+import everyday
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -61,6 +63,29 @@ def matern_function(dim: int, nu: float):
     z = exact_values(simulator, 2**20)
     heads = five_heads(tn.VaR(0.95)(z).item(), 0.95)
     return simulator, heads, _truth(heads, z)
+
+
+def everyday_simulator(name: str):
+    """One of the ten of everyday.py, with the VaR and the CVaR at 99%."""
+    simulator = everyday.SIMULATORS[name]()
+    heads = {"var": tn.VaR(0.99), "cvar": tn.CVaR(0.99)}
+    generator = torch.Generator().manual_seed(2**31 - 1)
+    blocks = (np.asarray(simulator.outer(2**14, generator)) for _ in range(2**9))
+    z = np.concatenate([simulator.conditional_mean(x) for x in blocks])
+    return simulator, heads, _truth(heads, torch.from_numpy(z))
+
+
+def life_fund():
+    """The life fund, and its published VaR."""
+    return everyday.LifeFund(), {"var": tn.VaR(0.995)}, {"var": 252.7587}
+
+
+def barrier_calls():
+    """The barrier calls, and their published heads and values."""
+    threshold = 26.772017
+    heads = tn.Exceedance(threshold), tn.ExpectedExcess(threshold), tn.Quadratic()
+    truth = {"exceedance": 0.1, "excess": 1.000281, "quadratic": 686.8376}
+    return everyday.BarrierCalls(), dict(zip(truth, heads, strict=True)), truth
 
 
 def _truth(heads: dict[str, nn.Module], z: Tensor) -> dict[str, float]:

@@ -152,7 +152,9 @@ def test_controls_and_fresh_scenarios_can_be_turned_off():
     def run(**settings):
         return tn.NestedEstimator(HEADS, method=tn.Auto(**settings), seed=0).run(Controlled(), 2000)
 
-    both, plain, fitted = run(), run(controls=False), run(fresh_scenarios=False)
+    both = run(learn_controls=False)
+    plain = run(controls=False, learn_controls=False)
+    fitted = run(fresh_scenarios=False, learn_controls=False)
     assert both["var"].stderr < min(plain["var"].stderr, fitted["var"].stderr) / 3
     assert both.scenarios > plain.scenarios > fitted.scenarios == fitted.n
 

@@ -7,8 +7,8 @@ import torch
 from toys import Fatal, Linear, standard_mean
 
 import torchnest as tn
-from torchnest.sampling.blocks import Sampler
 from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
+from torchnest.sampling.sampler import Sampler
 
 
 def estimator(seed=0, method="auto"):
@@ -91,8 +91,8 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
         with pytest.raises(ValueError, match=reason):
             estimator(seed, "standard").run(simulator, budget, checkpoint=tmp_path)
     settings = torch.load(tmp_path / "settings.pt")
-    torch.save(settings | {"version": 2}, tmp_path / "settings.pt")
-    with pytest.raises(ValueError, match="version 2"):
+    torch.save(settings | {"version": 3}, tmp_path / "settings.pt")
+    with pytest.raises(ValueError, match="version 3"):
         estimator(method="standard").run(Linear(), 500, checkpoint=tmp_path)
 
 
@@ -114,7 +114,7 @@ def test_blocks_that_finished_elsewhere_outlive_an_error():
 def test_a_policy_sees_each_request_filled_before_its_next():
     simulator, seen = Linear(), []
     settings = {"controls": False, "executor": None, "checkpoint": None}
-    sampler = Sampler(simulator, block=12, seed=0, device=torch.device("cpu"), **settings)
+    sampler = Sampler(simulator, width=0, seed=0, device=torch.device("cpu"), **settings)
 
     def policy():
         for request in (NewScenarios(10, 2, expected_m=3), MoreSamples(3), MoreSamples(1)):
@@ -122,7 +122,7 @@ def test_a_policy_sees_each_request_filled_before_its_next():
             seen.append(sampler.samples())
         yield from fill(sampler, 41, 2)
 
-    sampler.spend(policy())
+    sampler.spend(policy(), block=12)
     assert [samples.y.shape for samples in seen] == [(10, 2), (10, 3), (10, 3)]
     assert torch.equal(sampler.samples().y[:10, :2], seen[0].y)
     assert sampler.samples().counts.tolist() == [3] * 10 + [2] * 5

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchnest import _random
-from torchnest._checks import DataWarning, NotFittedError, integer, probability
+from torchnest._checks import DataWarning, NotFittedError, positive, probability
 from torchnest._files import StrPath
 from torchnest._head import as_heads
 from torchnest._inputs import as_scenarios, as_weights, label_warnings
@@ -24,14 +22,13 @@ from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.result import Result
-from torchnest.samples import Samples, as_samples, pair_up
-from torchnest.sampling.antithetic import Pairs, in_pairs
-from torchnest.sampling.blocks import Sampler, default_block, simulator_device
-from torchnest.sampling.checkpoint import Checkpoint
+from torchnest.running import Run
+from torchnest.samples import Samples, as_samples, checked_samples, pair_up
+from torchnest.sampling.blocks import simulator_device
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
 
-_CALLER = 3  # the stack level of a warning: past a private method, and the public one
+_CALLER = 3  # the stack level of a warning: past ``_warn``, and the public method
 
 
 class NestedEstimator(nn.Module):
@@ -83,7 +80,7 @@ class NestedEstimator(nn.Module):
     def fit(
         self,
         x: Any,
-        y: Any,
+        y: Any = None,
         *,
         controls: Any = None,
         counts: Any = None,
@@ -93,7 +90,8 @@ class NestedEstimator(nn.Module):
         """Tune and fit on samples that you already have: tensors, arrays, lists or data frames.
 
         Args:
-            x: The scenarios, ``(n, d)`` or ``(n,)``.
+            x: The scenarios, ``(n, d)`` or ``(n,)``. Or an estimator's ``samples``, alone, which
+                hold all that a run drew and learnt.
             y: Their inner samples, ``(n, m)`` or ``(n,)``.
             controls: Control variates, ``(n, m, p)``, whose mean given x is zero.
             counts: Where rows differ, how many inner samples each has, ``(n,)``. A row's other
@@ -107,13 +105,30 @@ class NestedEstimator(nn.Module):
             The estimator.
         """
         with _ordinary_tensors():
-            samples = as_samples(x, y, controls, counts, self._device)
-            weights_given = as_weights(weights, samples.x)
-            if weights_given is not None:
-                samples = replace(samples, weights=weights_given.detach())
-            doubts = label_warnings(x, y=y, controls=controls, counts=counts, weights=weights)
-            samples = pair_up(samples) if antithetic else samples
-            self._train(samples, _random.resolve(self.seed), doubts=tuple(doubts))
+            doubts: tuple[str, ...] = ()
+            if isinstance(x, Samples):
+                if antithetic or any(each is not None for each in (y, controls, counts, weights)):
+                    raise TypeError("a Samples holds all that fit needs; pass it alone")
+                samples = checked_samples(x, self._device)
+            elif y is None:
+                raise TypeError(
+                    "fit needs y, the inner samples of x; or pass a run's samples alone"
+                )
+            else:
+                samples = as_samples(x, y, controls, counts, self._device)
+                weights_given = as_weights(weights, samples.x)
+                if weights_given is not None:
+                    samples = replace(samples, weights=weights_given.detach())
+                labels = label_warnings(x, y=y, controls=controls, counts=counts, weights=weights)
+                doubts = tuple(labels)
+                samples = pair_up(samples) if antithetic else samples
+            with torch.no_grad():
+                fit, found = self.method.fit(
+                    samples, as_heads(self.heads), _random.resolve(self.seed)
+                )
+        _warn([*map(DataWarning, doubts), *found])
+        diagnostics = replace(fit.diagnostics, warnings=doubts + fit.diagnostics.warnings)
+        self._adopt(replace(fit, diagnostics=diagnostics))
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
@@ -131,8 +146,7 @@ class NestedEstimator(nn.Module):
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
         x = as_scenarios(x, fit.samples.x, fit.samples.names)
-        for message in reach_warnings(fit, x, None, each=True):
-            warnings.warn(message, DataWarning, stacklevel=_CALLER - 1)
+        _warn(map(DataWarning, reach_warnings(fit, x, None, each=True)))
         return model.evaluate(x, model.coefficients)
 
     def estimate(self, x: Any = None, *, weights: Any = None, confidence: float = 0.95) -> Result:
@@ -146,7 +160,11 @@ class NestedEstimator(nn.Module):
         """
         confidence = probability("confidence", confidence)
         doubts = tuple(label_warnings(x, weights=weights))
-        return self._result(self._scenarios(x, weights), confidence, doubts)
+        scenarios = self._scenarios(x, weights)
+        fit = self.internal_fit()
+        result = results.result(fit, as_heads(self.heads), scenarios, confidence, doubts)
+        _warn(_beyond_the_fit(result, fit))
+        return result
 
     def forward(self, x: Any = None, weights: Any = None) -> dict[str, Tensor]:
         """The values of ``estimate``, for training.
@@ -174,6 +192,7 @@ class NestedEstimator(nn.Module):
         checkpoint: StrPath | None = None,
         block: int | None = None,
         antithetic: bool = False,
+        tolerance: float | None = None,
     ) -> Result:
         """Simulate, fit and estimate.
 
@@ -188,51 +207,35 @@ class NestedEstimator(nn.Module):
             block: About how many inner samples make one seeded block of work.
             antithetic: Whether the two samples of ``inner(x, 2, generator)`` are an antithetic
                 pair. ``budget`` and ``inner`` count both.
+            tolerance: Stop once every interval lies within this share of its value, such as 0.02.
+                ``budget`` is then a cap, and a warning says if it came first.
         """
-        started = time.perf_counter()
-        method = self.method
-        device = simulator_device(simulator, self._device)
-        budget = integer("budget", budget)
         confidence = probability("confidence", confidence)
-        if antithetic:
-            budget, inner = in_pairs(budget, inner)
-        block = default_block(budget) if block is None else integer("block", block)
-        m = method.default_inner(budget) if inner is None else integer("inner", inner)
-        method.check_budget(budget, m, device)
-        controls = bool(method.controls) and hasattr(simulator, "inner_with_controls")
-
-        store = None
-        if checkpoint is not None:
-            settings = {"budget": budget, "inner": m, "controls": controls, "block": block}
-            settings["antithetic"] = bool(antithetic)
-            store = Checkpoint(checkpoint, simulator, self.seed, device, settings)
-        seed = store.seed if store else _random.resolve(self.seed)
-        sampler = Sampler(
-            Pairs(simulator) if antithetic else simulator,
-            controls=controls,
-            block=block,
-            seed=seed,
-            device=device,
+        run = Run(
+            simulator,
+            self.method,
+            as_heads(self.heads),
+            self.seed,
+            simulator_device(simulator, self._device),
+            budget=budget,
+            inner=inner,
+            tolerance=None if tolerance is None else positive("tolerance", tolerance),
             executor=executor,
-            checkpoint=store,
+            checkpoint=checkpoint,
+            block=block,
+            antithetic=bool(antithetic),
         )
-
         with _ordinary_tensors():
             try:
-                sampler.spend(method.sampling_policy(sampler, budget, m, seed))
-            finally:
-                if sampler.spent:
-                    self.samples = samples = replace(sampler.samples(), antithetic=bool(antithetic))
-            earlier = self._fit
-            self._train(samples, seed, {"simulate": time.perf_counter() - started})
-            try:
-                scenarios = _fresh(sampler) if method.fresh_scenarios else Scenarios()
-                return self._result(scenarios, confidence)
+                result = run.result(confidence)
+                assert run.fit is not None
+                _warn([*run.warnings, *_beyond_the_fit(result, run.fit)])
             except BaseException:
-                if earlier is not None:
-                    self._adopt(earlier)
-                    self.samples = samples
+                # An earlier fit stays, and so does all that was paid for.
+                self._adopt(self._fit or run.fit, run.samples() or self.samples)
                 raise
+            self._adopt(run.fit)
+        return result
 
     def save(self, path: StrPath) -> None:
         """Write the fit to one file, which holds no code and appears whole or not at all.
@@ -310,34 +313,11 @@ class NestedEstimator(nn.Module):
             self.set_extra_state(self.get_extra_state())
         return self
 
-    def _adopt(self, fit: Fit | None) -> None:
+    def _adopt(self, fit: Fit | None, samples: Samples | None = None) -> None:
         self._fit = fit
-        self.samples = fit.samples if fit else None
+        self.samples = samples or (fit.samples if fit else None)
         surfaces = fit.surfaces if fit else ()
         self._models = _Models(surface.model for surface in surfaces if surface.model)
-
-    def _train(
-        self,
-        samples: Samples,
-        seed: int,
-        times: dict[str, float] | None = None,
-        doubts: tuple[str, ...] = (),
-    ) -> None:
-        with torch.no_grad():
-            fit, found = self.method.fit(samples, as_heads(self.heads), seed)
-        for warning in [*map(DataWarning, doubts), *found]:
-            warnings.warn(warning, stacklevel=_CALLER)
-        diagnostics = replace(fit.diagnostics, warnings=doubts + fit.diagnostics.warnings)
-        self._adopt(replace(fit, diagnostics=diagnostics, times=(times or {}) | fit.times))
-
-    def _result(
-        self, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...] = ()
-    ) -> Result:
-        fit = self.internal_fit()
-        result = results.result(fit, as_heads(self.heads), scenarios, confidence, doubts)
-        for message in result.diagnostics.warnings[len(fit.diagnostics.warnings) :]:
-            warnings.warn(message, DataWarning, stacklevel=_CALLER)
-        return result
 
     def _scenarios(self, x: Any, weights: Any) -> Scenarios:
         return Scenarios.of(self.internal_fit().samples, x, weights)
@@ -366,9 +346,13 @@ def _check_heads(heads: Any) -> None:
             )
 
 
-def _fresh(sampler: Sampler) -> Scenarios:
-    (first,) = sampler.fresh_scenarios(0, 1)
-    return Scenarios(first, more=partial(sampler.fresh_scenarios, 1))
+def _beyond_the_fit(result: Result, fit: Fit) -> Iterator[Warning]:
+    return map(DataWarning, result.diagnostics.warnings[len(fit.diagnostics.warnings) :])
+
+
+def _warn(found: Iterable[Warning]) -> None:
+    for warning in found:
+        warnings.warn(warning, stacklevel=_CALLER)
 
 
 @contextmanager

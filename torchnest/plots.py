@@ -81,7 +81,7 @@ def distribution(
     scenarios = Scenarios.of(fit.samples, x, weights)
     draws = fit.paired(fit.surfaces[0], scenarios)
     z = _Histogram.of(draws.loss, draws.weights)
-    raw = _Histogram.of(fit.samples.mean, scenarios.weights) if x is None else z
+    raw = _Histogram.of(fit.pooled.mean, scenarios.weights) if x is None else z
     edges = list(np.histogram_bin_edges([*raw.ends, *z.ends], _BINS))
     if x is None:
         ax.hist(

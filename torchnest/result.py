@@ -54,6 +54,9 @@ class Diagnostics:
         importance: Maps each input, by name or number, to its share of the fit's squared slope
             per standard deviation, largest first.
         warnings: Every warning about the fit and the estimates.
+        noise_removed: The share of the inner samples' variance that controls removed, the
+            simulator's own and the learnt one together; None without any.
+        notes: Why a run learnt no control, if it did not.
     """
 
     signal_variance: float | None
@@ -61,6 +64,8 @@ class Diagnostics:
     loo_r2: float | None
     importance: dict[str, float]
     warnings: tuple[str, ...]
+    noise_removed: float | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +85,8 @@ class Result(Mapping[str, Estimate]):
             score is lowered by the margin that a tuned one must beat.
         diagnostics: How well the samples support the fit.
         times: Seconds, by stage.
+        spent: The inner samples that were drawn, or given.
+        focused: How many of the n scenarios were drawn where the heads look.
     """
 
     estimates: dict[str, Estimate]
@@ -93,6 +100,12 @@ class Result(Mapping[str, Estimate]):
     trace: tuple[Trial, ...]
     diagnostics: Diagnostics
     times: dict[str, float]
+    spent: int = 0
+    focused: int = 0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of the first release has no count of its samples.
+        self.__dict__.update({"spent": state["n"] * state["m"]} | state)
 
     def __getitem__(self, name: str) -> Estimate:
         return self.estimates[name]
@@ -138,13 +151,20 @@ class Result(Mapping[str, Estimate]):
         return rows
 
     def _notes(self) -> list[str]:
-        if self.method == "auto":
-            return []
-        return ["The errors are from outer sampling alone, and leave out this method's bias."]
+        notes = list(self.diagnostics.notes)
+        if (removed := self.diagnostics.noise_removed) is not None:
+            share = math.floor(1000 * removed) / 10  # so that nearly all is never shown as all
+            notes.append(f"Controls removed {share:g}% of the noise's variance.")
+        if self.method != "auto":
+            notes.append(
+                "The errors are from outer sampling alone, and leave out this method's bias."
+            )
+        return notes
 
     def _footer(self) -> list[str]:
+        focused = f" ({self.focused:,} focused)" if self.focused else ""
         over = f", over {self.scenarios:,} scenarios" if self.scenarios != self.n else ""
-        done = f"{self.method}: n = {self.n:,}, m = {self.m:,}{over}, seed {self.seed}"
+        done = f"{self.method}: n = {self.n:,}{focused}, m = {self.m:,}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest._inputs import as_matrix, as_tensor, column_names, finite
+from torchnest._inputs import as_matrix, as_tensor, as_weights, column_names, finite
 
 __all__ = ["Samples"]
 
+_BY_ROW = "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios"
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 
 
@@ -28,6 +29,11 @@ class Samples:
         names: The names of the columns of ``x``, or None.
         weights: Those of the scenarios, ``(n,)``, or None for equal ones.
         antithetic: Whether each sample in ``y`` and ``controls`` is the average of a pair.
+        learned: The control that a run learnt for each sample, ``(n, m)``, or None.
+        focused: The other rows of a run, which it drew where its heads look, or None. Unlike these
+            rows, they are not a sample of the outer law.
+        likelihood_ratios: The weights with which these rows and the focused ones together stand
+            for the outer law, ``(n,)``, or None without focused rows.
 
     Example:
         >>> import torchnest as tn
@@ -43,6 +49,9 @@ class Samples:
     names: tuple[str, ...] | None = None
     weights: Tensor | None = None
     antithetic: bool = False
+    learned: Tensor | None = None
+    focused: Samples | None = None
+    likelihood_ratios: Tensor | None = None
 
     @cached_property
     def mean(self) -> Tensor:
@@ -76,8 +85,51 @@ def _variance(samples: Samples) -> Tensor | None:
 
 
 def select(samples: Samples, rows: Tensor) -> Samples:
-    controls = None if samples.controls is None else samples.controls[rows]
-    return Samples(samples.x[rows], samples.y[rows], controls, samples.counts[rows], samples.names)
+    """Some of the rows, without any focused ones beside them."""
+    tables = {name: getattr(samples, name) for name in _BY_ROW}
+    chosen = {name: table[rows] for name, table in tables.items() if table is not None}
+    return replace(samples, focused=None, **chosen)
+
+
+def pooled(samples: Samples) -> Samples:
+    """What a method fits: all rows in one weighted table, with the learnt control as a last one."""
+    if (focused := samples.focused) is not None:
+        pairs = {name: (getattr(samples, name), getattr(focused, name)) for name in _BY_ROW}
+        tables: dict[str, Any] = {k: torch.cat(v) for k, v in pairs.items() if v[1] is not None}
+        samples = replace(samples, focused=None, **tables)
+        samples = replace(samples, weights=samples.likelihood_ratios)
+    if samples.learned is None:
+        return samples
+    own = [] if samples.controls is None else [samples.controls]
+    return replace(
+        samples, controls=torch.cat([*own, samples.learned[..., None]], -1), learned=None
+    )
+
+
+def checked_samples(samples: Samples, device: torch.device | None) -> Samples:
+    """A ``Samples`` that a user may have made or changed, checked and on the ``device``."""
+    checked = as_samples(samples.x, samples.y, samples.controls, samples.counts, device)
+    x = checked.x
+    learned = samples.learned
+    if learned is not None:
+        learned = finite("learned", as_tensor("learned", learned, x.device))
+        if learned.shape != checked.y.shape:
+            raise ValueError(
+                f"learned must have the shape of y, {tuple(checked.y.shape)}, or be None"
+            )
+    if samples.focused is not None and samples.weights is not None:
+        raise ValueError(
+            "samples with focused rows take no weights; pass them to estimate(weights=...) instead"
+        )
+    return replace(
+        checked,
+        names=samples.names,
+        weights=as_weights(samples.weights, x),
+        antithetic=samples.antithetic,
+        learned=learned,
+        focused=samples.focused and checked_samples(samples.focused, x.device),
+        likelihood_ratios=as_weights(samples.likelihood_ratios, x),
+    )
 
 
 def filled_cells(counts: Tensor, m: int) -> Tensor:

@@ -63,6 +63,14 @@ class AdditiveFit:
     def data(self) -> Standardized:
         return self.design.data
 
+    def held_out(self) -> Tensor:
+        """The prediction of ȳ for every row, from the other tuning rows."""
+        data = self.data
+        k = len(self.residual)
+        tuning = data.y[:k] - self.residual / self.design.root_precision
+        others = data.splines.evaluate(data.rows.x[k:], self.coefficients)
+        return torch.cat([tuning, others]) * data.scale + data.centre
+
 
 class Design:
     """The additive features √P Φ of the first rows: as many as there are precisions."""

@@ -161,6 +161,56 @@ STRATUM_ROWS = 100  # chosen: and within those, the rows of each
 STRATA_EXPLAINED = 0.05  # chosen: the share of the sizes' variance that the inputs must explain,
 STRATA_DEVIANCE = 20  # chosen: and the deviance that they must gain
 
+# --- The learnt control of a run. Those calibrated were set on simulators that no report uses.
+
+LEARNING_LEAST = (50, 400)  # chosen: the scenarios and the samples that it needs
+LEARNING_SAMPLES = 2**15  # cost: those that it is fitted to
+LEARNING_FOLDS = 4  # cost
+STRIPS_PER_FOLD = 2  # chosen: with fewer, folds of whole blocks would be too unequal
+TAMED_DEVIATIONS = 2  # chosen: past this an input grows as its logarithm
+LEAST_NOISE_REMOVED = 0.02  # chosen: the share of the variance, or the control is not used
+CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0
+
+# Its linear part.
+MODULATION_LEVELS = (0.02, 0.25, 0.5, 0.8, 0.98)  # chosen: the quantiles of f̂ at the hats' peaks
+MODULATED_OWN = 32  # cost: of the simulator's own controls
+CHANNEL_DEGREE = 3  # chosen: of each channel's own polynomial
+MOST_DEGREE = 4  # chosen: of any other product of scores,
+DEGREE_COSTS = (1.0, 1.5, 2.0)  # chosen: in which a path's level, trend and bend count this much
+MOST_OWN_INPUTS = 4  # cost: for each channel
+GROUP_STDERRS = 2.5  # chosen: by which a group must pass chance
+SCREENING_PASSES = 2  # cost
+TERM_STEPS = 4  # cost: on the evidence
+TERM_DOF = 2  # chosen: of the Student-t prior within a group
+
+# Its network.
+NETWORK_INPUTS = 64  # cost: the most relevant
+NETWORK_SCORES = 160  # calibrated: on more, it learnt nothing that the linear part had not
+NETWORK_STEPS_SEEN = 32  # chosen: of a longer run it sees only the polynomials of time
+NETWORK_UNITS = 64  # calibrated: half as many left an eighth more noise
+NETWORK_START = (0.5, 0.3, 0.7)  # calibrated: the deviation of a from the inputs, f̂ and the level
+NETWORK_STEPS = 700  # cost: of Adam,
+SAMPLES_PER_STEP = 8  # cost: but no more than one for this many samples
+NETWORK_BATCH = 256  # calibrated: samples
+LEARNING_RATE = 0.02  # calibrated: half or twice this does about as well
+WARM_UP_STEPS = 20  # chosen
+ADAM_BETAS = (0.9, 0.99)  # chosen
+GROUP_LASSO = 0.003  # calibrated
+
+# --- The rounds of a run
+
+ROUND_ENDS = (0.35, 0.6, 1.0)  # calibrated: the share spent after the plain round, and each other
+FOCUS_LEAST_ROWS = 400  # chosen: a smaller run has too few plain rows to point the way
+FOCUS_PROBITS = (-3.5, 3.6, 0.125)  # cost: the start, end and step of q's knots, as Φ⁻¹(level)
+FOCUS_BLUR = 0.2  # calibrated: in probits
+FOCUS_DRAWS = 16  # cost: of the posterior
+FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the overall one
+FOCUS_DENSITIES = (0.15, 40.0)  # calibrated: the least q, which finds a missed tail; cost: the most
+FOCUS_CANDIDATES = 2**19  # cost: the outer draws of a round,
+ALWAYS_ALLOWED_DENSITY = 4.0  # cost: or this many for each of its rows
+FOCUS_CLAMPS = 4  # derived: rounds of bounding q and scaling it to a mean of 1, which near a limit
+FOCUS_GAIN = 1.3  # chosen: a round is plain unless q cuts the heads' variances by this factor
+
 # --- The pilot of a run
 
 PILOT_LEAST_BUDGET = 400  # chosen: below it, a pilot is too small to learn from

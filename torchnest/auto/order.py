@@ -35,6 +35,11 @@ def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
     return order[is_first][permutation], copies[permutation]
 
 
+def shuffled_rows(samples: Samples, seed: int) -> Tensor:
+    """A plain shuffle, for the first looks at a run, whose rows are never copies."""
+    return Stream(seed, "first look", samples.x.device).permutation(len(samples.x))
+
+
 def _key(x: Tensor, seed: int) -> Tensor:
     centre, scale = standardizer(x)
     normals = Stream(seed, "order", x.device).normal(x.shape[1])

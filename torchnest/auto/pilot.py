@@ -1,4 +1,4 @@
-"""The default method's way to spend a budget Γ: a pilot chooses m, and all its samples are kept.
+"""The start of a run with the budget Γ: a pilot chooses m, and all its samples are kept.
 
 A smooth f is best learnt from many scenarios. What no fit explains has to be seen in the averages
 themselves, which takes a larger m, up to the standard estimator's Γ^(1/3):
@@ -9,34 +9,32 @@ themselves, which takes a larger m, up to the standard estimator's Γ^(1/3):
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
-
-from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.controls import controlled_averages
+from torchnest.auto.order import shuffled_rows
 from torchnest.auto.quick import quick_residuals
 from torchnest.models.linalg import TINY
-from torchnest.samples import Averages, Samples
-from torchnest.sampling.policy import Drawn, MoreSamples, NewScenarios, Policy, fill
+from torchnest.samples import Averages, Samples, select
+from torchnest.sampling.policy import Drawn, MoreSamples, NewScenarios, Request
 
 
-def pilot(drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None]) -> Policy:
-    """``check`` refuses samples that cannot be fitted, before more of the budget is spent."""
+def pilot(
+    drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None]
+) -> Generator[Request, None, int]:
+    """Its requests, and then the m of the run. ``check`` refuses samples that cannot be fitted."""
     least, most_in_pilot = constants.PILOT_INNER
     if budget < constants.PILOT_LEAST_BUDGET:
-        yield from fill(drawn, budget, least)
-        return
+        return least
 
     # Two samples of each scenario tell the noise from the signal.
     n = round(budget**constants.PILOT_POWER)
     yield NewScenarios(n, least, expected_m=constants.PILOT_TYPICAL_INNER)
     samples = drawn.samples()
     check(samples)
-    # Many inputs need many scenarios before a fit can tell smooth from rough.
-    affordable = budget // (constants.ROWS_PER_INPUT * samples.x.shape[1])
-    most = min(budget // n, max(affordable, constants.ALWAYS_ALLOWED_INNER))
+    most = _most_inner(budget, samples.x.shape[1])
 
     # The louder the noise, the more samples it takes to see past it.
     split = _Split.of(controlled_averages(samples, seed))
@@ -46,9 +44,23 @@ def pilot(drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None]
 
     # A first fit shows how much of f is rough.
     rows = controlled_averages(drawn.samples(), seed)
-    m = min(_inner_samples(_Split.of(rows), quick_residuals(rows, seed), m, n, budget), most)
+    m = drawn.stored_inner() or min(_inner_samples(rows, m, budget, seed), most)
     yield MoreSamples(m)
-    yield from fill(drawn, budget, m)
+    return m
+
+
+def later_inner(drawn: Drawn, budget: int, seed: int) -> int:
+    """The m of the new scenarios of a run that goes on to a larger budget."""
+    samples = drawn.samples()
+    rows = controlled_averages(select(samples, shuffled_rows(samples, seed)), seed)
+    least = min(int(samples.counts.min()), constants.PILOT_INNER[0])
+    return min(_inner_samples(rows, least, budget, seed), _most_inner(budget, samples.x.shape[1]))
+
+
+def _most_inner(budget: int, d: int) -> int:
+    """Many inputs need many scenarios before a fit can tell smooth from rough."""
+    affordable = max(budget // (constants.ROWS_PER_INPUT * d), constants.ALWAYS_ALLOWED_INNER)
+    return min(budget // round(budget**constants.PILOT_POWER), affordable)
 
 
 @dataclass(frozen=True)
@@ -63,15 +75,17 @@ class _Split:
         assert rows.variance is not None  # every row of a pilot has replicates
         noise = rows.variance.mean().item()
         total = rows.y.var().item()
-        signal = total - noise / int(rows.counts[0])
+        signal = total - (rows.variance / rows.counts).mean().item()
         return cls(max(signal, constants.LEAST_SIGNAL * total, TINY), noise)
 
 
-def _inner_samples(split: _Split, residual: Tensor, m: int, n: int, budget: int) -> int:
-    """The m of the run, from the residuals of a fit to n scenarios of m samples each."""
-    excess = residual.square() - split.noise / m
+def _inner_samples(rows: Averages, m: int, budget: int, seed: int) -> int:
+    """What the residuals of a first fit ask for, which is at least ``m`` if there is any noise."""
+    split = _Split.of(rows)
+    residual = quick_residuals(rows, seed)
+    excess = residual.square() - split.noise / rows.counts[: len(residual)]
     rough = excess.mean().item()
-    stderr = excess.std().item() / n**0.5
+    stderr = excess.std().item() / len(excess) ** 0.5
     if rough <= max(constants.ROUGH_SHARE * split.signal, constants.ROUGH_STDERRS * stderr):
         return max(m, budget // constants.SMOOTH_ROWS)
     if split.noise < constants.NEGLIGIBLE_NOISE * rough:

@@ -1,10 +1,11 @@
-"""A first look at the samples, for the controls and the pilot: the fixed trials, and no search."""
+"""A first look at the samples, for the controls and the plan: the fixed trials, and no search."""
 
 from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, fit_additive
 from torchnest.auto.noise import weigh
+from torchnest.auto.posterior import Posterior
 from torchnest.auto.rank import solve
 from torchnest.auto.search import search_matern
 from torchnest.auto.sweep import Candidate, lowest
@@ -20,6 +21,12 @@ def quick_residuals(rows: Averages, seed: int) -> Tensor:
 def quick_predictions(rows: Averages, seed: int) -> Tensor:
     """The leave-one-out predictions of all rows."""
     return solve(*_tune(rows, seed), rank=None).model.loo()
+
+
+def quick_posterior(rows: Averages, seed: int) -> Posterior:
+    """The posterior at the first rank."""
+    solved = solve(*_tune(rows, seed), rank=constants.FIRST_RANK)
+    return Posterior.of(solved.model, solved.hyperparameters, rows, seed)
 
 
 def _tune(rows: Averages, seed: int) -> tuple[AdditiveFit, Tensor, Candidate]:

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads
+from torchnest._weights import probabilities
 from torchnest.inference.fit import is_mean
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.models.polynomial import Polynomial
 from torchnest.result import Diagnostics
-from torchnest.samples import Averages
+from torchnest.samples import Averages, Samples
 
 # Var E[Y | X] draws a warning if neither estimate of it is this many standard errors above 0.
 _REPLICATE_STDERRS = 2.5  # Chosen.
@@ -22,40 +23,55 @@ _SLOPE_ROWS = 256
 _SCALE_ROWS = 8192
 
 
-def diagnose(rows: Averages, model: Smoother | None, heads: Heads) -> Diagnostics:
+def diagnose(samples: Samples, rows: Averages, model: Smoother | None, heads: Heads) -> Diagnostics:
     """How the variance of the averages splits into signal and noise.
 
     Var ȳ = Var f + noise / m. Replicates measure the noise. Without them it is taken to be all
     that the leave-one-out predictions miss. The mean needs no signal, so its lack draws a warning
-    only for other ``heads``.
+    only for other ``heads``. The ``samples`` are those of the ``rows``, before any controls.
     """
     n = len(rows.y)
-    total = (rows.y - rows.y.mean()).square() * n / max(n - 1, 1)
+    shares = probabilities(rows.y, samples.likelihood_ratios)  # so that focused rows do not tilt it
+    total = (rows.y - shares @ rows.y).square() * n / max(n - 1, 1)
     signal = noise = r2 = None
     signals = []  # each an estimate of Var f, as the mean of one term for each row
     has_signal = False
     if model is not None:
         squares = (rows.y - model.loo()).square()
-        r2 = (1 - squares.mean() / total.mean()).item() if total.any() else 1.0
+        r2 = (1 - (shares @ squares) / (shares @ total)).item() if total.any() else 1.0
         signals.append(total - squares)
         has_signal = _is_plainly_positive(signals[-1], _PREDICTED_STDERRS)
-        noise = (squares * rows.counts).mean().item()
+        noise = (shares @ (squares * rows.counts)).item()
     if rows.variance is not None:
         signals.append(total - rows.variance / rows.counts)
         has_signal |= _is_plainly_positive(signals[-1], _REPLICATE_STDERRS)
-        noise = rows.variance.mean().item()
+        noise = (shares @ rows.variance).item()
 
     warnings: tuple[str, ...] = ()
     if signals:
-        signal = max(signals[-1].mean().item(), 0.0)
+        signal = max((shares @ signals[-1]).item(), 0.0)
         is_flat = n > 1 and total.any() and not has_signal
         if is_flat and not all(is_mean(head, rows.y) for head in heads.values()):
             warnings = (
                 "the samples show no signal: E[Y|X] cannot be told from a constant, so a measure "
                 "of its spread means little; raise the budget, or add controls",
             )
-    importance = {} if model is None else _importance(model, rows.names)
-    return Diagnostics(signal, noise, r2, importance, warnings)
+    importance = {} if model is None else _importance(model, rows.names, shares)
+    return Diagnostics(signal, noise, r2, importance, warnings, _removed(samples, rows, model))
+
+
+def _removed(samples: Samples, rows: Averages, model: Smoother | None) -> float | None:
+    """The share of the noise's variance that controls took out of the samples that were drawn."""
+    if samples.controls is None:
+        return None
+    raw = Averages.of(samples)
+    if raw.variance is not None and rows.variance is not None:
+        before, after = raw.variance.mean(), rows.variance.mean()
+    elif model is not None:
+        before, after = ((each.y - model.loo()).square().mean() for each in (raw, rows))
+    else:
+        return None
+    return max(1 - (after / before).item(), 0.0) if before else 0.0
 
 
 def _is_plainly_positive(terms: Tensor, stderrs: float) -> bool:
@@ -63,7 +79,9 @@ def _is_plainly_positive(terms: Tensor, stderrs: float) -> bool:
     return bool(terms.mean() > stderrs * terms.std() / len(terms) ** 0.5)
 
 
-def _importance(model: Smoother, names: tuple[str, ...] | None) -> dict[str, float]:
+def _importance(
+    model: Smoother, names: tuple[str, ...] | None, weights: Tensor
+) -> dict[str, float]:
     """Each input's share of Σ_j Var(X_j) · E[(∂f̂/∂x_j)²], largest first."""
     n, d = model.x.shape
     x = model.x[:: max(1, n // _SLOPE_ROWS)]
@@ -76,7 +94,7 @@ def _importance(model: Smoother, names: tuple[str, ...] | None) -> dict[str, flo
         if isinstance(model, Polynomial) and model.features:  # a user's, perhaps in NumPy
             return {}
         raise
-    squares = (slopes / scale).where(scale > 0, 0.0).square().mean(0)
+    squares = weights[:: max(1, n // _SLOPE_ROWS)] @ (slopes / scale).where(scale > 0, 0.0).square()
     shares = (squares / squares.sum().clamp_min(TINY)).tolist()
     pairs = zip(names or map(str, range(d)), shares, strict=True)
     return dict(sorted(pairs, key=lambda pair: -pair[1]))

@@ -17,7 +17,7 @@ from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
 from torchnest.result import Diagnostics, Trial
-from torchnest.samples import Averages, Samples
+from torchnest.samples import Averages, Samples, pooled
 
 # Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
 _PERTURBED_SCENARIOS = (2**13, 2**16)
@@ -45,7 +45,7 @@ class Fit:
 
     Attributes:
         samples: As they were given.
-        order: The rows of ``samples`` that the surfaces hold, in their order.
+        order: The rows of ``pooled`` that the surfaces hold, in their order.
         copies: How many equal rows each of those stands for, or None for one each.
         surfaces: The first has the best plain score. A head's own score may prefer another.
         choice: The index of each head's surface.
@@ -63,9 +63,14 @@ class Fit:
     times: dict[str, float]
 
     @cached_property
+    def pooled(self) -> Samples:
+        """The samples with any focused rows after them, as they were fitted."""
+        return pooled(self.samples)
+
+    @cached_property
     def input_range(self) -> tuple[Tensor, Tensor]:
         """Each input's least and greatest fitted value, kept since every prediction asks."""
-        low, high = self.samples.x.aminmax(dim=0)
+        low, high = self.pooled.x.aminmax(dim=0)
         return low, high
 
     def groups(self, heads: Heads, scenarios: Scenarios) -> Iterator[tuple[Surface, Heads]]:
@@ -107,7 +112,7 @@ class Fit:
 
     def count(self, scenarios: Scenarios) -> int:
         if scenarios.first is None:
-            return len(self.samples.x)
+            return len(self.pooled.x)
         return scenarios.blocks * len(scenarios.first)
 
     def _row_weights(self, weights: Tensor | None) -> Tensor | None:
@@ -116,16 +121,16 @@ class Fit:
             return None if self.copies is None else self.copies.double()
         if self.copies is None:
             return weights[self.order]
-        rows = torch.cat([self.samples.x, self.samples.mean[:, None]], 1)
+        rows = torch.cat([self.pooled.x, self.pooled.mean[:, None]], 1)
         _, original = rows.unique(dim=0, return_inverse=True)
         return torch.zeros_like(weights).index_add(0, original, weights)[original[self.order]]
 
     def _gradient_carrier(self) -> Tensor | None:
         """Zeros that have the gradient of ȳ, since the fit itself was made without one."""
-        y = self.samples.y
+        y = self.pooled.y
         if not (y.requires_grad and torch.is_grad_enabled()):
             return None
-        return ((y - y.detach()).sum(1) / self.samples.counts)[self.order]
+        return ((y - y.detach()).sum(1) / self.pooled.counts)[self.order]
 
 
 @torch.no_grad()

@@ -70,7 +70,7 @@ def head_warnings(
     """What is wrong with a head's estimate.
 
     ``n`` is the most scenarios that can count for it. ``fitted`` is a draw of Z at the fitted ones,
-    where the head is applied to others that have weights.
+    where the head is applied to others of a different law.
     """
     z = paired.loss[0, :_DRAWS]
     shares = probabilities(z, paired.weights)
@@ -87,7 +87,7 @@ def head_warnings(
     tail = fmean(known)
     point = head.marked_loss(found.value)
     in_tail = n * tail
-    if paired.weights is not None and 0 < tail < 1:
+    if (paired.weights is not None or fitted is not None) and 0 < tail < 1:
         in_tail = _effective_in_tail(head, point, paired, tail, fitted)
     if in_tail < (_ESTIMATED_TAIL_SCENARIOS if head.is_average else _TAIL_SCENARIOS) - _ROUNDING:
         what = "scenarios" if paired.weights is None else "effective scenarios"

@@ -59,7 +59,7 @@ def result(
         return measurements, draws
 
     found, draws = measure_over(scenarios)
-    spent = int(fit.samples.counts.sum()) * (2 if fit.samples.antithetic else 1)
+    spent = int(fit.pooled.counts.sum()) * (2 if fit.samples.antithetic else 1)
     if scenarios.first is not None and scenarios.more is not None:
         scenarios = replace(scenarios, blocks=blocks_needed(scenarios.first, found.values(), spent))
         if scenarios.blocks > 1:
@@ -71,7 +71,8 @@ def result(
     counted = min(fit.count(scenarios), len(fit.order))
     for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
         residual = surface.standard_residuals()
-        is_reweighted = scenarios.first is not None and scenarios.weights is not None
+        is_tilted = scenarios.weights is not None or fit.samples.focused is not None
+        is_reweighted = scenarios.first is not None and is_tilted
         fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
         for name, head in group.items():
             each = found[name]
@@ -85,10 +86,10 @@ def result(
             warnings += [f"{name}: {message}" for message in own]
     if scenarios.first is not None:
         warnings += reach_warnings(fit, scenarios.first, scenarios.weights, each=False)
-    warnings += hidden_roughness_warnings(fit.samples, fit.surfaces[0].standard_residuals())
+    warnings += hidden_roughness_warnings(fit.pooled, fit.surfaces[0].standard_residuals())
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
-    n = len(fit.samples.x)
+    n = len(fit.pooled.x)
     return Result(
         estimates={name: estimates[name] for name in heads},
         confidence=confidence,
@@ -101,4 +102,6 @@ def result(
         trace=fit.trace,
         diagnostics=replace(fit.diagnostics, warnings=(*fit.diagnostics.warnings, *warnings)),
         times=fit.times | {"estimate": time.perf_counter() - started},
+        spent=spent,
+        focused=n - len(fit.samples.x),
     )

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchnest._inputs import as_scenarios, as_weights
 from torchnest.inference.estimates import Measurement
 from torchnest.models.linalg import TINY
-from torchnest.samples import Samples
+from torchnest.samples import Samples, pooled
 
 # Derived: with an outer error of a third of the fit's, the total is √(1 + 1/9), 5% above the fit's.
 _OUTER_SHARE = 1 / 3
@@ -43,9 +44,16 @@ class Scenarios:
 
     @classmethod
     def of(cls, samples: Samples, x: Any, weights: Any) -> Scenarios:
-        """A user's scenarios and weights. Either may be None for those of the ``samples``."""
-        if x is None:
-            weights = samples.weights if weights is None else as_weights(weights, samples.x)
+        """A user's scenarios and weights. Either may be None for those of the ``samples``.
+
+        Weights of the fitted scenarios are those of ``samples.x``, so focused rows then get none.
+        """
+        if x is None and weights is None:
+            weights = pooled(samples).weights
+        elif x is None:
+            weights = as_weights(weights, samples.x)
+            if samples.focused is not None:
+                weights = torch.cat([weights, torch.zeros_like(samples.focused.counts)])
         else:
             x = as_scenarios(x, samples.x, samples.names)
             weights = as_weights(weights, x)

@@ -12,11 +12,11 @@ from torchnest._head import Heads
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
 from torchnest.auto.method import fit
-from torchnest.auto.pilot import pilot
+from torchnest.auto.plan import AutoPlan
 from torchnest.inference.fit import Solution
 from torchnest.methods._base import Method, normalize
 from torchnest.samples import Samples
-from torchnest.sampling.policy import Drawn, Policy
+from torchnest.sampling.policy import Drawn, Plan
 
 # Cost: what a fit holds at once, beside two copies of x.
 _NUMBERS_PER_ROW = 40
@@ -32,32 +32,37 @@ class Auto(Method):
         rank: The number of centres of the Matérn part; n is the exact solve. By default it grows
             until the tails of the fit settle.
         controls: Whether ``run`` uses the simulator's control variates.
-        fresh_scenarios: Whether ``run`` applies the heads over new outer draws.
+        fresh_scenarios: Whether ``run`` applies the heads over new outer draws. Without them it
+            draws no scenario that it does not simulate, and so cannot ``focus``.
+        learn_controls: Whether ``run`` learns a control variate from the random numbers that the
+            simulator draws.
+        focus: Whether ``run`` spends most of its budget on the scenarios that matter to the heads.
 
     Example:
-        >>> Auto(fresh_scenarios=False)
-        Auto(trials=8, rank=None, controls=True, fresh_scenarios=False)
+        >>> Auto(focus=False).learn_controls
+        True
     """
 
     trials: int = 8
     rank: int | None = None
     controls: bool = True
     fresh_scenarios: bool = True
+    learn_controls: bool = True
+    focus: bool = True
 
     name: ClassVar[str] = "auto"
     _least_rows: ClassVar[int] = constants.LEAST_ROWS
 
     def __post_init__(self) -> None:
         normalize(self, integer, "trials", "rank")
-        normalize(self, lambda _, flag: bool(flag), "controls", "fresh_scenarios")
+        flags = "controls", "fresh_scenarios", "learn_controls", "focus"
+        normalize(self, lambda _, flag: bool(flag), *flags)
 
     def default_inner(self, budget: int) -> None:
         return None
 
-    def sampling_policy(self, drawn: Drawn, budget: int, m: int | None, seed: int) -> Policy:
-        if m is None:
-            return pilot(drawn, budget, seed, self._check_samples)
-        return super().sampling_policy(drawn, budget, m, seed)
+    def plan(self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None) -> Plan:
+        return AutoPlan(drawn, m, seed, heads, self.learn_controls, self._check_samples)
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         if 0 < (spread := samples.mean.max() - samples.mean.min()) < LEAST_SCALE:

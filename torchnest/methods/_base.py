@@ -14,8 +14,8 @@ from torchnest._head import Heads
 from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
 from torchnest.inference.sample_checks import sample_warnings
-from torchnest.samples import Samples
-from torchnest.sampling.policy import Drawn, Policy, fill
+from torchnest.samples import Samples, pooled, select
+from torchnest.sampling.policy import Drawn, EvenPlan, Plan
 
 _INNER = 5  # Chosen: among the values of m that did best for Wang, Wang and Zhang.
 _NUMBERS_PER_SAMPLE = 6  # Cost: a sample is in its block, in the table, and in working copies.
@@ -27,6 +27,8 @@ class Method:
     name: ClassVar[str]
     controls: bool = False  # whether a run asks the simulator for its controls
     fresh_scenarios: bool = False  # whether a run applies the heads over new outer draws
+    learn_controls: bool = False  # whether a run records the simulator's shocks
+    focus: bool = False  # whether a run chooses its scenarios among many outer draws
     _least_rows: ClassVar[int] = 2
 
     def default_inner(self, budget: int) -> int | None:
@@ -45,28 +47,30 @@ class Method:
         if m:
             self._check_size(budget // m, 1, device)
 
-    def sampling_policy(self, drawn: Drawn, budget: int, m: int | None, seed: int) -> Policy:
-        """What a run draws. ``m`` is the user's, or else ``default_inner``."""
+    def plan(self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None) -> Plan:
+        """What a run draws. ``m`` is the user's or ``default_inner``; ``heads`` are to focus on."""
         assert m is not None
-        return fill(drawn, budget, m)
+        return EvenPlan(drawn, m)
 
-    def fit(self, samples: Samples, heads: Heads, seed: int) -> tuple[Fit, list[Warning]]:
+    def fit(self, given: Samples, heads: Heads, seed: int) -> tuple[Fit, list[Warning]]:
         """The fit, and the warnings that its diagnostics list."""
+        samples = pooled(given)
         self._check_samples(samples)
         started = time.perf_counter()
         solution = self._solve(samples, heads, seed)
         model = solution.surfaces[0].model
-        diagnostics = diagnose(solution.rows, model, heads)
+        as_given = torch.arange(len(samples.x), device=samples.x.device)
+        order = as_given if solution.order is None else solution.order
+        diagnostics = diagnose(select(samples, order), solution.rows, model, heads)
         warnings: list[Warning] = [
             *map(DataWarning, sample_warnings(samples, solution.rows, model)),
             *map(DataWarning, diagnostics.warnings),
             *map(TuningWarning, solution.warnings),
         ]
-        as_given = torch.arange(len(samples.x), device=samples.x.device)
         other_time = time.perf_counter() - started - sum(solution.times.values())
         fit = Fit(
-            samples,
-            order=as_given if solution.order is None else solution.order,
+            given,
+            order=order,
             copies=solution.copies,
             surfaces=solution.surfaces,
             choice=solution.choice,

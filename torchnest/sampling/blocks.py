@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import closing
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +10,7 @@ from torch import Tensor, nn
 from torchnest import _random
 from torchnest._inputs import as_matrix, as_tensor
 from torchnest.samples import Samples, as_samples
-from torchnest.sampling.checkpoint import Checkpoint
-from torchnest.sampling.executors import run_tasks
-from torchnest.sampling.policy import MoreSamples, NewScenarios, Policy, Request
+from torchnest.shocks.recorder import Recorder
 from torchnest.simulators import Simulator
 
 # Cost: enough blocks to share out, each large enough to vectorise. They are part of what a seed
@@ -24,8 +18,10 @@ from torchnest.simulators import Simulator
 _BLOCKS = 32
 _BLOCK_RANGE = (16, 8192)
 
-_FRESH_BLOCK = 2**14  # Cost: scenarios in a block that has no inner samples,
-_FRESH_BLOCKS_AT_ONCE = 4  # and such blocks in memory.
+
+class Block(NamedTuple):
+    samples: Samples
+    shocks: dict[str, Tensor]  # the tables of ``shocks/tables.py``, each (n, m, rows, channels)
 
 
 def default_block(budget: int) -> int:
@@ -61,12 +57,26 @@ def draw_scenarios(simulator: Simulator, n: int, seed: int, device: torch.device
 
 @torch.no_grad()
 def draw_block(
-    simulator: Any, rows: int | Tensor, m: int, controls: bool, seed: int, device: torch.device
-) -> Samples:
-    """m inner samples for the given scenarios, or for that many new ones."""
+    simulator: Any,
+    rows: int | Tensor,
+    m: int,
+    controls: bool,
+    seed: int,
+    device: torch.device,
+    width: int = 0,
+) -> Block:
+    """m inner samples for the given scenarios, or for that many new ones.
+
+    Their shocks are recorded if their tables may have any ``width``.
+    """
     generator = _random.generator(seed, device)
     x = _outer(simulator, rows, generator) if isinstance(rows, int) else rows
-    return inner_samples(simulator, x, m, controls, generator)
+    if not width:
+        return Block(inner_samples(simulator, x, m, controls, generator), {})
+    with Recorder(generator, len(x), m, _random.derive(seed, "recorder")) as recorder:
+        samples = inner_samples(simulator, x, m, controls, generator)
+    tables = recorder.tables(width).items()
+    return Block(samples, {k: torch.as_tensor(table, device=device) for k, table in tables})
 
 
 def inner_samples(
@@ -89,128 +99,3 @@ def inner_samples(
         return as_samples(x, y, pair[1])
     except ValueError as error:
         raise ValueError(f"in a block from {name}, {error}") from None
-
-
-@dataclass(frozen=True)
-class _Job:
-    """One block to draw: m inner samples for a strip that has ``depth`` already."""
-
-    strip: int
-    depth: int
-    rows: int | Tensor  # the strip's scenarios, or how many to draw
-    m: int
-
-    @property
-    def name(self) -> str:
-        n = self.rows if isinstance(self.rows, int) else len(self.rows)
-        return f"{self.strip}-{self.depth}-{n}x{self.m}"
-
-
-class Sampler:
-    """Grows a table of samples: by new scenarios, or by more inner samples of the old ones.
-
-    A strip is a run of scenarios, and a block is about ``block`` inner samples for one strip.
-    """
-
-    def __init__(
-        self,
-        simulator: Simulator,
-        *,
-        controls: bool,
-        block: int,
-        seed: int,
-        device: torch.device,
-        executor: Any,
-        checkpoint: Checkpoint | None,
-    ) -> None:
-        self._simulator = simulator
-        self._controls = controls
-        self._block = block
-        self._seed = seed
-        self._device = device
-        self._executor = executor
-        self._checkpoint = checkpoint
-        self._strips: dict[int, list[Samples]] = {}
-
-    @property
-    def spent(self) -> int:
-        return sum(block.y.numel() for strip in self._strips.values() for block in strip)
-
-    def spend(self, policy: Policy) -> None:
-        """The one loop of a run: draw what the policy asks for, until it asks for no more."""
-        for request in policy:
-            self._draw(self._jobs(request))
-
-    def _jobs(self, request: Request) -> Iterator[_Job]:
-        match request:
-            case NewScenarios(n, m, expected_m):
-                rows = max(self._block // expected_m, 1)
-                for strip, start in enumerate(range(0, n, rows), len(self._strips)):
-                    yield _Job(strip, 0, min(rows, n - start), m)
-            case MoreSamples(m):
-                for strip, blocks in sorted(self._strips.items()):
-                    if (depth := _depth(blocks)) < m:
-                        yield _Job(strip, depth, blocks[0].x, m - depth)
-
-    def _draw(self, jobs: Iterable[_Job]) -> None:
-        """Read the blocks that the checkpoint has, and simulate the others."""
-        missing = []
-        tasks = []
-        for job in jobs:
-            seed = _random.derive(self._seed, "block", job.strip, job.depth)
-            task = (self._simulator, job.rows, job.m, self._controls, seed, self._device)
-            replay = partial(draw_block, *task)
-            if self._checkpoint and (block := self._checkpoint.read(job.name, replay)):
-                self._keep(job.strip, block)
-            else:
-                missing.append(job)
-                tasks.append(task)
-        with closing(run_tasks(draw_block, tasks, self._executor, "simulating")) as finished:
-            for k, block in finished:
-                self._keep(missing[k].strip, block)
-                if self._checkpoint:
-                    self._checkpoint.write(missing[k].name, block)
-
-    def _keep(self, strip: int, block: Samples) -> None:
-        first = next(iter(self._strips.values()), [block])[0]
-        if _widths(block) != _widths(first):
-            raise ValueError(
-                "the simulator must always return the same number of inputs and controls, "
-                f"but gave {_widths(first)} and then {_widths(block)}"
-            )
-        self._strips.setdefault(strip, []).append(block)
-
-    def samples(self) -> Samples:
-        """All that has been drawn so far."""
-        strips = [self._strips[k] for k in sorted(self._strips)]
-        depths = [_depth(strip) for strip in strips]
-
-        def table(field: str) -> Tensor:
-            rows = [torch.cat([getattr(block, field) for block in strip], 1) for strip in strips]
-            gaps = [(0, 0) * (row.ndim - 2) + (0, max(depths) - row.shape[1]) for row in rows]
-            return torch.cat(list(map(nn.functional.pad, rows, gaps)))
-
-        x = torch.cat([strip[0].x for strip in strips])
-        counts = torch.cat(
-            [x.new_full((len(s[0].x),), m) for s, m in zip(strips, depths, strict=True)]
-        )
-        return Samples(x, table("y"), table("controls") if self._controls else None, counts)
-
-    def fresh_scenarios(self, first: int, blocks: int) -> Iterator[Tensor]:
-        """Blocks of scenarios with no inner samples, a few at a time to bound the memory."""
-        seeds = [_random.derive(self._seed, "fresh", k) for k in range(first, first + blocks)]
-        for start in range(0, blocks, _FRESH_BLOCKS_AT_ONCE):
-            tasks = [
-                (self._simulator, _FRESH_BLOCK, seed, self._device)
-                for seed in seeds[start : start + _FRESH_BLOCKS_AT_ONCE]
-            ]
-            drawn = dict(run_tasks(draw_scenarios, tasks, self._executor, "drawing scenarios"))
-            yield from (drawn[k] for k in range(len(tasks)))
-
-
-def _depth(strip: list[Samples]) -> int:
-    return sum(block.y.shape[1] for block in strip)
-
-
-def _widths(block: Samples) -> tuple[int, int]:
-    return block.x.shape[1], 0 if block.controls is None else block.controls.shape[2]

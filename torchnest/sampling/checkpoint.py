@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,20 +13,25 @@ import torch
 from torch import Tensor, nn
 
 from torchnest import _files, _random
-from torchnest.samples import Samples, as_samples
+from torchnest.samples import as_samples
+from torchnest.sampling.blocks import Block
 
 _KIND = "torchnest checkpoint"
-_VERSION = 1
+_VERSION = 2
 _METHODS = "outer", "inner", "inner_with_controls"
+_LATER_SETTINGS = "antithetic", "tolerance", "focus"  # which a folder of version 1 may lack
+_BLOCK_NAME = re.compile(r"\d+-(?P<depth>\d+)-\d+x(?P<m>\d+)")
 _REMEDY = "repeat the original call, or use another folder"
 _DIGEST_DEPTH = 4  # how far into an attribute's own attributes a change is seen
 _ROUNDING = 1e-9  # the share by which a block that is drawn again may differ
 
 
 class Checkpoint:
-    """``settings.pt`` says what run this is, and each ``block-*.pt`` holds one block.
+    """``settings.pt`` says what run this is, and each other file holds a block or a decision.
 
-    Without a ``seed``, a run takes the one in the folder.
+    Attributes:
+        seed: That of the run. Without one, it takes the folder's.
+        is_focused: Whether the run that made the folder was to ``focus`` its scenarios.
     """
 
     def __init__(
@@ -35,6 +41,7 @@ class Checkpoint:
         seed: int | None,
         device: torch.device,
         settings: dict[str, Any],
+        focus: bool,
     ) -> None:
         self._folder = Path(folder)
         self._simulator = simulator
@@ -50,12 +57,16 @@ class Checkpoint:
                 )
             self._store(
                 {
-                    "settings": settings | {"seed": _random.resolve(seed)},
+                    "settings": settings | {"seed": _random.resolve(seed), "focus": focus},
                     "simulator": self._attributes,
                 }
             )
         self._stored = _files.read(self._path, _KIND, _VERSION)
-        before = {"antithetic": False} | self._stored["settings"]  # which earlier folders lack
+        before = dict.fromkeys(_LATER_SETTINGS, False) | self._stored["settings"]
+        self.is_focused: bool = before["focus"]
+        self._unread = {
+            path.stem.removeprefix("block-") for path in self._folder.glob("block-*.pt")
+        }
         self.seed: int = before["seed"] if seed is None else seed
         for name, value in (settings | {"seed": self.seed}).items():
             if before[name] != value:
@@ -70,8 +81,9 @@ class Checkpoint:
             self._changed = []
             self._store(self._stored)
 
-    def read(self, name: str, replay: Callable[[], Samples]) -> Samples | None:
+    def read(self, name: str, replay: Callable[[], Block]) -> Block | None:
         """A stored block. If the simulator looks different, it must first draw that block again."""
+        self._unread.discard(name)
         try:
             stored = _files.read(self._folder / f"block-{name}.pt", _KIND, _VERSION)
         except (FileNotFoundError, _files.DamagedFileError):
@@ -80,15 +92,31 @@ class Checkpoint:
             return None
         block = as_samples(stored["x"], stored["y"], stored["controls"], device=self._device)
         if self._changed:
-            again = replay()
+            again = replay().samples
             pairs = (again.x, block.x), (again.y, block.y)
             if not all(a.shape == b.shape and a.allclose(b, _ROUNDING, 0) for a, b in pairs):
                 raise self._other_simulator()
             self._changed = []
-        return block
+        return Block(block, self._on_device(stored.get("shocks", {})))
 
-    def write(self, name: str, block: Samples) -> None:
-        content = {"x": block.x, "y": block.y, "controls": block.controls}
+    def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+        """A decision as it was first made."""
+        path = self._folder / f"round-{name}.pt"
+        try:
+            return self._on_device(_files.read(path, _KIND, _VERSION)["decision"])
+        except (FileNotFoundError, _files.DamagedFileError):
+            decision = decide()
+        _files.write(path, _KIND, _VERSION, {"decision": decision})
+        return decision
+
+    def next_inner(self) -> int | None:
+        """The fewest inner samples to which a block that has not been read brings its scenarios."""
+        names = filter(None, map(_BLOCK_NAME.match, self._unread))
+        return min((int(name["depth"]) + int(name["m"]) for name in names), default=None)
+
+    def write(self, name: str, block: Block) -> None:
+        samples, shocks = block
+        content = {"x": samples.x, "y": samples.y, "controls": samples.controls, "shocks": shocks}
         _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
         # An attribute that moves during a run, such as a count of calls, is not a setting.
         now = _attributes(self._simulator)
@@ -96,6 +124,9 @@ class Checkpoint:
         if moved := [name for name in known if now.get(name) != self._attributes.get(name)]:
             self._stored["simulator"] = {k: v for k, v in known.items() if k not in moved}
             self._store(self._stored)
+
+    def _on_device(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {name: tensor.to(self._device) for name, tensor in tensors.items()}
 
     def _store(self, content: dict[str, Any]) -> None:
         _files.write(self._path, _KIND, _VERSION, content)

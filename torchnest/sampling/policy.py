@@ -2,16 +2,19 @@
 
 A policy is a generator of requests. ``Sampler.spend`` fills each before it asks for the next, so a
 policy can look at all that has been drawn, or fit it, between two of them. Given the same samples
-it must make the same requests: that is how a checkpoint resumes.
+it must make the same requests, or ``remember`` them: that is how a checkpoint resumes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from torch import Tensor
+
 from torchnest.samples import Samples
+from torchnest.sampling.recorded import Recorded
 
 
 @dataclass(frozen=True)
@@ -24,23 +27,74 @@ class NewScenarios:
 
 
 @dataclass(frozen=True)
+class GivenScenarios:
+    """Draw m inner samples for each of these scenarios."""
+
+    x: Tensor
+    m: int
+
+
+@dataclass(frozen=True)
 class MoreSamples:
     """Bring every scenario up to m inner samples."""
 
     m: int
 
 
-Request = NewScenarios | MoreSamples
+Request = NewScenarios | GivenScenarios | MoreSamples
 Policy = Iterator[Request]
 
 
 class Drawn(Protocol):
-    """What a policy may look at."""
+    """What a policy may look at. ``Sampler`` says what each is."""
 
     @property
     def spent(self) -> int: ...
 
+    @property
+    def rows(self) -> int: ...
+
     def samples(self) -> Samples: ...
+
+    def origins(self) -> Tensor: ...
+
+    def recorded(self) -> list[Recorded]: ...
+
+    def candidates(self) -> Iterator[Tensor]: ...
+
+    def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]: ...
+
+    def stored_inner(self) -> int | None: ...
+
+
+class Plan(Protocol):
+    """A method's way to spend a budget."""
+
+    def requests(self, budget: int) -> Policy:
+        """What to draw until ``budget`` is spent in all. A larger one may follow."""
+
+    def samples(self) -> Samples:
+        """All that has been drawn, even in the middle of a request."""
+
+    def finish(self) -> tuple[Samples, tuple[str, ...]]:
+        """The samples to fit once the requests are filled, and any notes for the result."""
+
+
+@dataclass(frozen=True)
+class EvenPlan(Plan):
+    """Plain scenarios, with m inner samples each."""
+
+    drawn: Drawn
+    m: int
+
+    def requests(self, budget: int) -> Policy:
+        return fill(self.drawn, budget, self.m)
+
+    def samples(self) -> Samples:
+        return self.drawn.samples()
+
+    def finish(self) -> tuple[Samples, tuple[str, ...]]:
+        return self.samples(), ()
 
 
 def fill(drawn: Drawn, budget: int, m: int) -> Policy:

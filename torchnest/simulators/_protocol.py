@@ -5,6 +5,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
+from torchnest.shocks.recorder import recorded_rng
+
 
 @runtime_checkable
 class Simulator(Protocol):
@@ -43,4 +45,4 @@ def numpy_rng(generator: torch.Generator) -> np.random.Generator:
         (4, 2)
     """
     words = torch.randint(2**62, (2,), generator=generator, device=generator.device)
-    return np.random.default_rng(words.tolist())
+    return recorded_rng(generator, np.random.default_rng(words.tolist()))

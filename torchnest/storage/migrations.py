@@ -149,10 +149,25 @@ def _state_4(state: Content) -> Content:
     return state | {"fit": fit | {"surfaces": surfaces}}
 
 
+def _state_5(state: Content) -> Content:
+    """Samples gain what a run learns and focuses, and diagnostics what it says of that."""
+    if (fit := state["fit"]) is None:
+        return state
+    samples = fit["samples"] | dict.fromkeys(["learned", "focused", "likelihood_ratios"])
+    diagnostics = fit["diagnostics"] | {"noise_removed": None, "notes": ()}
+    return state | {"fit": fit | {"samples": samples, "diagnostics": diagnostics}}
+
+
+def _file_5(file: Content) -> Content:
+    if file["method"]["kind"] != "auto":
+        return file
+    return file | {"method": file["method"] | {"learn_controls": True, "focus": True}}
+
+
 # By the version that they read. A file's state has a version of its own, and is left to STATE.
 Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4}
-FILE: Migrations = {1: _file_2, 2: dict, 3: dict}
+STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4, 4: _state_5}
+FILE: Migrations = {1: _file_2, 2: dict, 3: dict, 4: _file_5}
 
 
 def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:

@@ -28,7 +28,7 @@ from torchnest.models.ridge import KernelRidge
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 
-VERSION = 4
+VERSION = 5
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
 
 
@@ -53,15 +53,19 @@ _KINDS = {
     "var": _Kind(heads.VaR, "level"),
     "cvar": _Kind(heads.CVaR, "level"),
     # Methods
-    "auto": _Kind(methods.Auto, "trials rank controls fresh_scenarios"),
+    "auto": _Kind(methods.Auto, "trials rank controls fresh_scenarios learn_controls focus"),
     "krr": _Kind(methods.KRR, "nu lengthscale regularization objective folds trials"),
     "regression": _Kind(methods.Regression, "order", function="features"),
     "standard": _Kind(methods.Standard),
     # Any fit
     "fit": _Kind(Fit, "samples order copies surfaces choice method seed trace diagnostics times"),
-    "samples": _Kind(Samples, "x y controls counts names weights antithetic"),
+    "samples": _Kind(
+        Samples, "x y controls counts names weights antithetic learned focused likelihood_ratios"
+    ),
     "trial": _Kind(Trial, "parameters scores"),
-    "diagnostics": _Kind(Diagnostics, "signal_variance noise_variance loo_r2 importance warnings"),
+    "diagnostics": _Kind(
+        Diagnostics, "signal_variance noise_variance loo_r2 importance warnings noise_removed notes"
+    ),
     "surface": _Kind(Surface, "y model hyperparameters"),
     # The models that are solved again when they are read
     "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale regularization"),

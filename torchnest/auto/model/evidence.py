@@ -95,15 +95,15 @@ def _step(moments: Moments, layout: Layout, old: Variances) -> Variances:
     gamma = (1 - root.square().sum(1) / prior).clamp_min(_LEAST_GAMMA)
     size = mean.square() / prior
 
-    part_dof = _sums(gamma, layout.part, len(Part))
-    growth = (_sums(size, layout.part, len(Part)) + constants.VARIANCE_PRIOR) / part_dof
+    part_dof = group_sums(gamma, layout.part, len(Part))
+    growth = (group_sums(size, layout.part, len(Part)) + constants.VARIANCE_PRIOR) / part_dof
     growth = growth.where(part_dof > 0, 1.0).clamp(*constants.VARIANCE_STEP)
     parts = (old.parts * growth).clamp(*_VARIANCE_RANGE)
     parts[Part.LEVEL] = constants.LEVEL_VARIANCE
 
     groups = len(old.relevance)
-    input_size = _sums(size / growth[layout.part], layout.input, groups) * old.relevance
-    input_dof = _sums(gamma, layout.input, groups)
+    input_size = group_sums(size / growth[layout.part], layout.input, groups) * old.relevance
+    input_dof = group_sums(gamma, layout.input, groups)
     relevance = (input_size + constants.RELEVANCE_DOF) / (input_dof + constants.RELEVANCE_DOF)
     relevance[-1] = 1.0
     if groups > 1:  # only the products τ ω matter, so give ω the scale that its prior likes best
@@ -116,5 +116,5 @@ def _step(moments: Moments, layout: Layout, old: Variances) -> Variances:
     return Variances(parts, relevance, (squares / residual_dof).clamp_min(LEAST_NOISE))
 
 
-def _sums(values: Tensor, group: Tensor, groups: int) -> Tensor:
+def group_sums(values: Tensor, group: Tensor, groups: int) -> Tensor:
     return values.new_zeros(groups).index_put_((group,), values, accumulate=True)

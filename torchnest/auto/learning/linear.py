@@ -1,0 +1,93 @@
+"""A ridge regression on groups of terms, for each fold from the others.
+
+A group enters if the residuals show it: with t_k = Σ r c_k / √Σ r² c_k² for each of its p terms,
+Σ t_k² must pass what χ² with p degrees of freedom would give. The variances are then those of the
+most evidence, as in ``model/evidence.py``: one for each group, times a relevance for each term.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.learning.batch import Batch, pooling, whitened
+from torchnest.auto.model.evidence import Moments, group_sums
+from torchnest.models.linalg import TINY, gram
+
+_LEAST_NOISE = 1e-7  # as a share of the target's variance: the rounding of float32
+_LEAST_SIZE = 1e-30
+_LEAST_GAMMA = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    coefficients: Tensor  # (folds, terms)
+
+    @classmethod
+    def of(cls, groups: list[Tensor], batch: Batch) -> Linear:
+        terms = torch.cat(groups, -1)
+        size = torch.linalg.vector_norm(terms, dim=(0, 1), dtype=torch.float64)
+        inverse_size = size.reciprocal().where(size > _LEAST_SIZE, 0.0).float()
+        terms *= inverse_size
+        group = batch.fold.new_tensor([k for k, each in enumerate(groups) for _ in each[0, 0]])
+        folds = (batch.fold != fold for fold in range(constants.LEARNING_FOLDS))
+        fits = [_fit(terms[rows], batch.target[rows], group) for rows in folds]
+        return cls(torch.stack(fits) * inverse_size)
+
+    def __call__(self, groups: list[Tensor], batch: Batch) -> Tensor:
+        """Each sample's value by its own fold's fit, ``(k, w)``."""
+        return of_own_fold((torch.cat(groups, -1) @ self.coefficients.T).movedim(-1, 0), batch)
+
+
+def of_own_fold(values: Tensor, batch: Batch) -> Tensor:
+    """From ``(folds, k, w)`` to ``(k, w)``."""
+    return values[batch.fold, torch.arange(len(batch.fold), device=values.device)]
+
+
+def _fit(terms: Tensor, target: Tensor, group: Tensor) -> Tensor:
+    sizes = group.bincount()
+    chance = sizes + constants.GROUP_STDERRS * (2 * sizes).sqrt()
+    squares = terms.flatten(0, 1).square()
+    has_entered = torch.zeros_like(sizes, dtype=torch.bool)
+    coefficients = terms.new_zeros(len(group))
+
+    # The second pass sees the groups that the noise of the first hid.
+    for _ in range(constants.SCREENING_PASSES):
+        residual = target - terms @ coefficients
+        share = pooling(residual)
+        score = whitened(whitened(residual, share), share).flatten()
+        t = (score @ terms.flatten(0, 1)) / (score.square() @ squares).sqrt()
+        has_entered |= group_sums(t.nan_to_num(0, 0, 0).square(), group, len(sizes)) > chance
+        kept = has_entered[group] & (t != 0) & t.isfinite()
+        if not kept.any():
+            break
+        design = whitened(terms[..., kept], share).flatten(0, 1)
+        y = whitened(target, share).flatten()
+        count = round(len(y) - share.item() * len(target))
+        moments = Moments(gram(design).double(), (y @ design).double(), (y @ y).double(), count)
+        coefficients = torch.zeros_like(coefficients)
+        coefficients[kept] = _ridge(moments, group[kept].unique(return_inverse=True)[1]).float()
+    return coefficients
+
+
+def _ridge(moments: Moments, group: Tensor) -> Tensor:
+    sizes = group.bincount()
+    alone = moments.cross / moments.gram.diagonal().clamp_min(TINY)
+    variance = group_sums(alone.square(), group, len(sizes)) / sizes
+    relevance = torch.ones_like(alone)
+    least_noise = _LEAST_NOISE * moments.total / moments.n
+    noise = constants.START_NOISE * moments.total / moments.n
+    dof = constants.TERM_DOF
+    for _ in range(constants.TERM_STEPS):
+        prior = variance[group] * relevance + _LEAST_SIZE
+        mean, root = moments.solve(prior, noise)
+        gamma = (1 - root.square().sum(1) / prior).clamp_min(_LEAST_GAMMA)
+        variance = group_sums(mean.square() / relevance, group, len(sizes))
+        variance = variance / group_sums(gamma, group, len(sizes)) + _LEAST_SIZE
+        relevance = (dof + mean.square() / variance[group]) / (dof + gamma)
+        squares = moments.total - mean @ (2 * moments.cross - moments.gram @ mean)
+        noise = (squares / (moments.n - gamma.sum()).clamp_min(1)).maximum(least_noise)
+    return mean

@@ -1,0 +1,173 @@
+"""Sees what a simulator draws from its generator, and changes none of it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from types import FrameType
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchnest.shocks import laws
+from torchnest.shocks.layout import whole
+from torchnest.shocks.sites import Site
+from torchnest.shocks.tables import Tables, tabulate
+
+_HELD = 2**24  # Cost: a site that holds more draws sums its steps,
+_LEAST_STEPS = 8  # as long as this many are left;
+_MOST_HELD = 2**26  # and if it cannot, it is given up at this many draws.
+_CALLS_PER_SAMPLE = 100  # Cost: past these, a simulator that draws one number at a time is left be.
+_LEAST_CALLS = 2**14
+_MOST_SITES = 256
+
+_ACTIVE: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
+
+
+class Recorder(TorchFunctionMode):
+    """A context within which the draws from ``generator``, for n × m samples, are recorded.
+
+    Recording stops for good if a generator is not as its last call left it: one that was reseeded
+    or rewound repeats its draws, which are then not independent.
+
+    Args:
+        generator: The one that ``inner`` is given.
+        n: The scenarios of the block.
+        m: The inner samples of each.
+        seed: Of the recorder's own random numbers.
+    """
+
+    def __init__(self, generator: torch.Generator, n: int, m: int, seed: int) -> None:
+        super().__init__()
+        self.generator = generator
+        self.is_recording = True
+        self._n = n
+        self._m = m
+        self._rng = np.random.default_rng(seed)
+        self._calls_left = max(_CALLS_PER_SAMPLE * n * m, _LEAST_CALLS)
+        self._state = generator.get_state()
+        self._sites: dict[tuple[Any, ...], Site | None] = {}
+
+    def __enter__(self) -> Self:
+        self._token = _ACTIVE.set(self)
+        self._root = sys._getframe(1)  # noqa: SLF001 (inspect's version is far slower)
+        return super().__enter__()
+
+    def __exit__(self, *details: Any) -> None:
+        super().__exit__(*details)
+        _ACTIVE.reset(self._token)
+        self.is_recording = False
+        del self._root
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if kwargs.get("generator", args[-1] if args else None) is not self.generator:
+            return func(*args, **kwargs)
+        self.is_recording &= self.generator.get_state().equal(self._state)
+        result = self.call(laws.TORCH.get(func.__name__), func, args, kwargs)
+        self._state = self.generator.get_state()
+        return result
+
+    def call(self, law: Any, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """``func(*args, **kwargs)``, whose draws are kept if it has an entry of ``laws``."""
+        if law is None or not self.is_recording:
+            return func(*args, **kwargs)
+        try:
+            name, *arguments = law(*args, **kwargs)
+            arguments = [_copy(each) for each in arguments]  # before a draw can overwrite them
+        except Exception:  # arguments that we do not know, or that the call itself will refuse
+            return func(*args, **kwargs)
+        result = func(*args, **kwargs)
+        try:
+            self._keep(name, _copy(result), arguments)
+        except Exception:  # as under vmap; nothing of ours may fail a simulation
+            self._stop()
+        return result
+
+    def tables(self, width: int) -> Tables:
+        """What was recorded, with at most ``width`` numbers of a sample in each table."""
+        return tabulate([site for site in self._sites.values() if site], self._n, self._m, width)
+
+    def _keep(self, law: str, values: np.ndarray, arguments: list[np.ndarray]) -> None:
+        if values.dtype.kind == "c" or values.dtype == np.float16:
+            return
+        key = (law, *self._place())
+        if key not in self._sites:
+            self._sites[key] = Site(law, self._rng)
+        if site := self._sites[key]:
+            site.add(values, arguments)
+            if site.size > _HELD and not self._shrink(site):
+                self._sites[key] = None
+        self._calls_left -= 1
+        if not self._calls_left or len(self._sites) > _MOST_SITES:
+            self._stop()
+
+    def _shrink(self, site: Site) -> bool:
+        """Whether a large site can be kept. One call is no larger than the simulator's own."""
+        if whole(site.shapes[0], 1, self._n, self._m) and len(set(site.shapes)) == 1:
+            return len(site.shapes) <= _LEAST_STEPS or site.merge()
+        return site.size <= _MOST_HELD
+
+    def _stop(self) -> None:
+        self.is_recording = False
+        self._sites.clear()
+
+    def _place(self) -> list[Any]:
+        """Where in the simulator's code we are, through any functions that it calls."""
+        place: list[Any] = []
+        frame: FrameType | None = sys._getframe(2)  # noqa: SLF001
+        while frame is not None and frame is not self._root:
+            place += frame.f_code.co_name, frame.f_lasti
+            frame = frame.f_back
+        return place
+
+
+def _copy(value: Any) -> np.ndarray:
+    return np.array(value.numpy(force=True) if isinstance(value, Tensor) else value)
+
+
+class _RecordedRng(np.random.Generator):
+    """A NumPy generator whose calls go through a recorder. Its copies and children are plain."""
+
+    recorder: Recorder | None = None
+    state: Any = None
+
+
+def _through_recorder(name: str) -> Callable[..., Any]:
+    method = getattr(np.random.Generator, name)
+    law = laws.NUMPY.get(name)
+
+    @wraps(method)
+    def recorded(self: _RecordedRng, *args: Any, **kwargs: Any) -> Any:
+        recorder = self.recorder
+        if recorder is None or not recorder.is_recording:
+            return method(self, *args, **kwargs)
+        recorder.is_recording = self.bit_generator.state == self.state
+        result = recorder.call(law, method.__get__(self), args, kwargs)
+        self.state = self.bit_generator.state
+        return result
+
+    return recorded
+
+
+for _name in dir(np.random.Generator):
+    if not _name.startswith("_") and callable(getattr(np.random.Generator, _name)):
+        setattr(_RecordedRng, _name, _through_recorder(_name))
+
+
+def recorded_rng(generator: torch.Generator, rng: np.random.Generator) -> np.random.Generator:
+    """``rng``, which was seeded from ``generator``, and is recorded whenever that is."""
+    recorder = _ACTIVE.get()
+    if recorder is None or recorder.generator is not generator:
+        return rng
+    recorded = _RecordedRng(rng.bit_generator)
+    recorded.recorder = recorder
+    recorded.state = rng.bit_generator.state
+    return recorded

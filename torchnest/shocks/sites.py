@@ -1,0 +1,94 @@
+"""The draws of one line of a simulator's code, in one block."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torchnest.shocks.laws import COUNTS, Standardized, standardize
+from torchnest.shocks.layout import Shape
+
+_BATCH = 2**12  # Cost: small calls are standardised together, this many draws at a time.
+
+
+class Site:
+    """Its calls' ``shapes``, and their draws end to end.
+
+    Attributes:
+        merged: How many calls each of the ``shapes`` stands for, once ``merge`` has summed some.
+        size: The draws that it holds.
+    """
+
+    def __init__(self, law: str, rng: np.random.Generator) -> None:
+        self.law = law
+        self.shapes: list[Shape] = []
+        self.merged: list[int] = []
+        self.size = 0
+        self._rng = rng
+        self._waiting: list[list[np.ndarray]] = []
+        self._waiting_size = 0
+        self._done: list[Standardized] = []
+        self._counts: list[np.ndarray] = []
+
+    def add(self, values: np.ndarray, arguments: list[np.ndarray]) -> None:
+        """One call. Nothing else may hold these arrays."""
+        self.shapes.append(values.shape)
+        self.merged.append(1)
+        self.size += values.size
+        self._waiting.append([values, *arguments])
+        self._waiting_size += values.size
+        if self._waiting_size >= _BATCH:
+            self._standardize()
+
+    def merge(self) -> bool:
+        """Sum the two neighbouring calls that stand for the fewest, if the calls are all alike."""
+        calls = len(self.shapes)
+        if calls < 2 or len(self._done) < calls or self.shapes.count(self.shapes[0]) < calls:
+            return False
+        k = min(range(calls - 1), key=lambda k: self.merged[k] + self.merged[k + 1])
+        for kept, dropped in zip(self._done[k], self._done[k + 1], strict=True):
+            if kept is not None:
+                kept += dropped
+        self.size -= self._done.pop(k + 1).scores.size
+        self.merged[k] += self.merged.pop(k + 1)
+        self.shapes.pop()
+        self._counts.clear()
+        return True
+
+    def draws(self) -> Standardized:
+        """All of them, end to end."""
+        self._standardize()
+        if len(self._done) > 1:
+            scores, innovations = zip(*self._done, strict=True)
+            joined = None if innovations[0] is None else np.concatenate(innovations)
+            self._done = [Standardized(np.concatenate(scores), joined)]
+        return self._done[0]
+
+    def counts(self) -> np.ndarray | None:
+        """The draws themselves, if they are counts, which may say how many others are drawn."""
+        self._standardize()
+        is_whole = self._counts and max(self.merged) == 1
+        return np.concatenate(self._counts) if is_whole else None
+
+    def _standardize(self) -> None:
+        if not self._waiting:
+            return
+        shapes = [call[0].shape for call in self._waiting]
+        values, *arguments = (_join(column, shapes) for column in zip(*self._waiting, strict=True))
+        values = values.reshape(-1)
+        self._done.append(standardize(self.law, values, arguments, self._rng))
+        if self.law in COUNTS:
+            self._counts.append(values.astype(np.int64))
+        self._waiting = []
+        self._waiting_size = 0
+
+
+def _join(arrays: tuple[np.ndarray, ...], shapes: list[Shape]) -> np.ndarray:
+    """An entry for each draw of some calls, or one for all where that will do."""
+    if len(arrays) == 1 and arrays[0].shape in ((), shapes[0]):
+        return arrays[0].reshape(-1) if arrays[0].ndim else arrays[0]
+    if not any(array.ndim for array in arrays):
+        return np.repeat(arrays, [math.prod(shape) for shape in shapes])
+    pairs = zip(arrays, shapes, strict=True)
+    return np.concatenate([a if a.shape == s else np.full(s, a) for a, s in pairs], axis=None)

@@ -1,0 +1,144 @@
+"""From a block's sites to a few small tables, with a row for each sample.
+
+A long run of steps is reduced to its projections on the first few orthonormal polynomials of time.
+Those of independent standard normals are independent standard normals too, provided that the number
+of steps does not depend on the draws. So a table's name holds the pattern of its draws, and a table
+is used only if every block has one of that name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+
+import numpy as np
+from scipy.special import ndtr
+from torch import Tensor
+
+from torchnest.shocks.layout import Layout, find_layout
+from torchnest.shocks.sites import Site
+
+# The kinds of table, with which their names begin. Each is (n, m, rows, channels).
+SCORES = "scores"  # independent standard normals
+INNOVATIONS = "innovations"
+POOLED = "pooled"  # sums over a sample's draws, each with a mean of zero given the scenario
+FLAT = "flat"  # in the name of a table whose samples may be in the order m × n
+
+_WIDTH = (16, 512)  # Cost: the least and the most numbers that one table keeps of a sample,
+_CELLS = 2**27  # and within those, of all samples together.
+_FULL_TABLES = 3  # Cost: all tables together are at most as wide as this many.
+_POLYNOMIALS = 8  # Chosen: of time,
+_MANY_CHANNELS = 64  # and no more than this many numbers,
+_LEAST_POLYNOMIALS = 3  # if that leaves a level, a trend and a bend.
+_SHORT = 12  # Chosen: a run of no more steps is kept as it is.
+_POOLED = (4, 2048)  # Cost: the least and the most draws of a sample that are counted into bins.
+_EDGES = np.array([-2.9, -2.4, -2, -1.6, -1.1, -0.5, 0, 0.5, 1.1, 1.6, 2, 2.4, 2.9])  # Chosen.
+_CHANCES = np.diff(ndtr(_EDGES), prepend=0, append=1)
+
+Tables = dict[str, np.ndarray]
+
+
+def table_width(budget: int) -> int:
+    """The most numbers that one table keeps of a sample."""
+    least, most = _WIDTH
+    return min(max(_CELLS // budget, least), most)
+
+
+def tabulate(sites: Sequence[Site], n: int, m: int, width: int) -> Tables:
+    """The tables of a block of n × m samples, in the order of the sites."""
+    tables: Tables = {}
+    room = _FULL_TABLES * width
+    layouts = [find_layout(site.shapes, n, m) for site in sites]
+    for k, site in enumerate(sites):
+        earlier = zip(sites[:k], layouts, strict=False)
+        found = _of_counted(site, list(earlier))
+        if not found and (layout := layouts[k]):
+            found = list(_of_regular(site, layout, width))
+        for name, table in found:
+            if table[0].size <= room:
+                room -= table[0].size
+                unused = next(name + f" #{j}" for j in count() if name + f" #{j}" not in tables)
+                tables[unused] = table.astype(np.float32, order="C").reshape(n, m, *table.shape[1:])
+    return tables
+
+
+def _of_regular(site: Site, layout: Layout, width: int) -> Iterator[tuple[str, np.ndarray]]:
+    """The tables of a site that has as many draws for one sample as for another."""
+    scores, innovations = site.draws()
+    scores = layout.arrange(scores)
+    samples, steps, channels = scores.shape
+    merged = np.array(site.merged) if max(site.merged) > 1 else np.ones(steps)
+    pattern = f"{site.law} {merged.sum():.0f}×{channels}" + f" {FLAT}" * layout.is_flat
+
+    yield f"{SCORES} {pattern}", _reduced(scores, merged, width)
+    if innovations is not None:
+        yield f"{INNOVATIONS} {pattern}", _reduced(layout.arrange(innovations), merged, width)
+    least, most = _POOLED
+    if least <= merged.sum() * channels <= most and merged.max() == 1:
+        owners = np.arange(samples).repeat(steps * channels)
+        yield f"{POOLED} {pattern}", _bins(scores.ravel(), owners, samples)[:, None]
+
+
+def _of_counted(
+    site: Site, earlier: list[tuple[Site, Layout | None]]
+) -> list[tuple[str, np.ndarray]]:
+    """The table of a site whose number of draws an earlier one drew, as of a year's claims.
+
+    The sums of a random number of draws are not normal, but their mean is still zero.
+    """
+    for counter, layout in reversed(earlier):
+        counts = counter.counts()
+        if layout is None or counts is None or counts.sum() != site.size or max(site.merged) > 1:
+            continue
+        if site.shapes == counter.shapes:  # one draw for each count, which has a mean near 1
+            continue
+        owners = np.arange(len(counts)).repeat(counts)
+        scores, innovations = site.draws()
+        summed = [scores] if innovations is None else [scores, innovations]
+        columns = [np.bincount(owners, each, len(counts)) for each in summed]
+        columns += list(_bins(scores, owners, len(counts)).T)
+        table = np.stack([layout.arrange(column).sum((1, 2)) for column in columns], 1)
+        return [(f"{POOLED} counted {site.law}" + f" {FLAT}" * layout.is_flat, table[:, None])]
+    return []
+
+
+def _bins(scores: np.ndarray, owners: np.ndarray, size: int) -> np.ndarray:
+    """How many more of each owner's scores lie in each bin than are expected to."""
+    bins = np.zeros(len(scores), np.int8)
+    for edge in _EDGES.astype(scores.dtype):
+        bins += scores > edge
+    found = np.bincount(owners * len(_CHANCES) + bins, minlength=size * len(_CHANCES))
+    found = found.reshape(size, -1)
+    return found - found.sum(1, keepdims=True) * _CHANCES
+
+
+def _reduced(draws: np.ndarray, merged: np.ndarray, width: int) -> np.ndarray:
+    """At most ``width`` numbers of each sample. Each step is the sum of some ``merged`` calls."""
+    _, steps, channels = draws.shape
+    # One long axis may as well be of products or of obligors as of time, so it is kept whole.
+    is_short = steps <= _SHORT and steps * channels <= _MANY_CHANNELS
+    if merged.max() == 1 and steps * channels <= width and (channels == 1 or is_short):
+        return draws
+    if channels > width:
+        draws = draws @ _polynomials(np.ones(channels), _POLYNOMIALS)
+        channels = _POLYNOMIALS
+    kept = min(max(_MANY_CHANNELS // channels, _LEAST_POLYNOMIALS), _POLYNOMIALS, width // channels)
+    return _polynomials(merged, min(kept, steps)).T @ draws
+
+
+def in_time(table: Tensor) -> tuple[Tensor, Tensor]:
+    """A long column that was kept as it is, reduced after all, and the detail that this leaves."""
+    steps, channels = table.shape[-2:]
+    if channels > 1 or steps <= _SHORT:
+        return table, table[..., :0, 0]
+    basis = table.new_tensor(_polynomials(np.ones(steps), _POLYNOMIALS))
+    smooth = table[..., 0] @ basis
+    return smooth[..., None], table[..., 0] - smooth @ basis.T
+
+
+def _polynomials(merged: np.ndarray, kept: int) -> np.ndarray:
+    """Weights ``(steps, kept)`` that take sums of ``merged`` standard normals to standard ones."""
+    time = (merged.cumsum() - merged / 2) / merged.sum()
+    root = np.sqrt(merged)[:, None]
+    basis, triangle = np.linalg.qr(root * np.polynomial.legendre.legvander(2 * time - 1, kept - 1))
+    return (basis * np.sign(triangle.diagonal()) / root).astype(np.float32)
