@@ -2,7 +2,8 @@
 """Whether the default method's error bars hold, on problems drawn at random.
 
 Each problem is fitted once. Its heads are then estimated over the fitted scenarios, and over new
-ones as in a run. Seeds below 100,000 are for development, and the others for reports.
+ones. With --run it is instead given to ``run``, with a budget of n × m. Seeds below 100,000 are for
+development, and the others for reports.
 
 The script uses only the public API, so with an earlier release on PYTHONPATH and another --label
 it makes a baseline for --against.
@@ -29,6 +30,7 @@ from random_problems import Problem
 import torchnest as tn
 
 NEW_SCENARIOS = 2**15
+TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
 
 # The constants of the default method that turn each heuristic off.
 WITHOUT = {
@@ -48,17 +50,25 @@ WITHOUT = {
 }
 
 
-def records(problem: Problem, truth: dict[str, dict]) -> list[dict]:
-    """One record for each head and each set of scenarios."""
+def _fitted(problem: Problem) -> dict[str, tn.Result]:
     generator = torch.Generator().manual_seed(problem.seed)
     x = problem.outer(problem.n, generator)
     y = problem.inner(x, problem.m, generator)
     new = problem.outer(NEW_SCENARIOS, generator)
+    estimator = tn.NestedEstimator(problem.heads, seed=problem.seed).fit(x, y)
+    return {"fitted": estimator.estimate(), "new": estimator.estimate(new)}
 
+
+def _run(problem: Problem) -> dict[str, tn.Result]:
+    estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
+    return {"run": estimator.run(problem, problem.n * problem.m)}
+
+
+def records(problem: Problem, truth: dict[str, dict], run: bool) -> list[dict]:
+    """One record for each head and each set of scenarios."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        estimator = tn.NestedEstimator(problem.heads, seed=problem.seed).fit(x, y)
-        results = {"fitted": estimator.estimate(), "new": estimator.estimate(new)}
+        results = _run(problem) if run else _fitted(problem)
     seconds = time.perf_counter() - started
 
     labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
@@ -91,7 +101,7 @@ def _kept(path: Path, make: Callable[[], object]):
     return json.loads(path.read_text())
 
 
-def solve(out: Path, label: str, seed: int) -> list[dict]:
+def solve(out: Path, label: str, seed: int, run: bool = False, tails: bool = False) -> list[dict]:
     """A problem's records. They and its true values are kept, so that a study resumes."""
 
     def make() -> list[dict]:
@@ -100,7 +110,9 @@ def solve(out: Path, label: str, seed: int) -> list[dict]:
             out / "truth" / f"{seed}.json",
             lambda: {name: asdict(truth) for name, truth in problem.truth().items()},
         )
-        return records(problem, truth)
+        if tails:
+            problem.heads = {name: problem.heads[name] for name in TAIL_HEADS}
+        return records(problem, truth, run)
 
     return _kept(out / label / f"{seed}.json", make)
 
@@ -120,18 +132,23 @@ def main() -> None:
     add("--out", type=Path, required=True, help="finished problems are kept here")
     add("--first", type=int, default=100_000, help="the first seed")
     add("--problems", type=int, default=3000)
+    add("--run", action="store_true", help="call run, and not fit")
+    add("--tails", action="store_true", help="ask for the VaR and the CVaR alone")
     add("--without", choices=WITHOUT, help="a heuristic to turn off")
-    add("--label", help='the folder of this study within --out; "default", or from --without')
+    add("--label", help='the folder of this study within --out; "default", or from the flags')
     add("--against", metavar="LABEL", help="a finished study of the same seeds to compare with")
     add("--workers", type=int, default=os.cpu_count(), help="local processes")
     options = parser.parse_args()
 
-    label = options.label or (f"without-{options.without}" if options.without else "default")
+    flags = ["run"] * options.run + ["tails"] * options.tails
+    flags += [f"without-{options.without}"] if options.without else []
+    label = options.label or "-".join(flags) or "default"
+    one = partial(solve, options.out, label, run=options.run, tails=options.tails)
     seeds = range(options.first, options.first + options.problems)
     os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' torch and NumPy
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.workers, context, _turn_off, (options.without,)) as executor:
-        solved = list(executor.map(partial(solve, options.out, label), seeds))
+        solved = list(executor.map(one, seeds))
 
     baseline = None
     if options.against:

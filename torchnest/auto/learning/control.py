@@ -70,7 +70,8 @@ def _fit(
     """The control, and its values on the ``training`` samples."""
     terms = Terms(training)
     groups = terms(training)
-    linear = Linear.of(groups, training)
+    passes = 1 if quick else constants.SCREENING_PASSES
+    linear = Linear.of(groups, training, passes)
     first = linear(groups, training)
 
     networks = []
@@ -84,7 +85,7 @@ def _fit(
         return [parts, terms.modulated(parts, batch), *by_input]
 
     groups = stacked(first, training)
-    last = Linear.of(groups, training)
+    last = Linear.of(groups, training, passes)
 
     def control(batch: Batch) -> Tensor:
         return last(stacked(linear(terms(batch), batch), batch), batch)

@@ -27,14 +27,16 @@ class Linear:
     coefficients: Tensor  # (folds, terms)
 
     @classmethod
-    def of(cls, groups: list[Tensor], batch: Batch) -> Linear:
+    def of(cls, groups: list[Tensor], batch: Batch, passes: int = 1) -> Linear:
+        """Each of the ``passes`` sees groups that the noise of the one before hid."""
         terms = torch.cat(groups, -1)
         size = torch.linalg.vector_norm(terms, dim=(0, 1), dtype=torch.float64)
         inverse_size = size.reciprocal().where(size > _LEAST_SIZE, 0.0).float()
         terms *= inverse_size
         group = batch.fold.new_tensor([k for k, each in enumerate(groups) for _ in each[0, 0]])
-        folds = (batch.fold != fold for fold in range(constants.LEARNING_FOLDS))
-        fits = [_fit(terms[rows], batch.target[rows], group) for rows in folds]
+        rows = (batch.fold == k for k in range(constants.LEARNING_FOLDS))
+        folds = [_Fold(terms[each], batch.target[each]) for each in rows]
+        fits = [_fit([f for f in folds if f is not own], group, passes) for own in folds]
         return cls(torch.stack(fits) * inverse_size)
 
     def __call__(self, groups: list[Tensor], batch: Batch) -> Tensor:
@@ -47,30 +49,52 @@ def of_own_fold(values: Tensor, batch: Batch) -> Tensor:
     return values[batch.fold, torch.arange(len(batch.fold), device=values.device)]
 
 
-def _fit(terms: Tensor, target: Tensor, group: Tensor) -> Tensor:
+class _Fold:
+    """Its samples, and the products of [terms, target]: of single samples and of pairs' means."""
+
+    def __init__(self, terms: Tensor, target: Tensor) -> None:
+        self.terms = terms
+        self.target = target
+        self.squares = terms.flatten(0, 1).square()
+        both = torch.cat([terms, target[..., None]], -1)
+        self.products = gram(both.flatten(0, 1))
+        self.mean_products = both.shape[1] * gram(both.mean(1))
+
+
+def _fit(folds: list[_Fold], group: Tensor, passes: int) -> Tensor:
     sizes = group.bincount()
     chance = sizes + constants.GROUP_STDERRS * (2 * sizes).sqrt()
-    squares = terms.flatten(0, 1).square()
     has_entered = torch.zeros_like(sizes, dtype=torch.bool)
-    coefficients = terms.new_zeros(len(group))
-
-    # The second pass sees the groups that the noise of the first hid.
-    for _ in range(constants.SCREENING_PASSES):
-        residual = target - terms @ coefficients
-        share = pooling(residual)
-        score = whitened(whitened(residual, share), share).flatten()
-        t = (score @ terms.flatten(0, 1)) / (score.square() @ squares).sqrt()
-        has_entered |= group_sums(t.nan_to_num(0, 0, 0).square(), group, len(sizes)) > chance
-        kept = has_entered[group] & (t != 0) & t.isfinite()
+    coefficients = folds[0].terms.new_zeros(len(group))
+    for _ in range(passes):
+        residuals = [fold.target - fold.terms @ coefficients for fold in folds]
+        share = pooling(torch.cat(residuals))
+        t = _statistics(folds, [whitened(whitened(r, share), share) for r in residuals])
+        has_entered |= group_sums(t.square(), group, len(sizes)) > chance
+        kept = has_entered[group] & (t != 0)
         if not kept.any():
             break
-        design = whitened(terms[..., kept], share).flatten(0, 1)
-        y = whitened(target, share).flatten()
-        count = round(len(y) - share.item() * len(target))
-        moments = Moments(gram(design).double(), (y @ design).double(), (y @ y).double(), count)
+        moments = _moments(folds, share, kept)
         coefficients = torch.zeros_like(coefficients)
         coefficients[kept] = _ridge(moments, group[kept].unique(return_inverse=True)[1]).float()
     return coefficients
+
+
+def _statistics(folds: list[_Fold], residuals: list[Tensor]) -> Tensor:
+    """t of each term, or 0 where it has none."""
+    pairs = [(fold, r.flatten()) for fold, r in zip(folds, residuals, strict=True)]
+    sums = torch.stack([r @ fold.terms.flatten(0, 1) for fold, r in pairs]).sum(0)
+    variances = torch.stack([r.square() @ fold.squares for fold, r in pairs]).sum(0)
+    return (sums / variances.sqrt()).nan_to_num(0, 0, 0)
+
+
+def _moments(folds: list[_Fold], share: Tensor, kept: Tensor) -> Moments:
+    """Those of the ``kept`` terms, whitened: Σ (a − ρ ā)(b − ρ b̄) = Σ ab − ρ (2 − ρ) Σ ā b̄."""
+    each = (fold.products - share * (2 - share) * fold.mean_products for fold in folds)
+    products = torch.stack(list(each)).sum(0).double()
+    count = sum(fold.target.numel() - share.item() * len(fold.target) for fold in folds)
+    square = products[:-1, :-1][kept][:, kept]
+    return Moments(square, products[-1, :-1][kept], products[-1, -1], round(count))
 
 
 def _ridge(moments: Moments, group: Tensor) -> Tensor:

@@ -1,15 +1,11 @@
-"""The part of a control that is not linear: one layer of hinges of the scenario and the scores.
+"""The part of a control that is not linear: a layer of ``hinges`` of (u, f̂, 1) and the scores.
 
-    c = lᵀz + Σ_h b_h (max(a_h + v_hᵀz, 0) − E max(a_h + v_hᵀz, 0)),    a_h = A_hᵀ(u, f̂, 1)
-
-For standard normal z the mean is exact: a Φ(a/s) + s φ(a/s), with s = ‖v‖. Each fold has its own
-network, and all are trained at once, by Adam, on the root mean square of what they and a multiple
-of the linear control leave. A group lasso lets them drop the inputs and scores that do not matter.
+Each fold has its own network, and all are trained at once, by Adam, on the root mean square of what
+they and a multiple of the linear control leave. A group lasso lets them drop the inputs and scores
+that do not matter.
 """
 
 from __future__ import annotations
-
-import math
 
 import torch
 from torch import Tensor, nn
@@ -17,11 +13,10 @@ from torch import Tensor, nn
 from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.learning.batch import Batch, pooling, whitened
+from torchnest.auto.learning.hinges import SOFTENING, Hinges, Weights
 from torchnest.auto.learning.linear import of_own_fold
 from torchnest.shocks.tables import SCORES, in_time
 
-_SOFTENING = 1e-12  # under roots, so that they have gradients at 0
-_LEAST_EXPONENT = -40  # keeps float32 out of the denormal range, where arithmetic crawls
 _ROWS = 1024  # of a chunk
 
 
@@ -62,9 +57,9 @@ class Network:
             [[of_inputs / len(columns) ** 0.5] for _ in columns] + [[of_prediction], [of_level]]
         )
         score_weights = stream.normal(folds, z.shape[-1], units).float() / z.shape[-1] ** 0.5
-        outputs = x.new_zeros(folds, units, 1)
-        slopes = x.new_zeros(folds, z.shape[-1], 1)
-        self._weights = [input_weights, score_weights, outputs, slopes]  # A, V, b, l
+        outputs = x.new_zeros(folds, 1, units)
+        slopes = x.new_zeros(folds, 1, z.shape[-1])
+        self._weights = Weights(input_weights, score_weights, outputs, slopes)
 
         target = batch.target
         self._scale = whitened(target, pooling(target)).square().mean().sqrt()
@@ -75,27 +70,13 @@ class Network:
         folds = constants.LEARNING_FOLDS
         inputs = self._inputs(batch).expand(folds, -1, -1).split(_ROWS, 1)
         scores = network_scores(batch).expand(folds, -1, -1, -1).split(_ROWS, 1)
-        values = torch.cat([self._values(x, z) for x, z in zip(inputs, scores, strict=True)], 1)
-        return of_own_fold(values.detach(), batch) * self._scale
+        values = [Hinges(self._weights, x, z).values for x, z in zip(inputs, scores, strict=True)]
+        return of_own_fold(torch.cat(values, 1), batch) * self._scale
 
     def _inputs(self, batch: Batch) -> Tensor:
         inputs = torch.cat([batch.u[:, self._columns], batch.prediction[:, None]], 1)
         return nn.functional.pad(inputs, (0, 1), value=1.0)
 
-    def _values(self, x: Tensor, z: Tensor) -> Tensor:
-        """c, ``(folds, k, w)``, for x ``(folds, k, inputs)`` and z ``(folds, k, w, scores)``."""
-        input_weights, score_weights, outputs, slopes = self._weights
-        a = x @ input_weights
-        s = (score_weights.square().sum(1, keepdim=True) + _SOFTENING).sqrt()
-        q = a / s
-        density = (-q.square() / 2).clamp_min(_LEAST_EXPONENT).exp() / math.sqrt(2 * math.pi)
-        mean = a * torch.special.ndtr(q) + s * density
-        scores = z.flatten(1, 2)
-        hinges = ((scores @ score_weights).unflatten(1, z.shape[1:3]) + a[:, :, None]).relu()
-        values = hinges.flatten(1, 2) @ outputs + scores @ slopes
-        return values.view(z.shape[:3]) - mean @ outputs
-
-    @torch.enable_grad()
     def _train(
         self, x: Tensor, z: Tensor, target: Tensor, linear: Tensor, fold: Tensor, stream: Stream
     ) -> None:
@@ -106,18 +87,38 @@ class Network:
             [rows[stream.integers(len(rows), steps, size)] for rows in others]
         )
 
+        weights = self._weights
         multiple = x.new_zeros(len(others), 1, 1)
-        parameters = [each.requires_grad_() for each in (*self._weights, multiple)]
-        optimizer = torch.optim.Adam(parameters, betas=constants.ADAM_BETAS, fused=True)
-        input_weights, score_weights, *_ = self._weights
+        optimizer = torch.optim.Adam([*weights, multiple], betas=constants.ADAM_BETAS, fused=True)
         share = pooling(target)
         for step, rows in enumerate(minibatches.unbind(1)):
+            hinges = Hinges(weights, _take(x, rows), _take(z, rows))
+            first = _take(linear, rows)
+            residual = _take(target, rows) - multiple * first - hinges.values
+            share = share.lerp(pooling(residual), 1 / constants.WARM_UP_STEPS)
+
+            # The gradient of the root mean square of the whitened residuals, in the control.
+            white = whitened(residual, share, -1)
+            error = (white.square().mean((1, 2), keepdim=True) + SOFTENING).sqrt()
+            g = whitened(white, share, -1) / (-error * white[0].numel())
+
+            gradient = hinges.gradient(g)
+            _add_lasso(gradient.inputs[:, :-1], weights.inputs[:, :-1])  # the level goes free
+            _add_lasso(gradient.scores, weights.scores)
+            for each, its_gradient in zip(weights, gradient, strict=True):
+                each.grad = its_gradient
+            multiple.grad = (g * first).sum((1, 2), keepdim=True)
             rate = min((step + 1) / constants.WARM_UP_STEPS, 1 - step / steps)
             optimizer.param_groups[0]["lr"] = constants.LEARNING_RATE * rate
-            residual = target[rows] - multiple * linear[rows] - self._values(x[rows], z[rows])
-            share = share.lerp(pooling(residual.detach()), 1 / constants.WARM_UP_STEPS)
-            errors = (whitened(residual, share, -1).square().mean((1, 2)) + _SOFTENING).sqrt()
-            sizes = input_weights[:, :-1].norm(dim=2).sum() + score_weights.norm(dim=2).sum()
-            optimizer.zero_grad()
-            (errors.sum() + constants.GROUP_LASSO * sizes).backward()
             optimizer.step()
+
+
+def _take(table: Tensor, rows: Tensor) -> Tensor:
+    """``table[rows]``, several times faster."""
+    return table.flatten(1).index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
+
+
+def _add_lasso(gradient: Tensor, weights: Tensor) -> None:
+    """The gradient of the penalty on the norm of each input's or score's weights."""
+    norms = torch.linalg.vector_norm(weights, dim=2, keepdim=True) + SOFTENING
+    gradient.addcdiv_(weights, norms, value=constants.GROUP_LASSO)
