@@ -30,6 +30,7 @@ from random_problems import Problem
 import torchnest as tn
 
 NEW_SCENARIOS = 2**15
+TRUE_SCENARIOS = {False: 2**20, True: 2**22}  # a run's errors are smaller, so its truth needs more
 TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
 
 # The constants of the default method that turn each heuristic off.
@@ -107,8 +108,8 @@ def solve(out: Path, label: str, seed: int, run: bool = False, tails: bool = Fal
     def make() -> list[dict]:
         problem = Problem(seed)
         truth = _kept(
-            out / "truth" / f"{seed}.json",
-            lambda: {name: asdict(truth) for name, truth in problem.truth().items()},
+            out / f"truth-{TRUE_SCENARIOS[run]}" / f"{seed}.json",
+            lambda: {k: asdict(each) for k, each in problem.truth(TRUE_SCENARIOS[run]).items()},
         )
         if tails:
             problem.heads = {name: problem.heads[name] for name in TAIL_HEADS}

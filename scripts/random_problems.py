@@ -1,7 +1,7 @@
 """Problems drawn at random from a seed, so that no default can be fitted to them.
 
 A problem has a law for its inputs, a shape for f = E[Y | X], a law for the noise, the sizes n and
-m, and six heads. It is a simulator, and its true values come from f on a million scenarios.
+m, and six heads. It is a simulator, and its true values come from f on millions of scenarios.
 """
 
 import math
@@ -24,7 +24,6 @@ LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 WELL_POSED_TAIL = 10  # scenarios
 _ATOM = 0.01  # a single value with this share of a tail's probability is an atom
 _PILOT = 2**15  # the scenarios that set a problem's scales and thresholds
-_TRUTH = 2**20
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -247,9 +246,9 @@ class Problem:
         z = self.conditional_mean(x).numpy()
         return torch.from_numpy(self._noise(tn.simulators.numpy_rng(generator), z, m))
 
-    def truth(self) -> dict[str, Truth]:
+    def truth(self, scenarios: int) -> dict[str, Truth]:
         rng = np.random.default_rng([self.seed, 1])
-        blocks = (self._inputs(rng, _PILOT, self._active) for _ in range(_TRUTH // _PILOT))
+        blocks = (self._inputs(rng, _PILOT, self._active) for _ in range(scenarios // _PILOT))
         z = torch.from_numpy(np.concatenate([self._loss(s) for s in blocks]))
         return {
             name: Truth(head(z).item(), self._ill_posed(name, z))

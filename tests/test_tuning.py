@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchnest as tn
-from torchnest.auto.choice import break_tie, dependent_errors
+from torchnest.auto.choice import clear_winner, emphasis
 from torchnest.auto.sweep import Candidate
 from torchnest.methods import _krr_search
 from torchnest.tuning import CrossValidation, SearchSpace, search
@@ -98,11 +98,35 @@ def test_search_survives_failures_and_flat_scores_and_uses_the_acquisition():
     assert len({t.parameters["a"] for t in search(lambda a: 1.0, space, trials=7, seed=0)}) == 7
 
 
-def test_dependent_score_allows_for_noise_and_only_breaks_ties(normal):
-    y, residual = normal(2, 500)
-    errors = dependent_errors(torch.square, y, residual, torch.full_like(y, 2))
-    torch.testing.assert_close(errors, (y**2 - (y - residual) ** 2 - 4) ** 2)
-    best, tied, worse = (Candidate(2.5, 1, y, 1, y, y, loss) for loss in (0, 1, 50))
-    noise = normal(3, 500)
-    assert break_tie([best, tied, worse], noise) is best
-    assert break_tie([best, tied, worse], noise - noise.new_tensor([[0], [1], [2]])) is tied
+def test_a_head_s_score_counts_the_rows_that_move_it(normal):
+    z = normal(4000)
+    heads = {"mean": tn.Mean(), "square": tn.Quadratic(), "cvar": tn.CVaR(0.9)}
+    found = emphasis(heads, z)
+    assert list(found) == ["square", "cvar"]
+    away = (z.abs() > 0.5) & (z.abs() < 2.5)
+    expected = 0.1 + 0.9 * z.abs() / z.abs().mean()
+    torch.testing.assert_close(found["square"][away], expected[away], rtol=0.1, atol=0)
+    assert found["cvar"][z < 0].max() < 0.11 < 7 < found["cvar"][z > 2].min()
+
+
+def test_a_head_leaves_the_plain_best_only_for_a_clear_winner(normal):
+    noise = normal(4, 500)
+    all_four = [Candidate(2.5, 1, noise, 1, noise, noise, loss) for loss in (20, 0, 10, 50)]
+    _, best, near, _ = all_four
+    assert clear_winner(all_four, best, noise) is best
+    assert clear_winner(all_four, best, noise - noise.new_tensor([[0], [0], [1], [2]])) is near
+
+
+def test_botorch_goes_on_to_minimise_the_heads_score(data, monkeypatch):
+    def trace(head):
+        return tn.NestedEstimator({"own": head}, seed=0).fit(*data).estimate().trace
+
+    def spy(points, scores, *others):
+        steered.append(scores)
+        return propose(points, scores, *others)
+
+    steered, propose = [], tn.tuning._search._propose
+    monkeypatch.setattr(tn.tuning._search, "_propose", spy)
+    plain, tail = trace(tn.Mean()), trace(tn.CVaR(0.9))
+    assert [t.parameters for t in tail[:-2]] == [t.parameters for t in plain]
+    assert steered[-1] == pytest.approx([t.scores["head own"] for t in tail[1:-1]])

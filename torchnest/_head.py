@@ -21,17 +21,18 @@ class Head(nn.Module):
 
     - ``value_range`` keeps the interval within the values that θ can take.
     - ``deciding_tail`` warns where too few scenarios decide θ.
-    - ``influence`` says which scenarios decide θ, and so gives the default tail.
+    - ``influence`` says which scenarios decide θ: where a run focuses, which rows the default
+      method's tuning counts most, and the default tail.
     - ``outside_domain`` keeps the plausible values where the head is defined.
-    - ``score_transform`` tunes the fit for this head.
+    - ``score_transform`` tunes ``"krr"`` for this head.
     - ``marked_loss`` puts θ on ``plots.distribution``.
 
     For an average E[η(Z)], use or subclass ``Expectation``, which fills in what follows from η.
 
     Attributes:
         value_range: The least and the greatest value of θ.
-        score_transform: The elementwise function η by which tuning compares a prediction with an
-            inner average. None stands for the identity, which gives the plain squared error.
+        score_transform: The elementwise function η by which ``"krr"`` compares a prediction with
+            an inner average. None stands for the identity, which gives the plain squared error.
         is_average: Whether θ is E[η(Z)], whose error needs no resamples that reach its tail.
 
     Example:

@@ -112,7 +112,10 @@ class Run:
             if self._tolerance is None or _may_stop(result, before, self._tolerance):
                 return result
             before = result
-        doubts = (*result.diagnostics.warnings, *_cap_warnings(result, self._tolerance or 0))
+        assert self._tolerance is not None
+        if _is_tight(result, self._tolerance):
+            return result
+        doubts = (*result.diagnostics.warnings, _cap_warning(result, self._tolerance))
         return replace(result, diagnostics=replace(result.diagnostics, warnings=doubts))
 
     def _look(self, budget: int, confidence: float) -> Result:
@@ -155,29 +158,32 @@ def _relative_width(estimate: Estimate) -> float:
     return arm / abs(estimate.value) if estimate.value else math.inf
 
 
+def _is_tight(result: Result, tolerance: float) -> bool:
+    return all(0 < _relative_width(estimate) <= tolerance for estimate in result.values())
+
+
 def _may_stop(result: Result, before: Result | None, tolerance: float) -> bool:
-    """Whether every interval is tight, and the look before gave reason to expect it.
+    """Whether every interval is tight and draws no warning, as the look before led one to expect.
 
     A run that stopped at its first tight interval would stop most often when the samples happen to
-    lack their large values, and so are both low and sure of it. A width of 0 says just that, and a
-    warning that the error bar is not to be trusted.
+    lack their large values, and so are both low and sure of it.
     """
     if before is None or result.diagnostics.warnings:
         return False
-    shrinking = math.sqrt(before.spent / result.spent)
-    return all(
-        0 < _relative_width(result[name]) <= tolerance
-        and _relative_width(before[name]) * shrinking <= _EXPECTED * tolerance
-        for name in result
-    )
+    expected = _EXPECTED * tolerance * math.sqrt(result.spent / before.spent)
+    return _is_tight(result, tolerance) and _is_tight(before, expected)
 
 
-def _cap_warnings(result: Result, tolerance: float) -> Iterator[str]:
+def _cap_warning(result: Result, tolerance: float) -> str:
     widths = {name: _relative_width(estimate) for name, estimate in result.items()}
     name = max(widths, key=lambda name: widths[name])
-    if widths[name] > tolerance:
-        yield (
-            f"the budget ran out, at {result.spent:,} inner samples, before the tolerance of "
-            f"{100 * tolerance:g}% was met: the interval of {name} still reaches "
-            f"{100 * widths[name]:.3g}% of its value from it; raise the budget or the tolerance"
-        )
+    if widths[name] <= tolerance:
+        reason = "the intervals are that tight, but a width of 0 shows only what has not occurred"
+    elif result[name].value:
+        reason = f"the interval of {name} still reaches {100 * widths[name]:.3g}% from its value"
+    else:
+        reason = f"the value of {name} is 0, of which no share can be taken"
+    return (
+        f"the budget ran out, at {result.spent:,} inner samples, before the tolerance of "
+        f"{100 * tolerance:g}% was met: {reason}; raise the budget or the tolerance"
+    )

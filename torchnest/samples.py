@@ -73,6 +73,10 @@ class Averages:
     def of(cls, samples: Samples) -> Averages:
         return cls(samples.x, samples.mean, samples.counts, _variance(samples), samples.names)
 
+    def select(self, rows: Tensor) -> Averages:
+        variance = None if self.variance is None else self.variance[rows]
+        return Averages(self.x[rows], self.y[rows], self.counts[rows], variance, self.names)
+
 
 def _variance(samples: Samples) -> Tensor | None:
     """Σ_j (y_ij − ȳ_i)² / (m_i − 1), or the pooled variance where a row has no replicate."""

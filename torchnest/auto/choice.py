@@ -1,76 +1,81 @@
 """Step 6. Each head's choice among the candidates, by a T-dependent score.
 
-    score = mean (η(ȳ_i) − E η(f̂₋ᵢ + sd_i ξ))²,    ξ ~ N(0, 1)
+    score = mean e_i p_i r_i²,    e_i ∝ |I(f̂₋ᵢ)|, mixed with a constant
 
-sd_i is the deviation of the residual r_i. The paper's score compares η(ȳ_i) with η(f̂₋ᵢ) itself,
-and so rewards a fit for being as noisy as ȳ. A head leaves the best candidate by the plain score
-only for one that ties with it there, and is clearly better by the head's own. η is the head's
-``score_transform``; one without, such as a VaR, a CVaR or the mean, takes the plain best.
+I is the head's influence, so the score counts the rows that move the head. BoTorch goes on with the
+search, for the mean of the heads' scores. A tail has few rows, and its score is noisy, so a head
+leaves the best candidate by the plain score only for one that is clearly better by its own.
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchnest._head import Heads
 from torchnest.auto import constants
-from torchnest.auto.additive import Standardized
+from torchnest.auto.additive import AdditiveFit
+from torchnest.auto.influence import Influences
+from torchnest.auto.search import search_further
 from torchnest.auto.sweep import Candidate, hyperparameters, lowest
 from torchnest.result import Trial
-from torchnest.tuning._scores import PLAIN, score_names
+from torchnest.tuning._scores import PLAIN
+
+_EVEN = 1e-6  # an emphasis that varies by less is that of the mean, whose score is the plain one
 
 
 def choose(
-    heads: Heads, candidates: list[Candidate], data: Standardized, precision: Tensor
+    heads: Heads, candidates: list[Candidate], additive: AdditiveFit, trials: int, seed: int
 ) -> tuple[dict[str, Candidate], list[Trial]]:
-    """Each head's candidate, and every candidate's scores as a trace."""
+    """The candidate of each head that has a score of its own, and all scores as a trace."""
+    data = additive.data
     n = data.tuning_rows
-    residuals = torch.stack([candidate.residual for candidate in candidates]) * data.scale
-    shape = precision[:n].rsqrt()
-    deviations = shape * (residuals / shape).square().mean(1, keepdim=True).sqrt()
-
-    names = score_names(heads)
-    winners = {PLAIN: lowest(candidates)}
-    scores = {PLAIN: [math.exp(c.deviance / n) * data.scale.item() ** 2 for c in candidates]}
-    for name, head in heads.items():
-        if names[name] in winners or head.score_transform is None:
-            continue
-        errors = dependent_errors(head.score_transform, data.rows.y[:n], residuals, deviations)
-        if errors.isfinite().all():  # noise can carry ȳ outside the domain of η
-            scores[names[name]] = errors.mean(1).tolist()
-            winners[names[name]] = break_tie(candidates, errors)
-
-    trace = [
-        Trial(hyperparameters(c, c.signal_to_noise, n), {name: scores[name][k] for name in scores})
-        for k, c in enumerate(candidates)
-    ]
-    return {name: winners.get(names[name], winners[PLAIN]) for name in heads}, trace
-
-
-def dependent_errors(
-    eta: Callable[[Tensor], Tensor], y: Tensor, residual: Tensor, deviation: Tensor
-) -> Tensor:
-    """The score's term for each candidate and row."""
-    # Normal quantiles at the middles of equal bins, rescaled to the exact variance.
-    count = constants.QUADRATURE_NODES
-    nodes = torch.special.ndtri((torch.arange(count, dtype=y.dtype, device=y.device) + 0.5) / count)
-    nodes = nodes / nodes.square().mean().sqrt()
-    expected = torch.stack([eta(y - residual + node * deviation) for node in nodes]).mean(0)
-    return (eta(y) - expected).square()
-
-
-def break_tie(candidates: list[Candidate], errors: Tensor) -> Candidate:
-    """The best by the plain score, unless one that ties with it is clearly better by ``errors``."""
     best = lowest(candidates)
+    emphases = emphasis(heads, data.rows.y[:n] - best.residual * data.scale)
+
+    def squares(candidate: Candidate) -> Tensor:
+        return (candidate.residual * additive.design.root_precision * data.scale).square()
+
+    if emphases:
+        joint = torch.stack(list(emphases.values())).mean(0)
+        further = search_further(
+            additive, candidates, lambda each: (joint @ squares(each)).item(), trials, seed
+        )
+        candidates = [*candidates, *further]
+
+    errors = {name: torch.stack([*map(squares, candidates)]) * e for name, e in emphases.items()}
+    trace = []
+    for k, candidate in enumerate(candidates):
+        scores = {PLAIN: math.exp(candidate.deviance / n) * data.scale.item() ** 2}
+        scores |= {f"head {name}": each[k].mean().item() for name, each in errors.items()}
+        trace.append(Trial(hyperparameters(candidate, candidate.signal_to_noise, n), scores))
+    return {name: clear_winner(candidates, best, each) for name, each in errors.items()}, trace
+
+
+def emphasis(heads: Heads, prediction: Tensor) -> dict[str, Tensor]:
+    """e of each row, with a mean of 1, for each head that does not count all rows alike."""
+    influences = Influences(prediction)
+    found = {}
+    for name, head in heads.items():
+        size = influences(head, prediction[None]).sqrt() @ influences.member
+        if size.std() > _EVEN * size.mean():
+            found[name] = constants.PLAIN_SHARE + (1 - constants.PLAIN_SHARE) * size / size.mean()
+    return found
+
+
+def clear_winner(candidates: list[Candidate], best: Candidate, errors: Tensor) -> Candidate:
+    """The ``best``, unless another has clearly smaller ``errors``, ``(candidates, rows)``.
+
+    A Matérn part must still pass the first candidate, which has none, by the plain score.
+    """
     gains = errors[candidates.index(best)] - errors
+    gains /= gains.abs().max()  # so that their squares cannot overflow
     mean_gain = gains.mean(1).tolist()
     stderr = (gains.std(1) / gains.shape[1] ** 0.5).tolist()
     better = [
         k
         for k, candidate in enumerate(candidates)
-        if candidate.deviance < best.deviance + constants.TIED_DEVIANCE
+        if candidate.deviance <= candidates[0].deviance
         and mean_gain[k] > constants.CLEAR_STDERRS * stderr[k]
     ]
     return candidates[max(better, key=lambda k: mean_gain[k])] if better else best

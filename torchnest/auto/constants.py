@@ -97,11 +97,16 @@ LEAST_GAIN = 2.0  # chosen: stretching stops at a round that gains less deviance
 LEAST_GAIN_PER_ROW = 0.002  # chosen: or than this for each row
 ROTATION_PENALTY = 3  # chosen: the deviance charged for each number in a rotation
 
+# --- The heads' influence, for step 6 and for the rounds of a run
+
+INFLUENCE_PROBITS = (-3.5, 3.6, 0.125)  # cost: the start, end and step of its knots, as Φ⁻¹(level)
+INFLUENCE_BLUR = 0.2  # chosen: in probits
+
 # --- 6. Each head's choice
 
-QUADRATURE_NODES = 16  # cost: for the mean of η over the noise
-TIED_DEVIANCE = 4.0  # derived: about the 95% point of χ² with one degree of freedom
-CLEAR_STDERRS = 3.0  # chosen: by which a head's own score must be better
+PLAIN_SHARE = 0.1  # calibrated: of the constant in a head's emphasis; a half does as well
+FURTHER_TRIALS = 0.5  # cost: for each of BoTorch's trials in step 5
+CLEAR_STDERRS = 2.0  # chosen: by which a head's own score must be better
 
 # --- 7. The rank
 
@@ -201,8 +206,6 @@ GROUP_LASSO = 0.003  # calibrated
 
 ROUND_ENDS = (0.35, 0.6, 1.0)  # calibrated: the share spent after the plain round, and each other
 FOCUS_LEAST_ROWS = 400  # chosen: a smaller run has too few plain rows to point the way
-FOCUS_PROBITS = (-3.5, 3.6, 0.125)  # cost: the start, end and step of q's knots, as Φ⁻¹(level)
-FOCUS_BLUR = 0.2  # calibrated: in probits
 FOCUS_DRAWS = 16  # cost: of the posterior
 FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the overall one
 FOCUS_DENSITIES = (0.15, 40.0)  # calibrated: the least q, which finds a missed tail; cost: the most
@@ -215,6 +218,7 @@ FOCUS_GAIN = 1.3  # chosen: a round is plain unless q cuts the heads' variances 
 
 PILOT_LEAST_BUDGET = 400  # chosen: below it, a pilot is too small to learn from
 PILOT_POWER = 2 / 3  # cited: the standard estimator's n is budget^(2/3) (Wang, Wang and Zhang)
+PILOT_SHARE = 0.25  # calibrated: of the budget, the most that a rough f takes before any rounds
 PILOT_INNER = (2, 5)  # chosen: the least and the most m while it looks for roughness,
 PILOT_NOISE_INNER = 4  # chosen: and within those, m for each unit of noise over signal
 PILOT_TYPICAL_INNER = 4  # cost: sizes its blocks, so a change needs a new checkpoint version

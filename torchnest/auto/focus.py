@@ -18,10 +18,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchnest._head import Head, Heads
+from torchnest._head import Heads
 from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.bands import membership
+from torchnest.auto.influence import Influences
 from torchnest.auto.posterior import Posterior
 from torchnest.models.linalg import TINY
 
@@ -39,20 +40,12 @@ class Density:
 
 def best_density(posterior: Posterior, heads: Heads, pool: Tensor, rows: int) -> Density | None:
     """That of so many ``rows``, from a ``pool`` of outer draws; None if plain ones will do."""
-    prediction = predict(posterior, pool)
-    probits = torch.arange(*constants.FOCUS_PROBITS, dtype=pool.dtype, device=pool.device)
-    knots = prediction.quantile(torch.special.ndtr(probits))
-    member = membership(knots, prediction)
-    shares = member.mean(1)
-
-    # A local mean at each knot, over its neighbours too, since a fit pools their samples.
-    blur = (-((probits[:, None] - probits) / constants.FOCUS_BLUR).square() / 2).exp()
-    blur /= (blur @ member.sum(1)).clamp_min(TINY)[:, None]
+    influences = Influences(predict(posterior, pool))
+    knots = influences.knots
+    shares = influences.member.mean(1)
     draws = posterior.perturbed(pool, torch.arange(len(pool), device=pool.device))
-    squares = [
-        _mean_square_influence(head, draws[: constants.FOCUS_DRAWS]) for head in heads.values()
-    ]
-    needs = (torch.stack(squares) @ member.T @ blur.T * _noise(posterior, knots)).sqrt()
+    squares = [influences(head, draws[: constants.FOCUS_DRAWS]) for head in heads.values()]
+    needs = (torch.stack(squares) * _noise(posterior, knots)).sqrt()
     needs /= (needs @ shares)[:, None]
 
     least, most = constants.FOCUS_DENSITIES
@@ -88,33 +81,3 @@ def _noise(posterior: Posterior, knots: Tensor) -> Tensor:
     squares = (posterior.y - posterior.model.loo()).square()
     relative = posterior.bands.mean(squares) / squares.mean().clamp_min(TINY)
     return relative @ membership(posterior.bands.knots, knots) + constants.FOCUS_LEAST_NOISE
-
-
-def _mean_square_influence(head: Head, draws: Tensor) -> Tensor:
-    """E[I²] of each scenario, in proportion. A head that tells nothing asks for all alike."""
-    try:
-        influence = torch.stack([_influence(head, z) for z in draws])
-    except Exception:  # whatever is wrong with the head is raised once the samples are safe
-        return torch.ones_like(draws[0])
-    squares = (influence / influence.abs().max()).square().mean(0)
-    return squares if squares.isfinite().all() else torch.ones_like(squares)
-
-
-def _influence(head: Head, z: Tensor) -> Tensor:
-    inside = ~head.outside_domain(z).expand_as(z)
-    try:
-        found = head.influence(z[inside])
-    except NotImplementedError:
-        found = torch.zeros_like(z[inside])
-    if not found.any():
-        found = _influence_by_differences(head, z[inside])
-    return torch.zeros_like(z).masked_scatter(inside, found.to(z.dtype))
-
-
-def _influence_by_differences(head: Head, z: Tensor) -> Tensor:
-    """For a head without a gradient: its change when a slice of Z moves up to the next one."""
-    probits = torch.arange(*constants.FOCUS_PROBITS, dtype=z.dtype, device=z.device)
-    edges = torch.cat([z.min()[None], z.quantile(torch.special.ndtr(probits)), z.max()[None]])
-    slices = torch.bucketize(z, edges[1:-1])
-    moved = torch.stack([z.where(slices != k, edge) for k, edge in enumerate(edges[1:])])
-    return ((head(moved) - head(z)) / (moved - z).mean(1).clamp_min(TINY))[slices]

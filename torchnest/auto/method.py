@@ -37,8 +37,11 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     candidates = search_matern(additive, trials, seed)
     best = lowest(candidates)
 
-    # 6. Let each head choose among the candidates by its own, T-dependent score.
-    chosen, trace = choose(heads, candidates, additive.data, precision)
+    # 6. Search on for the heads' T-dependent scores, and let each head choose by its own. Focused
+    # rows were drawn by the heads' influence, so their plain score is that already.
+    scored = heads if samples.likelihood_ratios is None else {}
+    own, trace = choose(scored, candidates, additive, trials, seed)
+    chosen = {name: own.get(name, best) for name in heads}
     winners = list(dict.fromkeys([best, *chosen.values()]))
     tuning_time = time.perf_counter() - started
 

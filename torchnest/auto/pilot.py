@@ -4,6 +4,9 @@ A smooth f is best learnt from many scenarios. What no fit explains has to be se
 themselves, which takes a larger m, up to the standard estimator's Γ^(1/3):
 
     m ∝ √(noise variance / rough variance),    rough variance = mean r_i² − noise variance / m
+
+A pilot has few rows, and often takes for rough what more of them would explain. So where rounds
+follow, which choose again, m is held to what leaves them most of the budget.
 """
 
 from __future__ import annotations
@@ -12,55 +15,50 @@ import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from torchnest.auto import constants
 from torchnest.auto.controls import controlled_averages
-from torchnest.auto.order import shuffled_rows
 from torchnest.auto.quick import quick_residuals
 from torchnest.models.linalg import TINY
-from torchnest.samples import Averages, Samples, select
+from torchnest.samples import Averages, Samples
 from torchnest.sampling.policy import Drawn, MoreSamples, NewScenarios, Request
 
 
 def pilot(
-    drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None]
+    drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None], has_rounds: bool
 ) -> Generator[Request, None, int]:
-    """Its requests, and then the m of the run. ``check`` refuses samples that cannot be fitted."""
-    least, most_in_pilot = constants.PILOT_INNER
+    """Its requests, and then its m. ``check`` refuses samples that cannot be fitted."""
+    least, _ = constants.PILOT_INNER
     if budget < constants.PILOT_LEAST_BUDGET:
         return least
 
     # Two samples of each scenario tell the noise from the signal.
-    n = round(budget**constants.PILOT_POWER)
-    yield NewScenarios(n, least, expected_m=constants.PILOT_TYPICAL_INNER)
-    samples = drawn.samples()
-    check(samples)
-    most = _most_inner(budget, samples.x.shape[1])
-
-    # The louder the noise, the more samples it takes to see past it.
-    split = _Split.of(controlled_averages(samples, seed))
-    wanted = constants.PILOT_NOISE_INNER * (split.noise / split.signal)
-    m = min(max(math.ceil(min(wanted, most_in_pilot)), least), most)
+    yield NewScenarios(_pilot_rows(budget), least, expected_m=constants.PILOT_TYPICAL_INNER)
+    check(drawn.samples())
+    m = _for_noise(controlled_averages(drawn.samples(), seed), budget)
     yield MoreSamples(m)
 
     # A first fit shows how much of f is rough.
     rows = controlled_averages(drawn.samples(), seed)
-    m = drawn.stored_inner() or min(_inner_samples(rows, m, budget, seed), most)
+    m = drawn.stored_inner() or _for_fit(rows, quick_residuals(rows, seed), m, budget, has_rounds)
     yield MoreSamples(m)
     return m
 
 
-def later_inner(drawn: Drawn, budget: int, seed: int) -> int:
-    """The m of the new scenarios of a run that goes on to a larger budget."""
-    samples = drawn.samples()
-    rows = controlled_averages(select(samples, shuffled_rows(samples, seed)), seed)
-    least = min(int(samples.counts.min()), constants.PILOT_INNER[0])
-    return min(_inner_samples(rows, least, budget, seed), _most_inner(budget, samples.x.shape[1]))
+def later_inner(rows: Averages, residual: Tensor, budget: int, has_rounds: bool) -> int:
+    """The m of further scenarios, from plain ``rows`` and their leave-one-out residuals."""
+    return _for_fit(rows, residual, _for_noise(rows, budget), budget, has_rounds)
+
+
+def _pilot_rows(budget: int) -> int:
+    return round(budget**constants.PILOT_POWER)
 
 
 def _most_inner(budget: int, d: int) -> int:
     """Many inputs need many scenarios before a fit can tell smooth from rough."""
     affordable = max(budget // (constants.ROWS_PER_INPUT * d), constants.ALWAYS_ALLOWED_INNER)
-    return min(budget // round(budget**constants.PILOT_POWER), affordable)
+    return min(budget // _pilot_rows(budget), affordable)
 
 
 @dataclass(frozen=True)
@@ -79,15 +77,26 @@ class _Split:
         return cls(max(signal, constants.LEAST_SIGNAL * total, TINY), noise)
 
 
-def _inner_samples(rows: Averages, m: int, budget: int, seed: int) -> int:
-    """What the residuals of a first fit ask for, which is at least ``m`` if there is any noise."""
+def _for_noise(rows: Averages, budget: int) -> int:
+    """The louder the noise, the more samples it takes to see past it."""
+    least, most = constants.PILOT_INNER
     split = _Split.of(rows)
-    residual = quick_residuals(rows, seed)
+    wanted = math.ceil(min(constants.PILOT_NOISE_INNER * (split.noise / split.signal), most))
+    return min(max(wanted, least), _most_inner(budget, rows.x.shape[1]))
+
+
+def _for_fit(rows: Averages, residual: Tensor, m: int, budget: int, has_rounds: bool) -> int:
+    """What the residuals of the first rows ask for: at least ``m``, if there is any noise."""
+    split = _Split.of(rows)
     excess = residual.square() - split.noise / rows.counts[: len(residual)]
     rough = excess.mean().item()
     stderr = excess.std().item() / len(excess) ** 0.5
     if rough <= max(constants.ROUGH_SHARE * split.signal, constants.ROUGH_STDERRS * stderr):
-        return max(m, budget // constants.SMOOTH_ROWS)
-    if split.noise < constants.NEGLIGIBLE_NOISE * rough:
+        wanted = budget // constants.SMOOTH_ROWS
+    elif split.noise < constants.NEGLIGIBLE_NOISE * rough:
         return 1
-    return max(m, math.ceil(constants.ROUGH_INNER * (split.noise / rough) ** 0.5))
+    else:
+        wanted = math.ceil(constants.ROUGH_INNER * (split.noise / rough) ** 0.5)
+        if has_rounds:
+            wanted = min(wanted, int(constants.PILOT_SHARE * budget / _pilot_rows(budget)))
+    return min(max(wanted, m), _most_inner(budget, rows.x.shape[1]))

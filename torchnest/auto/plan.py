@@ -27,20 +27,21 @@ from torchnest.auto.order import shuffled_rows
 from torchnest.auto.pilot import later_inner, pilot
 from torchnest.auto.posterior import Posterior
 from torchnest.auto.quick import quick_posterior
-from torchnest.samples import Samples, pooled, select
+from torchnest.samples import Averages, Samples, pooled, select
 from torchnest.sampling.policy import Drawn, GivenScenarios, NewScenarios, Plan, Policy, fill
 
 
 @dataclass(frozen=True, eq=False)
-class _Round:
-    density: Density
-    posterior: Posterior
-    held_out: Tensor  # the predictions of the rows that it was fitted to, which are the first
+class _Look:
+    """A quick fit to the samples so far, less a quick control."""
 
-    def __call__(self, x: Tensor) -> Tensor:
-        """q of all rows."""
-        later = predict(self.posterior, x[len(self.held_out) :])
-        return self.density(torch.cat([self.held_out, later]))
+    rows: Averages  # in the order in which they were drawn
+    posterior: Posterior
+    held_out: Tensor  # f̂₋ᵢ of those rows
+
+    def predictions(self, x: Tensor) -> Tensor:
+        """Of its own rows, which are the first, and of any later ones."""
+        return torch.cat([self.held_out, predict(self.posterior, x[len(self.held_out) :])])
 
 
 class AutoPlan(Plan):
@@ -70,17 +71,18 @@ class AutoPlan(Plan):
         self._heads = heads
         self._learns = learns
         self._check = check
-        self._rounds: dict[int, _Round] = {}  # by their first rows
+        self._rounds: dict[int, tuple[_Look, Density]] = {}  # by their first rows
 
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
         start = drawn.spent
+        has_rounds = self._heads is not None
         if self._m is not None:
             m = self._m
         elif start:
-            m = later_inner(drawn, budget, self._seed)
+            m = self._inner(self._look(), budget)
         else:
-            m = yield from pilot(drawn, budget, self._seed, self._check)
+            m = yield from pilot(drawn, budget, self._seed, self._check, has_rounds)
 
         plain, *focused = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
         rows = drawn.rows + (budget - drawn.spent) // m
@@ -88,10 +90,11 @@ class AutoPlan(Plan):
             yield from fill(drawn, budget, m)
             return
         yield from fill(drawn, plain, m)
-        self._check(drawn.samples())
         for end in focused:
+            look = self._look()
+            m = self._m or self._inner(look, budget)
             if (rows := (end - drawn.spent) // m) > 0:
-                yield self._focus(self._heads, rows, m)
+                yield self._focus(look, self._heads, rows, m)
 
     def samples(self) -> Samples:
         return self._split(self._drawn.samples())
@@ -108,13 +111,30 @@ class AutoPlan(Plan):
             return Learned()
         return learn(samples, self._drawn.recorded(), self._seed, quick=quick)
 
-    def _focus(self, heads: Heads, rows: int, m: int) -> NewScenarios | GivenScenarios:
+    def _look(self) -> _Look:
         samples = self._drawn.samples()
+        self._check(samples)
         samples = pooled(replace(samples, learned=self._learn(samples, quick=True).control))
         order = shuffled_rows(samples, self._seed)
-        averages = controlled_averages(select(samples, order), self._seed)
-        posterior = quick_posterior(averages, self._seed)
-        first = len(order)
+        rows = controlled_averages(select(samples, order), self._seed)
+        posterior = quick_posterior(rows, self._seed)
+        return _Look(
+            rows.select(order.argsort()), posterior, posterior.model.loo()[order.argsort()]
+        )
+
+    def _inner(self, look: _Look, budget: int) -> int:
+        def decide() -> dict[str, Tensor]:
+            is_plain = self._drawn.origins() == 0
+            rows = look.rows.select(is_plain)
+            residual = rows.y - look.held_out[is_plain]
+            m = later_inner(rows, residual, budget, has_rounds=self._heads is not None)
+            return {"m": residual.new_tensor(m)}
+
+        return int(self._drawn.remember(f"{self._drawn.rows}-of-{budget}", decide)["m"])
+
+    def _focus(self, look: _Look, heads: Heads, rows: int, m: int) -> NewScenarios | GivenScenarios:
+        posterior = look.posterior
+        first = self._drawn.rows
 
         def decide() -> dict[str, Tensor]:
             candidates = self._drawn.candidates()
@@ -128,8 +148,7 @@ class AutoPlan(Plan):
         # A checkpoint keeps the decision, so that its blocks serve other heads too.
         if not (decision := self._drawn.remember(f"{first}+{rows}", decide)):
             return NewScenarios(rows, m, expected_m=m)
-        density = Density(decision["knots"], decision["values"])
-        self._rounds[first] = _Round(density, posterior, posterior.model.loo()[order.argsort()])
+        self._rounds[first] = look, Density(decision["knots"], decision["values"])
         return GivenScenarios(decision["x"], m)
 
     def _split(self, samples: Samples) -> Samples:
@@ -139,7 +158,8 @@ class AutoPlan(Plan):
         if is_plain.all():
             return samples
         mixture = is_plain.sum() + sum(
-            (origin == first).sum() * each(samples.x) for first, each in self._rounds.items()
+            (origin == first).sum() * density(look.predictions(samples.x))
+            for first, (look, density) in self._rounds.items()
         )
         samples = replace(samples, likelihood_ratios=len(origin) / mixture)
         return replace(select(samples, is_plain), focused=select(samples, ~is_plain))

@@ -9,7 +9,10 @@ BoTorch minimises the leave-one-out deviance over ν and ℓ, with ν rounded to
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+
+from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
@@ -38,24 +41,52 @@ def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candida
         metric = guess_metric(sweep, additive.variances.relevance[:-1], alone.residual)
         first = refined(lowest([first, sweep(metric, alone.nu, alone.lengthscale)]))
 
-    candidates = [alone, *_trials(sweep, first, trials, seed)]
+    start = list(constants.FIRST_TRIALS)
+    found = _trials(sweep, first.metric, [first], start, lambda each: each.deviance, trials, seed)
+    candidates = [alone, *found]
     best = lowest(candidates)
     last = best if best in (alone, first) else refined(best)
     return candidates if last is best else [*candidates, last]
 
 
-def _trials(sweep: Sweep, first: Candidate, trials: int, seed: int) -> list[Candidate]:
-    """The fixed trials and then BoTorch's, with the metric of the ``first``, which is done."""
-    done: list[Candidate] = []
+def search_further(
+    additive: AdditiveFit,
+    candidates: list[Candidate],
+    score: Callable[[Candidate], float],
+    trials: int,
+    seed: int,
+) -> list[Candidate]:
+    """BoTorch's trials for another ``score``, after a search of so many ``trials``."""
+    done = candidates[1:]
+    more = math.ceil(constants.FURTHER_TRIALS * (trials - len(constants.FIRST_TRIALS)))
+    if not done or more < 1:
+        return []
+    start = [(min(each.nu, constants.NU_RANGE[1]), each.lengthscale) for each in done]
+    metric = lowest(done).metric
+    return _trials(Sweep(additive), metric, done, start, score, len(done) + more, seed)[len(done) :]
 
-    def deviance(nu: float, lengthscale: float) -> float:
-        done.append(sweep(first.metric, *_rounded(nu, lengthscale)) if done else first)
-        return done[-1].deviance
+
+def _trials(
+    sweep: Sweep,
+    metric: Tensor,
+    done: list[Candidate],
+    start: list[tuple[float, float]],
+    score: Callable[[Candidate], float],
+    trials: int,
+    seed: int,
+) -> list[Candidate]:
+    """The trials at each (ν, ℓ) of ``start``, of which the first are ``done``; then BoTorch's."""
+    found: list[Candidate] = []
+
+    def objective(nu: float, lengthscale: float) -> float:
+        k = len(found)
+        found.append(done[k] if k < len(done) else sweep(metric, *_rounded(nu, lengthscale)))
+        return score(found[-1])
 
     space = SearchSpace(nu=constants.NU_RANGE, lengthscale=constants.LENGTHSCALE_RANGE)
-    start = [{"nu": nu, "lengthscale": scale} for nu, scale in constants.FIRST_TRIALS]
-    search(deviance, space, trials=trials, start=start, seed=seed)
-    return done
+    points = [{"nu": nu, "lengthscale": lengthscale} for nu, lengthscale in start]
+    search(objective, space, trials=trials, start=points, seed=seed)
+    return found
 
 
 def _rounded(nu: float, lengthscale: float) -> tuple[float, float]:

@@ -40,6 +40,7 @@ _ESTIMATE_EXAMPLES = """\
 
 _RUN_EXAMPLES = """\
   torchnest run mymodel:Simulator --budget 10000 --head var:0.99
+  torchnest run mymodel:Simulator --budget 1e6 --tolerance 0.02 --head var:0.99
   torchnest run mymodel:Simulator --budget 1e6 --head cvar:0.99 --workers 8 --checkpoint run1
 """
 
@@ -111,6 +112,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         help="a simulator, or a class or function that makes one",
     )
     add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="stop once every interval is within this share of its value, such as 0.02; "
+        "--budget is then a cap",
+    )
     add("--inner", type=_count, metavar="M", help="inner samples a scenario (default: by a pilot)")
     add("--workers", type=_count, metavar="N", help="simulate in this many processes")
     add(

@@ -54,7 +54,7 @@ def run(options: Namespace) -> None:
             result = estimator.run(
                 _simulator(options.simulator), options.budget, inner=options.inner,
                 confidence=options.confidence, executor=executor, checkpoint=options.checkpoint,
-                antithetic=options.antithetic,
+                antithetic=options.antithetic, tolerance=options.tolerance,
             )  # fmt: skip
         except Exception as error:
             raise _located(error) from None
@@ -75,7 +75,8 @@ def demo(options: Namespace) -> None:
         "CVaR 99%": tn.CVaR(0.99),
     }
     print(f"The loss of 60 options on 10 assets, from {budget:,} inner samples.\n", flush=True)
-    ours = tn.NestedEstimator(heads, seed=options.seed).run(portfolio, budget)
+    as_written = tn.Auto(controls=False)  # a user's simulator has no hand-written controls
+    ours = tn.NestedEstimator(heads, method=as_written, seed=options.seed).run(portfolio, budget)
     plain = tn.NestedEstimator(heads, method="standard", seed=options.seed).run(
         portfolio, budget, inner=50
     )

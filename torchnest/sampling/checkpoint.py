@@ -110,7 +110,9 @@ class Checkpoint:
         return decision
 
     def next_inner(self) -> int | None:
-        """The fewest inner samples to which a block that has not been read brings its scenarios."""
+        """The m that a pilot chose, from the blocks that have not been read, if there are any."""
+        if self.is_focused or self._stored["settings"].get("tolerance"):
+            return None  # its rounds and looks each have an m of their own
         names = filter(None, map(_BLOCK_NAME.match, self._unread))
         return min((int(name["depth"]) + int(name["m"]) for name in names), default=None)
 

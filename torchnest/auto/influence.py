@@ -1,0 +1,68 @@
+"""How much a head depends on the scenarios about each prediction.
+
+A head's influence I(z) says how it responds to the loss in each scenario. Its mean square is taken
+over some draws of Z, and over the scenarios whose predictions are near each of a row of knots.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchnest._head import Head
+from torchnest.auto import constants
+from torchnest.auto.bands import membership
+from torchnest.models.linalg import TINY
+
+
+class Influences:
+    """Called with a head and draws ``(draws, scenarios)``, it gives E[I²] at the knots.
+
+    Attributes:
+        knots: Quantiles of the ``prediction``, which reach far into both tails.
+        member: The share of each scenario in each knot, ``(knots, scenarios)``.
+    """
+
+    def __init__(self, prediction: Tensor) -> None:
+        probits = _probits(prediction)
+        self.knots = prediction.quantile(torch.special.ndtr(probits))
+        self.member = membership(self.knots, prediction)
+        # A knot's mean is over its neighbours too, since a fit pools their samples.
+        blur = (-((probits[:, None] - probits) / constants.INFLUENCE_BLUR).square() / 2).exp()
+        self._blur = blur / (blur @ self.member.sum(1)).clamp_min(TINY)[:, None]
+
+    def __call__(self, head: Head, draws: Tensor) -> Tensor:
+        return self._blur @ (self.member @ _mean_square(head, draws))
+
+
+def _probits(like: Tensor) -> Tensor:
+    return torch.arange(*constants.INFLUENCE_PROBITS, dtype=like.dtype, device=like.device)
+
+
+def _mean_square(head: Head, draws: Tensor) -> Tensor:
+    """E[I²] of each scenario, in proportion. A head that tells nothing asks for all alike."""
+    try:
+        influence = torch.stack([_influence(head, z) for z in draws])
+    except Exception:  # whatever is wrong with the head is raised once the samples are safe
+        return torch.ones_like(draws[0])
+    squares = (influence / influence.abs().max()).square().mean(0)
+    return squares if squares.isfinite().all() else torch.ones_like(squares)
+
+
+def _influence(head: Head, z: Tensor) -> Tensor:
+    inside = ~head.outside_domain(z).expand_as(z)
+    try:
+        found = head.influence(z[inside])
+    except NotImplementedError:
+        found = torch.zeros_like(z[inside])
+    if not found.any():
+        found = _by_differences(head, z[inside])
+    return torch.zeros_like(z).masked_scatter(inside, found.to(z.dtype))
+
+
+def _by_differences(head: Head, z: Tensor) -> Tensor:
+    """For a head without a gradient: its change when a slice of Z moves up to the next one."""
+    edges = torch.cat([z.min()[None], z.quantile(torch.special.ndtr(_probits(z))), z.max()[None]])
+    slices = torch.bucketize(z, edges[1:-1])
+    moved = torch.stack([z.where(slices != k, edge) for k, edge in enumerate(edges[1:])])
+    return ((head(moved) - head(z)) / (moved - z).mean(1).clamp_min(TINY))[slices]
