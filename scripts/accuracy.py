@@ -1,19 +1,30 @@
 #!/usr/bin/env python
 """The accuracy and coverage of the default method, by replication.
 
-portfolio   run, with and without controls, against the published kernel ridge figures
+everyday    the VaR and the CVaR at 99% of ten simulators that have no control variates
+ideas       the same with learnt controls alone, and with focused sampling alone
+hard        a rough f, hardly any noise, and draws that cannot be seen
+others      the life fund and the barrier calls, against the published least squares
+portfolio   run, with and without its controls, against the published kernel ridge figures
 samples     the same 2,000 × 5 samples for "auto" and "krr"
 newsvendor  the probability content of the 95% credible interval
 toys        awkward small problems, against the standard estimator at each head's best m
 large       the portfolio with a budget of 100,000
+
+"everyday" and "hard" run with an earlier release on PYTHONPATH too, to make a folder for --against.
 """
 
+from dataclasses import replace
+
+import everyday as simulators
 import problems
 import published
 import torch
 from studies import Case, Study, head_rows, open_study, parser, probability_content, ratio
 
 import torchnest as tn
+
+REPLICATIONS = 50
 
 
 def _against_published(study: Study, budget: int, plan: list[tuple[int, str, int]]) -> list[dict]:
@@ -27,9 +38,54 @@ def _against_published(study: Study, budget: int, plan: list[tuple[int, str, int
     return rows
 
 
+def _against_earlier(study: Study, case: Case, replications: int) -> list[dict]:
+    outcome = study.run(case, replications)
+    rows = head_rows(outcome, problem=" ".join(case.problem), method=case.method)
+    rows = [row | outcome.times() | {"m": outcome.m} for row in rows]
+    if earlier := study.earlier(replace(case, method="auto"), REPLICATIONS):
+        pairs = zip(rows, earlier.rrmse(), strict=True)
+        rows = [row | {"earlier": 100 * cell} | ratio(outcome, earlier) for row, cell in pairs]
+    return rows
+
+
+def everyday(study: Study) -> list[dict]:
+    cases = (Case(("everyday_simulator", name), "auto") for name in simulators.SIMULATORS)
+    return [row for case in cases for row in _against_earlier(study, case, REPLICATIONS)]
+
+
+def ideas(study: Study) -> list[dict]:
+    cases = (
+        Case(("everyday_simulator", name), method)
+        for method in ("learning alone", "focus alone")
+        for name in simulators.SIMULATORS
+    )
+    return [row for case in cases for row in _against_earlier(study, case, 20)]
+
+
+def hard(study: Study) -> list[dict]:
+    seen = [
+        ("toy", name) for name in ("too fine", "hardly any noise", "too fine, hardly any noise")
+    ]
+    unseen = [("unseen_toy", name) for name in ("too fine", "kink")]
+    cases = (Case(problem, "auto") for problem in seen + unseen)
+    return [row for case in cases for row in _against_earlier(study, case, REPLICATIONS)]
+
+
+def others(study: Study) -> list[dict]:
+    rows = []
+    for name, theirs in [
+        ("life_fund", published.LIFE_FUND),
+        ("barrier_calls", published.BARRIER_CALLS),
+    ]:
+        outcome = study.run(Case((name,), "auto"), REPLICATIONS)
+        pairs = zip(head_rows(outcome, problem=name), theirs, strict=True)
+        rows += [row | {"published": cell} | ratio(outcome, theirs) for row, cell in pairs]
+    return rows
+
+
 def portfolio(study: Study) -> list[dict]:
-    plan = [(assets, "auto", 100) for assets in (10, 20, 50, 100)]
-    plan += [(assets, "auto, no controls", 20) for assets in (10, 20, 50, 100)]
+    methods = "auto, no controls", "auto"
+    plan = [(assets, method, REPLICATIONS) for method in methods for assets in (10, 100)]
     return _against_published(study, 10_000, plan)
 
 
@@ -85,7 +141,10 @@ def _standard_on_toy(name: str, replications: int = 200) -> list[float]:
     return list(best.values())
 
 
-STUDIES = {study.__name__: study for study in (portfolio, samples, newsvendor, toys, large)}
+STUDIES = {
+    study.__name__: study
+    for study in (everyday, ideas, hard, others, portfolio, samples, newsvendor, toys, large)
+}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, list(STUDIES)).parse_args()

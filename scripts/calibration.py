@@ -44,6 +44,7 @@ WITHOUT = {
     "variance-prior": {"VARIANCE_PRIOR": 0.0},
     "interaction-guess": {"INTERACTION_MARGIN": 1e9},
     "stretching": {"STRETCHES": 0},
+    "head-scores": {"CLEAR_STDERRS": math.inf},
     "link": {"LINK_SCALES": (1e-9, 1e-9), "LINK_FLOOR": 0.0},
     "link-floor": {"LINK_FLOOR": 0.0},
     "link-slope": {"SLOPE_RANGE": (1.0, 1.0)},

@@ -106,6 +106,20 @@ class Noiseless:
 
 
 @dataclass(frozen=True)
+class Unseen:
+    """A simulator that draws from a generator of its own, which no recorder knows of."""
+
+    simulator: Any
+
+    def outer(self, n, generator):
+        return self.simulator.outer(n, generator)
+
+    def inner(self, x, m, generator):
+        seed = int(torch.randint(2**62, (), generator=generator))
+        return self.simulator.inner(x, m, torch.Generator().manual_seed(seed))
+
+
+@dataclass(frozen=True)
 class Toy:
     """Y = f(X) + noise, for standard normal X seen in ``units``. Its key is in ``TOYS``."""
 
@@ -192,6 +206,11 @@ def toy(name: str, scenarios: int = 2**23):
             "excess": tn.Expectation(_log_of_tenfold),
         }
     return simulator, heads, _truth(heads, z)
+
+
+def unseen_toy(name: str):
+    simulator, heads, truth = toy(name)
+    return Unseen(simulator), heads, truth
 
 
 def _log_of_tenfold(z: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Figures from Wang, Wang and Zhang, "Smooth Nested Simulation", for comparison."""
+"""Figures for comparison: from Wang, Wang and Zhang, "Smooth Nested Simulation", unless named."""
 
 # Relative RMSE in per cent, by (method, budget) and assets, with heads as in problems.HEADS.
 PORTFOLIO = {
@@ -48,3 +48,7 @@ PORTFOLIO = {
 
 # Probability content of the 95% credible interval, with 100 products and a budget of 5,000.
 NEWSVENDOR = {"krr": 94.05, "regression": 98.97, "standard": 99.01}
+
+# Relative RMSE in per cent of least squares, at a budget of 10,000.
+LIFE_FUND = (100 * 5.14 / 252.7587,)  # Boumezoued and others, arXiv 2510.18995
+BARRIER_CALLS = (6.58, 11.34, 4.59)  # Liang, Luo and Zhang, INFORMS Journal on Computing, 2023.0118

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +23,19 @@ import torch
 
 import torchnest as tn
 
+# Made when they are used, so that a study of "auto" runs on an earlier release too.
 METHODS = {
-    "auto": tn.Auto(),
-    "auto, no controls": tn.Auto(controls=False),
-    "auto, samples only": tn.Auto(controls=False, fresh_scenarios=False),
-    "krr": tn.KRR(),
-    "krr, plain score": tn.KRR(objective="plain"),
-    "standard": tn.Standard(),
+    "auto": tn.Auto,
+    "auto, no controls": partial(tn.Auto, controls=False),
+    "auto, samples only": partial(
+        tn.Auto, controls=False, fresh_scenarios=False, learn_controls=False
+    ),
+    "learning alone": partial(tn.Auto, controls=False, focus=False),
+    "focus alone": partial(tn.Auto, controls=False, learn_controls=False),
+    "neither": partial(tn.Auto, controls=False, learn_controls=False, focus=False),
+    "krr": tn.KRR,
+    "krr, plain score": partial(tn.KRR, objective="plain"),
+    "standard": tn.Standard,
 }
 
 
@@ -78,7 +84,7 @@ class _Experiment:
 
     def _run(self, seed: int) -> tn.Result:
         case, simulator = self.case, self.simulator
-        method = METHODS.get(case.method, case.method)
+        method = METHODS[case.method]() if case.method in METHODS else case.method
         if method == "regression":
             method = tn.Regression(features=getattr(simulator, "european_prices", None))
         if method == "exact f":
@@ -106,10 +112,11 @@ class Outcome:
 class Study:
     out: Path
     executor: Any = None
+    against: Path | None = None  # the folder of the same study, as an earlier release ran it
 
     def run(self, case: Case, replications: int) -> Outcome:
         simulator, heads, truth = case.build()
-        folder = self.out / "runs" / re.sub(r"[^\w.+-]+", "_", repr(astuple(case))).strip("_")
+        folder = _folder(self.out, case)
         folder.mkdir(parents=True, exist_ok=True)
         experiment = _Experiment(case, simulator, heads, folder)
         accuracy = tn.replicate(experiment, truth, replications, executor=self.executor)
@@ -118,6 +125,14 @@ class Study:
             k: statistics.median(r["times"][k] for r in records) for k in records[0]["times"]
         }
         return Outcome(accuracy, seconds, statistics.mean(r["m"] for r in records))
+
+    def earlier(self, case: Case, replications: int) -> Outcome | None:
+        """The runs that are in ``against``, if that is given."""
+        if self.against is None:
+            return None
+        if len(list(_folder(self.against, case).glob("*.json"))) < replications:
+            raise ValueError(f"{self.against} lacks runs of {case}; finish that study first")
+        return Study(self.against).run(case, replications)
 
     def best_standard(self, case: Case, replications: int, inners: Sequence[int]) -> Outcome:
         """The standard estimator at each head's best m, which only a known truth can choose."""
@@ -142,6 +157,10 @@ class Study:
                     {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in row.items()}
                 )
         print(f"{path}\n{path.read_text()}", flush=True)
+
+
+def _folder(out: Path, case: Case) -> Path:
+    return out / "runs" / re.sub(r"[^\w.+-]+", "_", repr(astuple(case))).strip("_")
 
 
 def head_rows(outcome: Outcome, **labels: Any) -> list[dict]:
@@ -198,6 +217,7 @@ def parser(description: str, names: Sequence[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("name", choices=[*names, "all"])
     parser.add_argument("--out", type=Path, required=True, help="tables go here, and finished runs")
+    parser.add_argument("--against", type=Path, help="the --out of an earlier release")
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler, to use its workers")
     return parser
@@ -215,4 +235,4 @@ def open_study(arguments: argparse.Namespace) -> Iterator[Study]:
         context = multiprocessing.get_context("spawn")
         executor = ProcessPoolExecutor(arguments.workers, context, torch.set_num_threads, (1,))
     with executor:
-        yield Study(arguments.out.resolve(), executor)
+        yield Study(arguments.out.resolve(), executor, arguments.against)

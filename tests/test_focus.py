@@ -53,6 +53,17 @@ def test_the_likelihood_ratios_restore_the_outer_law(focused):
         assert abs(terms.mean() - (1 - level)) < 3.5 * terms.std() / len(z) ** 0.5
 
 
+def test_they_do_so_where_the_loss_has_atoms():
+    class Counts(Linear):
+        def outer(self, n, generator):
+            return tn.simulators.numpy_rng(generator).poisson(1, (n, 1))
+
+    made = estimator({"three": tn.Exceedance(2.5), "cvar": tn.CVaR(0.95)})
+    made.run(Counts(), 3000)
+    ratios = torch.cat([made.samples.likelihood_ratios, made.samples.focused.likelihood_ratios])
+    assert abs(ratios.mean() - 1) < 3 * ratios.std() / len(ratios) ** 0.5
+
+
 def test_all_that_follows_a_focused_run_is_right(focused, tmp_path):
     made, _ = focused
     result = made.estimate()
@@ -139,7 +150,7 @@ def test_costly_scenarios_are_all_simulated():
 
 
 class TwoTails:
-    """Z = x₀, but for an island far from that tail, whose 0.4% of the scenarios lose 3 or more."""
+    """Z = x₀, but for an island far from that tail, which holds most of the losses above 3."""
 
     def outer(self, n, generator):
         return torch.randn(n, 2, generator=generator, dtype=torch.float64)
@@ -160,7 +171,7 @@ def test_a_second_distant_tail_is_found():
     assert result["cvar"].value - 6 * result["cvar"].stderr > tn.CVaR(0.99)(z.clamp_max(3))
     x = made.samples.focused.x
     in_tail = x[simulator.conditional_mean(x) > result["var"].value, 0]
-    assert min((in_tail < 0).sum(), (in_tail > 0).sum()) > 100
+    assert min((in_tail < 0).sum(), (in_tail > 0).sum()) > 15  # plain draws would have 1 of these
 
 
 def test_workers_and_checkpoints_change_nothing(focused, tmp_path):

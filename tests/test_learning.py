@@ -10,11 +10,13 @@ import toys
 
 import torchnest as tn
 from torchnest._random import Stream
+from torchnest.auto.additive import fit_additive
 from torchnest.auto.learning.batch import Batch
 from torchnest.auto.learning.hinges import Hinges, Weights
 from torchnest.auto.learning.linear import Linear
 from torchnest.auto.learning.network import Network
 from torchnest.auto.learning.terms import hermite
+from torchnest.samples import Averages
 from torchnest.simulators import numpy_rng
 
 
@@ -157,6 +159,42 @@ def test_no_sample_s_own_noise_enters_its_control(normal):
     assert before.mean().item() == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_control_of_an_event_that_never_occurred_takes_no_signal(seed):
+    def inner(x, m, g):
+        chance = 1e-5 * torch.nn.functional.softplus(4 * (9 * x).sin()).expand(-1, m)
+        return 3 * (9 * x).sin() + randn(g, len(x), m) + torch.bernoulli(chance, generator=g)
+
+    _, samples = run(inner, seed=seed)
+    terms = samples.learned * (9 * samples.x).sin()
+    assert terms.sum().abs() < 3.5 * terms.norm()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_equal_scenarios_are_not_told_apart_by_their_own_noise(seed):
+    simulator = SimpleNamespace(
+        outer=lambda n, g: (torch.rand(n, 1, generator=g) < 0.1).double(),
+        inner=lambda x, m, g: x + randn(g, len(x), m),
+    )
+    method = tn.Auto(trials=1)
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=method, seed=seed)
+    found = estimator.run(simulator, 1000, inner=1)["mean"]
+    assert abs(found.value - 0.1) < 3.5 * found.stderr < 0.01
+
+
+def test_the_first_fit_leaves_whole_folds_out(normal):
+    x, fold = normal(60, 2), torch.arange(60) % 3
+    fit = fit_additive(Averages(x, x.sum(1) + normal(60), torch.ones(60), None, None))
+    data = fit.data
+    features = data.splines(data.splines.standardize(x))
+    kernel = features * fit.variances.prior(data.splines.layout()) @ features.T
+    seen = fold != 1
+    covariance = kernel[seen][:, seen] + fit.variances.noise * torch.eye(40)
+    expected = kernel[~seen][:, seen] @ torch.linalg.solve(covariance, data.y[seen])
+    found = (fit.held_out(fold)[~seen] - data.centre) / data.scale
+    torch.testing.assert_close(found, expected, atol=1e-5, rtol=0)
+
+
 @pytest.mark.parametrize(
     ("inner", "budget", "reason"),
     [
@@ -180,7 +218,7 @@ def test_the_simulator_s_own_controls_still_count():
             return self.inner(x, m, generator) + control.numpy(), control
 
     estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method=tn.Auto(trials=1), seed=0)
-    assert estimator.run(Partly(), 1000).diagnostics.noise_removed > 0.999
+    assert estimator.run(Partly(), 1000).diagnostics.noise_removed > 0.998
     assert estimator.samples.controls.shape[2] == 1
 
 

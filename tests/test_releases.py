@@ -155,4 +155,5 @@ def test_a_version_one_checkpoint_with_a_pilot_needs_no_new_block(tmp_path):
     result = estimator.run(Controlled(noise=20.0), 400, block=200, checkpoint=folder)
     found = {"m": result.m, "y": estimator.samples.y.sum().item()}
     assert found == pytest.approx(EXPECTED["checkpoint"])
+    assert "the checkpoint's blocks hold no draws" in repr(result)
     assert len(list(folder.iterdir())) == len(list((V1 / "checkpoint").iterdir()))

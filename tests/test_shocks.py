@@ -1,5 +1,7 @@
 """What is recorded of a simulator's draws: their laws, their layouts, and when it stands aside."""
 
+from concurrent.futures import ThreadPoolExecutor
+from fractions import Fraction
 from types import SimpleNamespace
 
 import numpy as np
@@ -204,6 +206,34 @@ def test_draws_that_could_repeat_are_not_recorded(inner):
 def test_only_the_draws_before_a_rewind_are_recorded():
     found = block(rewound)
     torch.testing.assert_close(2 * table(found)[..., 0, 0], found.samples.y, atol=1e-5, rtol=0)
+
+
+def test_draws_on_other_threads_are_left_be():
+    def inner(x, m, g):
+        rngs = [numpy_rng(g) for _ in range(4)]
+        with ThreadPoolExecutor(4) as pool:
+            return sum(pool.map(lambda rng: rng.gamma(2, size=(len(x), m)), rngs))
+
+    assert not block(inner).shocks
+
+
+def test_a_site_stays_the_same_as_python_optimises_its_caller():
+    def book(x, m, g):
+        return sum(randn(g, len(x), m) for _ in range(4))
+
+    def inner(x, m, g):
+        total = 0
+        for _ in range(3):
+            total = total + book(x, m, g)
+        return total
+
+    assert len({tuple(block(inner).shocks) for _ in range(10)}) == 1
+
+
+def test_arguments_need_not_be_floats():
+    mean = Fraction(1, 2)
+    found = block(lambda x, m, g: numpy_rng(g).normal(mean, 1, (len(x), m)))
+    torch.testing.assert_close(table(found)[..., 0, 0] + 0.5, found.samples.y, atol=1e-5, rtol=0)
 
 
 def test_a_simulator_s_own_error_passes_through():

@@ -66,25 +66,33 @@ class Run:
         method.check_budget(budget, m, device)
         controls = bool(method.controls) and hasattr(simulator, "inner_with_controls")
         focus = method.focus and method.fresh_scenarios
+        learns = method.learn_controls
 
         store = None
+        self._notes: tuple[str, ...] = ()
         if checkpoint is not None:
             settings = {"budget": budget, "inner": m, "controls": controls}
             settings["block"] = self._block or default_block(budget)
             settings |= {"antithetic": antithetic, "tolerance": tolerance is not None}
-            store = Checkpoint(checkpoint, simulator, seed, device, settings, focus)
-            focus &= store.is_focused  # a folder of plain scenarios goes on as it began
+            store = Checkpoint(
+                checkpoint, simulator, seed, device, settings, focus=focus, record=learns
+            )
+            # A folder goes on as it began.
+            focus &= store.is_focused
+            if learns and not store.is_recorded:
+                learns = False
+                self._notes = ("No control was learnt: the checkpoint's blocks hold no draws.",)
         self._seed = store.seed if store else _random.resolve(seed)
         self._sampler = Sampler(
             Pairs(simulator) if antithetic else simulator,
             controls=controls,
-            width=table_width(budget) if method.learn_controls else 0,
+            width=table_width(budget) if learns else 0,
             seed=self._seed,
             device=device,
             executor=executor,
             checkpoint=store,
         )
-        self._plan = method.plan(self._sampler, m, self._seed, heads if focus else None)
+        self._plan = method.plan(self._sampler, m, self._seed, heads if focus else None, learns)
 
         self._method = method
         self._heads = heads
@@ -128,7 +136,7 @@ class Run:
             self._finished = self._marked(samples)
             times = {"simulate": simulated - started, "learn": time.perf_counter() - simulated}
             fit, self.warnings = self._method.fit(self._finished, self._heads, self._seed)
-        diagnostics = replace(fit.diagnostics, notes=(*fit.diagnostics.notes, *notes))
+        diagnostics = replace(fit.diagnostics, notes=(*self._notes, *notes))
         self.fit = replace(fit, diagnostics=diagnostics, times=times | fit.times)
 
         scenarios = Scenarios()

@@ -63,13 +63,25 @@ class AdditiveFit:
     def data(self) -> Standardized:
         return self.design.data
 
-    def held_out(self) -> Tensor:
-        """The prediction of ȳ for every row, from the other tuning rows."""
+    def held_out(self, fold: Tensor) -> Tensor:
+        """The prediction of ȳ for every row, from the tuning rows of the other folds.
+
+        With e = y − f̂, the residuals of a fold F are (I − Q_F Q_Fᵀ)⁻¹ e_F, which by Woodbury is
+        e_F + Q_F (I − Q_FᵀQ_F)⁻¹ Q_Fᵀ e_F.
+        """
         data = self.data
         k = len(self.residual)
-        tuning = data.y[:k] - self.residual / self.design.root_precision
-        others = data.splines.evaluate(data.rows.x[k:], self.coefficients)
-        return torch.cat([tuning, others]) * data.scale + data.centre
+        fitted = data.splines.evaluate(data.rows.x, self.coefficients)
+        errors = (data.y - fitted)[:k] * self.design.root_precision
+        identity = torch.eye(len(self.coefficients), dtype=errors.dtype, device=errors.device)
+        for each in fold[:k].unique():
+            (rows,) = (fold[:k] == each).nonzero(as_tuple=True)
+            q = self.hat_root[rows]
+            change = q @ torch.linalg.solve(
+                (1 + LEVERAGE_GAP) * identity - gram(q), errors[rows] @ q
+            )
+            fitted[rows] -= change / self.design.root_precision[rows]
+        return fitted * data.scale + data.centre
 
 
 class Design:

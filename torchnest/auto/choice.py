@@ -39,7 +39,7 @@ def choose(
     if emphases:
         joint = torch.stack(list(emphases.values())).mean(0)
         further = search_further(
-            additive, candidates, lambda each: (joint @ squares(each)).item(), trials, seed
+            additive, candidates, lambda each: (joint @ squares(each)).item() / n, trials, seed
         )
         candidates = [*candidates, *further]
 

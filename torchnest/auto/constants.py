@@ -172,17 +172,20 @@ LEARNING_LEAST = (50, 400)  # chosen: the scenarios and the samples that it need
 LEARNING_SAMPLES = 2**15  # cost: those that it is fitted to
 LEARNING_FOLDS = 4  # cost
 STRIPS_PER_FOLD = 2  # chosen: with fewer, folds of whole blocks would be too unequal
+PREDICTION_STDERRS = 10  # chosen: of the mean; f̂ is scaled as if it varied at least this much
 TAMED_DEVIATIONS = 2  # chosen: past this an input grows as its logarithm
 LEAST_NOISE_REMOVED = 0.02  # chosen: the share of the variance, or the control is not used
 CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0
 
 # Its linear part.
 MODULATION_LEVELS = (0.02, 0.25, 0.5, 0.8, 0.98)  # chosen: the quantiles of f̂ at the hats' peaks
+MODULATION_GAP = 2  # chosen: in deviations of f̂, over which the peaks are spread further
 MODULATED_OWN = 32  # cost: of the simulator's own controls
 CHANNEL_DEGREE = 3  # chosen: of each channel's own polynomial
 MOST_DEGREE = 4  # chosen: of any other product of scores,
 DEGREE_COSTS = (1.0, 1.5, 2.0)  # chosen: in which a path's level, trend and bend count this much
 MOST_OWN_INPUTS = 4  # cost: for each channel
+TERM_MEAN_STDERRS = 3.5  # chosen: within which of 0 a term's mean must lie
 GROUP_STDERRS = 2.5  # chosen: by which a group must pass chance
 SCREENING_PASSES = 2  # cost
 TERM_STEPS = 4  # cost: on the evidence
@@ -204,11 +207,11 @@ GROUP_LASSO = 0.003  # calibrated
 
 # --- The rounds of a run
 
-ROUND_ENDS = (0.35, 0.6, 1.0)  # calibrated: the share spent after the plain round, and each other
+ROUND_ENDS = (0.35, 0.6, 1.0)  # chosen: the share spent after the plain round, and each other
 FOCUS_LEAST_ROWS = 400  # chosen: a smaller run has too few plain rows to point the way
 FOCUS_DRAWS = 16  # cost: of the posterior
 FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the overall one
-FOCUS_DENSITIES = (0.15, 40.0)  # calibrated: the least q, which finds a missed tail; cost: the most
+FOCUS_DENSITIES = (0.15, 40.0)  # chosen: the least q, which finds a missed tail; cost: the most
 FOCUS_CANDIDATES = 2**19  # cost: the outer draws of a round,
 ALWAYS_ALLOWED_DENSITY = 4.0  # cost: or this many for each of its rows
 FOCUS_CLAMPS = 4  # derived: rounds of bounding q and scaling it to a mean of 1, which near a limit

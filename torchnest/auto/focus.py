@@ -40,7 +40,8 @@ class Density:
 
 def best_density(posterior: Posterior, heads: Heads, pool: Tensor, rows: int) -> Density | None:
     """That of so many ``rows``, from a ``pool`` of outer draws; None if plain ones will do."""
-    influences = Influences(predict(posterior, pool))
+    resolution = posterior.model.loo_variance.median().sqrt().item()
+    influences = Influences(predict(posterior, pool), resolution)
     knots = influences.knots
     shares = influences.member.mean(1)
     draws = posterior.perturbed(pool, torch.arange(len(pool), device=pool.device))

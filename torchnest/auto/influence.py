@@ -12,20 +12,35 @@ from torch import Tensor
 from torchnest._head import Head
 from torchnest.auto import constants
 from torchnest.auto.bands import membership
+from torchnest.auto.model.evidence import group_sums
 from torchnest.models.linalg import TINY
+
+_FINEST = 1e-6  # the least gap between knots, as a share of their range
 
 
 class Influences:
     """Called with a head and draws ``(draws, scenarios)``, it gives E[I²] at the knots.
+
+    Args:
+        prediction: That of each scenario.
+        resolution: The least gap between knots. Where Z has an atom, many would coincide, and
+            what is read from them would jump at the slightest change of a prediction.
 
     Attributes:
         knots: Quantiles of the ``prediction``, which reach far into both tails.
         member: The share of each scenario in each knot, ``(knots, scenarios)``.
     """
 
-    def __init__(self, prediction: Tensor) -> None:
+    def __init__(self, prediction: Tensor, resolution: float = 0.0) -> None:
         probits = _probits(prediction)
-        self.knots = prediction.quantile(torch.special.ndtr(probits))
+        quantiles = prediction.quantile(torch.special.ndtr(probits))
+        low = quantiles[0]
+        step = max(resolution, _FINEST * (quantiles[-1] - low).item(), TINY)
+        steps = ((quantiles - low) / step).round()
+        steps[-1].clamp_min_(1)  # so that there are two knots
+        steps, merged, counts = steps.unique(return_inverse=True, return_counts=True)
+        probits = group_sums(probits, merged, len(steps)) / counts
+        self.knots = low + step * steps
         self.member = membership(self.knots, prediction)
         # A knot's mean is over its neighbours too, since a fit pools their samples.
         blur = (-((probits[:, None] - probits) / constants.INFLUENCE_BLUR).square() / 2).exp()

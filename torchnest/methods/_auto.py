@@ -61,8 +61,10 @@ class Auto(Method):
     def default_inner(self, budget: int) -> None:
         return None
 
-    def plan(self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None) -> Plan:
-        return AutoPlan(drawn, m, seed, heads, self.learn_controls, self._check_samples)
+    def plan(
+        self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None, learns: bool
+    ) -> Plan:
+        return AutoPlan(drawn, m, seed, heads, learns, self._check_samples)
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         if 0 < (spread := samples.mean.max() - samples.mean.min()) < LEAST_SCALE:

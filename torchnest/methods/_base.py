@@ -47,8 +47,10 @@ class Method:
         if m:
             self._check_size(budget // m, 1, device)
 
-    def plan(self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None) -> Plan:
-        """What a run draws. ``m`` is the user's or ``default_inner``; ``heads`` are to focus on."""
+    def plan(
+        self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None, learns: bool
+    ) -> Plan:
+        """What a run draws. The arguments are those of ``AutoPlan``."""
         assert m is not None
         return EvenPlan(drawn, m)
 

@@ -19,7 +19,7 @@ from torchnest.sampling.blocks import Block
 _KIND = "torchnest checkpoint"
 _VERSION = 2
 _METHODS = "outer", "inner", "inner_with_controls"
-_LATER_SETTINGS = "antithetic", "tolerance", "focus"  # which a folder of version 1 may lack
+_LATER_SETTINGS = "antithetic", "tolerance", "focus", "record"  # version 1 may lack them
 _BLOCK_NAME = re.compile(r"\d+-(?P<depth>\d+)-\d+x(?P<m>\d+)")
 _REMEDY = "repeat the original call, or use another folder"
 _DIGEST_DEPTH = 4  # how far into an attribute's own attributes a change is seen
@@ -31,7 +31,8 @@ class Checkpoint:
 
     Attributes:
         seed: That of the run. Without one, it takes the folder's.
-        is_focused: Whether the run that made the folder was to ``focus`` its scenarios.
+        is_focused: Whether the run that made the folder was to ``focus`` its scenarios,
+        is_recorded: and to ``record`` its shocks.
     """
 
     def __init__(
@@ -41,7 +42,9 @@ class Checkpoint:
         seed: int | None,
         device: torch.device,
         settings: dict[str, Any],
+        *,
         focus: bool,
+        record: bool,
     ) -> None:
         self._folder = Path(folder)
         self._simulator = simulator
@@ -57,13 +60,15 @@ class Checkpoint:
                 )
             self._store(
                 {
-                    "settings": settings | {"seed": _random.resolve(seed), "focus": focus},
+                    "settings": settings
+                    | {"seed": _random.resolve(seed), "focus": focus, "record": record},
                     "simulator": self._attributes,
                 }
             )
         self._stored = _files.read(self._path, _KIND, _VERSION)
         before = dict.fromkeys(_LATER_SETTINGS, False) | self._stored["settings"]
         self.is_focused: bool = before["focus"]
+        self.is_recorded: bool = before["record"]
         self._unread = {
             path.stem.removeprefix("block-") for path in self._folder.glob("block-*.pt")
         }

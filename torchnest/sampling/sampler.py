@@ -106,7 +106,7 @@ class Sampler:
         for job in jobs:
             seed = _random.derive(self._seed, "block", job.strip, job.depth)
             task = (self._simulator, job.rows, job.m, self._controls, seed, self._device)
-            replay = partial(draw_block, *task)
+            replay = partial(draw_block, *task, self._width)
             if self._checkpoint and (block := self._checkpoint.read(job.name, replay)):
                 self._keep(job, block)
             else:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import sys
+import threading
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import wraps
-from types import FrameType
+from functools import lru_cache, wraps
+from types import CodeType, FrameType
 from typing import Any, Self
 
 import numpy as np
@@ -46,6 +47,7 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.generator = generator
         self.is_recording = True
+        self.thread = threading.get_ident()  # the draws of others have no fixed order
         self._n = n
         self._m = m
         self._rng = np.random.default_rng(seed)
@@ -93,7 +95,11 @@ class Recorder(TorchFunctionMode):
 
     def tables(self, width: int) -> Tables:
         """What was recorded, with at most ``width`` numbers of a sample in each table."""
-        return tabulate([site for site in self._sites.values() if site], self._n, self._m, width)
+        sites = [site for site in self._sites.values() if site]
+        try:
+            return tabulate(sites, self._n, self._m, width)
+        except Exception:  # as in ``call``, since small calls are standardised only now
+            return {}
 
     def _keep(self, law: str, values: np.ndarray, arguments: list[np.ndarray]) -> None:
         if values.dtype.kind == "c" or values.dtype == np.float16:
@@ -124,13 +130,20 @@ class Recorder(TorchFunctionMode):
         place: list[Any] = []
         frame: FrameType | None = sys._getframe(2)  # noqa: SLF001
         while frame is not None and frame is not self._root:
-            place += frame.f_code.co_name, frame.f_lasti
+            place += frame.f_code.co_name, _positions(frame.f_code)[frame.f_lasti // 2]
             frame = frame.f_back
         return place
 
 
+@lru_cache(_MOST_SITES)
+def _positions(code: CodeType) -> list[Any]:
+    """Each instruction's place in the source. Its own offset moves as Python optimises a call."""
+    return list(code.co_positions())
+
+
 def _copy(value: Any) -> np.ndarray:
-    return np.array(value.numpy(force=True) if isinstance(value, Tensor) else value)
+    array = np.array(value.numpy(force=True) if isinstance(value, Tensor) else value)
+    return array.astype(float) if array.dtype == object else array
 
 
 class _RecordedRng(np.random.Generator):
@@ -147,7 +160,11 @@ def _through_recorder(name: str) -> Callable[..., Any]:
     @wraps(method)
     def recorded(self: _RecordedRng, *args: Any, **kwargs: Any) -> Any:
         recorder = self.recorder
-        if recorder is None or not recorder.is_recording:
+        if (
+            recorder is None
+            or not recorder.is_recording
+            or recorder.thread != threading.get_ident()
+        ):
             return method(self, *args, **kwargs)
         recorder.is_recording = self.bit_generator.state == self.state
         result = recorder.call(law, method.__get__(self), args, kwargs)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.models.linalg import standardizer
+from torchnest.models.linalg import TINY, standardizer
 from torchnest.sampling.recorded import Recorded
 
 _CHUNK = 2**13  # samples
@@ -29,35 +29,40 @@ class Batch:
     tables: dict[str, Tensor]  # each (k, w, rows, channels)
 
 
+def folds(blocks: Sequence[Recorded], x: Tensor) -> Tensor:
+    """That of each row. Blocks stay whole, as a draw may be matched to another of their samples."""
+    strips = sorted({int(block.rows[0]) for block in blocks})
+    rows = torch.arange(len(x), device=x.device)
+    if len(strips) >= constants.STRIPS_PER_FOLD * constants.LEARNING_FOLDS:
+        rows = torch.bucketize(rows, rows.new_tensor(strips), right=True)
+    return rows % constants.LEARNING_FOLDS
+
+
 class Batches:
     """Cuts recorded blocks into batches.
 
     Args:
         blocks: The blocks.
         x: The scenarios of all rows.
-        f: A prediction for each, which its own samples did not move.
+        f: A prediction for each, which the samples of its own fold did not move.
+        fold: That of each.
 
     Attributes:
         scale: What the targets were divided by.
     """
 
-    def __init__(self, blocks: Sequence[Recorded], x: Tensor, f: Tensor) -> None:
+    def __init__(self, blocks: Sequence[Recorded], x: Tensor, f: Tensor, fold: Tensor) -> None:
         self._blocks = blocks
         self._x = x
         self._centre, self._inverse_scale = standardizer(x)
         self._f = f
-        centre, inverse_scale = standardizer(f[:, None])
-        self._standardized = (f - centre) * inverse_scale
-        largest = [(block.y - self._f[block.rows, None]).abs().max() for block in blocks]
-        self.scale = torch.stack(largest).max()
+        errors = torch.cat([(block.y - f[block.rows, None]).flatten() for block in blocks])
+        self.scale = errors.abs().max()
+        # The folds' fits differ by chance, and a control must not learn to tell them apart.
+        chance = constants.PREDICTION_STDERRS * errors.norm() / len(errors)
+        self._standardized = (f - f.mean()) / f.std().hypot(chance).clamp_min(TINY)
         self._own_scale = torch.stack([block.own.abs().amax((0, 1)) for block in blocks]).amax(0)
-
-        # A draw may be matched to another sample of its block, so a fold keeps blocks whole.
-        strips = sorted({int(block.rows[0]) for block in blocks})
-        rows = torch.arange(len(self._x), device=self._x.device)
-        if len(strips) >= constants.STRIPS_PER_FOLD * constants.LEARNING_FOLDS:
-            rows = torch.bucketize(rows, rows.new_tensor(strips), right=True)
-        self._fold = rows % constants.LEARNING_FOLDS
+        self._fold = fold
 
     def training(self) -> Batch:
         """Pairs if most samples have a partner, from as many scenarios as there is room for."""

@@ -12,7 +12,7 @@ from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, fit_additive
 from torchnest.auto.controls import controlled_averages
-from torchnest.auto.learning.batch import Batch, Batches, pooling, whitened
+from torchnest.auto.learning.batch import Batch, Batches, folds, pooling, whitened
 from torchnest.auto.learning.linear import Linear
 from torchnest.auto.learning.network import Network, network_scores
 from torchnest.auto.learning.terms import Terms
@@ -44,18 +44,24 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     # A first fit takes most of f out of the samples.
     order = shuffled_rows(samples, seed)
     additive = fit_additive(controlled_averages(select(samples, order), seed))
-    batches = Batches(blocks, samples.x, additive.held_out()[order.argsort()])
+    fold = folds(blocks, samples.x)
+    batches = Batches(blocks, samples.x, additive.held_out(fold[order])[order.argsort()], fold)
     training = batches.training()
     if not whitened(training.target, pooling(training.target)).abs().max() > _ROUNDING:
         return Learned(obstacle="the samples have no noise")
 
+    stream = Stream(seed, "control", samples.x.device)
     with torch.autocast(samples.x.device.type, enabled=False):
-        control, fitted = _fit(training, additive, Stream(seed, "network", samples.x.device), quick)
+        control, fitted = _fit(training, additive, stream, quick)
         if not _helps(fitted, training):
             return Learned(obstacle="the draws that were seen explain too little of the noise")
         values = torch.cat([control(batch)[:, 0] for batch in batches]).double()
     if not values.sum().abs() <= constants.CONTROL_MEAN_STDERRS * values.norm():
         return Learned(obstacle="the draws that were seen do not follow their stated laws")
+
+    # What a near-perfect control leaves is all in the rarest draws, which N samples cannot show. So
+    # 1 / N of the variance is left too, and gives an error bar that covers what one of them adds.
+    values *= 1 + stream.normal(len(values)) / len(values) ** 0.5
 
     table = torch.zeros_like(samples.y)
     parts = (values * batches.scale).split([block.y.numel() for block in blocks])

@@ -3,6 +3,9 @@
 A group enters if the residuals show it: with t_k = Σ r c_k / √Σ r² c_k² for each of its p terms,
 Σ t_k² must pass what χ² with p degrees of freedom would give. The variances are then those of the
 most evidence, as in ``model/evidence.py``: one for each group, times a relevance for each term.
+
+A term is left out if its mean is plainly not 0. It then owes its mean to an event that has not
+occurred, such as a rare default, and is so far a function of the scenario, which would fit f.
 """
 
 from __future__ import annotations
@@ -55,6 +58,7 @@ class _Fold:
     def __init__(self, terms: Tensor, target: Tensor) -> None:
         self.terms = terms
         self.target = target
+        self.sums = terms.sum((0, 1))
         self.squares = terms.flatten(0, 1).square()
         both = torch.cat([terms, target[..., None]], -1)
         self.products = gram(both.flatten(0, 1))
@@ -66,10 +70,14 @@ def _fit(folds: list[_Fold], group: Tensor, passes: int) -> Tensor:
     chance = sizes + constants.GROUP_STDERRS * (2 * sizes).sqrt()
     has_entered = torch.zeros_like(sizes, dtype=torch.bool)
     coefficients = folds[0].terms.new_zeros(len(group))
+    sums = torch.stack([fold.sums for fold in folds]).sum(0)
+    norms = torch.stack([fold.products.diagonal()[:-1] for fold in folds]).sum(0).sqrt()
+    is_centred = sums.abs() <= constants.TERM_MEAN_STDERRS * norms
     for _ in range(passes):
         residuals = [fold.target - fold.terms @ coefficients for fold in folds]
         share = pooling(torch.cat(residuals))
         t = _statistics(folds, [whitened(whitened(r, share), share) for r in residuals])
+        t *= is_centred
         has_entered |= group_sums(t.square(), group, len(sizes)) > chance
         kept = has_entered[group] & (t != 0)
         if not kept.any():

@@ -31,7 +31,10 @@ class Terms:
 
     def __init__(self, training: Batch) -> None:
         levels = training.prediction.new_tensor(constants.MODULATION_LEVELS)
-        self._knots = training.prediction.quantile(levels)
+        # Quantiles alone would coincide at an atom.
+        self._knots = training.prediction.quantile(levels) + constants.MODULATION_GAP * (
+            levels - 0.5
+        )
         self._slopes = {
             name: _slopes(_by_channel(table)[:, :, 0], training)
             for name, table in training.tables.items()
@@ -53,7 +56,7 @@ class Terms:
 
     def modulated(self, terms: Tensor, batch: Batch) -> Tensor:
         """The terms times hat functions of f̂, since the noise often grows with the loss."""
-        hats = membership(self._knots, batch.prediction).T.nan_to_num() - 1 / len(self._knots)
+        hats = membership(self._knots, batch.prediction).T.nan_to_num()
         return (terms[..., None] * hats[:, None, None]).flatten(2)
 
 
