@@ -7,6 +7,7 @@ insurance   the same on the insurance data, which --data holds
 scaling     n = 100,000 and 1,000,000, with peak memory
 rank        n = 10,000, the low-rank solve against the exact one
 simulation  the portfolio's inner samples, against NumPy
+run         the time that run takes beyond the simulator's, and its memory on long, wide paths
 
 "Error" is the mean relative error of the five heads, against the exact f on the same scenarios.
 """
@@ -194,6 +195,67 @@ def simulation(_) -> None:
         print(f"  peak memory for {budget:,} samples: {_alone(_simulate, budget)[1]:.2f} GiB")
 
 
+class Clocked:
+    """A simulator without its controls, and the seconds in each of its methods."""
+
+    def __init__(self, simulator) -> None:
+        self.simulator = simulator
+        self.seconds = {"outer": 0.0, "inner": 0.0}
+
+    def _call(self, name: str, *args):
+        result, seconds = timed(getattr(self.simulator, name), *args)
+        self.seconds[name] += seconds
+        return result
+
+    def outer(self, n, generator):
+        return self._call("outer", n, generator)
+
+    def inner(self, x, m, generator):
+        return self._call("inner", x, m, generator)
+
+
+class LongPaths:
+    """A put on each of 100 assets, in 250 steps."""
+
+    def outer(self, n, generator):
+        return 0.1 * torch.randn(n, 100, generator=generator)
+
+    def inner(self, x, m, generator):
+        log = x[:, None].repeat(1, m, 1)
+        for _ in range(250):
+            log += 0.01 * torch.randn(log.shape, generator=generator, dtype=log.dtype)
+        return (1 - log.exp()).relu().sum(-1)
+
+
+def _long_paths(budget: int, learns: bool) -> float | None:
+    method = tn.Auto(learn_controls=learns)
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.99)}, method=method, seed=0)
+    return estimator.run(LongPaths(), budget).diagnostics.noise_removed
+
+
+def run(_) -> None:
+    portfolio, heads, _ = problems.portfolio(10)
+    print("portfolio, 30 inputs, 10,000 inner samples, five heads: the median of seven runs")
+    unrecorded = None
+    for is_on in (False, True):
+        method = tn.Auto(learn_controls=is_on, focus=is_on)
+        runs = []
+        for seed in range(7):
+            clocked = Clocked(portfolio)
+            _, seconds = timed(
+                tn.NestedEstimator(heads, method=method, seed=seed).run, clocked, 10_000
+            )
+            runs.append((seconds - clocked.seconds["outer"], clocked.seconds["inner"]))
+        # Recording slows inner, and that time is ours.
+        unrecorded = unrecorded or np.median([inner for _, inner in runs])
+        own = [seconds - unrecorded for seconds, _ in runs]
+        print(f"  {method}: {np.median(own):.1f} s of our own ({min(own):.1f} to {max(own):.1f})")
+    print("100 assets, 250 steps")
+    for budget, learns in [(10_000, False), (10_000, True), (100_000, True)]:
+        removed, peak = _alone(_long_paths, budget, learns)
+        print(f"  budget {budget:,}, noise removed {removed}: {peak:.2f} GiB")
+
+
 def warm_up() -> None:
     """So that no timing includes an import."""
     warnings.simplefilter("ignore")
@@ -202,7 +264,7 @@ def warm_up() -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {f.__name__: f for f in (small, medium, insurance, scaling, rank, simulation)}
+    benchmarks = {f.__name__: f for f in (small, medium, insurance, scaling, rank, simulation, run)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

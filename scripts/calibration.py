@@ -19,7 +19,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 
@@ -31,6 +31,7 @@ import torchnest as tn
 
 NEW_SCENARIOS = 2**15
 TRUE_SCENARIOS = {False: 2**20, True: 2**22}  # a run's errors are smaller, so its truth needs more
+CAP = 12_000  # the budget of a run to a tolerance
 TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
 
 # The constants of the default method that turn each heuristic off.
@@ -52,6 +53,13 @@ WITHOUT = {
 }
 
 
+@dataclass(frozen=True)
+class Design:
+    run: bool = False
+    tails: bool = False
+    tolerance: float | None = None
+
+
 def _fitted(problem: Problem) -> dict[str, tn.Result]:
     generator = torch.Generator().manual_seed(problem.seed)
     x = problem.outer(problem.n, generator)
@@ -61,16 +69,19 @@ def _fitted(problem: Problem) -> dict[str, tn.Result]:
     return {"fitted": estimator.estimate(), "new": estimator.estimate(new)}
 
 
-def _run(problem: Problem) -> dict[str, tn.Result]:
+def _run(problem: Problem, tolerance: float | None) -> dict[str, tn.Result]:
     estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
-    return {"run": estimator.run(problem, problem.n * problem.m)}
+    if tolerance is None:
+        return {"run": estimator.run(problem, problem.n * problem.m)}
+    result = estimator.run(problem, CAP, tolerance=tolerance)
+    return {"stopped" if result.spent < 0.9 * CAP else "capped": result}
 
 
-def records(problem: Problem, truth: dict[str, dict], run: bool) -> list[dict]:
+def records(problem: Problem, truth: dict[str, dict], design: Design) -> list[dict]:
     """One record for each head and each set of scenarios."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        results = _run(problem) if run else _fitted(problem)
+        results = _run(problem, design.tolerance) if design.run else _fitted(problem)
     seconds = time.perf_counter() - started
 
     labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
@@ -103,18 +114,19 @@ def _kept(path: Path, make: Callable[[], object]):
     return json.loads(path.read_text())
 
 
-def solve(out: Path, label: str, seed: int, run: bool = False, tails: bool = False) -> list[dict]:
+def solve(out: Path, label: str, design: Design, seed: int) -> list[dict]:
     """A problem's records. They and its true values are kept, so that a study resumes."""
 
     def make() -> list[dict]:
         problem = Problem(seed)
+        scenarios = TRUE_SCENARIOS[design.run]
         truth = _kept(
-            out / f"truth-{TRUE_SCENARIOS[run]}" / f"{seed}.json",
-            lambda: {k: asdict(each) for k, each in problem.truth(TRUE_SCENARIOS[run]).items()},
+            out / f"truth-{scenarios}" / f"{seed}.json",
+            lambda: {k: asdict(each) for k, each in problem.truth(scenarios).items()},
         )
-        if tails:
+        if design.tails:
             problem.heads = {name: problem.heads[name] for name in TAIL_HEADS}
-        return records(problem, truth, run)
+        return records(problem, truth, design)
 
     return _kept(out / label / f"{seed}.json", make)
 
@@ -136,6 +148,7 @@ def main() -> None:
     add("--problems", type=int, default=3000)
     add("--run", action="store_true", help="call run, and not fit")
     add("--tails", action="store_true", help="ask for the VaR and the CVaR alone")
+    add("--tolerance", type=float, help="with --run: stop at this one")
     add("--without", choices=WITHOUT, help="a heuristic to turn off")
     add("--label", help='the folder of this study within --out; "default", or from the flags')
     add("--against", metavar="LABEL", help="a finished study of the same seeds to compare with")
@@ -143,9 +156,10 @@ def main() -> None:
     options = parser.parse_args()
 
     flags = ["run"] * options.run + ["tails"] * options.tails
+    flags += [f"tolerance-{options.tolerance}"] if options.tolerance else []
     flags += [f"without-{options.without}"] if options.without else []
     label = options.label or "-".join(flags) or "default"
-    one = partial(solve, options.out, label, run=options.run, tails=options.tails)
+    one = partial(solve, options.out, label, Design(options.run, options.tails, options.tolerance))
     seeds = range(options.first, options.first + options.problems)
     os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' torch and NumPy
     context = multiprocessing.get_context("spawn")

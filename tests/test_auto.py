@@ -38,7 +38,7 @@ def test_awkward_problems_are_within_four_standard_errors(name):
 
 def test_intervals_cover_and_are_not_wasteful():
     def experiment(seed):
-        method = tn.Auto(trials=2)
+        method = tn.Auto(trials=2, learn_controls=False)  # which would leave no noise to test
         return tn.NestedEstimator(HEADS, method=method, seed=seed).run(Linear(3.0), 1500, inner=3)
 
     for name, accuracy in tn.replicate(experiment, TRUTH, 40).items():
@@ -161,7 +161,7 @@ def test_controls_and_fresh_scenarios_can_be_turned_off():
 
 def test_the_pilot_gives_a_rough_function_more_inner_samples():
     def inner(name):
-        method = tn.Auto(fresh_scenarios=False)
+        method = tn.Auto(fresh_scenarios=False, learn_controls=False)
         return tn.NestedEstimator(HEADS, method=method, seed=0).run(problems.Toy(name), 4000).m
 
     assert inner("too fine") > 10

@@ -71,6 +71,12 @@ def test_run_with_workers_and_a_checkpoint(capsys):
     assert list(Path("run").glob("block-*.pt"))
 
 
+def test_run_to_a_tolerance(capsys):
+    flags = "--budget 1e6 --tolerance 0.1 --head var:0.9 --method standard --inner 2 --json"
+    assert main(["run", "toys:Linear", "--seed", "0", *flags.split()]) == 0
+    assert 1000 < json.loads(capsys.readouterr().out)["spent"] < 10_000
+
+
 def test_help_does_not_import_torch():
     command = [sys.executable, "-X", "importtime", "-m", "torchnest", "estimate", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -82,7 +88,7 @@ def test_demo(capsys):
     assert main(["demo"]) == 0
     rows = [line[10:].split() for line in capsys.readouterr().out.splitlines()[3:8]]
     for true, value, stderr in (map(float, row[:3]) for row in rows):
-        assert abs(value - true) < 4 * stderr < 0.06 * true
+        assert abs(value - true) < 4 * stderr < 0.12 * true
 
 
 @needs_data

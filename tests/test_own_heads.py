@@ -75,7 +75,8 @@ def test_the_error_bar_of_a_new_head_covers():
             return tn.VaR(0.75)(z, weights) - tn.VaR(0.25)(z, weights)
 
     def experiment(seed):
-        estimator = tn.NestedEstimator({"iqr": Spread()}, method=tn.Auto(trials=1), seed=seed)
+        method = tn.Auto(trials=1, learn_controls=False)
+        estimator = tn.NestedEstimator({"iqr": Spread()}, method=method, seed=seed)
         return estimator.run(Linear(2.0), 900, inner=3)
 
     truth = 2 * 2**0.5 * norm.ppf(0.75)

@@ -104,6 +104,27 @@ def test_a_version_four_file_opens():
     assert estimator.samples.counts.tolist() == [1, 3] * 20
 
 
+def test_a_version_five_file_opens():
+    """It is of a focused run that learnt a control."""
+    expected = json.loads((FIXTURES / "v5" / "expected.json").read_text())
+    estimator = tn.NestedEstimator.load(FIXTURES / "v5" / "auto.pt")
+    assert_values(estimator.estimate(), expected["values"])
+    assert estimator.predict([[0.5, 1.0]]).item() == pytest.approx(expected["prediction"])
+    assert estimator.samples.focused.learned.sum().item() == pytest.approx(expected["learned"])
+
+
+def test_a_version_two_checkpoint_needs_no_new_block(tmp_path):
+    """It is of the same run."""
+    expected = json.loads((FIXTURES / "v5" / "expected.json").read_text())
+    folder = shutil.copytree(FIXTURES / "v5" / "checkpoint", tmp_path / "run")
+    files = set(folder.iterdir())
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.95)})
+    result = estimator.run(Linear(), 900, inner=2, block=400, checkpoint=folder)
+    assert set(folder.iterdir()) == files
+    assert estimator.samples.focused.y.sum().item() == pytest.approx(expected["y"])
+    assert result.diagnostics.noise_removed > 0.99
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_version_one_pickles_open(name):
     estimator = pickle.loads((V1 / f"{name}.pickle").read_bytes())

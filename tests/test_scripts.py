@@ -60,9 +60,9 @@ def test_random_problems_simulate_their_own_means_and_loudness():
 
 def test_the_calibration_study_resumes_and_counts(tmp_path, monkeypatch):
     seed = next(p.seed for p in map(Problem, range(99)) if p.n < 600 and p.d < 5)
-    records = calibration.solve(tmp_path, "default", seed)
+    records = calibration.solve(tmp_path, "default", calibration.Design(), seed)
     monkeypatch.setattr(calibration, "records", None)
-    assert calibration.solve(tmp_path, "default", seed) == records
+    assert calibration.solve(tmp_path, "default", calibration.Design(), seed) == records
 
     right = {"ill": "", "truth": 1.0, "value": 1.1, "stderr": 0.1, "low": 0.9, "high": 1.3}
     made = [record | right | {"warnings": []} for record in records[:4]]

@@ -130,11 +130,11 @@ class Run:
         started = time.perf_counter()
         self.fit = self._finished = None
         with torch.no_grad():
-            self._sampler.spend(self._plan.requests(budget), self._block or default_block(budget))
-            simulated = time.perf_counter()
+            block = self._block or default_block(budget)
+            simulating = self._sampler.spend(self._plan.requests(budget), block)
             samples, notes = self._plan.finish()
             self._finished = self._marked(samples)
-            times = {"simulate": simulated - started, "learn": time.perf_counter() - simulated}
+            times = {"simulate": simulating, "learn": time.perf_counter() - started - simulating}
             fit, self.warnings = self._method.fit(self._finished, self._heads, self._seed)
         diagnostics = replace(fit.diagnostics, notes=(*self._notes, *notes))
         self.fit = replace(fit, diagnostics=diagnostics, times=times | fit.times)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
@@ -79,10 +80,14 @@ class Sampler:
     def rows(self) -> int:
         return sum(len(strip[0].samples.x) for strip in self._strips.values())
 
-    def spend(self, policy: Policy, block: int) -> None:
-        """The one loop of a run: draw what the policy asks for, until it asks for no more."""
+    def spend(self, policy: Policy, block: int) -> float:
+        """The one loop of a run: draw what the policy asks for. Returns the seconds of drawing."""
+        seconds = 0.0
         for request in policy:
+            started = time.perf_counter()
             self._draw(list(self._jobs(request, block)))
+            seconds += time.perf_counter() - started
+        return seconds
 
     def _jobs(self, request: Request, block: int) -> Iterator[_Job]:
         match request:
