@@ -238,7 +238,7 @@ def run(_) -> None:
     print("portfolio, 30 inputs, 10,000 inner samples, five heads: the median of seven runs")
     unrecorded = None
     for is_on in (False, True):
-        method = tn.Auto(learn_controls=is_on, focus=is_on)
+        method = tn.Auto(controls=False, learn_controls=is_on, focus=is_on)
         runs = []
         for seed in range(7):
             clocked = Clocked(portfolio)
