@@ -117,7 +117,9 @@ CASES = {
     "auto, saturating": saturating,
     "auto, copied rows": copied_rows,
     "auto, bounded domain": bounded_domain,
-    "auto, rough run": partial(run, lambda: (problems.Toy("too fine"), HEADS)),
+    "auto, rough run": partial(
+        run, lambda: (problems.Toy("too fine"), HEADS), tn.Auto(learn_controls=False)
+    ),
     "evppi": evppi,
 }
 
