@@ -98,6 +98,31 @@ def test_both_refits_are_right_and_the_short_one_finds_all(focused):
         estimator().fit(kept, kept.y)
 
 
+@pytest.mark.parametrize("noise", [0.01, 1.0])
+def test_rows_that_were_chosen_by_what_the_fit_misses_do_not_bias_it(noise):
+    """Z = x₀ + a wave too fine to fit. The focused rows lie on its crests."""
+
+    def loss(x):
+        return x[:, 0] + (1e4 * x[:, 1]).sin()
+
+    generator = torch.Generator().manual_seed(0)
+    plain, pool, new = (
+        torch.randn(n, 2, generator=generator, dtype=torch.float64) for n in (1000, 4000, 2**16)
+    )
+    crests = pool[loss(pool) > pool[:, 0]]
+
+    def samples(x, **others):
+        y = loss(x)[:, None] + noise * torch.randn(len(x), 4, generator=generator)
+        density = len(plain) + 2 * len(crests) * (loss(x) > x[:, 0]).double()
+        ratios = (len(plain) + len(crests)) / density
+        return tn.Samples(x, y, None, torch.full((len(x),), 4), likelihood_ratios=ratios, **others)
+
+    heads = {"mean": tn.Mean(), "low": tn.VaR(0.1), "cvar": tn.CVaR(0.9)}
+    result = estimator(heads).fit(samples(plain, focused=samples(crests))).estimate(new)
+    assert_right(result, {name: head(loss(new)).item() for name, head in heads.items()})
+    assert result["mean"].stderr < 0.05  # unweighted, the rows' mean is 0.42 too high
+
+
 def test_weights_after_a_focused_run_are_those_of_its_plain_rows(focused):
     made, _ = focused
     upper = made.samples.x[:, 0] > 0

@@ -11,7 +11,7 @@ from scipy import stats
 import torchnest as tn
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.auto.bands import Bands, membership
+from torchnest.auto.bands import Bands, local_weights, membership
 from torchnest.auto.coefficients import draw_errors
 from torchnest.auto.lenders import Lenders
 from torchnest.auto.link import Link
@@ -186,6 +186,24 @@ def test_lenders_are_near_in_prediction_and_of_the_same_stratum(normal):
         assert torch.equal(strata[rows], wanted)
         gaps = torch.special.ndtr(position[rows]) - torch.special.ndtr(prediction)
         assert gaps.abs().max() < 0.04
+
+
+def test_like_rows_lend_by_their_likelihood_ratios(normal):
+    position, prediction = normal(4000), normal(40_000)
+    is_heavy = torch.arange(4000) % 20 < 2  # a tenth of the rows, with 30 / 39 of the weight
+    ratios = torch.where(is_heavy, 30.0, 1.0) * (-position).exp()
+    strata, wanted = torch.arange(4000) % 2, torch.arange(40_000) % 2
+    lenders = Lenders(position, strata, ratios)
+    rows = lenders.rows(lenders.places(prediction, wanted))
+    assert torch.equal(strata[rows], wanted)
+    assert is_heavy[rows].double().mean() == pytest.approx(30 / 39, abs=0.02)
+    assert (position[rows] - prediction).mean().abs() < 0.02
+
+
+def test_ratios_that_follow_the_prediction_weigh_all_rows_alike(normal):
+    position = normal(4000)
+    omega = local_weights(position, (-2 * position).sigmoid())
+    assert (omega - 1).abs().quantile(0.95) < 0.1
 
 
 @pytest.mark.parametrize("n", [2000, 100_000])

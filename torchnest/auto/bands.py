@@ -36,16 +36,39 @@ def membership(knots: Tensor, prediction: Tensor) -> Tensor:
     return shares.scatter(0, torch.stack([above - 1, above]), torch.stack([1 - nearness, nearness]))
 
 
+def local_weights(position: Tensor, ratios: Tensor) -> Tensor:
+    """ω = w · mean(w) / mean(w²), for likelihood ratios w, with means over rows of like positions.
+
+    An earlier fit chose the focused rows, so among like predictions they need not have the
+    residuals of outer draws. Weighted by ω they do. It sums to the effective number of rows, and
+    is 1 where the two fits agree.
+    """
+    order = position.argsort()
+    w = ratios[order]
+    return (w * running_mean(w) / running_mean(w.square()))[order.argsort()]
+
+
+def running_mean(values: Tensor) -> Tensor:
+    """The mean of each row's neighbours and itself, for positive ``values``."""
+    n = len(values)
+    reach = max(int(constants.WEIGHT_REACH * n), constants.NEIGHBOURS)
+    rank = torch.arange(n, device=values.device)
+    first = (rank - reach).clamp_min(0)
+    last = (rank + reach + 1).clamp_max(n)
+    sums = torch.cat([values.new_zeros(1), values.cumsum(0)])
+    return ((sums[last] - sums[first]) / (last - first)).clamp_min(TINY)
+
+
 @dataclass(frozen=True, eq=False)
 class Bands:
     knots: Tensor  # (bands,)
     weights: Tensor  # (bands, n) of each row in each band's average
 
     @classmethod
-    def of(cls, position: Tensor, leverage: Tensor) -> Bands:
+    def of(cls, position: Tensor, leverage: Tensor, omega: Tensor | float = 1.0) -> Bands:
         knots = tail_knots(position, constants.BAND_TAILS, constants.BAND_LEAST_ROWS)
         # A row of high leverage has a huge residual, which says little of its neighbours'.
-        weights = membership(knots, position) * (1 - leverage).square()
+        weights = membership(knots, position) * (1 - leverage).square() * omega
         # Every row counts a little in every band, so that none is empty where knots coincide.
         weights += constants.BAND_POOLED_ROWS / len(position) * weights.sum(0)
         return cls(knots, weights / weights.sum(1, keepdim=True).clamp_min(TINY))

@@ -136,6 +136,7 @@ BAND_LEAST_ROWS = 20  # chosen: as far as a tail holds this many rows
 BAND_POOLED_ROWS = 1  # chosen: the rows' worth of the overall mean in each band's
 BAND_OVERLAP = 1.2  # derived: √(3/2), as each row is in two bands that count as independent
 POSITION_JITTER = 0.5  # chosen: in errors of the prediction; a row's own pull on it is far less
+WEIGHT_REACH = 0.02  # chosen: the share of the rows, either way, that a focused row is set against
 
 # The link.
 LINK_TAILS = (0.3, 0.15, 0.07, 0.03, 0.012, 0.005, 0.002)  # chosen: those that its knots cut off,

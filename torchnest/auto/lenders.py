@@ -2,6 +2,7 @@
 
 The lender is one of the rows whose predictions are nearest. Where the inputs say more of a
 residual's size than the prediction does, it also comes from the same stratum of expected size.
+After a focused run, like rows lend in proportion to their likelihood ratios.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from torch import Tensor
 from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.additive import fit_additive
+from torchnest.auto.bands import running_mean
 from torchnest.auto.model.splines import Splines
 from torchnest.samples import Averages
 
@@ -51,11 +53,12 @@ def stratify(x: Tensor, sizes: Tensor) -> tuple[Strata, Tensor] | None:
 class Lenders:
     """The fitted rows in a queue: by stratum, and within one by position."""
 
-    def __init__(self, position: Tensor, stratum: Tensor) -> None:
+    def __init__(self, position: Tensor, stratum: Tensor, ratios: Tensor | None = None) -> None:
         by_position = position.argsort()
         self._queue = by_position[stratum[by_position].argsort(stable=True)]
         self._position = position[self._queue]
         self._stratum = stratum[self._queue]
+        self._stand_ins = None if ratios is None else self._resampled(ratios[self._queue])
 
     def places(self, prediction: Tensor, stratum: Tensor) -> Tensor:
         """The place in the queue of each new scenario's lender."""
@@ -66,7 +69,7 @@ class Lenders:
             nearest = start + torch.searchsorted(self._position[start:end], prediction[members])
             turn = prediction[members].argsort(stable=True).argsort() * _STRIDE % _WINDOW
             places[members] = self._reflected(nearest + turn - constants.NEIGHBOURS, start, end)
-        return places
+        return places if self._stand_ins is None else self._stand_ins[places]
 
     def rows(self, places: Tensor) -> Tensor:
         return self._queue[places]
@@ -77,6 +80,17 @@ class Lenders:
         moved = distinct + stream.integers(_WINDOW, draws, len(distinct)) - constants.NEIGHBOURS
         inside = self._reflected(moved, *self._ends(self._stratum[distinct]))
         return self._queue[inside][:, place_of]
+
+    def _resampled(self, ratios: Tensor) -> Tensor:
+        """For each place, a near one of its stratum: a systematic sample by the ``ratios``."""
+        chosen = []
+        start = 0
+        for part in ratios.split(self._stratum.unique(return_counts=True)[1].tolist()):
+            shares = (part / running_mean(part)).cumsum(0)
+            levels = (torch.ones_like(part).cumsum(0) - 0.5) / len(part)
+            chosen.append(start + torch.searchsorted(shares, levels * shares[-1]))
+            start += len(part)
+        return torch.cat(chosen)
 
     def _ends(self, stratum: Tensor) -> tuple[Tensor, Tensor]:
         start = torch.searchsorted(self._stratum, stratum)

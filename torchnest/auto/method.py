@@ -24,7 +24,8 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     order, copies = shuffle(samples, seed)
 
     # 2. Subtract the controls, and average each scenario's inner samples.
-    rows = controlled_averages(select(samples, order), seed)
+    ordered = select(samples, order)
+    rows = controlled_averages(ordered, seed)
 
     # 3. Fit the additive part: a level, and a slope and a curve for each input.
     started = time.perf_counter()
@@ -49,7 +50,10 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     solved = [confirmed(additive, precision, each, candidates[0], rank) for each in winners]
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.
-    surfaces = [Posterior.of(each.model, each.hyperparameters, rows, seed) for each in solved]
+    surfaces = [
+        Posterior.of(each.model, each.hyperparameters, rows, seed, ordered.likelihood_ratios)
+        for each in solved
+    ]
 
     return Solution(
         rows,

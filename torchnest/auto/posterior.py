@@ -20,6 +20,8 @@ comes from the residual:
 
 h is the row's leverage, and 0 for a new scenario. With b = 0 and κ = 1 this is the Gaussian
 posterior. As b rises to 1 so does c, and Z falls back on the inner averages.
+
+After a focused run, the link, the bands and the lenders count each row by its likelihood ratio.
 """
 
 from __future__ import annotations
@@ -31,7 +33,7 @@ from torch import Tensor
 
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.auto.bands import Bands, membership
+from torchnest.auto.bands import Bands, local_weights, membership
 from torchnest.auto.coefficients import draw_errors
 from torchnest.auto.lenders import Lenders, Strata, stratify
 from torchnest.auto.link import Link
@@ -55,6 +57,7 @@ class Posterior(Surface):
         noise: The variance of each row's average, var_i / m_i, or None if nothing measures it.
         replicates: m_i − 1. The ``noise`` of a row that has none is not used.
         seed: Of the draws.
+        ratios: The likelihood ratios of the rows of a focused run, or None.
     """
 
     model: LowRankGP
@@ -67,11 +70,13 @@ class Posterior(Surface):
         noise: Tensor | None,
         replicates: Tensor,
         seed: int,
+        ratios: Tensor | None,
     ) -> None:
         super().__init__(model.y, model, hyperparameters)
         self.noise = noise
         self.replicates = replicates
         self.seed = seed
+        self.ratios = ratios
 
         stream = Stream(seed, "posterior", model.x.device)
         prediction = model.loo()
@@ -80,7 +85,8 @@ class Posterior(Surface):
         self.leverage = v / (v + model.noise)
         # Equal scenarios differ in f̂₋ᵢ only by their own residuals, which must not sort them.
         position = prediction + constants.POSITION_JITTER * v.sqrt() * stream.normal(len(v))
-        self.bands = bands = Bands.of(position, self.leverage)
+        omega = 1.0 if ratios is None else local_weights(position, ratios)
+        self.bands = bands = Bands.of(position, self.leverage, omega)
         member = membership(bands.knots, prediction)
 
         # Every row of a band hides a like part of f, so a noisier row's residual counts for less.
@@ -90,7 +96,7 @@ class Posterior(Surface):
         # The mean.
         variance = bands.pooled_variance(precision * residual.square(), member) @ member
         missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
-        self.link = Link(prediction, residual, variance / precision + v, missed, stream)
+        self.link = Link(prediction, residual, (variance / precision + v) / omega, missed, stream)
         self.residual = (residual - self.link(prediction)) * precision.sqrt()
 
         # Its error.
@@ -112,17 +118,22 @@ class Posterior(Surface):
             stream=stream,
         )
         self.strata, stratum = self._stratify(total @ member)
-        self.lenders = Lenders(position, stratum)
+        self.lenders = Lenders(position, stratum, ratios)
 
     @classmethod
     def of(
-        cls, model: LowRankGP, hyperparameters: dict[str, float], rows: Averages, seed: int
+        cls,
+        model: LowRankGP,
+        hyperparameters: dict[str, float],
+        rows: Averages,
+        seed: int,
+        ratios: Tensor | None = None,
     ) -> Posterior:
         """Replicates that are not independent say nothing of the noise in an average."""
         noise = None
         if rows.variance is not None and not averages_vary_too_little(rows, model):
             noise = rows.variance / rows.counts
-        return cls(model, hyperparameters, noise, rows.counts - 1, seed)
+        return cls(model, hyperparameters, noise, rows.counts - 1, seed, ratios)
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """Z for δβ and for −δβ, with all else at its best estimate."""

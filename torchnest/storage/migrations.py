@@ -150,12 +150,17 @@ def _state_4(state: Content) -> Content:
 
 
 def _state_5(state: Content) -> Content:
-    """Samples gain what a run learns and focuses, and diagnostics what it says of that."""
+    """Samples, posteriors and diagnostics gain what a run learns and focuses."""
     if (fit := state["fit"]) is None:
         return state
     samples = fit["samples"] | dict.fromkeys(["learned", "focused", "likelihood_ratios"])
     diagnostics = fit["diagnostics"] | {"noise_removed": None, "notes": ()}
-    return state | {"fit": fit | {"samples": samples, "diagnostics": diagnostics}}
+    surfaces = tuple(
+        surface | {"ratios": None} if surface["kind"] == "posterior" else surface
+        for surface in fit["surfaces"]
+    )
+    changed = {"samples": samples, "surfaces": surfaces, "diagnostics": diagnostics}
+    return state | {"fit": fit | changed}
 
 
 def _file_5(file: Content) -> Content:

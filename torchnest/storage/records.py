@@ -71,7 +71,7 @@ _KINDS = {
     "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale regularization"),
     "polynomial": _Kind(Polynomial, "x y order", function="features"),
     # The default method's fit
-    "posterior": _Kind(Posterior, "model hyperparameters noise replicates seed"),
+    "posterior": _Kind(Posterior, "model hyperparameters noise replicates seed ratios"),
     "low-rank model": _Kind(
         LowRankGP, "x y noise features prior covariance_root coefficients held_out loo_variance"
     ),
