@@ -14,13 +14,14 @@ large       the portfolio with a budget of 100,000
 "everyday" and "hard" run with an earlier release on PYTHONPATH too, to make a folder for --against.
 """
 
+import math
 from dataclasses import replace
 
 import everyday as simulators
 import problems
 import published
 import torch
-from studies import Case, Study, head_rows, open_study, parser, probability_content, ratio
+from studies import Case, Outcome, Study, head_rows, open_study, parser, probability_content, ratio
 
 import torchnest as tn
 
@@ -44,8 +45,19 @@ def _against_earlier(study: Study, case: Case, replications: int) -> list[dict]:
     rows = [row | outcome.times() | {"m": outcome.m} for row in rows]
     if earlier := study.earlier(replace(case, method="auto"), REPLICATIONS):
         pairs = zip(rows, earlier.rrmse(), strict=True)
-        rows = [row | {"earlier": 100 * cell} | ratio(outcome, earlier) for row, cell in pairs]
+        extra = ratio(outcome, earlier)
+        extra["break_even_s"] = _break_even(outcome, earlier, extra["ratio"], case.budget)
+        rows = [row | {"earlier": 100 * cell} | extra for row, cell in pairs]
     return rows
+
+
+def _break_even(outcome: Outcome, earlier: Outcome, error_ratio: float, budget: int) -> float:
+    """The seconds of an inner sample below which the earlier method gets as near in less time.
+
+    At the square-root rate, it needs the budget Γ / ρ² to match the ratio of errors ρ.
+    """
+    longer = sum(outcome.seconds.values()) - sum(earlier.seconds.values())
+    return longer / (budget * (error_ratio**-2 - 1)) if error_ratio < 1 else math.inf
 
 
 def everyday(study: Study) -> list[dict]:
