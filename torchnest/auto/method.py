@@ -24,8 +24,7 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     order, copies = shuffle(samples, seed)
 
     # 2. Subtract the controls, and average each scenario's inner samples.
-    ordered = select(samples, order)
-    rows = controlled_averages(ordered, seed)
+    rows = controlled_averages(select(samples, order), seed)
 
     # 3. Fit the additive part: a level, and a slope and a curve for each input.
     started = time.perf_counter()
@@ -50,10 +49,8 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     solved = [confirmed(additive, precision, each, candidates[0], rank) for each in winners]
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.
-    surfaces = [
-        Posterior.of(each.model, each.hyperparameters, rows, seed, ordered.likelihood_ratios)
-        for each in solved
-    ]
+    ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
+    surfaces = [Posterior.of(s.model, s.hyperparameters, rows, seed, ratios) for s in solved]
 
     return Solution(
         rows,
