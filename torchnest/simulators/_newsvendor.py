@@ -90,7 +90,8 @@ class Newsvendor(nn.Module):
         return self.price.new_empty(len(x), m, self.products).uniform_(generator=generator)
 
     def _shares(self, x: Tensor) -> Tensor:
-        return nn.functional.pad(x - self.price, (0, 1)).softmax(-1)[..., :-1]
+        utility = x.to(self.price.device) - self.price
+        return nn.functional.pad(utility, (0, 1)).softmax(-1)[..., :-1]
 
     def _profit(self, x: Tensor, u: Tensor) -> Tensor:
         sold = torch.minimum(u, 1 - self.cost / self.price)
