@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnest._devices import has_float64
 from torchnest._weights import checked_weights
 
 _PADDING = "where scenarios have unequal numbers of samples, pad the rows and pass counts"
@@ -25,13 +26,23 @@ def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tenso
     elif data.is_complex() or data.is_sparse:
         raise TypeError(f"{name} must be a dense tensor of real numbers, got {data.type()}")
     else:
-        data = data.to(device or data.device, torch.float64, copy=True)
+        data = _as_float64(name, data, device or data.device)
     if data.ndim == 0:
         raise ValueError(f"{name} must have one row for each scenario, got a single number")
     if data.numel() == 0:
         missing = "rows" if len(data) == 0 else "columns"
         raise ValueError(f"{name} is empty: shape {tuple(data.shape)} has no {missing}; give some")
     return data.to(device or data.device).contiguous()
+
+
+def _as_float64(name: str, data: Tensor, device: torch.device) -> Tensor:
+    if not has_float64(device):
+        raise TypeError(
+            f"{name} is on {device}, which has no float64, and the solves need it; "
+            f"pass {name}.cpu()"
+        )
+    # The move comes first, since the device that it leaves may have no float64.
+    return data.to(device).to(torch.float64, copy=True)
 
 
 def _as_array(name: str, data: Any) -> np.ndarray:
