@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchnest import _random
 from torchnest._checks import DataWarning, NotFittedError, positive, probability
+from torchnest._devices import CPU, has_float64
 from torchnest._files import StrPath
 from torchnest._head import as_heads
 from torchnest._inputs import as_scenarios, as_weights, label_warnings
@@ -292,26 +293,43 @@ class NestedEstimator(nn.Module):
         self._adopt(fit)
 
     def __getstate__(self) -> dict[str, Any]:
-        is_fitted_to_samples = self._fit is not None and self.samples is self._fit.samples
         return super().__getstate__() | {
             "_fit": self.get_extra_state(),  # which leaves out the autograd graph of the samples
-            "samples": None if is_fitted_to_samples else self.samples,
+            "samples": self._unfitted_samples(),
             "_modules": self._modules | {"_models": None},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        # The fit stays where its tensors were put, as by the ``map_location`` of ``torch.load``.
+        super().__setstate__(state | {"_device": None})
         self.set_extra_state(state["_fit"])
+        if device := state["_device"]:
+            self._device = self._fit.order.device if self._fit else device
         self.samples = state["samples"] or self.samples
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``to(device)``, but stay in float64 whatever dtype a parent module takes."""
+        here = self._fit.order.device if self._fit else self._device or CPU
+        # From the CPU too, or a move to where a fit already is would look like a change of dtype.
+        device = _destination(fn, here) or _destination(fn, CPU)
+        if device and not has_float64(device):
+            warnings.warn(
+                f"{device} has no float64, which the solves need, so the estimator is kept on the "
+                "CPU; its inputs are moved there, and a result goes back by .float().to(device)",
+                stacklevel=_CALLER,
+            )
+            device, fn = CPU, Tensor.cpu
         self._heads._apply(fn)  # noqa: SLF001 (torch has no public way to pass a conversion on)
-        here = self._fit.order.device if self._fit else self._device or torch.device("cpu")
-        if (device := fn(torch.empty(0, device=here)).device) != here:
-            self._device = device
-            self.set_extra_state(self.get_extra_state())
+        if device and device != here:
+            unfitted = self._unfitted_samples()
+            self.set_extra_state(self.get_extra_state(), device)
+            self.samples = unfitted or self.samples
+        self._device = device or self._device
         return self
+
+    def _unfitted_samples(self) -> Samples | None:
+        """Those of a run that failed, which the stored state lacks."""
+        return None if self._fit and self.samples is self._fit.samples else self.samples
 
     def _adopt(self, fit: Fit | None, samples: Samples | None = None) -> None:
         self._fit = fit
@@ -344,6 +362,12 @@ def _check_heads(heads: Any) -> None:
                 f"heads must map text to heads such as VaR(0.99), got {name!r}: {head!r}; "
                 "wrap a function in Expectation"
             )
+
+
+def _destination(fn: Callable[[Tensor], Tensor], origin: torch.device) -> torch.device | None:
+    """The other device, if any, to which a module's conversion takes a tensor."""
+    device = fn(torch.empty(0, dtype=torch.float32, device=origin)).device
+    return None if device == origin else device
 
 
 def _beyond_the_fit(result: Result, fit: Fit) -> Iterator[Warning]:
