@@ -114,7 +114,8 @@ def test_blocks_that_finished_elsewhere_outlive_an_error():
 def test_a_policy_sees_each_request_filled_before_its_next():
     simulator, seen = Linear(), []
     settings = {"controls": False, "executor": None, "checkpoint": None}
-    sampler = Sampler(simulator, width=0, seed=0, device=torch.device("cpu"), **settings)
+    cpu = torch.device("cpu")
+    sampler = Sampler(simulator, width=0, seed=0, device=cpu, draws_on=cpu, **settings)
 
     def policy():
         for request in (NewScenarios(10, 2, expected_m=3), MoreSamples(3), MoreSamples(1)):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchnest import _random
 from torchnest._checks import DataWarning, NotFittedError, positive, probability
-from torchnest._devices import CPU, has_float64
+from torchnest._devices import CPU, has_float64, simulator_device
 from torchnest._files import StrPath
 from torchnest._head import as_heads
 from torchnest._inputs import as_scenarios, as_weights, label_warnings
@@ -25,7 +25,6 @@ from torchnest.methods import Method, Regression, as_method
 from torchnest.result import Result
 from torchnest.running import Run
 from torchnest.samples import Samples, as_samples, checked_samples, pair_up
-from torchnest.sampling.blocks import simulator_device
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
 
@@ -212,12 +211,14 @@ class NestedEstimator(nn.Module):
                 ``budget`` is then a cap, and a warning says if it came first.
         """
         confidence = probability("confidence", confidence)
+        draws_on = simulator_device(simulator, self._device)
         run = Run(
             simulator,
             self.method,
             as_heads(self.heads),
             self.seed,
-            simulator_device(simulator, self._device),
+            self._device or draws_on,
+            draws_on=draws_on,
             budget=budget,
             inner=inner,
             tolerance=None if tolerance is None else positive("tolerance", tolerance),

@@ -50,6 +50,7 @@ class Run:
         seed: int | None,
         device: torch.device,
         *,
+        draws_on: torch.device,
         budget: int,
         inner: int | None,
         tolerance: float | None,
@@ -75,7 +76,7 @@ class Run:
             settings["block"] = self._block or default_block(budget)
             settings |= {"antithetic": antithetic, "tolerance": tolerance is not None}
             store = Checkpoint(
-                checkpoint, simulator, seed, device, settings, focus=focus, record=learns
+                checkpoint, simulator, seed, draws_on, settings, focus=focus, record=learns
             )
             # A folder goes on as it began.
             focus &= store.is_focused
@@ -89,6 +90,7 @@ class Run:
             width=table_width(budget) if learns else 0,
             seed=self._seed,
             device=device,
+            draws_on=draws_on,
             executor=executor,
             checkpoint=store,
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchnest import _random
 from torchnest._inputs import as_matrix, as_tensor
@@ -23,24 +23,18 @@ class Block(NamedTuple):
     samples: Samples
     shocks: dict[str, Tensor]  # the tables of ``shocks/tables.py``, each (n, m, rows, channels)
 
+    def to(self, device: torch.device) -> Block:
+        samples = self.samples
+        if samples.x.device == device:
+            return self
+        shocks = {name: table.to(device) for name, table in self.shocks.items()}
+        return Block(as_samples(samples.x, samples.y, samples.controls, device=device), shocks)
+
 
 def default_block(budget: int) -> int:
     """The inner samples in a block."""
     least, most = _BLOCK_RANGE
     return min(max(budget // _BLOCKS, least), most)
-
-
-def simulator_device(simulator: Any, default: torch.device | None) -> torch.device:
-    """Where a simulator's tensors are, if it is a module that has any."""
-    if isinstance(simulator, type) or not isinstance(simulator, Simulator):
-        raise TypeError(
-            "simulator must be an object with the methods outer(n, generator) and "
-            f"inner(x, m, generator), got {simulator!r}"
-        )
-    tensors = (
-        [*simulator.buffers(), *simulator.parameters()] if isinstance(simulator, nn.Module) else []
-    )
-    return tensors[0].device if tensors else default or torch.device("cpu")
 
 
 def _outer(simulator: Simulator, n: int, generator: torch.Generator) -> Tensor:
@@ -70,7 +64,7 @@ def draw_block(
     Their shocks are recorded if their tables may have any ``width``.
     """
     generator = _random.generator(seed, device)
-    x = _outer(simulator, rows, generator) if isinstance(rows, int) else rows
+    x = _outer(simulator, rows, generator) if isinstance(rows, int) else rows.to(device)
     if not width:
         return Block(inner_samples(simulator, x, m, controls, generator), {})
     with Recorder(generator, len(x), m, _random.derive(seed, "recorder")) as recorder:

@@ -49,6 +49,7 @@ class Sampler:
 
     A strip is a run of scenarios, and a block is about ``block`` inner samples for one strip.
     Its shocks are recorded, in tables of ``width`` numbers a sample, unless that is 0.
+    The simulator ``draws_on`` one device, and the table is kept on ``device``.
     """
 
     def __init__(
@@ -59,6 +60,7 @@ class Sampler:
         width: int,
         seed: int,
         device: torch.device,
+        draws_on: torch.device,
         executor: Any,
         checkpoint: Checkpoint | None,
     ) -> None:
@@ -67,6 +69,7 @@ class Sampler:
         self._width = width
         self._seed = seed
         self._device = device
+        self._draws_on = draws_on
         self._executor = executor
         self._checkpoint = checkpoint
         self._strips: dict[int, list[Block]] = {}
@@ -110,7 +113,7 @@ class Sampler:
         tasks = []
         for job in jobs:
             seed = _random.derive(self._seed, "block", job.strip, job.depth)
-            task = (self._simulator, job.rows, job.m, self._controls, seed, self._device)
+            task = (self._simulator, job.rows, job.m, self._controls, seed, self._draws_on)
             replay = partial(draw_block, *task, self._width)
             if self._checkpoint and (block := self._checkpoint.read(job.name, replay)):
                 self._keep(job, block)
@@ -130,7 +133,7 @@ class Sampler:
                 "the simulator must always return the same number of inputs and controls, "
                 f"but gave {_widths(first)} and then {_widths(block)}"
             )
-        self._strips.setdefault(job.strip, []).append(block)
+        self._strips.setdefault(job.strip, []).append(block.to(self._device))
         self._origins.setdefault(job.strip, job.origin)
 
     def samples(self) -> Samples:
@@ -171,7 +174,8 @@ class Sampler:
 
     def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         """A policy's decision, which a checkpoint keeps."""
-        return self._checkpoint.remember(name, decide) if self._checkpoint else decide()
+        decision = self._checkpoint.remember(name, decide) if self._checkpoint else decide()
+        return {key: tensor.to(self._device) for key, tensor in decision.items()}
 
     def stored_inner(self) -> int | None:
         """The m that this run chose next before it was stopped, if a checkpoint shows it."""
@@ -189,9 +193,9 @@ class Sampler:
             yield from self._scenarios(seeds[start : start + _FRESH_BLOCKS_AT_ONCE])
 
     def _scenarios(self, seeds: list[int]) -> list[Tensor]:
-        tasks = [(self._simulator, _FRESH_BLOCK, seed, self._device) for seed in seeds]
+        tasks = [(self._simulator, _FRESH_BLOCK, seed, self._draws_on) for seed in seeds]
         drawn = dict(run_tasks(draw_scenarios, tasks, self._executor, "drawing scenarios"))
-        return [drawn[k] for k in range(len(tasks))]
+        return [drawn[k].to(self._device) for k in range(len(tasks))]
 
 
 def _depth(strip: list[Block]) -> int:
