@@ -1,7 +1,12 @@
 """Gradients, dtypes and devices."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
+from torch.utils import backend_registration
 
 import torchnest as tn
 
@@ -78,6 +83,18 @@ def test_no_stray_tensor_in_the_low_rank_solver(heads, normal):
 def test_simulators_follow_their_device():
     shop = tn.simulators.Newsvendor(3).to("meta")
     assert shop.inner(shop.outer(4, None), 2, None).device.type == "meta"
+
+
+@pytest.mark.skipif(
+    not hasattr(backend_registration, "_setup_privateuseone_for_python_backend"),
+    reason="needs a torch that takes a device written in Python",
+)
+def test_a_second_device():
+    # A device cannot be unregistered, so it gets a process of its own.
+    tests = Path(__file__).with_name("on_fake_device.py")
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
