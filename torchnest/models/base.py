@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchnest._inputs import as_scenarios
 from torchnest.models.linalg import row_chunks
+from torchnest.models.settings import exact_solves
 
 # Torch would import this in the middle of a fit, and the import adds a warning filter.
 with warnings.catch_warnings():
@@ -68,8 +69,8 @@ class FixedNoiseGP(gpytorch.models.ExactGP, Smoother):
     def __init__(
         self, x: Tensor, y: Tensor, noise: Tensor, kernel: gpytorch.kernels.Kernel
     ) -> None:
-        with gpytorch.settings.min_fixed_noise(double_value=0.0):
-            likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise)
+        likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise.new_ones(1))
+        likelihood.noise_covar.noise = noise  # the constructor would raise a small one
         super().__init__(x, y, likelihood)
         self.mean_module = gpytorch.means.ZeroMean()
         self.covar_module = kernel.requires_grad_(False)
@@ -91,6 +92,6 @@ class FixedNoiseGP(gpytorch.models.ExactGP, Smoother):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
     def __call__(self, *inputs: Tensor, **kwargs: Any) -> Any:
-        self.prediction_strategy = None  # GPyTorch's cache outlives changes of hyperparameters
-        with gpytorch.settings.fast_computations(False, False, False):
+        with exact_solves():
+            self.prediction_strategy = None  # GPyTorch's cache outlives changes of hyperparameters
             return super().__call__(*(x.to(self.x) for x in inputs), **kwargs)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from functools import cache
-from types import ModuleType
 from typing import Any
 
 import gpytorch
@@ -16,6 +16,7 @@ from torch import Tensor
 from torchnest import _random
 from torchnest._checks import integer, positive
 from torchnest._progress import progress
+from torchnest.models import settings
 from torchnest.result import Trial
 
 # Chosen. So few trials cannot fix a surrogate's own hyperparameters, and fitting them is slow.
@@ -132,21 +133,12 @@ def _number(score: float) -> float:
 
 
 @cache
-def _botorch() -> ModuleType:
-    """BoTorch, without the changes that its import makes to warnings and GPyTorch's settings."""
-    settings = gpytorch.settings
-    fast = settings.fast_computations
-    flags = fast.covar_root_decomposition, fast.log_prob, fast.solves
-    sizes = settings.cholesky_max_tries, settings.max_cholesky_size, settings.max_eager_kernel_size
-    places = [(flag, "_default") for flag in flags] + [(size, "_global_value") for size in sizes]
-    before = [getattr(*place) for place in places]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import botorch.acquisition
-        import botorch.models
-    for place, value in zip(places, before, strict=True):
-        setattr(*place, value)
-    return botorch
+def _botorch() -> tuple[Any, Any]:
+    """BoTorch's model and acquisition, without its import's changes to settings and warnings."""
+    with settings.restored(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        from botorch.acquisition import LogExpectedImprovement
+        from botorch.models import SingleTaskGP
+    return SingleTaskGP, LogExpectedImprovement
 
 
 def _propose(
@@ -156,31 +148,34 @@ def _propose(
     seed: int,
 ) -> list[float]:
     # The surrogate has a few dozen points, so it stays on the CPU whatever the data's device.
-    with (
-        torch.device("cpu"),
-        torch.random.fork_rng(devices=[]),
-        torch.inference_mode(False),
-        torch.no_grad(),
-        warnings.catch_warnings(),  # BoTorch goes on importing, and some imports add filters
-        gpytorch.settings.fast_computations(False, False, False),
-    ):
-        botorch = _botorch()
-        torch.default_generator.manual_seed(seed)
+    with torch.device("cpu"), torch.inference_mode(False), torch.no_grad(), settings.exact_solves():
+        surrogate, expected_improvement = _botorch()
+        generator = _random.generator(seed, torch.device("cpu"))
         x = torch.tensor(points, dtype=torch.float64).clamp(0, 1)
         y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
         kernel = gpytorch.kernels.MaternKernel(_SURROGATE_NU).double()
         kernel.lengthscale = x.new_tensor(_SURROGATE_LENGTHSCALE * x.shape[1] ** 0.5)
         noise = torch.full_like(y, _SURROGATE_NOISE)
-        model = botorch.models.SingleTaskGP(
-            x, y, noise, covar_module=kernel, outcome_transform=None
-        ).eval()
-        near = x[y.argmax()] + x.new_empty(_CANDIDATES, x.shape[1]).normal_(std=_NEAR)
-        candidates = torch.cat([torch.rand_like(near), near.clamp(0, 1)])
-        candidates = candidates[torch.cdist(candidates, x).amin(1) > _LEAST_DISTANCE]
-        value = (acquisition or botorch.acquisition.LogExpectedImprovement)(model, y.max())(
-            candidates[:, None]
-        )
+        model = surrogate(x, y, noise, covar_module=kernel, outcome_transform=None).eval()
+        candidates = _candidates(x, x[y.argmax()], generator)
+        with _as_global(generator) if acquisition else nullcontext():
+            value = (acquisition or expected_improvement)(model, y.max())(candidates[:, None])
         return candidates[value.argmax()].tolist()
+
+
+def _candidates(x: Tensor, best: Tensor, generator: torch.Generator) -> Tensor:
+    near = best + x.new_empty(_CANDIDATES, len(best)).normal_(std=_NEAR, generator=generator)
+    anywhere = torch.empty_like(near).uniform_(generator=generator)
+    candidates = torch.cat([anywhere, near.clamp(0, 1)])
+    return candidates[torch.cdist(candidates, x).amin(1) > _LEAST_DISTANCE]
+
+
+@contextmanager
+def _as_global(generator: torch.Generator) -> Iterator[None]:
+    """For a user's acquisition: BoTorch's Monte Carlo ones draw from the global generator."""
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(generator.get_state())
+        yield
 
 
 def _utility(scores: Tensor) -> Tensor:
