@@ -133,7 +133,7 @@ def test_a_run_of_a_numpy_simulator_that_focuses_and_learns(tmp_path):
     for path in (last, *tmp_path.glob("block-*-300.pt")):
         path.unlink()
     result = there.to(DEVICE).run(simulator := Linear(), **settings, checkpoint=tmp_path)
-    assert simulator.drawn == 400
+    assert simulator.drawn == 400 + 350  # and the first block, as a check
     assert there.samples.focused.x.device == there.samples.learned.device == DEVICE
     assert_same(result, expected)
 

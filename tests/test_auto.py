@@ -39,7 +39,8 @@ def test_awkward_problems_are_within_four_standard_errors(name):
 def test_intervals_cover_and_are_not_wasteful():
     def experiment(seed):
         method = tn.Auto(trials=2, learn_controls=False)  # which would leave no noise to test
-        return tn.NestedEstimator(HEADS, method=method, seed=seed).run(Linear(3.0), 1500, inner=3)
+        estimator = tn.NestedEstimator(HEADS, method=method, seed=seed)
+        return estimator.run(Linear(3.0), 1500, inner=3, block=500)
 
     for name, accuracy in tn.replicate(experiment, TRUTH, 40).items():
         assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5

@@ -77,13 +77,13 @@ def test_the_error_bar_of_a_new_head_covers():
     def experiment(seed):
         method = tn.Auto(trials=1, learn_controls=False)
         estimator = tn.NestedEstimator({"iqr": Spread()}, method=method, seed=seed)
-        return estimator.run(Linear(2.0), 900, inner=3)
+        return estimator.run(Linear(2.0), 900, inner=3, block=900)
 
     truth = 2 * 2**0.5 * norm.ppf(0.75)
     accuracy = tn.replicate(experiment, {"iqr": truth}, 30)["iqr"]
     stderr = sum(e.stderr for e in accuracy.estimates) / 30 / truth
     assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
-    assert abs(stderr - accuracy.rrmse) < 3.5 * accuracy.rrmse_stderr
+    assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * 30) ** 0.5
 
 
 def test_the_default_tail_follows_the_influence(normal):

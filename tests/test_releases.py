@@ -120,7 +120,7 @@ def test_a_version_two_checkpoint_needs_no_new_block(tmp_path):
     files = set(folder.iterdir())
     estimator = tn.NestedEstimator({"var": tn.VaR(0.95)})
     result = estimator.run(Linear(), 900, inner=2, block=400, checkpoint=folder)
-    assert set(folder.iterdir()) == files
+    assert set(folder.iterdir()) - {folder / "lock"} == files
     assert estimator.samples.focused.y.sum().item() == pytest.approx(expected["y"])
     assert result.diagnostics.noise_removed > 0.99
 
@@ -177,4 +177,4 @@ def test_a_version_one_checkpoint_with_a_pilot_needs_no_new_block(tmp_path):
     found = {"m": result.m, "y": estimator.samples.y.sum().item()}
     assert found == pytest.approx(EXPECTED["checkpoint"])
     assert "the checkpoint's blocks hold no draws" in repr(result)
-    assert len(list(folder.iterdir())) == len(list((V1 / "checkpoint").iterdir()))
+    assert len(list(folder.glob("*.pt"))) == len(list((V1 / "checkpoint").iterdir()))

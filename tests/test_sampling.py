@@ -7,6 +7,9 @@ import torch
 from toys import Fatal, Linear, standard_mean
 
 import torchnest as tn
+from torchnest.samples import pooled
+from torchnest.sampling.blocks import Drawer
+from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
 from torchnest.sampling.sampler import Sampler
 
@@ -44,7 +47,7 @@ def test_a_failed_run_keeps_its_samples_and_resumes(error, fail_after, expected,
     failing, first = Linear(fail_after=fail_after, error=error), estimator()
     with pytest.raises(error):
         first.run(failing, 1000, checkpoint=tmp_path)
-    assert first.samples.counts.sum() == failing.drawn
+    assert pooled(first.samples).counts.sum() == failing.drawn
     mended = Linear()
     assert estimator(seed=None).run(mended, 1000, checkpoint=tmp_path) == expected
     assert mended.drawn <= 1000 - failing.drawn + 31  # one block is drawn again, as a check
@@ -74,7 +77,7 @@ def test_a_full_disk_and_a_damaged_block(expected, tmp_path, monkeypatch):
     assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
     drawn = simulator.drawn
     assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
-    assert simulator.drawn == drawn < 1000
+    assert simulator.drawn - 32 < drawn < 1000  # one block is drawn again, as a check
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
@@ -84,15 +87,15 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
     for seed, simulator, budget, reason in [
         (0, edited, 500, "another simulator.*inner"),
         (1, Linear(), 500, "seed=0"),
-        (0, Linear(), 501, "budget=500"),
+        (0, Linear(), 499, "budget=500"),
         (0, Linear(noise=1.01), 500, "another simulator.*noise"),
         (0, tn.simulators.Newsvendor(2), 500, "another simulator.*class"),
     ]:
         with pytest.raises(ValueError, match=reason):
             estimator(seed, "standard").run(simulator, budget, checkpoint=tmp_path)
     settings = torch.load(tmp_path / "settings.pt")
-    torch.save(settings | {"version": 3}, tmp_path / "settings.pt")
-    with pytest.raises(ValueError, match="version 3"):
+    torch.save(settings | {"version": 4}, tmp_path / "settings.pt")
+    with pytest.raises(ValueError, match="version 4"):
         estimator(method="standard").run(Linear(), 500, checkpoint=tmp_path)
 
 
@@ -113,9 +116,8 @@ def test_blocks_that_finished_elsewhere_outlive_an_error():
 
 def test_a_policy_sees_each_request_filled_before_its_next():
     simulator, seen = Linear(), []
-    settings = {"controls": False, "executor": None, "checkpoint": None}
-    cpu = torch.device("cpu")
-    sampler = Sampler(simulator, width=0, seed=0, device=cpu, draws_on=cpu, **settings)
+    drawer = Drawer(simulator, 0, torch.device("cpu"))
+    sampler = Sampler(drawer, Workers(None, drawer), drawer.device, pytest.fail, block=12)
 
     def policy():
         for request in (NewScenarios(10, 2, expected_m=3), MoreSamples(3), MoreSamples(1)):
@@ -123,7 +125,7 @@ def test_a_policy_sees_each_request_filled_before_its_next():
             seen.append(sampler.samples())
         yield from fill(sampler, 41, 2)
 
-    sampler.spend(policy(), block=12)
+    sampler.spend(policy())
     assert [samples.y.shape for samples in seen] == [(10, 2), (10, 3), (10, 3)]
     assert torch.equal(sampler.samples().y[:10, :2], seen[0].y)
     assert sampler.samples().counts.tolist() == [3] * 10 + [2] * 5

@@ -9,7 +9,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchnest.sampling.blocks import draw_block
+from torchnest.sampling.blocks import Drawer, Job
 from torchnest.sampling.recorded import Recorded, usable
 from torchnest.shocks import laws
 from torchnest.shocks.sites import Site
@@ -20,7 +20,7 @@ N, M = 40, 3
 
 def block(inner, n=N, m=M, seed=0, width=512):
     simulator = SimpleNamespace(outer=lambda n, g: torch.rand(n, 1, generator=g), inner=inner)
-    return draw_block(simulator, n, m, False, seed, torch.device("cpu"), width)
+    return Drawer(simulator, seed, torch.device("cpu"), width=width).draw(Job(0, 0, n, m)).block
 
 
 def table(found, kind="scores"):
@@ -142,10 +142,22 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_each_layout_gives_a_sample_its_own_draws(name):
-    samples, tables = block(lambda x, m, g: LAYOUTS[name](len(x), m, g), n=400)
+    samples, tables, *_ = block(lambda x, m, g: LAYOUTS[name](len(x), m, g), n=400)
     (found,) = usable([Recorded(torch.arange(400), 0, samples.y, samples.y[..., None], tables)])
     (scores,) = (each for name, each in found.tables.items() if name.startswith("scores"))
     torch.testing.assert_close(scores.sum((2, 3)), samples.y.float(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", [name for name in LAYOUTS if name != "chunks"])
+def test_small_blocks_whose_sizes_equal_the_steps_are_read_like_the_others(name):
+    blocks = []
+    for n, m in [(4, 5), (20, 2), (5, 5), (10, 2), (2, 2), (1, 3), (7, 1), (13, 3)] * 8:
+        drawn = block(lambda x, m, g: LAYOUTS[name](len(x), m, g), n, m, seed=len(blocks))
+        y = drawn.samples.y
+        blocks.append(Recorded(torch.arange(n), 0, y, y[..., None], drawn.shocks))
+    for found in usable(blocks):
+        (scores,) = (each for name, each in found.tables.items() if name.startswith("scores"))
+        torch.testing.assert_close(scores.sum((2, 3)), found.y.float(), atol=1e-4, rtol=0)
 
 
 def test_a_counted_number_of_draws_is_summed_for_each_sample():
@@ -237,5 +249,5 @@ def test_arguments_need_not_be_floats():
 
 
 def test_a_simulator_s_own_error_passes_through():
-    with pytest.raises(ValueError, match="scale < 0"):
-        block(lambda x, m, g: numpy_rng(g).normal(0, -1, (len(x), m)))
+    found = block(lambda x, m, g: numpy_rng(g).normal(0, -1, (len(x), m)))
+    assert found.failure.startswith("ValueError: scale < 0")

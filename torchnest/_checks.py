@@ -4,8 +4,9 @@ import math
 import operator
 from typing import Any
 
-import psutil
 import torch
+
+from torchnest import _memory
 
 _BYTES = 8  # of a float64
 _GIB = 2**30
@@ -17,6 +18,10 @@ class TuningWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """The samples may not support the estimate."""
+
+
+class SimulatorWarning(DataWarning):
+    """A doubt about a simulator, which is raised at once, and not when its run ends."""
 
 
 class NotFittedError(ValueError, RuntimeError):
@@ -63,10 +68,7 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
 
 def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) -> None:
     """Refuse work that holds more float64 numbers than the device has room for."""
-    if device.type == "cuda":
-        free = torch.cuda.mem_get_info(device)[0]
-    else:
-        free = psutil.virtual_memory().available
+    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _memory.available()
     if _BYTES * numbers > free:
         raise ValueError(
             f"{what} needs about {_BYTES * numbers / _GIB:,.1f} GiB of memory and "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchnest import _random
-from torchnest._checks import DataWarning, NotFittedError, positive, probability
+from torchnest._checks import DataWarning, NotFittedError, probability
 from torchnest._devices import CPU, has_float64, simulator_device
 from torchnest._files import StrPath
 from torchnest._head import as_heads
@@ -23,7 +23,7 @@ from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.result import Result
-from torchnest.running import Run
+from torchnest.running import Options, Run
 from torchnest.samples import Samples, as_samples, checked_samples, pair_up
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
@@ -193,6 +193,7 @@ class NestedEstimator(nn.Module):
         block: int | None = None,
         antithetic: bool = False,
         tolerance: float | None = None,
+        on_failure: str = "raise",
     ) -> Result:
         """Simulate, fit and estimate.
 
@@ -203,33 +204,27 @@ class NestedEstimator(nn.Module):
             confidence: Of the intervals.
             executor: A Dask ``Client`` or a ``concurrent.futures`` executor. It does not change
                 the result.
-            checkpoint: A folder that keeps finished blocks, so that the same call resumes.
+            checkpoint: A folder that keeps finished blocks, so that the same call resumes, and
+                a larger budget or a tighter tolerance pays only for the difference.
             block: About how many inner samples make one seeded block of work.
             antithetic: Whether the two samples of ``inner(x, 2, generator)`` are an antithetic
                 pair. ``budget`` and ``inner`` count both.
             tolerance: Stop once every interval lies within this share of its value, such as 0.02.
                 ``budget`` is then a cap, and a warning says if it came first.
+            on_failure: ``"raise"`` stops at a sample that raises or is not finite, and gives its
+                scenario and seed. ``"skip"`` goes on without it, and a warning says what was lost.
         """
-        confidence = probability("confidence", confidence)
-        draws_on = simulator_device(simulator, self._device)
-        run = Run(
-            simulator,
-            self.method,
-            as_heads(self.heads),
-            self.seed,
-            self._device or draws_on,
-            draws_on=draws_on,
-            budget=budget,
-            inner=inner,
-            tolerance=None if tolerance is None else positive("tolerance", tolerance),
-            executor=executor,
-            checkpoint=checkpoint,
-            block=block,
-            antithetic=bool(antithetic),
-        )
-        with _ordinary_tensors():
+        options = Options(
+            budget, inner, confidence, tolerance, executor, checkpoint, block, antithetic,
+            on_failure,
+        ).checked()  # fmt: skip
+        device = simulator_device(simulator, self._device)
+        heads = as_heads(self.heads)
+        with _ordinary_tensors(), ExitStack() as stack:
+            devices = device, self._device or device
+            run = Run(simulator, self.method, heads, self.seed, devices, options, stack)
             try:
-                result = run.result(confidence)
+                result = run.result()
                 assert run.fit is not None
                 _warn([*run.warnings, *_beyond_the_fit(result, run.fit)])
             except BaseException:

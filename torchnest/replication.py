@@ -11,8 +11,9 @@ import numpy as np
 
 from torchnest import _random
 from torchnest._checks import integer, real
+from torchnest._progress import bar
 from torchnest.result import Estimate
-from torchnest.sampling.executors import run_tasks
+from torchnest.sampling.executors import Workers
 
 __all__ = ["Accuracy", "replicate"]
 
@@ -82,10 +83,15 @@ def replicate(
         )
     count = integer("replications", replications, 2)
     seed = integer("seed", seed, 0)
-    tasks = [
-        (experiment, _random.derive(seed, "replication", k), tuple(truth)) for k in range(count)
-    ]
-    runs = dict(run_tasks(_replication, tasks, executor, "replicating"))
+    tasks = [(_random.derive(seed, "replication", k), tuple(truth)) for k in range(count)]
+    runs = {}
+    with Workers(executor, experiment) as workers, bar("replicating", count) as shown:
+
+        def keep(k: int, estimates: dict[str, Estimate]) -> None:
+            runs[k] = estimates
+            shown.advance(1)
+
+        workers.run(_replication, tasks, keep)
     return {name: _accuracy([runs[k][name] for k in range(count)], truth[name]) for name in truth}
 
 

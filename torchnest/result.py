@@ -56,7 +56,8 @@ class Diagnostics:
         warnings: Every warning about the fit and the estimates.
         noise_removed: The share of the inner samples' variance that controls removed, the
             simulator's own and the learnt one together; None without any.
-        notes: Why a run learnt no control, if it did not.
+        notes: What else a run has to say, such as why it learnt no control.
+        failed: The scenarios in which a sample failed, and was skipped.
     """
 
     signal_variance: float | None
@@ -66,6 +67,7 @@ class Diagnostics:
     warnings: tuple[str, ...]
     noise_removed: float | None = None
     notes: tuple[str, ...] = ()
+    failed: int = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

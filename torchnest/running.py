@@ -1,41 +1,90 @@
-"""One run: the looks at its samples, each after a plan has spent more, and when they stop."""
+"""One run: the looks at its samples, each after a plan has spent more."""
 
 from __future__ import annotations
 
-import math
 import time
-from collections.abc import Iterator
-from dataclasses import replace
+import warnings
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchnest import _random
-from torchnest._checks import integer
+from torchnest import _random, stopping
+from torchnest._checks import DataWarning, SimulatorWarning, integer, positive, probability
 from torchnest._files import StrPath
 from torchnest._head import Heads
+from torchnest._progress import Bar, bar
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
-from torchnest.methods import Method
-from torchnest.result import Estimate, Result
+from torchnest.inference.skipped import skipped_warning
+from torchnest.methods import Auto, Method
+from torchnest.result import Result
 from torchnest.samples import Samples
-from torchnest.sampling.antithetic import Pairs, in_pairs
-from torchnest.sampling.blocks import default_block
-from torchnest.sampling.checkpoint import Checkpoint
+from torchnest.sampling.blocks import Drawer
+from torchnest.sampling.checkpoint import Checkpoint, locked
+from torchnest.sampling.executors import Workers
+from torchnest.sampling.fingerprint import digest
 from torchnest.sampling.sampler import Sampler
+from torchnest.sampling.tables import merged
 from torchnest.shocks.tables import table_width
 from torchnest.simulators import Simulator
+from torchnest.simulators._function import FunctionSimulator
 
-_FIRST_LOOK = 1000  # Chosen: the samples before an error bar may stop a run,
-_FIRST_ROWS = 200  # and the scenarios, where the user has fixed m.
-_GROWTH = 1.5  # Chosen: of the samples from one look to the next.
-_EXPECTED = 1.25  # Chosen: the tolerances within which the look before must have pointed.
+_GLANCE = Auto(trials=1, rank=32)  # Cost: the fit behind the estimate beside the progress bar.
+_SAME_SETTINGS = "seed", "inner", "controls", "block", "antithetic", "device", "table"
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``NestedEstimator.run``. ``budget`` and ``inner`` count any pair as one."""
+
+    budget: int
+    inner: int | None
+    confidence: float
+    tolerance: float | None
+    executor: Any
+    checkpoint: StrPath | None
+    block: int | None
+    antithetic: bool
+    on_failure: str
+
+    def checked(self) -> Options:
+        budget = integer("budget", self.budget)
+        inner = None if self.inner is None else integer("inner", self.inner)
+        if self.antithetic:
+            if inner is not None and inner % 2:
+                raise ValueError(f"inner must be even for antithetic pairs, got {inner}")
+            budget //= 2
+            inner = inner and inner // 2
+        if self.on_failure not in ("raise", "skip"):
+            raise ValueError(f'on_failure must be "raise" or "skip", got {self.on_failure!r}')
+        return replace(
+            self,
+            budget=budget,
+            inner=inner,
+            confidence=probability("confidence", self.confidence),
+            tolerance=None if self.tolerance is None else positive("tolerance", self.tolerance),
+            block=None if self.block is None else integer("block", self.block),
+            antithetic=bool(self.antithetic),
+        )
 
 
 class Run:
-    """Its arguments are those of ``NestedEstimator.run``, which are checked before any work.
+    """All that can be refused is refused here, before any work.
+
+    Args:
+        simulator: The user's.
+        method: That of the estimator,
+        heads: its heads,
+        seed: and its seed.
+        devices: That of the simulator, and that of the fit.
+        options: The other arguments of ``run``, checked.
+        stack: It holds the checkpoint's lock and the workers' copies until the run ends.
 
     Attributes:
         fit: That of the latest look, if it got so far.
@@ -48,152 +97,216 @@ class Run:
         method: Method,
         heads: Heads,
         seed: int | None,
-        device: torch.device,
-        *,
-        draws_on: torch.device,
-        budget: int,
-        inner: int | None,
-        tolerance: float | None,
-        executor: Any,
-        checkpoint: StrPath | None,
-        block: int | None,
-        antithetic: bool,
+        devices: tuple[torch.device, torch.device],
+        options: Options,
+        stack: ExitStack,
     ) -> None:
-        budget = integer("budget", budget)
-        if antithetic:
-            budget, inner = in_pairs(budget, inner)
-        self._block = None if block is None else integer("block", block)
-        m = method.default_inner(budget) if inner is None else integer("inner", inner)
-        method.check_budget(budget, m, device)
-        controls = bool(method.controls) and hasattr(simulator, "inner_with_controls")
-        focus = method.focus and method.fresh_scenarios
-        learns = method.learn_controls
+        own_device, device = devices
+        table = None
+        if isinstance(simulator, FunctionSimulator):
+            if options.antithetic:
+                raise ValueError(
+                    "a function of one seed gives no antithetic pairs; return a pair's average "
+                    "from it, and leave antithetic out"
+                )
+            table = None if simulator.table is None else simulator.table.to(device)
+            simulator = replace(simulator, table=None)  # which the workers do not need
+        method.check_budget(options.budget, _inner(method, options, table), device)
+        if table is not None:
+            method.check_table(table)
 
-        store = None
-        self._notes: tuple[str, ...] = ()
-        if checkpoint is not None:
-            settings = {"budget": budget, "inner": m, "controls": controls}
-            settings["block"] = self._block or default_block(budget)
-            settings |= {"antithetic": antithetic, "tolerance": tolerance is not None}
-            store = Checkpoint(
-                checkpoint, simulator, seed, draws_on, settings, focus=focus, record=learns
-            )
-            # A folder goes on as it began.
-            focus &= store.is_focused
-            if learns and not store.is_recorded:
-                learns = False
-                self._notes = ("No control was learnt: the checkpoint's blocks hold no draws.",)
-        self._seed = store.seed if store else _random.resolve(seed)
-        self._sampler = Sampler(
-            Pairs(simulator) if antithetic else simulator,
-            controls=controls,
-            width=table_width(budget) if learns else 0,
-            seed=self._seed,
-            device=device,
-            draws_on=draws_on,
-            executor=executor,
-            checkpoint=store,
+        self._store = None
+        if options.checkpoint is not None:
+            stack.enter_context(locked(Path(options.checkpoint)))
+            self._store = Checkpoint(Path(options.checkpoint), simulator, device)
+        settings = self._settings(simulator, method, seed, own_device, options, table)
+        self._notes = []
+        learns = method.learn_controls and settings["record"]
+        if method.learn_controls and not learns:
+            self._notes.append("No control was learnt: the checkpoint's blocks hold no draws.")
+
+        drawer = Drawer(
+            simulator,
+            settings["seed"],
+            own_device,
+            controls=settings["controls"],
+            width=table_width(settings["budget"]) if settings["record"] else 0,
+            antithetic=options.antithetic,
+            skips=options.on_failure == "skip",
         )
-        self._plan = method.plan(self._sampler, m, self._seed, heads if focus else None, learns)
+        workers = stack.enter_context(Workers(options.executor, drawer))
+        self._sampler = Sampler(
+            drawer,
+            workers,
+            device,
+            self._doubt,
+            block=settings["block"],
+            checkpoint=self._store,
+            table=table,
+        )
+        self._seed: int = settings["seed"]
+        self._m = settings["inner"]
+        focus = method.focus and method.fresh_scenarios and settings["focus"]
+        self._plan = method.plan(
+            self._sampler, self._m, self._seed, heads if focus else None, learns
+        )
 
+        self._stored = [look for look in settings.get("looks", ()) if look <= options.budget]
         self._method = method
         self._heads = heads
-        self._tolerance = tolerance
-        self._antithetic = antithetic
-        self._budgets = [budget] if tolerance is None else list(_looks(budget, m or 1))
+        self._options = options
+        self._table = table if isinstance(method, Auto) else None
+        self._doubts: list[str] = []
+        self._standing: list[str] = []  # those, and any warning of failures
+        self._times = {"simulate": 0.0, "learn": 0.0}
         self._finished: Samples | None = None
         self.fit: Fit | None = None
         self.warnings: list[Warning] = []
 
+    def _settings(
+        self,
+        simulator: Simulator,
+        method: Method,
+        seed: int | None,
+        device: torch.device,
+        options: Options,
+        table: Tensor | None,
+    ) -> dict[str, Any]:
+        """All that decides what is drawn. A checkpoint's run goes on as it began."""
+        store = self._store
+        before = (store and store.settings) or {}
+        first_budget = before.get("budget", options.budget)
+        settings = {
+            "seed": _random.resolve(store.seed if store and seed is None else seed),
+            "budget": options.budget,
+            "inner": _inner(method, replace(options, budget=first_budget), table),
+            "controls": bool(method.controls) and hasattr(simulator, "inner_with_controls"),
+            "block": options.block or before.get("block"),
+            "antithetic": options.antithetic,
+            "device": device.type,
+            "table": None if table is None else digest(table)[:12],
+            "focus": method.focus and method.fresh_scenarios,
+            "record": method.learn_controls,
+        }
+        return store.adopt(settings, _SAME_SETTINGS) if store else settings
+
     def samples(self) -> Samples | None:
         """All that has been drawn, whether or not the run has failed."""
-        if self._finished or not self._sampler.spent:
+        if self._finished or not self._sampler.strips.has_samples:
             return self._finished
         return self._marked(self._plan.samples())
 
-    def result(self, confidence: float) -> Result:
-        """That of the first look that is tight enough, or else of the last."""
-        times: dict[str, float] = {}
+    def result(self) -> Result:
+        """That of the last look, or of the first that is tight enough for a tolerance."""
+        budget = self._options.budget
+        what = "simulating" if self._options.tolerance is None else "simulating, up to"
+        with bar(what, budget * (1 + self._options.antithetic)) as shown:
+            self._sampler.on_block = partial(self._show, shown)
+            if (tolerance := self._options.tolerance) is not None:
+                return self._to_tolerance(tolerance)
+            for look in sorted({*self._stored, budget}):
+                self._spend(look)
+            return self._look()
+
+    def _to_tolerance(self, tolerance: float) -> Result:
+        """No look that a checkpoint has already gone past can stop the run."""
+        spent = max(self._stored, default=0)
+        for look in self._stored[:-2]:
+            self._spend(look)
         before = None
-        for budget in self._budgets:
-            result = self._look(budget, confidence)
-            times = {name: times.get(name, 0) + took for name, took in result.times.items()}
-            result = replace(result, times=times)
-            if self._tolerance is None or _may_stop(result, before, self._tolerance):
+        for look in [*self._stored[-2:], *stopping.looks(self._options.budget, self._m, spent)]:
+            self._spend(look)
+            result = self._look()
+            if before is None and look > stopping.first_look(self._m):
+                before = result  # its budget was not chosen by its samples
+            # More samples would not lift a doubt about the simulator.
+            has_warned = len(result.diagnostics.warnings) > len(self._standing)
+            if look >= spent and not has_warned and stopping.may_stop(result, before, tolerance):
                 return result
             before = result
-        assert self._tolerance is not None
-        if _is_tight(result, self._tolerance):
+        if stopping.is_tight(result, tolerance):
             return result
-        doubts = (*result.diagnostics.warnings, _cap_warning(result, self._tolerance))
+        doubts = (*result.diagnostics.warnings, stopping.cap_warning(result, tolerance))
         return replace(result, diagnostics=replace(result.diagnostics, warnings=doubts))
 
-    def _look(self, budget: int, confidence: float) -> Result:
+    @torch.no_grad()
+    def _spend(self, budget: int) -> None:
         started = time.perf_counter()
         self.fit = self._finished = None
-        with torch.no_grad():
-            block = self._block or default_block(budget)
-            simulating = self._sampler.spend(self._plan.requests(budget), block)
-            samples, notes = self._plan.finish()
-            self._finished = self._marked(samples)
-            times = {"simulate": simulating, "learn": time.perf_counter() - started - simulating}
-            fit, self.warnings = self._method.fit(self._finished, self._heads, self._seed)
-        diagnostics = replace(fit.diagnostics, notes=(*self._notes, *notes))
-        self.fit = replace(fit, diagnostics=diagnostics, times=times | fit.times)
+        if self._store:
+            self._store.begin(budget)
+        simulating = self._sampler.spend(self._plan.requests(budget))
+        self._times["simulate"] += simulating
+        self._times["learn"] += time.perf_counter() - started - simulating
 
+    @torch.no_grad()
+    def _look(self) -> Result:
+        started = time.perf_counter()
+        samples, notes = self._plan.finish()
+        self._times["learn"] += time.perf_counter() - started
         scenarios = Scenarios()
-        if self._method.fresh_scenarios:
+        if self._table is not None:
+            samples, rows = merged(samples, self._table)
+            scenarios = Scenarios(self._table, fitted_rows=rows)
+            notes += (
+                "The heads refer to the table of scenarios, so its own sampling adds no error.",
+            )
+        self._finished = self._marked(samples)
+        fit, self.warnings = self._method.fit(self._finished, self._heads, self._seed)
+        self.fit = fit = self._with_findings(fit, notes)
+
+        if self._table is None and self._method.fresh_scenarios:
             (first,) = self._sampler.fresh_scenarios(0, 1)
             scenarios = Scenarios(first, more=partial(self._sampler.fresh_scenarios, 1))
-        return results.result(self.fit, self._heads, scenarios, confidence, ())
+        result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
+        self._times = result.times | {
+            "estimate": result.times["estimate"] + self._times.get("estimate", 0.0)
+        }
+        return replace(result, times=dict(self._times))
+
+    def _with_findings(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
+        """The fit, with all that the run found out about its simulator."""
+        self._standing = list(self._doubts)
+        count = 0
+        if failed := self._sampler.strips.failed():
+            x = failed.x if self._table is None else failed.x.unique(dim=0)
+            count = len(x)
+            self._standing.append(skipped_warning(fit, x, failed.first))
+            self.warnings.append(DataWarning(self._standing[-1]))
+        diagnostics = replace(
+            fit.diagnostics,
+            warnings=(*self._standing, *fit.diagnostics.warnings),
+            notes=(*self._notes, *self._sampler.notes, *notes),
+            failed=count,
+        )
+        times = self._times | {k: self._times.get(k, 0.0) + took for k, took in fit.times.items()}
+        return replace(fit, diagnostics=diagnostics, times=times)
+
+    def _doubt(self, doubt: str) -> None:
+        if doubt not in self._doubts:
+            self._doubts.append(doubt)
+            warnings.warn(SimulatorWarning(doubt), stacklevel=1)
+
+    def _show(self, shown: Bar, count: int, was_stored: bool) -> None:
+        shown.advance(count * (1 + self._options.antithetic), was_stored)
+        if not was_stored:
+            shown.remark(self._so_far)
+
+    def _so_far(self) -> str:
+        with suppress(Exception):  # as with too few samples; a real fault is raised in its turn
+            fit, _ = _GLANCE.fit(self._plan.samples(), self._heads, self._seed)
+            values = results.values(fit, self._heads, Scenarios.of(fit.samples, None, None))
+            return ", ".join(f"{name} ≈ {value:.3g}" for name, value in values.items())
+        return ""
 
     def _marked(self, samples: Samples) -> Samples:
         focused = samples.focused and self._marked(samples.focused)
-        return replace(samples, antithetic=self._antithetic, focused=focused)
+        return replace(samples, antithetic=self._options.antithetic, focused=focused)
 
 
-def _looks(budget: int, m: int) -> Iterator[int]:
-    """What is spent in all at each look. No look leaves too little for the next."""
-    spent: float = max(_FIRST_LOOK, _FIRST_ROWS * m)
-    while spent * math.sqrt(_GROWTH) < budget:
-        yield int(spent)
-        spent *= _GROWTH
-    yield budget
-
-
-def _relative_width(estimate: Estimate) -> float:
-    """The interval's longer arm, as a share of the value."""
-    low, high = estimate.interval
-    arm = max(high - estimate.value, estimate.value - low)
-    return arm / abs(estimate.value) if estimate.value else math.inf
-
-
-def _is_tight(result: Result, tolerance: float) -> bool:
-    return all(0 < _relative_width(estimate) <= tolerance for estimate in result.values())
-
-
-def _may_stop(result: Result, before: Result | None, tolerance: float) -> bool:
-    """Whether every interval is tight and draws no warning, as the look before led one to expect.
-
-    A run that stopped at its first tight interval would stop most often when the samples happen to
-    lack their large values, and so are both low and sure of it.
-    """
-    if before is None or result.diagnostics.warnings:
-        return False
-    expected = _EXPECTED * tolerance * math.sqrt(result.spent / before.spent)
-    return _is_tight(result, tolerance) and _is_tight(before, expected)
-
-
-def _cap_warning(result: Result, tolerance: float) -> str:
-    widths = {name: _relative_width(estimate) for name, estimate in result.items()}
-    name = max(widths, key=lambda name: widths[name])
-    if widths[name] <= tolerance:
-        reason = "the intervals are that tight, but a width of 0 shows only what has not occurred"
-    elif result[name].value:
-        reason = f"the interval of {name} still reaches {100 * widths[name]:.3g}% from its value"
-    else:
-        reason = f"the value of {name} is 0, of which no share can be taken"
-    return (
-        f"the budget ran out, at {result.spent:,} inner samples, before the tolerance of "
-        f"{100 * tolerance:g}% was met: {reason}; raise the budget or the tolerance"
-    )
+def _inner(method: Method, options: Options, table: Tensor | None) -> int | None:
+    """The user's m, or the method's. Once each row of a table has been drawn, m is what grows."""
+    m = options.inner or method.default_inner(options.budget)
+    if options.inner is None and m is not None and table is not None:
+        return max(m, options.budget // len(table))
+    return m

@@ -42,6 +42,8 @@ _RUN_EXAMPLES = """\
   torchnest run mymodel:Simulator --budget 10000 --head var:0.99
   torchnest run mymodel:Simulator --budget 1e6 --tolerance 0.02 --head var:0.99
   torchnest run mymodel:Simulator --budget 1e6 --head cvar:0.99 --workers 8 --checkpoint run1
+  torchnest run model.py:loss --outer model.py:scenario --budget 2000 --head var:0.99
+  torchnest run model.py:loss --scenarios rates.csv --budget 2000 --head var:0.99
 """
 
 
@@ -109,8 +111,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add(
         "simulator",
         metavar="MODULE:NAME",
-        help="a simulator, or a class or function that makes one",
+        help="a simulator, or a class or function that makes one; with --outer or --scenarios, "
+        "a function of one scenario and a seed",
     )
+    source = run.add_mutually_exclusive_group().add_argument
+    source("--outer", metavar="MODULE:NAME", help="a function of a NumPy generator: one scenario")
+    source("--scenarios", type=Path, metavar="FILE", help="or a table, to which the heads refer")
+    _add_file_options(run)
     add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
     add(
         "--tolerance",
@@ -125,7 +132,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--checkpoint",
         type=Path,
         metavar="FOLDER",
-        help="keep finished work here, and resume from it",
+        help="keep finished work here, and resume or go on from it",
+    )
+    add(
+        "--on-failure",
+        choices=["raise", "skip"],
+        default="raise",
+        help="stop at a sample that fails (the default), or go on without it",
     )
     _add_estimator_options(run)
 
@@ -143,13 +156,6 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         help="the inner samples, or one column of their averages; separated by commas, "
         "and 'y*' matches several",
     )  # fmt: skip
-    add(
-        "--x",
-        type=_columns,
-        action="extend",
-        metavar="COLUMNS",
-        help="the inputs (default: the other numeric columns, but row numbers)",
-    )
     add("--id", metavar="COLUMN", help="rows with the same id are inner samples of one scenario")
     add(
         "--weight",
@@ -163,6 +169,18 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="CSV",
         help="write the fitted loss of each scenario (of --at)",
+    )
+    _add_file_options(parser)
+
+
+def _add_file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--x",
+        type=_columns,
+        action="extend",
+        metavar="COLUMNS",
+        help="the inputs (default: the other numeric columns, but row numbers)",
     )
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if a file leaves it open"

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import importlib
 import json
-import multiprocessing
 import os
 import sys
-import traceback
 from argparse import Namespace
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Any
 
 import torchnest as tn
 from torchnest._optional import optional
-from torchnest.cli._data import Scenarios, read_samples, read_scenarios
+from torchnest.cli._data import Scenarios, read_samples, read_scenarios, read_table
+from torchnest.cli._simulators import load_simulator, local_workers, located, warn_at_once
 
 
 def estimate(options: Namespace) -> None:
@@ -44,21 +40,28 @@ def estimate(options: Namespace) -> None:
 
 
 def run(options: Namespace) -> None:
-    _check_outputs([options.save, options.plot], [])
+    _check_outputs([options.save, options.plot], [options.scenarios])
+    table = None
+    columns = {}
+    if options.scenarios:
+        table, ignored = read_table(options)
+        columns = {"inputs": table.columns, "ignored": ignored}
+    elif options.x or options.decimal or options.encoding or options.sheet:
+        raise ValueError("--x, --decimal, --encoding and --sheet are for --scenarios; add that")
     estimator = _estimator(options)
-    context = multiprocessing.get_context("spawn")
-    pool = options.workers and ProcessPoolExecutor(options.workers, context, _start_worker)
+    warn_at_once()
     # A simulator's own printing must not end up in the JSON.
-    with pool or nullcontext() as executor, redirect_stdout(sys.stderr):
+    with local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
         try:
             result = estimator.run(
-                _simulator(options.simulator), options.budget, inner=options.inner,
-                confidence=options.confidence, executor=executor, checkpoint=options.checkpoint,
-                antithetic=options.antithetic, tolerance=options.tolerance,
+                load_simulator(options.simulator, options.outer, table), options.budget,
+                inner=options.inner, confidence=options.confidence, executor=executor,
+                checkpoint=options.checkpoint, antithetic=options.antithetic,
+                tolerance=options.tolerance, on_failure=options.on_failure,
             )  # fmt: skip
         except Exception as error:
-            raise _located(error) from None
-    _report(estimator, result, options, {})
+            raise located(error) from None
+    _report(estimator, result, options, columns)
 
 
 def demo(options: Namespace) -> None:
@@ -154,48 +157,3 @@ def _report(
         if panels == 2:
             tn.plots.leave_one_out(estimator, ax=axes[1])
         figure.savefig(options.plot, dpi=150)
-
-
-def _simulator(spec: str) -> Any:
-    module, _, name = spec.rpartition(":")
-    if not module or not name:
-        raise ValueError(
-            f"the simulator must be given as MODULE:NAME, such as mymodel:Simulator; got {spec!r}"
-        )
-    path = Path(module)
-    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
-    sys.path.insert(0, str(folder.resolve()))
-    try:
-        found = getattr(importlib.import_module(module), name, None)
-    except ModuleNotFoundError as error:
-        raise ValueError(
-            f"cannot import {module} ({error}); install it, or run from its folder"
-        ) from None
-    if found is None:
-        raise ValueError(f"the module {module} has no {name!r}; name a simulator that it defines")
-    return (
-        found()
-        if isinstance(found, type) or (callable(found) and not hasattr(found, "outer"))
-        else found
-    )
-
-
-def _start_worker() -> None:
-    import torch
-
-    torch.set_num_threads(1)
-    sys.stdout = sys.stderr
-
-
-def _located(error: Exception) -> Exception:
-    """An error in the user's code as one line that says where; the package's own as they are."""
-    frame = traceback.extract_tb(error.__traceback__)[-1]
-    ours = Path(frame.filename).is_relative_to(Path(tn.__file__).parent)
-    if ours and isinstance(error, ValueError | TypeError | OSError):
-        return error
-    where = (
-        "a worker" if "concurrent" in frame.filename else f"{frame.filename}, line {frame.lineno}"
-    )
-    return ValueError(
-        f"{type(error).__name__} in {where}: {error}; with --checkpoint, a repeat resumes"
-    )

@@ -67,22 +67,9 @@ def read_samples(options: Namespace) -> Data:
     weighted = next((table for table in (inputs, results) if weight and table.has(*weight)), None)
     taken += inputs.find(weight) if weighted is inputs else []
     groups = _groups(inputs, key)
-    if options.x:
-        columns = inputs.find(options.x)
-        ignored = []
-        if both := [inputs.names[k] for k in columns if k in taken]:
-            raise ValueError(
-                f"{both[0]!r} is in --x and also in --y, --id or --weight; leave it out of one"
-            )
-    else:
-        rest = [k for k in range(len(inputs.names)) if k not in taken]
-        if not key:
-            _refuse_repeated_ids(inputs, rest)
-        ignored = [k for k in rest if _is_no_input(inputs, k, groups)]
-        columns = [k for k in rest if k not in ignored]
-        inputs.check_distinct(columns, exact=True)
-    if not columns:
-        raise ValueError(f"{inputs.path}: no column is left for the inputs; name them with --x")
+    if not options.x and not key:
+        _refuse_repeated_ids(inputs, [k for k in range(len(inputs.names)) if k not in taken])
+    columns, ignored = _inputs(inputs, options.x, taken, groups)
     x = inputs.numbers(columns, "" if options.x else ", or name the inputs with --x")
     for rows in groups.values():
         if len(rows) > 1 and len(differs := np.argwhere(x[rows] != x[rows[0]])):
@@ -123,6 +110,36 @@ def read_scenarios(options: Namespace, columns: list[str]) -> Scenarios:
     if options.id and table.has(options.id):
         return Scenarios(columns, x, options.id, table.labels(table.find([options.id])[0]), weights)
     return Scenarios(columns, x, "row", list(rows), weights)
+
+
+def read_table(options: Namespace) -> tuple[Scenarios, list[str]]:
+    """The scenarios to simulate, and the columns that were left out."""
+    table = _open(options.scenarios, options.x or [], options)
+    rows = _groups(table, [])
+    columns, ignored = _inputs(table, options.x, [], rows)
+    x = table.numbers(columns, "" if options.x else ", or name the inputs with --x")
+    scenarios = Scenarios([table.names[k] for k in columns], x, "row", list(rows), None)
+    return scenarios, [table.names[k] for k in ignored]
+
+
+def _inputs(
+    table: Table, named: list[str] | None, taken: list[int], groups: dict[str, list[int]]
+) -> tuple[list[int], list[int]]:
+    """The columns of the inputs, and those that are left out though no flag has ``taken`` them."""
+    if named:
+        columns = table.find(named)
+        if both := [table.names[k] for k in columns if k in taken]:
+            raise ValueError(
+                f"{both[0]!r} is in --x and also in --y, --id or --weight; leave it out of one"
+            )
+        return columns, []
+    rest = [k for k in range(len(table.names)) if k not in taken]
+    ignored = [k for k in rest if _is_no_input(table, k, groups)]
+    columns = [k for k in rest if k not in ignored]
+    table.check_distinct(columns, exact=True)
+    if not columns:
+        raise ValueError(f"{table.path}: no column is left for the inputs; name them with --x")
+    return columns, ignored
 
 
 def _weights(table: Table, name: list[str], groups: list[list[int]]) -> np.ndarray:

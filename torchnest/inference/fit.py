@@ -92,6 +92,9 @@ class Fit:
         """The draws that give a head its value."""
         blocks = None if scenarios.first is None else scenarios
         z = surface.paired(blocks, self.count(scenarios), self._gradient_carrier())[..., None, :]
+        if scenarios.fitted_rows is not None:
+            has_own, rows = self._own_rows(scenarios.fitted_rows)
+            z[..., 0, has_own] = surface.paired(None, self.count(scenarios), None)[..., rows]
         if scenarios.first is not None:
             return Draws(z, scenarios.weights, surface.random)
         if scenarios.weights is None and self.copies is not None and surface.model is not None:
@@ -108,12 +111,21 @@ class Fit:
         stream = Stream(self.seed, "scenarios", self.order.device)
         rows, weights = _subsample(len(self.order if x is None else x), weights, size, stream)
         z = surface.perturbed(x, rows)
+        if z is not None and scenarios.fitted_rows is not None:
+            has_own, own_rows = self._own_rows(scenarios.fitted_rows[rows])
+            if len(own_rows) and (own := surface.perturbed(None, own_rows)) is not None:
+                z[:, has_own] = own
         return None if z is None else Draws(z[..., None, :], weights, surface.random)
 
     def count(self, scenarios: Scenarios) -> int:
         if scenarios.first is None:
             return len(self.pooled.x)
         return scenarios.blocks * len(scenarios.first)
+
+    def _own_rows(self, fitted_rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Which scenarios have samples of their own, and the surfaces' rows that hold them."""
+        has_own = fitted_rows >= 0
+        return has_own, self.order.argsort()[fitted_rows[has_own]]
 
     def _row_weights(self, weights: Tensor | None) -> Tensor | None:
         """From the ``weights`` of the samples' rows to those of the surfaces' rows."""

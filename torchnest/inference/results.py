@@ -56,6 +56,8 @@ def result(
         measurements: dict[str, Measurement] = {}
         for (_, group, perturbed), paired in zip(groups, draws, strict=True):
             measurements |= measure(group, paired, perturbed, fit.seed)
+        if scenarios.fitted_rows is not None:
+            measurements = {k: replace(m, outer_error=0.0) for k, m in measurements.items()}
         return measurements, draws
 
     found, draws = measure_over(scenarios)

@@ -35,12 +35,15 @@ class Scenarios:
         more: For fresh scenarios: ``more(k)`` yields the k blocks that follow the first, the same
             ones at each call.
         blocks: How many there are in all.
+        fitted_rows: For a table that the heads refer to, so that it adds no outer error: each
+            scenario's row of the fit's pooled samples, or −1.
     """
 
     first: Tensor | None = None
     weights: Tensor | None = None
     more: Callable[[int], Iterable[Tensor]] | None = None
     blocks: int = 1
+    fitted_rows: Tensor | None = None
 
     @classmethod
     def of(cls, samples: Samples, x: Any, weights: Any) -> Scenarios:

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 
 from torchnest._checks import DataWarning, TuningWarning, fits_memory
 from torchnest._head import Heads
@@ -46,6 +47,11 @@ class Method:
         fits_memory(f"a budget of {budget:,}", numbers, device, "lower the budget")
         if m:
             self._check_size(budget // m, 1, device)
+
+    def check_table(self, table: Tensor) -> None:
+        """Refuse a table of scenarios before anything is simulated."""
+        distinct = min(len(table.unique(dim=0)), self._least_rows)  # a run may need no more of them
+        self._check_size(distinct, table.shape[1], table.device)
 
     def plan(
         self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None, learns: bool

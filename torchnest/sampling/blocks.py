@@ -2,94 +2,255 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchnest import _random
+from torchnest._global_random import Loan, seeded_globals
 from torchnest._inputs import as_matrix, as_tensor
 from torchnest.samples import Samples, as_samples
+from torchnest.sampling import failures
+from torchnest.sampling.parcels import process_token
+from torchnest.sampling.streams import Stream, Watch
 from torchnest.shocks.recorder import Recorder
-from torchnest.simulators import Simulator
+from torchnest.simulators._function import FunctionSimulator, sample_seeds
 
-# Cost: enough blocks to share out, each large enough to vectorise. They are part of what a seed
-# means, so a change to either needs a new checkpoint version.
-_BLOCKS = 32
-_BLOCK_RANGE = (16, 8192)
+
+@dataclass(frozen=True)
+class Job:
+    """One block to draw: m inner samples for a strip of scenarios that has ``depth`` already."""
+
+    strip: int
+    depth: int
+    rows: int | Tensor  # the strip's scenarios, or how many to draw
+    m: int
+    origin: int = 0  # for scenarios that a policy gave, the rows that were drawn before them
+    first: int = 0  # the samples of the run that come before it
+
+    @property
+    def n(self) -> int:
+        return self.rows if isinstance(self.rows, int) else len(self.rows)
+
+    @property
+    def name(self) -> str:
+        suffix = f"-{self.origin}" if self.origin else ""
+        return f"{self.strip}-{self.depth}-{self.n}x{self.m}{suffix}"
+
+    @property
+    def is_plain_start(self) -> bool:
+        return not self.depth and not self.origin
 
 
 class Block(NamedTuple):
-    samples: Samples
+    """What is kept of a job."""
+
+    samples: Samples  # y is NaN where a sample failed
     shocks: dict[str, Tensor]  # the tables of ``shocks/tables.py``, each (n, m, rows, channels)
+    failure: str = ""  # the first, in words
+    is_sole: bool = False  # whether it had the global generators to itself
 
     def to(self, device: torch.device) -> Block:
-        samples = self.samples
-        if samples.x.device == device:
+        x, y, controls = self.samples.x, self.samples.y, self.samples.controls
+        if x.device == device:
             return self
-        shocks = {name: table.to(device) for name, table in self.shocks.items()}
-        return Block(as_samples(samples.x, samples.y, samples.controls, device=device), shocks)
+        samples = _with_gaps(
+            x.to(device), y.to(device), controls if controls is None else controls.to(device)
+        )
+        return self._replace(
+            samples=samples, shocks={k: t.to(device) for k, t in self.shocks.items()}
+        )
 
 
-def default_block(budget: int) -> int:
-    """The inner samples in a block."""
-    least, most = _BLOCK_RANGE
-    return min(max(budget // _BLOCKS, least), most)
+class Outcome(NamedTuple):
+    """A block, and what else was seen as it was drawn."""
+
+    block: Block
+    error: Exception | None  # that of the first failure
+    used_globals: bool
+    streams: list[Stream]
 
 
-def _outer(simulator: Simulator, n: int, generator: torch.Generator) -> Tensor:
-    x = as_matrix("simulator.outer(n, generator)", simulator.outer(n, generator), generator.device)
-    if len(x) != n:
-        raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
-    return x
+class _Attempt(NamedTuple):
+    samples: Samples
+    shocks: dict[str, Tensor]
+    error: Exception | None = None
 
 
-@torch.no_grad()
-def draw_scenarios(simulator: Simulator, n: int, seed: int, device: torch.device) -> Tensor:
-    return _outer(simulator, n, _random.generator(seed, device))
+@dataclass(eq=False)
+class Drawer:
+    """A simulator, and how a run calls it. Each worker has a copy.
 
-
-@torch.no_grad()
-def draw_block(
-    simulator: Any,
-    rows: int | Tensor,
-    m: int,
-    controls: bool,
-    seed: int,
-    device: torch.device,
-    width: int = 0,
-) -> Block:
-    """m inner samples for the given scenarios, or for that many new ones.
-
-    Their shocks are recorded if their tables may have any ``width``.
+    Attributes:
+        seed: That of the run.
+        controls: Whether to ask for the simulator's own controls.
+        width: The most numbers that a table of shocks keeps of a sample, or 0 to record none.
+        antithetic: Whether a sample is the average of a pair.
+        skips: Whether to go on after a failure.
     """
-    generator = _random.generator(seed, device)
-    x = _outer(simulator, rows, generator) if isinstance(rows, int) else rows.to(device)
+
+    simulator: Any
+    seed: int
+    device: torch.device
+    controls: bool = False
+    width: int = 0
+    antithetic: bool = False
+    skips: bool = False
+    _home: str = field(default_factory=process_token)
+    _watch: Watch | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy has copies of the simulator's generators too.
+        self.__dict__.update(state, _watch=Watch(state["simulator"]))
+
+    @torch.no_grad()
+    def scenarios(self, n: int, seed: int) -> Tensor:
+        with self._seeded(seed):
+            return self._outer(n, seed, _random.generator(seed, self.device))
+
+    @torch.no_grad()
+    def draw(self, job: Job) -> Outcome:
+        seed = _random.derive(self.seed, "block", job.strip, job.depth)
+        generator = _random.generator(seed, self.device)
+        with self._seeded(seed) as loan:
+            if self._watch:
+                self._watch.mark()
+            if isinstance(job.rows, int):
+                x = self._outer(job.rows, seed, generator)
+            else:
+                x = job.rows.to(self.device)
+            if isinstance(self.simulator, FunctionSimulator):
+                found = self._one_by_one(x, job)
+            else:
+                found = self._at_once(x, job.m, seed, generator, isinstance(job.rows, int))
+            streams = self._watch.drawn_from() if self._watch else []
+        failure = failures.in_words(found.error) if found.error else ""
+        block = Block(found.samples, found.shocks, failure, loan.is_sole)
+        error = failures.portable(found.error) if found.error and self._watch else found.error
+        return Outcome(block, error, loan.was_drawn_from, streams)
+
+    def _seeded(self, seed: int) -> AbstractContextManager[Loan]:
+        return seeded_globals(seed, in_worker=process_token() != self._home)
+
+    def _outer(self, n: int, seed: int, generator: torch.Generator) -> Tensor:
+        try:
+            drawn = self.simulator.outer(n, generator)
+            x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
+        except Exception as error:
+            failures.explain(error, f"it came from simulator.outer({n}, {failures.seeded(seed)})")
+            raise
+        if len(x) != n:
+            raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
+        return x
+
+    def _one_by_one(self, x: Tensor, job: Job) -> _Attempt:
+        scenarios = x.cpu().numpy()
+        y = [math.nan] * (job.n * job.m)
+        error = None
+        for k, seed in enumerate(sample_seeds(self.seed, job.first, len(y))):
+            scenario = scenarios[k // job.m]
+            try:
+                y[k] = failures.finite(self.simulator.sample(scenario, seed))
+            except Exception as failure:
+                error = error or failures.of_sample(failure, scenario, seed)
+                if not self.skips:
+                    break
+        return _Attempt(_with_gaps(x, x.new_tensor(y).view(job.n, job.m), None), {}, error)
+
+    def _at_once(
+        self, x: Tensor, m: int, seed: int, generator: torch.Generator, is_drawn: bool = False
+    ) -> _Attempt:
+        # A pair at a time, so that we need not know how more would be laid out. Either way it is a
+        # copy, since a simulator may advance its scenarios in place.
+        rows, width = (x.repeat_interleave(m, 0), 2) if self.antithetic else (x.clone(), m)
+        name = "inner_with_controls" if self.controls else "inner"
+        call = failures.Call(name, x, m, seed, is_drawn, self.antithetic)
+        recorder = Recorder(generator, len(x), m, _random.derive(seed, "recorder"))
+        try:
+            with recorder if self.width else nullcontext():
+                returned = getattr(self.simulator, name)(rows, width, generator)
+        except Exception as error:
+            return self._by_halves(call, error)
+
+        samples = _checked(call, returned)
+        tables = recorder.tables(self.width).items()
+        shocks = {k: torch.as_tensor(table, device=self.device) for k, table in tables}
+        if len(bad := samples.y.isnan().any(1).nonzero()):
+            not_finite = ValueError(f"simulator.{name} gave NaN or infinity")
+            return _Attempt(samples, shocks, call.blame(not_finite, int(bad[0])))
+        return _Attempt(samples, shocks)
+
+    def _by_halves(self, call: failures.Call, error: Exception) -> _Attempt:
+        """A call that raised, again in parts, which finds the scenarios that are to blame."""
+        if len(call.x) == 1:
+            return _Attempt(_lost(call.x, call.m), {}, call.blame(error, 0))
+        parts = []
+        found = None
+        for k, x in enumerate(call.x.tensor_split(2)):
+            if found and not self.skips:
+                parts.append(_lost(x, call.m))
+                continue
+            seed = _random.derive(call.seed, "half", k)
+            with self._seeded(seed):
+                part = self._at_once(x, call.m, seed, _random.generator(seed, self.device))
+            parts.append(part.samples)
+            found = found or part.error
+        y = torch.cat([part.y for part in parts])
+        controls = joined_controls(parts, 0)
+        return _Attempt(_with_gaps(call.x, y, controls), {}, found or call.blame(error, None))
+
+
+def joined_controls(parts: list[Samples], axis: int, width: int = 0) -> Tensor | None:
+    """Those of some blocks, end to end. One whose every call raised has none, and gets zeros."""
+    width = max([width, *(part.controls.shape[2] for part in parts if part.controls is not None)])
     if not width:
-        return Block(inner_samples(simulator, x, m, controls, generator), {})
-    with Recorder(generator, len(x), m, _random.derive(seed, "recorder")) as recorder:
-        samples = inner_samples(simulator, x, m, controls, generator)
-    tables = recorder.tables(width).items()
-    return Block(samples, {k: torch.as_tensor(table, device=device) for k, table in tables})
+        return None
+    each = [p.y.new_zeros(*p.y.shape, width) if p.controls is None else p.controls for p in parts]
+    return torch.cat(each, axis)
 
 
-def inner_samples(
-    simulator: Any, x: Tensor, m: int, controls: bool, generator: torch.Generator
-) -> Samples:
-    name = "simulator.inner_with_controls" if controls else "simulator.inner"
-    # A copy, since a simulator may advance its scenarios in place.
-    if controls:
-        pair = simulator.inner_with_controls(x.clone(), m, generator)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(
-                f"{name} must return the pair (y, controls), got {type(pair).__name__}"
-            )
-    else:
-        pair = simulator.inner(x.clone(), m, generator), None
-    y = as_tensor(f"the result of {name}", pair[0], generator.device)
+def _lost(x: Tensor, m: int) -> Samples:
+    return _with_gaps(x, x.new_full((len(x), m), math.nan), None)
+
+
+def _with_gaps(x: Tensor, y: Tensor, controls: Tensor | None) -> Samples:
+    return Samples(x, y, controls, x.new_full((len(x),), y.shape[1]))
+
+
+def _checked(call: failures.Call, returned: Any) -> Samples:
+    """What a call returned, with NaN in y for any sample that is not finite."""
+    name = f"simulator.{call.name}"
+    x, m = (call.x.repeat_interleave(call.m, 0), 2) if call.antithetic else (call.x, call.m)
+    if call.name == "inner":
+        returned = returned, None
+    elif not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise ValueError(
+            f"{name} must return the pair (y, controls), got {type(returned).__name__}"
+        )
+    y = as_tensor(f"the result of {name}", returned[0], x.device)
     if y.shape != (len(x), m) and not (m == 1 and y.shape == (len(x),)):
         raise ValueError(f"{name} must return shape (n, m) = ({len(x)}, {m}), got {tuple(y.shape)}")
-    try:
-        return as_samples(x, y, pair[1])
-    except ValueError as error:
-        raise ValueError(f"in a block from {name}, {error}") from None
+    y = y.view(len(x), m)
+    is_finite = y.isfinite()
+
+    controls = None
+    if returned[1] is not None:
+        try:
+            given = as_tensor("controls", returned[1], x.device)
+            controls = as_samples(x, y.nan_to_num(0, 0, 0), given.nan_to_num(0, 0, 0)).controls
+        except ValueError as error:
+            raise ValueError(f"in a block from {name}, {error}") from None
+        is_finite &= given.reshape(len(x), m, -1).isfinite().all(-1)
+    samples = _with_gaps(call.x, y.where(is_finite, math.nan), controls)
+    if not call.antithetic:
+        return samples
+
+    def averaged(table: Tensor) -> Tensor:
+        return (table.sum(1) / 2).unflatten(0, (len(call.x), call.m))
+
+    controls = None if controls is None else averaged(controls)
+    return _with_gaps(call.x, averaged(samples.y), controls)

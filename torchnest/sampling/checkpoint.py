@@ -1,183 +1,168 @@
-"""A folder of finished blocks, from which a run resumes."""
+"""A folder of finished blocks, from which a run resumes, or goes on to a larger budget."""
 
 from __future__ import annotations
 
-import hashlib
+import errno
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import filelock
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchnest import _files, _random
-from torchnest.samples import as_samples
+from torchnest import _files
+from torchnest.samples import Samples
 from torchnest.sampling.blocks import Block
+from torchnest.sampling.fingerprint import fingerprint
 
 _KIND = "torchnest checkpoint"
-_VERSION = 2
-_METHODS = "outer", "inner", "inner_with_controls"
-_LATER_SETTINGS = "antithetic", "tolerance", "focus", "record"  # version 1 may lack them
-_BLOCK_NAME = re.compile(r"\d+-(?P<depth>\d+)-\d+x(?P<m>\d+)")
+_VERSION = 3
+_BLOCK_NAME = re.compile(r"(?P<strip>\d+)-(?P<depth>\d+)-\d+x(?P<m>\d+)")
 _REMEDY = "repeat the original call, or use another folder"
-_DIGEST_DEPTH = 4  # how far into an attribute's own attributes a change is seen
-_ROUNDING = 1e-9  # the share by which a block that is drawn again may differ
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The folder for this run alone. The system frees the lock when its process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder / "lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise ValueError(
+            f"the checkpoint {folder} is in use by another run, which holds its lock; wait for "
+            "that one or stop it, or use another folder"
+        ) from None
+    except OSError as error:
+        if error.errno not in (errno.EROFS, errno.EACCES):  # else it is read, and never written
+            raise
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 class Checkpoint:
     """``settings.pt`` says what run this is, and each other file holds a block or a decision.
 
+    Args:
+        folder: It is ``locked``.
+        simulator: That of this run.
+        device: Where the tensors that are read go.
+
     Attributes:
-        seed: That of the run. Without one, it takes the folder's.
-        is_focused: Whether the run that made the folder was to ``focus`` its scenarios,
-        is_recorded: and to ``record`` its shocks.
+        settings: Those of the folder, or None if it has no block, and so binds this run to nothing.
+        seed: That of the run that made it, if any.
+        changed: The simulator's attributes that differ from those of that run.
     """
 
-    def __init__(
-        self,
-        folder: _files.StrPath,
-        simulator: Any,
-        seed: int | None,
-        device: torch.device,
-        settings: dict[str, Any],
-        *,
-        focus: bool,
-        record: bool,
-    ) -> None:
-        self._folder = Path(folder)
+    def __init__(self, folder: Path, simulator: Any, device: torch.device) -> None:
+        self._folder = folder
         self._simulator = simulator
         self._device = device
-        self._folder.mkdir(parents=True, exist_ok=True)
-        self._path = self._folder / "settings.pt"
-        self._attributes = _attributes(simulator)
-        settings = {**settings, "device": device.type}
-        if not self._path.exists():
-            if any(self._folder.glob("block-*.pt")):
-                raise ValueError(
-                    f"the checkpoint {folder} has lost its settings.pt; use another folder"
-                )
-            self._store(
-                {
-                    "settings": settings
-                    | {"seed": _random.resolve(seed), "focus": focus, "record": record},
-                    "simulator": self._attributes,
-                }
+        self._path = folder / "settings.pt"
+        self._unread = {path.stem.removeprefix("block-") for path in folder.glob("block-*.pt")}
+        self._at_start: dict[str, str] | None = fingerprint(simulator)
+        self._known = self._at_start
+        self.settings: dict[str, Any] | None = None
+        self.seed: int | None = None
+        if self._path.exists():
+            stored = _files.read(self._path, _KIND, _VERSION)
+            self.seed = stored["settings"]["seed"]
+            if self._unread:
+                self.settings = _upgraded(stored["settings"])
+                self._known = stored["simulator"]
+        elif self._unread:
+            raise ValueError(
+                f"the checkpoint {folder} has lost its settings.pt; use another folder"
             )
-        self._stored = _files.read(self._path, _KIND, _VERSION)
-        before = dict.fromkeys(_LATER_SETTINGS, False) | self._stored["settings"]
-        self.is_focused: bool = before["focus"]
-        self.is_recorded: bool = before["record"]
-        self._unread = {
-            path.stem.removeprefix("block-") for path in self._folder.glob("block-*.pt")
-        }
-        self.seed: int = before["seed"] if seed is None else seed
-        for name, value in (settings | {"seed": self.seed}).items():
-            if before[name] != value:
-                raise ValueError(
-                    f"the checkpoint {folder} was made with {name}={before[name]!r}, but this run "
-                    f"has {name}={value!r}; {_REMEDY}"
-                )
-        known = self._stored["simulator"]
-        self._changed = [name for name in known if known[name] != self._attributes.get(name)]
-        if self._changed and not any(self._folder.glob("block-*.pt")):
-            self._stored["simulator"] = self._attributes
-            self._changed = []
-            self._store(self._stored)
+        self.changed = [k for k, known in self._known.items() if known != self._at_start.get(k)]
 
-    def read(self, name: str, replay: Callable[[], Block]) -> Block | None:
-        """A stored block. If the simulator looks different, it must first draw that block again."""
+    def adopt(self, settings: dict[str, Any], same: tuple[str, ...]) -> dict[str, Any]:
+        """The folder's settings, or else these. It is an error if any of ``same`` differ."""
+        if self.settings is None:
+            for path in self._folder.glob("round-*.pt"):
+                path.unlink()
+            self.settings = settings | {"looks": []}
+            self._store()
+        before = self.settings
+        for name in same:
+            if before[name] != settings[name]:
+                raise self._refusal(
+                    f"{name}={before[name]!r}, but this run has {name}={settings[name]!r}"
+                )
+        budget = settings["budget"]
+        if budget < (most := max(before["looks"], default=0)) and budget not in before["looks"]:
+            raise self._refusal(f"budget={most}, and can grow, but this run has budget={budget}")
+        return before
+
+    def begin(self, budget: int) -> None:
+        """Note a look, since each has rounds of its own that any later call must repeat."""
+        assert self.settings is not None
+        if budget not in self.settings["looks"]:
+            self.settings["looks"] = [*self.settings["looks"], budget]
+            self._store()
+
+    def read(self, name: str) -> Block | None:
         self._unread.discard(name)
         try:
             stored = _files.read(self._folder / f"block-{name}.pt", _KIND, _VERSION)
         except (FileNotFoundError, _files.DamagedFileError):
-            if self._changed:  # nothing to compare with, and new blocks must not be mixed in
-                raise self._other_simulator() from None
             return None
-        block = as_samples(stored["x"], stored["y"], stored["controls"], device=self._device)
-        if self._changed:
-            again = replay().samples
-            pairs = (again.x, block.x), (again.y, block.y)
-            if not all(a.shape == b.shape and a.allclose(b, _ROUNDING, 0) for a, b in pairs):
-                raise self._other_simulator()
-            self._changed = []
-        return Block(block, self._on_device(stored.get("shocks", {})))
+        x, y = stored["x"], stored["y"]
+        samples = Samples(x, y, stored["controls"], x.new_full((len(x),), y.shape[1]))
+        rest = {name: stored[name] for name in ("failure", "is_sole") if name in stored}
+        return Block(samples, stored.get("shocks", {}), **rest)
+
+    def write(self, name: str, block: Block) -> None:
+        samples = block.samples
+        content = {"x": samples.x, "y": samples.y, "controls": samples.controls}
+        content |= {k: value for k, value in block._asdict().items() if k != "samples"}
+        _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
+        if (at_start := self._at_start) is not None:
+            # An attribute that moves with a block, such as a count of calls, is not a setting.
+            now = fingerprint(self._simulator)
+            self._known = {k: v for k, v in self._known.items() if now.get(k) == at_start.get(k)}
+            self._at_start = None
+            self._store()
 
     def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         """A decision as it was first made."""
         path = self._folder / f"round-{name}.pt"
         try:
-            return self._on_device(_files.read(path, _KIND, _VERSION)["decision"])
+            stored = _files.read(path, _KIND, _VERSION)["decision"]
         except (FileNotFoundError, _files.DamagedFileError):
             decision = decide()
-        _files.write(path, _KIND, _VERSION, {"decision": decision})
-        return decision
+            _files.write(path, _KIND, _VERSION, {"decision": decision})
+            return decision
+        return {name: tensor.to(self._device) for name, tensor in stored.items()}
 
     def next_inner(self) -> int | None:
-        """The m that a pilot chose, from the blocks that have not been read, if there are any."""
-        if self.is_focused or self._stored["settings"].get("tolerance"):
-            return None  # its rounds and looks each have an m of their own
-        names = filter(None, map(_BLOCK_NAME.match, self._unread))
-        return min((int(name["depth"]) + int(name["m"]) for name in names), default=None)
+        """The m that a pilot chose, from the next block that has not been read, if there is one."""
+        assert self.settings is not None
+        if self.settings["focus"]:
+            return None  # each round has an m of its own
+        names = filter(None, map(_BLOCK_NAME.fullmatch, self._unread))
+        places = sorted(tuple(map(int, name.groups())) for name in names)
+        return places[0][1] + places[0][2] if places else None
 
-    def write(self, name: str, block: Block) -> None:
-        samples, shocks = block
-        content = {"x": samples.x, "y": samples.y, "controls": samples.controls, "shocks": shocks}
-        _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
-        # An attribute that moves during a run, such as a count of calls, is not a setting.
-        now = _attributes(self._simulator)
-        known = self._stored["simulator"]
-        if moved := [name for name in known if now.get(name) != self._attributes.get(name)]:
-            self._stored["simulator"] = {k: v for k, v in known.items() if k not in moved}
-            self._store(self._stored)
+    def other_simulator(self) -> ValueError:
+        where = f"differs in {', '.join(self.changed)}" if self.changed else "gives other samples"
+        return self._refusal(f"another simulator, which {where}")
 
-    def _on_device(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        return {name: tensor.to(self._device) for name, tensor in tensors.items()}
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(f"the checkpoint {self._folder} was made with {reason}; {_REMEDY}")
 
-    def _store(self, content: dict[str, Any]) -> None:
+    def _store(self) -> None:
+        content = {"settings": self.settings, "simulator": self._known}
         _files.write(self._path, _KIND, _VERSION, content)
 
-    def _other_simulator(self) -> ValueError:
-        return ValueError(
-            f"the checkpoint {self._folder} was made with another simulator, which differs in "
-            f"{', '.join(self._changed)}; {_REMEDY}"
-        )
 
-
-def _attributes(simulator: Any) -> dict[str, str]:
-    """A digest of the simulator's class, of its code and of each of its attributes."""
-    methods = {name: getattr(simulator, name, None) for name in _METHODS}
-    fields = {"class": type(simulator).__qualname__} | methods | _fields(simulator)
-    return {
-        k: hashlib.sha256(_bytes(value, _DIGEST_DEPTH)).hexdigest() for k, value in fields.items()
-    }
-
-
-def _fields(thing: Any) -> dict[str, Any]:
-    fields = dict(getattr(thing, "__dict__", {}))
-    fields |= {name: getattr(thing, name, None) for name in getattr(thing, "__slots__", ())}
-    if isinstance(thing, nn.Module):
-        own = {name: value for name, value in fields.items() if name not in vars(nn.Module())}
-        return own | thing.state_dict()
-    return fields
-
-
-def _bytes(value: Any, depth: int) -> bytes:
-    if isinstance(value, Tensor):
-        value = value.detach().cpu().numpy()
-    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
-        return value.tobytes()
-    if value is None or isinstance(value, int | float | str | Path):
-        return repr(value).encode()
-    if depth == 0:
-        return b""
-    if code := getattr(value, "__code__", None):
-        return code.co_code + _bytes((code.co_names, code.co_consts), depth)
-    if isinstance(name := getattr(value, "__name__", None), str):
-        return name.encode()
-    if hasattr(value, "to_numpy"):
-        return _bytes(value.to_numpy(), depth)
-    if not isinstance(value, list | tuple):
-        value = list((value if isinstance(value, dict) else _fields(value)).items())
-    return b",".join(_bytes(item, depth - 1) for item in value)
+def _upgraded(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of any version as this one's. The earlier ones always name their ``block``."""
+    looks = [] if settings.get("tolerance") else [settings["budget"]]
+    lacking = {"antithetic": False, "focus": False, "record": False, "table": None, "looks": looks}
+    return lacking | settings

@@ -1,181 +1,114 @@
-"""The table of a run's samples, which grows by seeded blocks as a policy asks."""
+"""A run's samples, which grow by seeded blocks as a policy asks."""
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import count
-from typing import Any
+from itertools import accumulate, count
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchnest import _random
 from torchnest.samples import Samples
-from torchnest.sampling.blocks import Block, draw_block, draw_scenarios
+from torchnest.sampling import replay
+from torchnest.sampling.blocks import Block, Drawer, Job, Outcome
 from torchnest.sampling.checkpoint import Checkpoint
-from torchnest.sampling.executors import run_tasks
+from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import GivenScenarios, MoreSamples, NewScenarios, Policy, Request
-from torchnest.sampling.recorded import Recorded, usable
-from torchnest.simulators import Simulator
+from torchnest.sampling.recorded import Recorded
+from torchnest.sampling.repeats import Repeats
+from torchnest.sampling.strips import Strips
+from torchnest.simulators._function import FunctionSimulator
+
+# Cost: a request has enough equal blocks to share out, each large enough to vectorise. These are
+# part of what a seed means, so a change to any needs a new checkpoint version.
+_BLOCKS = 64
+_BLOCK_RANGE = (16, 8192)  # inner samples
+_BLOCKS_ONE_BY_ONE = 256  # of a function of one scenario, which gains nothing from a large block
 
 _FRESH_BLOCK = 2**14  # Cost: scenarios in a block that has no inner samples,
 _FRESH_BLOCKS_AT_ONCE = 4  # and such blocks in memory.
+_HOPELESS_ROWS = 50  # Chosen: if this many scenarios fail before any passes, a run gives up.
 
-
-@dataclass(frozen=True)
-class _Job:
-    """One block to draw: m inner samples for a strip that has ``depth`` already."""
-
-    strip: int
-    depth: int
-    rows: int | Tensor  # the strip's scenarios, or how many to draw
-    m: int
-    origin: int = 0  # for scenarios that a policy gave, the rows that were drawn before them
-
-    @property
-    def name(self) -> str:
-        n = self.rows if isinstance(self.rows, int) else len(self.rows)
-        return f"{self.strip}-{self.depth}-{n}x{self.m}" + (
-            f"-{self.origin}" if self.origin else ""
-        )
+_UNCHECKED = (
+    "the simulator does not repeat itself from a seed, so the checkpoint's samples could not be "
+    "checked against it, and new ones may repeat their draws; take all randomness from the "
+    "generator or the seed that is passed in"
+)
 
 
 class Sampler:
     """Grows a table of samples: by new scenarios, or by more inner samples of the old ones.
 
-    A strip is a run of scenarios, and a block is about ``block`` inner samples for one strip.
-    Its shocks are recorded, in tables of ``width`` numbers a sample, unless that is 0.
-    The simulator ``draws_on`` one device, and the table is kept on ``device``.
+    Args:
+        drawer: The simulator.
+        workers: They share the ``drawer``.
+        device: Where the samples are kept.
+        on_doubt: Is told of each doubt about the simulator, as soon as it arises.
+        block: The inner samples in a block, or None to cut each request evenly.
+        checkpoint: The folder of blocks, if any.
+        table: The scenarios to draw from, if the simulator has a table.
+
+    Attributes:
+        strips: All that has been drawn.
+        on_block: Is told of each block's inner samples, and whether they were stored.
+        notes: For the result.
     """
 
     def __init__(
         self,
-        simulator: Simulator,
-        *,
-        controls: bool,
-        width: int,
-        seed: int,
+        drawer: Drawer,
+        workers: Workers,
         device: torch.device,
-        draws_on: torch.device,
-        executor: Any,
-        checkpoint: Checkpoint | None,
+        on_doubt: Callable[[str], None],
+        *,
+        block: int | None = None,
+        checkpoint: Checkpoint | None = None,
+        table: Tensor | None = None,
     ) -> None:
-        self._simulator = simulator
-        self._controls = controls
-        self._width = width
-        self._seed = seed
+        self._drawer = drawer
+        self._workers = workers
         self._device = device
-        self._draws_on = draws_on
-        self._executor = executor
+        self._block = block
         self._checkpoint = checkpoint
-        self._strips: dict[int, list[Block]] = {}
-        self._origins: dict[int, int] = {}
+        self._table = table
+        self._one_by_one = isinstance(drawer.simulator, FunctionSimulator)
+        self._repeats = Repeats(self._one_by_one, on_doubt)
+        self._on_doubt = on_doubt
+        self._plain_rows = 0
+        self._error: Exception | None = None  # that of the first sample that failed
+        self._to_check: list[tuple[Job, Block]] | None = []  # None once one has been replayed
+        self.strips = Strips(drawer.simulator.names if self._one_by_one else None)
+        self.on_block: Callable[[int, bool], None] = lambda count, was_stored: None
+        self.notes: list[str] = []
+
+    # What a policy sees.
 
     @property
     def spent(self) -> int:
-        return sum(block.samples.y.numel() for strip in self._strips.values() for block in strip)
+        return self.strips.spent
 
     @property
     def rows(self) -> int:
-        return sum(len(strip[0].samples.x) for strip in self._strips.values())
-
-    def spend(self, policy: Policy, block: int) -> float:
-        """The one loop of a run: draw what the policy asks for. Returns the seconds of drawing."""
-        seconds = 0.0
-        for request in policy:
-            started = time.perf_counter()
-            self._draw(list(self._jobs(request, block)))
-            seconds += time.perf_counter() - started
-        return seconds
-
-    def _jobs(self, request: Request, block: int) -> Iterator[_Job]:
-        match request:
-            case NewScenarios(n, m, expected_m):
-                rows = max(block // expected_m, 1)
-                for strip, start in enumerate(range(0, n, rows), len(self._strips)):
-                    yield _Job(strip, 0, min(rows, n - start), m)
-            case GivenScenarios(x, m):
-                origin = self.rows
-                for strip, part in enumerate(x.split(max(block // m, 1)), len(self._strips)):
-                    yield _Job(strip, 0, part.clone(), m, origin)  # a view would travel whole
-            case MoreSamples(m):
-                for strip, blocks in sorted(self._strips.items()):
-                    if (depth := _depth(blocks)) < m:
-                        yield _Job(strip, depth, blocks[0].samples.x, m - depth)
-
-    def _draw(self, jobs: Iterable[_Job]) -> None:
-        """Read the blocks that the checkpoint has, and simulate the others."""
-        missing = []
-        tasks = []
-        for job in jobs:
-            seed = _random.derive(self._seed, "block", job.strip, job.depth)
-            task = (self._simulator, job.rows, job.m, self._controls, seed, self._draws_on)
-            replay = partial(draw_block, *task, self._width)
-            if self._checkpoint and (block := self._checkpoint.read(job.name, replay)):
-                self._keep(job, block)
-            else:
-                missing.append(job)
-                tasks.append((*task, self._width))
-        with closing(run_tasks(draw_block, tasks, self._executor, "simulating")) as finished:
-            for k, block in finished:
-                self._keep(missing[k], block)
-                if self._checkpoint:
-                    self._checkpoint.write(missing[k].name, block)
-
-    def _keep(self, job: _Job, block: Block) -> None:
-        first = next(iter(self._strips.values()), [block])[0]
-        if _widths(block) != _widths(first):
-            raise ValueError(
-                "the simulator must always return the same number of inputs and controls, "
-                f"but gave {_widths(first)} and then {_widths(block)}"
-            )
-        self._strips.setdefault(job.strip, []).append(block.to(self._device))
-        self._origins.setdefault(job.strip, job.origin)
+        return self.strips.rows
 
     def samples(self) -> Samples:
-        """All that has been drawn so far."""
-        depths = [_depth(strip) for _, strip in sorted(self._strips.items())]
-        strips = [[block.samples for block in strip] for _, strip in sorted(self._strips.items())]
-
-        def table(field: str) -> Tensor:
-            rows = [torch.cat([getattr(block, field) for block in strip], 1) for strip in strips]
-            gaps = [(0, 0) * (row.ndim - 2) + (0, max(depths) - row.shape[1]) for row in rows]
-            return torch.cat(list(map(nn.functional.pad, rows, gaps)))
-
-        x = torch.cat([strip[0].x for strip in strips])
-        counts = torch.cat(
-            [x.new_full((len(s[0].x),), m) for s, m in zip(strips, depths, strict=True)]
-        )
-        return Samples(x, table("y"), table("controls") if self._controls else None, counts)
+        return self.strips.samples()
 
     def origins(self) -> Tensor:
-        """For each row that a policy gave, the rows drawn before its request; for others, 0."""
-        strips = sorted(self._strips.items())
-        origins = [self._origins[k] for k, strip in strips for _ in range(len(strip[0].samples.x))]
-        return torch.tensor(origins, device=self._device)
+        return self.strips.origins()
 
     def recorded(self) -> list[Recorded]:
-        """Every block, with the shocks that can be used."""
-        found = []
-        first = 0
-        for _, strip in sorted(self._strips.items()):
-            rows = torch.arange(first, first + len(strip[0].samples.x), device=self._device)
-            first += len(rows)
-            for k, (samples, tables) in enumerate(strip):
-                own = (
-                    samples.y[..., None][..., :0] if samples.controls is None else samples.controls
-                )
-                found.append(Recorded(rows, _depth(strip[:k]), samples.y, own, tables))
-        return usable(found)
+        return self.strips.recorded()
 
     def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
         """A policy's decision, which a checkpoint keeps."""
-        decision = self._checkpoint.remember(name, decide) if self._checkpoint else decide()
-        return {key: tensor.to(self._device) for key, tensor in decision.items()}
+        self._check_stored()
+        return self._checkpoint.remember(name, decide) if self._checkpoint else decide()
 
     def stored_inner(self) -> int | None:
         """The m that this run chose next before it was stopped, if a checkpoint shows it."""
@@ -184,24 +117,125 @@ class Sampler:
     def candidates(self) -> Iterator[Tensor]:
         """Blocks of scenarios without end, for a policy to choose its next request among."""
         for k in count():
-            yield from self._scenarios([_random.derive(self._seed, "pool", self.rows, k)])
+            yield from self._scenarios([_random.derive(self._drawer.seed, "pool", self.rows, k)])
+
+    # What a run does.
+
+    def spend(self, policy: Policy) -> float:
+        """The one loop of a run: draw what the policy asks for. Returns the seconds of drawing."""
+        seconds = 0.0
+        for request in policy:
+            started = time.perf_counter()
+            jobs = list(self._jobs(request))
+            firsts = accumulate((job.n * job.m for job in jobs), initial=self.spent)
+            self._draw(
+                [replace(job, first=first) for job, first in zip(jobs, firsts, strict=False)]
+            )
+            seconds += time.perf_counter() - started
+        self._check_stored()
+        return seconds
 
     def fresh_scenarios(self, first: int, blocks: int) -> Iterator[Tensor]:
         """Blocks of scenarios with no inner samples, a few at a time to bound the memory."""
-        seeds = [_random.derive(self._seed, "fresh", k) for k in range(first, first + blocks)]
+        seed = self._drawer.seed
+        seeds = [_random.derive(seed, "fresh", k) for k in range(first, first + blocks)]
         for start in range(0, blocks, _FRESH_BLOCKS_AT_ONCE):
             yield from self._scenarios(seeds[start : start + _FRESH_BLOCKS_AT_ONCE])
 
     def _scenarios(self, seeds: list[int]) -> list[Tensor]:
-        tasks = [(self._simulator, _FRESH_BLOCK, seed, self._draws_on) for seed in seeds]
-        drawn = dict(run_tasks(draw_scenarios, tasks, self._executor, "drawing scenarios"))
-        return [drawn[k].to(self._device) for k in range(len(tasks))]
+        if (table := self._table) is not None:
+            streams = (_random.Stream(seed, "table", self._device) for seed in seeds)
+            return [table[stream.integers(len(table), _FRESH_BLOCK)] for stream in streams]
+        drawn = self._workers.map(Drawer.scenarios, [(_FRESH_BLOCK, seed) for seed in seeds])
+        return [x.to(self._device) for x in drawn]
 
+    def _jobs(self, request: Request) -> Iterator[Job]:
+        match request:
+            case NewScenarios(n, m, expected_m):
+                parts = self._plain(self._sizes(n, expected_m))
+                for strip, rows in enumerate(parts, len(self.strips)):
+                    yield Job(strip, 0, rows, m)
+            case GivenScenarios(x, m):
+                for strip, part in enumerate(x.split(self._sizes(len(x), m)), len(self.strips)):
+                    yield Job(strip, 0, self._for_a_job(part), m, origin=self.rows)
+            case MoreSamples(m):
+                for strip, x, depth in self.strips.depths():
+                    if depth < m:
+                        yield Job(strip, depth, self._for_a_job(x), m - depth)
 
-def _depth(strip: list[Block]) -> int:
-    return sum(block.samples.y.shape[1] for block in strip)
+    def _sizes(self, n: int, m: int) -> list[int]:
+        """The scenarios in each block, of n that have m inner samples each."""
+        if self._block:
+            rows = max(self._block // m, 1)
+            return [min(rows, n - start) for start in range(0, n, rows)]
+        least, most = _BLOCK_RANGE
+        wave, least = (_BLOCKS_ONE_BY_ONE, 1) if self._one_by_one else (_BLOCKS, least)
+        blocks = min(wave * math.ceil(n * m / (wave * most)), max(n * m // least, 1), n)
+        return [n // blocks + (k < n % blocks) for k in range(blocks)]
 
+    def _plain(self, sizes: list[int]) -> Sequence[int | Tensor]:
+        """The rows of new blocks. A table's come in random order, and all before any repeats."""
+        if (table := self._table) is None or not sizes:
+            return sizes
+        order = _random.Stream(self._drawer.seed, "rows", self._device).permutation(len(table))
+        places = torch.arange(sum(sizes), device=self._device) + self._plain_rows
+        self._plain_rows += sum(sizes)
+        return [self._for_a_job(table[rows]) for rows in order[places % len(table)].split(sizes)]
 
-def _widths(block: Block) -> tuple[int, int]:
-    controls = block.samples.controls
-    return block.samples.x.shape[1], 0 if controls is None else controls.shape[2]
+    def _for_a_job(self, x: Tensor) -> Tensor:
+        return x.to(self._drawer.device, copy=True)  # a view would travel with all its storage
+
+    def _draw(self, jobs: list[Job]) -> None:
+        """Read the blocks that the checkpoint has, and simulate the others."""
+        missing = []
+        for job in jobs:
+            if self._checkpoint and (block := self._checkpoint.read(job.name)):
+                self.strips.add(job, block.to(self._device))
+                self.on_block(job.n * job.m, True)
+                self._repeats.add(job, block)
+                if self._to_check is not None:
+                    self._to_check.append((job, block))
+            else:
+                missing.append(job)
+        if missing:
+            self._check_stored()
+            tasks = [(job,) for job in missing]
+            self._workers.run(Drawer.draw, tasks, lambda k, found: self._keep(missing[k], found))
+        if self._error and not self.strips.has_samples:
+            raise self._error
+        self._repeats.look()
+
+    def _keep(self, job: Job, outcome: Outcome) -> None:
+        self.strips.add(job, outcome.block.to(self._device))
+        self._error = self._error or outcome.error
+        is_hopeless = self.rows >= _HOPELESS_ROWS and not self.strips.has_samples
+        if outcome.error and (is_hopeless or not self._drawer.skips):
+            raise outcome.error
+        if self._checkpoint and self.strips.has_samples:  # else a repair should draw it again
+            self._checkpoint.write(job.name, outcome.block)
+        self._repeats.add(job, outcome.block, outcome.streams)
+        self.on_block(job.n * job.m, False)
+
+    def _check_stored(self) -> None:
+        """Replay one block before a checkpoint is added to, or its result is given."""
+        if not (self._checkpoint and (chosen := replay.most_telling(self._to_check or []))):
+            return
+        self._to_check = None
+        job, block = chosen
+        changed = self._checkpoint.changed
+        is_same = replay.is_the_same(block, partial(self._replay, job))
+        if is_same is None and not changed:
+            self._on_doubt(_UNCHECKED)
+        elif not is_same:
+            raise self._checkpoint.other_simulator()
+        elif changed:
+            self.notes.append(
+                f"The simulator differs from the checkpoint's in {', '.join(changed)}, but it "
+                "repeated a stored block."
+            )
+
+    def _replay(self, job: Job) -> Outcome:
+        (outcome,) = self._workers.map(Drawer.draw, [(job,)])
+        if outcome.error:
+            raise outcome.error
+        return outcome

@@ -2,68 +2,85 @@
 
 It is a guess. A wrong one gives a sample the draws of another, which are as normal and as
 independent of its scenario as its own. That wastes the control, and adds no bias.
+
+In a small block, n or n · m may equal the number of steps or of assets by chance. So a block is
+read in every way that fits, and the run keeps the way that fits all its blocks.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 Shape = tuple[int, ...]
 
+FLAT = "flat"  # in a rule: one axis held all samples, which may be m × n of them and not n × m
+
 
 class Layout(NamedTuple):
     """``arrange`` takes the draws, end to end, to ``(n · m, steps, channels)``.
 
-    The steps are a loop's calls, or else the first axis that is not one of samples. ``is_flat``
-    says that one axis held all samples, which may have been m × n of them and not n × m.
+    The steps are a loop's calls, or else the first axis that is not one of samples. The ``rule``
+    names the layout in words that do not depend on n or m.
     """
 
     arrange: Callable[[np.ndarray], np.ndarray]
-    is_flat: bool = False
+    rule: str
 
 
-def find_layout(shapes: list[Shape], n: int, m: int) -> Layout | None:
-    """The likeliest layout of calls of these ``shapes``, or None if none fits."""
+def find_layouts(shapes: list[Shape], n: int, m: int) -> list[Layout]:
+    """The layouts that fit calls of these ``shapes``, the likeliest first."""
     shape = shapes[0]
     calls = len(shapes)
     if shapes.count(shape) < calls:
-        return _side_by_side(shapes, n, m) or _in_chunks(shapes, n, m)
-    if not math.prod(shape):
-        return None
-
-    # Each call draws for all samples, or a loop runs over inner samples, scenarios or both.
-    if layout := whole(shape, calls, n, m):
-        return layout
-    if n > 1 and n in shape and calls % m == 0:
-        return _moved((m, calls // m, *shape), (2 + shape.index(n), 0))
-    if m > 1 and m in shape and calls % n == 0:
-        return _moved((n, calls // n, *shape), (0, 2 + shape.index(m)))
-    if calls % (n * m) == 0:
-        return _moved((n * m, calls // (n * m), *shape), (0,))
-    if calls % n == 0 and len(shape) == 1 and shape[0] % m == 0:
-        return _moved((n, calls // n, m, shape[0] // m), (0, 2))
-    return _in_chunks(shapes, n, m)
+        found = [*_side_by_side(shapes, n, m), *_in_chunks(shapes, n, m)]
+    elif math.prod(shape):
+        found = [*whole(shape, calls, n, m), *_looped(shape, calls, n, m)]
+        found += _in_chunks(shapes, n, m)
+    else:
+        found = []
+    by_rule: dict[str, Layout] = {}
+    for layout in found:
+        by_rule.setdefault(layout.rule, layout)
+    return list(by_rule.values())
 
 
-def whole(shape: Shape, calls: int, n: int, m: int) -> Layout | None:
-    """That of equal calls, if each has a draw for every sample."""
+def whole(shape: Shape, calls: int, n: int, m: int) -> Iterator[Layout]:
+    """Those of equal calls, if each has a draw for every sample."""
     axes = range(len(shape))
     pairs = [(i, j) for i in axes for j in axes if i != j and (shape[i], shape[j]) == (n, m)]
-    if pairs:
-        i, j = min(pairs, key=lambda pair: (abs(pair[1] - pair[0]), pair[1] < pair[0]))
-        return _moved((calls, *shape), (1 + i, 1 + j))
-    if n * m in shape:
-        return _moved((calls, *shape), (1 + shape.index(n * m),), is_flat=True)
+    for i, j in sorted(pairs, key=lambda pair: (abs(pair[1] - pair[0]), pair[1] < pair[0])):
+        yield _moved((calls, *shape), (1 + i, 1 + j), f"axes {i} and {j}")
+    for i in _axes(shape, n * m):
+        yield _moved((calls, *shape), (1 + i,), f"{FLAT} axis {i}")
     if len(shape) == 1 and shape[0] % (n * m) == 0:
-        return _moved((calls, n * m, shape[0] // (n * m)), (1,), is_flat=True)
-    return None
+        yield _moved((calls, n * m, shape[0] // (n * m)), (1,), f"{FLAT} axis 0")
 
 
-def _moved(shape: Shape, sample_axes: tuple[int, ...], is_flat: bool = False) -> Layout:
+def _looped(shape: Shape, calls: int, n: int, m: int) -> Iterator[Layout]:
+    """Those of a loop over the inner samples, over the scenarios, or over both."""
+    has_both_axes = shape.count(m) > (m == n)  # then the loop is over steps, though m divides them
+    if calls == m or (calls % m == 0 and not has_both_axes):
+        for i in _axes(shape, n):
+            yield _moved((m, calls // m, *shape), (2 + i, 0), f"inner loop, axis {i}")
+    if calls % n == 0:
+        for i in _axes(shape, m):
+            yield _moved((n, calls // n, *shape), (0, 2 + i), f"outer loop, axis {i}")
+    if calls % (n * m) == 0:
+        yield _moved((n * m, calls // (n * m), *shape), (0,), "both loops")
+    if calls % n == 0 and len(shape) == 1 and shape[0] % m == 0:
+        yield _moved((n, calls // n, m, shape[0] // m), (0, 2), "outer loop, axis 0")
+
+
+def _axes(shape: Shape, size: int) -> list[int]:
+    return [axis for axis, length in enumerate(shape) if length == size]
+
+
+def _moved(shape: Shape, sample_axes: tuple[int, ...], rule: str) -> Layout:
     samples = math.prod(shape[axis] for axis in sample_axes)
     others = [size for axis, size in enumerate(shape) if axis not in sample_axes and size > 1]
     steps = others[0] if others else 1
@@ -72,40 +89,42 @@ def _moved(shape: Shape, sample_axes: tuple[int, ...], is_flat: bool = False) ->
         first = np.moveaxis(draws.reshape(shape), sample_axes, range(len(sample_axes)))
         return first.reshape(samples, steps, math.prod(shape) // (samples * steps))
 
-    return Layout(arrange, is_flat)
+    return Layout(arrange, rule)
 
 
-def _side_by_side(shapes: list[Shape], n: int, m: int) -> Layout | None:
-    """That of unequal calls that each have draws for every sample, as of several portfolios."""
-    parts = [whole(shape, 1, n, m) for shape in shapes]
-    layouts = [part for part in parts if part]
-    if len(layouts) < len(parts):
-        return None
-
-    def arrange(draws: np.ndarray) -> np.ndarray:
-        calls = np.split(draws, np.cumsum([math.prod(shape) for shape in shapes[:-1]]))
-        columns = (part.arrange(call) for part, call in zip(layouts, calls, strict=True))
-        return np.concatenate([each.reshape(n * m, -1, 1) for each in columns], 1)
-
-    return Layout(arrange, layouts[0].is_flat)
+def _side_by_side(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
+    """Those of unequal calls that each have draws for every sample, as of several portfolios."""
+    fitting = [{each.rule: each for each in whole(shape, 1, n, m)} for shape in shapes]
+    if not all(fitting):
+        return
+    shared = [rule for rule in fitting[0] if all(rule in each for each in fitting)]
+    choices = [[each[rule] for each in fitting] for rule in shared]
+    sizes = [math.prod(shape) for shape in shapes]
+    for layouts in choices or [[next(iter(each.values())) for each in fitting]]:
+        yield Layout(partial(_joined, layouts, sizes, 1), f"side by side, {layouts[0].rule}")
 
 
-def _in_chunks(shapes: list[Shape], n: int, m: int) -> Layout | None:
-    """That of a loop over chunks of the samples or the scenarios, with any steps inside it."""
-    if len({shape[1:] for shape in shapes}) > 1 or not all(shapes):
-        return None
-    rest = shapes[0][1:]
-    by_scenario = rest[:1] == (m,)
-    steps, extra = divmod(sum(shape[0] for shape in shapes), n if by_scenario else n * m)
-    if extra or not steps:
-        return None
-    chunks = shapes[::steps]
-    if [chunk for chunk in chunks for _ in range(steps)] != shapes:
-        return None
-    layouts = [_moved((steps, *chunk), (1, 2) if by_scenario else (1,)) for chunk in chunks]
+def _in_chunks(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
+    """Those of a loop over chunks of the scenarios or of the samples, with any steps inside it.
 
-    def arrange(draws: np.ndarray) -> np.ndarray:
-        parts = np.split(draws, np.cumsum([steps * math.prod(chunk) for chunk in chunks[:-1]]))
-        return np.concatenate([each.arrange(p) for each, p in zip(layouts, parts, strict=True)])
+    Their rules are those of ``whole``, since a small block is a single chunk.
+    """
+    if len({shape[1:] for shape in shapes}) > 1 or not all(s and 0 not in s for s in shapes):
+        return
+    ways = [(n, (1, 2), "axes 0 and 1")] if shapes[0][1:2] == (m,) else []
+    for size, sample_axes, rule in [*ways, (n * m, (1,), f"{FLAT} axis 0")]:
+        steps, extra = divmod(sum(shape[0] for shape in shapes), size)
+        chunks = shapes[:: steps or 1]
+        if not extra and [chunk for chunk in chunks for _ in range(steps)] == shapes:
+            layouts = [_moved((steps, *chunk), sample_axes, rule) for chunk in chunks]
+            sizes = [steps * math.prod(chunk) for chunk in chunks]
+            yield Layout(partial(_joined, layouts, sizes, 0), rule)
 
-    return None if any(0 in chunk for chunk in chunks) else Layout(arrange)
+
+def _joined(layouts: list[Layout], sizes: list[int], axis: int, draws: np.ndarray) -> np.ndarray:
+    """Parts of the draws, each by its own layout: more samples (axis 0), or more steps (1)."""
+    parts = np.split(draws, np.cumsum(sizes[:-1], dtype=int))
+    arranged = [layout.arrange(part) for layout, part in zip(layouts, parts, strict=True)]
+    if axis:
+        arranged = [each.reshape(len(each), -1, 1) for each in arranged]
+    return np.concatenate(arranged, axis)

@@ -117,7 +117,7 @@ class Recorder(TorchFunctionMode):
 
     def _shrink(self, site: Site) -> bool:
         """Whether a large site can be kept. One call is no larger than the simulator's own."""
-        if whole(site.shapes[0], 1, self._n, self._m) and len(set(site.shapes)) == 1:
+        if any(whole(site.shapes[0], 1, self._n, self._m)) and len(set(site.shapes)) == 1:
             return len(site.shapes) <= _LEAST_STEPS or site.merge()
         return site.size <= _MOST_HELD
 

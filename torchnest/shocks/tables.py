@@ -3,26 +3,25 @@
 A long run of steps is reduced to its projections on the first few orthonormal polynomials of time.
 Those of independent standard normals are independent standard normals too, provided that the number
 of steps does not depend on the draws. So a table's name holds the pattern of its draws, and a table
-is used only if every block has one of that name.
+is used only if every block has one of that name. A name is "KIND READING #SITE".
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import count
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr
 from torch import Tensor
 
-from torchnest.shocks.layout import Layout, find_layout
+from torchnest.shocks.layout import Layout, find_layouts
 from torchnest.shocks.sites import Site
 
 # The kinds of table, with which their names begin. Each is (n, m, rows, channels).
 SCORES = "scores"  # independent standard normals
 INNOVATIONS = "innovations"
 POOLED = "pooled"  # sums over a sample's draws, each with a mean of zero given the scenario
-FLAT = "flat"  # in the name of a table whose samples may be in the order m × n
 
 _WIDTH = (16, 512)  # Cost: the least and the most numbers that one table keeps of a sample,
 _CELLS = 2**27  # and within those, of all samples together.
@@ -48,17 +47,20 @@ def tabulate(sites: Sequence[Site], n: int, m: int, width: int) -> Tables:
     """The tables of a block of n × m samples, in the order of the sites."""
     tables: Tables = {}
     room = _FULL_TABLES * width
-    layouts = [find_layout(site.shapes, n, m) for site in sites]
+    layouts = [find_layouts(site.shapes, n, m) for site in sites]
     for k, site in enumerate(sites):
-        earlier = zip(sites[:k], layouts, strict=False)
-        found = _of_counted(site, list(earlier))
-        if not found and (layout := layouts[k]):
-            found = list(_of_regular(site, layout, width))
-        for name, table in found:
-            if table[0].size <= room:
-                room -= table[0].size
-                unused = next(name + f" #{j}" for j in count() if name + f" #{j}" not in tables)
-                tables[unused] = table.astype(np.float32, order="C").reshape(n, m, *table.shape[1:])
+        earlier = [(sites[j], layout) for j in reversed(range(k)) for layout in layouts[j]]
+        readings = [_of_counted(site, *counter) for counter in earlier]
+        readings += [_of_regular(site, layout, width) for layout in layouts[k]]
+        rooms = [room]
+        for reading in readings:  # of which a run keeps one, so each has the same room
+            rooms.append(room)
+            for name, table in reading:
+                if table[0].size <= rooms[-1]:
+                    rooms[-1] -= table[0].size
+                    table = table.astype(np.float32, order="C").reshape(n, m, *table.shape[1:])
+                    tables.setdefault(f"{name} #{k}", table)
+        room = min(rooms)
     return tables
 
 
@@ -67,39 +69,33 @@ def _of_regular(site: Site, layout: Layout, width: int) -> Iterator[tuple[str, n
     scores, innovations = site.draws()
     scores = layout.arrange(scores)
     samples, steps, channels = scores.shape
-    merged = np.array(site.merged) if max(site.merged) > 1 else np.ones(steps)
-    pattern = f"{site.law} {merged.sum():.0f}×{channels}" + f" {FLAT}" * layout.is_flat
+    merged = tuple(site.merged) if max(site.merged) > 1 else (1,) * steps
+    pattern = f"{site.law} {sum(merged)}×{channels} by {layout.rule}"
 
     yield f"{SCORES} {pattern}", _reduced(scores, merged, width)
     if innovations is not None:
         yield f"{INNOVATIONS} {pattern}", _reduced(layout.arrange(innovations), merged, width)
     least, most = _POOLED
-    if least <= merged.sum() * channels <= most and merged.max() == 1:
+    if least <= sum(merged) * channels <= most and max(merged) == 1:
         owners = np.arange(samples).repeat(steps * channels)
         yield f"{POOLED} {pattern}", _bins(scores.ravel(), owners, samples)[:, None]
 
 
-def _of_counted(
-    site: Site, earlier: list[tuple[Site, Layout | None]]
-) -> list[tuple[str, np.ndarray]]:
-    """The table of a site whose number of draws an earlier one drew, as of a year's claims.
+def _of_counted(site: Site, counter: Site, layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
+    """The table of a site whose number of draws an earlier ``counter`` drew, as of claims.
 
     The sums of a random number of draws are not normal, but their mean is still zero.
     """
-    for counter, layout in reversed(earlier):
-        counts = counter.counts()
-        if layout is None or counts is None or counts.sum() != site.size or max(site.merged) > 1:
-            continue
-        if site.shapes == counter.shapes:  # one draw for each count, which has a mean near 1
-            continue
-        owners = np.arange(len(counts)).repeat(counts)
-        scores, innovations = site.draws()
-        summed = [scores] if innovations is None else [scores, innovations]
-        columns = [np.bincount(owners, each, len(counts)) for each in summed]
-        columns += list(_bins(scores, owners, len(counts)).T)
-        table = np.stack([layout.arrange(column).sum((1, 2)) for column in columns], 1)
-        return [(f"{POOLED} counted {site.law}" + f" {FLAT}" * layout.is_flat, table[:, None])]
-    return []
+    counts = counter.counts()
+    if counts is None or counts.sum() != site.size or max(site.merged) > 1:
+        return
+    owners = np.arange(len(counts)).repeat(counts)
+    scores, innovations = site.draws()
+    summed = [scores] if innovations is None else [scores, innovations]
+    columns = [np.bincount(owners, each, len(counts)) for each in summed]
+    columns += list(_bins(scores, owners, len(counts)).T)
+    table = np.stack([layout.arrange(column).sum((1, 2)) for column in columns], 1)
+    yield f"{POOLED} counted {site.law} by {layout.rule}", table[:, None]
 
 
 def _bins(scores: np.ndarray, owners: np.ndarray, size: int) -> np.ndarray:
@@ -112,15 +108,15 @@ def _bins(scores: np.ndarray, owners: np.ndarray, size: int) -> np.ndarray:
     return found - found.sum(1, keepdims=True) * _CHANCES
 
 
-def _reduced(draws: np.ndarray, merged: np.ndarray, width: int) -> np.ndarray:
+def _reduced(draws: np.ndarray, merged: tuple[int, ...], width: int) -> np.ndarray:
     """At most ``width`` numbers of each sample. Each step is the sum of some ``merged`` calls."""
     _, steps, channels = draws.shape
     # One long axis may as well be of products or of obligors as of time, so it is kept whole.
     is_short = steps <= _SHORT and steps * channels <= _MANY_CHANNELS
-    if merged.max() == 1 and steps * channels <= width and (channels == 1 or is_short):
+    if max(merged) == 1 and steps * channels <= width and (channels == 1 or is_short):
         return draws
     if channels > width:
-        draws = draws @ _polynomials(np.ones(channels), _POLYNOMIALS)
+        draws = draws @ _polynomials((1,) * channels, _POLYNOMIALS)
         channels = _POLYNOMIALS
     kept = min(max(_MANY_CHANNELS // channels, _LEAST_POLYNOMIALS), _POLYNOMIALS, width // channels)
     return _polynomials(merged, min(kept, steps)).T @ draws
@@ -131,14 +127,15 @@ def in_time(table: Tensor) -> tuple[Tensor, Tensor]:
     steps, channels = table.shape[-2:]
     if channels > 1 or steps <= _SHORT:
         return table, table[..., :0, 0]
-    basis = table.new_tensor(_polynomials(np.ones(steps), _POLYNOMIALS))
+    basis = table.new_tensor(_polynomials((1,) * steps, _POLYNOMIALS))
     smooth = table[..., 0] @ basis
     return smooth[..., None], table[..., 0] - smooth @ basis.T
 
 
-def _polynomials(merged: np.ndarray, kept: int) -> np.ndarray:
+@lru_cache
+def _polynomials(merged: tuple[int, ...], kept: int) -> np.ndarray:
     """Weights ``(steps, kept)`` that take sums of ``merged`` standard normals to standard ones."""
-    time = (merged.cumsum() - merged / 2) / merged.sum()
+    time = (np.cumsum(merged) - np.divide(merged, 2)) / sum(merged)
     root = np.sqrt(merged)[:, None]
     basis, triangle = np.linalg.qr(root * np.polynomial.legendre.legvander(2 * time - 1, kept - 1))
     return (basis * np.sign(triangle.diagonal()) / root).astype(np.float32)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -119,11 +119,12 @@ class OptionPortfolio(nn.Module):
 
     def outer(self, n: int, generator: torch.Generator) -> Tensor:
         variance = (self.covariance.diagonal() * self._dt).float()
+        step = self._step(self.drift, generator)
         x = self.strikes.new_empty(n, 3 * self.assets)
         for rows in x.split(max(1, _CHUNK // self.assets)):
             log, total, peak = variance.new_zeros(3, len(rows), self.assets)
             for _ in range(self.horizon_steps):
-                move = self._move(len(rows), self.drift, generator)
+                move = step(len(rows))
                 # The maximum of a Brownian bridge, which is exact in log prices.
                 reach = torch.empty_like(move).uniform_(generator=generator).neg_().add_(1).log_()
                 reach.mul_(-2 * variance).addcmul_(move, move).sqrt_().add_(move).div_(2).add_(log)
@@ -178,12 +179,16 @@ class OptionPortfolio(nn.Module):
         payoff = asian + barrier * (log_peak <= log_barrier)
         return math.exp(-self.rate * left * self._dt) * payoff.sum((1, 2))
 
-    def _move(self, paths: int, growth: float, generator: torch.Generator) -> Tensor:
-        """One step of the log prices. Float32 normals cost a sixth of float64 ones."""
+    def _step(self, growth: float, generator: torch.Generator) -> Callable[[int], Tensor]:
+        """It draws a move of some paths' log prices, in float32, at a sixth of float64's cost."""
         root = (self._cholesky.T * self._dt**0.5).float()
         drift = ((growth - self.covariance.diagonal() / 2) * self._dt).float()
-        shocks = root.new_empty(paths, self.assets).normal_(generator=generator)
-        return torch.addmm(drift, shocks, root)
+
+        def step(paths: int) -> Tensor:
+            shocks = root.new_empty(paths, self.assets).normal_(generator=generator)
+            return torch.addmm(drift, shocks, root)
+
+        return step
 
     def _inner(self, x: Tensor, m: int, generator: torch.Generator, hedged: bool) -> Tensor:
         if x.ndim != 2 or x.shape[1] != 3 * self.assets:
@@ -201,8 +206,10 @@ class OptionPortfolio(nn.Module):
         survival = (peak <= 0).float()
         crossing = (-2 / (self.covariance.diagonal() * self._dt)).float()
         gains = log.new_zeros(_HEDGES, *log.shape) if hedged else None
+        step = self._step(self.rate, generator)
+        paths = len(x)
         for left in range(self.steps - self.horizon_steps, 0, -1):
-            move = self._move(len(x), self.rate, generator)
+            move = step(paths)
             if gains is not None:
                 excess_return = (move - self.rate * self._dt).exp_().sub_(1)
                 for gain, hedge in zip(

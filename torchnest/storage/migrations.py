@@ -169,10 +169,17 @@ def _file_5(file: Content) -> Content:
     return file | {"method": file["method"] | {"learn_controls": True, "focus": True}}
 
 
+def _state_6(state: Content) -> Content:
+    """Diagnostics count the scenarios that failed."""
+    if (fit := state["fit"]) is None:
+        return state
+    return state | {"fit": fit | {"diagnostics": fit["diagnostics"] | {"failed": 0}}}
+
+
 # By the version that they read. A file's state has a version of its own, and is left to STATE.
 Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4, 4: _state_5}
-FILE: Migrations = {1: _file_2, 2: dict, 3: dict, 4: _file_5}
+STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4, 4: _state_5, 5: _state_6}
+FILE: Migrations = {1: _file_2, 2: dict, 3: dict, 4: _file_5, 5: dict}
 
 
 def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:

@@ -28,7 +28,7 @@ from torchnest.models.ridge import KernelRidge
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 
-VERSION = 5
+VERSION = 6
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
 
 
@@ -64,7 +64,8 @@ _KINDS = {
     ),
     "trial": _Kind(Trial, "parameters scores"),
     "diagnostics": _Kind(
-        Diagnostics, "signal_variance noise_variance loo_r2 importance warnings noise_removed notes"
+        Diagnostics,
+        "signal_variance noise_variance loo_r2 importance warnings noise_removed notes failed",
     ),
     "surface": _Kind(Surface, "y model hyperparameters"),
     # The models that are solved again when they are read

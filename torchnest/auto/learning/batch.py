@@ -75,7 +75,7 @@ class Batches:
             n, m = block.y.shape
             groups = min(math.ceil(share * m / w), m // w)
             rows = min(math.ceil(share * n * m / (groups * w)), n)
-            parts.append(block.corner(rows, groups * w))
+            parts.append(block.part(slice(rows), groups * w))
         return self._batch(parts, w)
 
     def __iter__(self) -> Iterator[Batch]:

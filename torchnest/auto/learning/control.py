@@ -36,7 +36,7 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     least_rows, least_samples = constants.LEARNING_LEAST
     if len(samples.x) < least_rows or samples.counts.sum() < least_samples:
         return Learned(obstacle="there are too few samples to learn from")
-    if not blocks[0].tables:
+    if not blocks or not blocks[0].tables:
         return Learned(
             obstacle="no draws from the simulator's generator could be matched to its samples"
         )

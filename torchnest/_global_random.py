@@ -1,0 +1,112 @@
+"""The global generators of Python, NumPy and torch, which a simulator may draw from.
+
+They are seeded only where nothing else of the caller's can be using them: in the main thread, and
+in a worker process. Threads of one process share them, so the first to borrow them keeps their
+states and the last puts them back. In between no state comes twice, and so no draw does.
+"""
+
+from __future__ import annotations
+
+import pickle
+import random
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+_STATES = tuple[Any, Any, list[tuple[torch.Generator, torch.Tensor]]]
+
+
+@dataclass
+class Loan:
+    """What happened while the generators were borrowed, which is known at the end.
+
+    Attributes:
+        is_sole: Whether they were seeded, and no other thread borrowed them meanwhile.
+        was_drawn_from: Whether they have moved since they were last seeded.
+    """
+
+    is_sole: bool = False
+    was_drawn_from: bool = False
+
+
+class _Lender:
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+        self._borrowers: Counter[int] = Counter()  # open loans, by thread
+        self._meetings = 0  # how often a thread has come while another was here
+        self._seed = 0
+        self._kept: _STATES | None = None
+
+    @contextmanager
+    def lend(self, seed: int, in_worker: bool) -> Iterator[Loan]:
+        loan = Loan()
+        thread = threading.get_ident()
+        if not (in_worker or self._borrowers[thread] or thread == threading.main_thread().ident):
+            before = _digest()
+            yield loan
+            loan.was_drawn_from = _digest() != before
+            return
+
+        with self._lock:
+            meetings = self._meetings
+            self._kept = self._kept or _states()
+            self._borrowers += Counter([thread])
+            self._meetings += len(self._borrowers) > 1
+            self._reseed(seed)
+        try:
+            yield loan
+        finally:
+            with self._lock:
+                self._borrowers -= Counter([thread])
+                loan.is_sole = self._meetings == meetings
+                if not self._borrowers:
+                    after = _digest()
+                    self._reseed(self._seed)
+                    loan.was_drawn_from = _digest() != after
+                    self._give_back()
+
+    def _reseed(self, seed: int) -> None:
+        # Each gets a seed of its own, since NumPy and torch make the same stream of the same one.
+        self._seed = seed
+        first, second, third = np.random.SeedSequence(seed).generate_state(3).tolist()
+        random.seed(first)
+        np.random.seed(second)
+        for generator in _torch_generators():
+            generator.manual_seed(third)
+
+    def _give_back(self) -> None:
+        assert self._kept is not None
+        python, numpy, torches = self._kept
+        self._kept = None
+        random.setstate(python)
+        np.random.set_state(numpy)
+        for generator, state in torches:
+            generator.set_state(state)
+
+
+_LENDER = _Lender()
+
+
+def seeded_globals(seed: int, in_worker: bool = False) -> AbstractContextManager[Loan]:
+    """A context that seeds the global generators, if it may, and gives a ``Loan``."""
+    return _LENDER.lend(seed, in_worker)
+
+
+def _torch_generators() -> list[torch.Generator]:
+    return [torch.default_generator, *torch.cuda.default_generators]
+
+
+def _states() -> _STATES:
+    torches = [(generator, generator.get_state()) for generator in _torch_generators()]
+    return random.getstate(), np.random.get_state(legacy=False), torches
+
+
+def _digest() -> bytes:
+    python, numpy, torches = _states()
+    return pickle.dumps((python, numpy, [state.numpy().tobytes() for _, state in torches]))

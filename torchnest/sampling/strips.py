@@ -1,0 +1,145 @@
+"""The blocks of a run, as one table of samples.
+
+A strip is a run of scenarios, and each of its blocks adds inner samples to all of them. A sample
+that failed is left out, and so is a scenario with no other.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchnest.samples import Samples, select
+from torchnest.sampling.blocks import Block, Job, joined_controls
+from torchnest.sampling.recorded import Recorded, usable
+
+
+class Failed(NamedTuple):
+    x: Tensor  # the scenarios in which a sample failed
+    first: str  # the first failure, in words
+
+
+class Strips:
+    """Blocks may come in any order, save that those of one strip come in theirs.
+
+    Attributes:
+        spent: The inner samples that were asked of the simulator, failed or not.
+        rows: The scenarios that they were asked for.
+        has_samples: Whether any has not failed.
+    """
+
+    def __init__(self, names: tuple[str, ...] | None = None) -> None:
+        self.spent = 0
+        self.rows = 0
+        self.has_samples = False
+        self._names = names
+        self._blocks: dict[int, list[Block]] = {}
+        self._origins: dict[int, int] = {}
+        self._inputs = 0
+        self._controls = 0
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def add(self, job: Job, block: Block) -> None:
+        samples = block.samples
+        controls = self._controls if samples.controls is None else samples.controls.shape[2]
+        widths = samples.x.shape[1], controls
+        before = self._inputs or widths[0], self._controls or controls
+        if widths != before:
+            raise ValueError(
+                "the simulator must always return the same number of inputs and controls, "
+                f"but gave {before} and then {widths}"
+            )
+        self._inputs, self._controls = widths
+        self._blocks.setdefault(job.strip, []).append(block)
+        self._origins.setdefault(job.strip, job.origin)
+        self.spent += samples.y.numel()
+        self.rows += 0 if job.depth else job.n
+        self.has_samples = self.has_samples or not samples.y.isnan().all()
+
+    def depths(self) -> Iterator[tuple[int, Tensor, int]]:
+        """Each strip's number, its scenarios, and the inner samples asked of each."""
+        for strip, blocks in sorted(self._blocks.items()):
+            yield strip, blocks[0].samples.x, _depth(blocks)
+
+    def samples(self) -> Samples:
+        """All that has been drawn so far."""
+        strips = [[block.samples for block in blocks] for blocks in self._in_order()]
+        y = self._y()
+        controls = None
+        if self._controls:
+            tables = [joined_controls(strip, 1, self._controls) for strip in strips]
+            controls = _stacked([table for table in tables if table is not None], 0.0)
+        is_gap = y.isnan()
+        counts = (~is_gap).sum(1).double()
+        if any(block.failure for blocks in self._blocks.values() for block in blocks):
+            order = is_gap.argsort(dim=1, stable=True)[:, : int(counts.max())]
+            y = y.gather(1, order)
+            if controls is not None:
+                controls = controls.take_along_dim(order[..., None], 1) * ~y.isnan()[..., None]
+        x = torch.cat([strip[0].x for strip in strips])
+        samples = Samples(x, y.nan_to_num(), controls, counts, self._names)
+        return samples if counts.all() else select(samples, counts > 0)
+
+    def origins(self) -> Tensor:
+        """For each row that a policy gave, the rows drawn before its request; for others, 0."""
+        each = [x.new_full((len(x),), self._origins[strip]) for strip, x, _ in self.depths()]
+        return torch.cat(each).long()[self._is_kept()]
+
+    def recorded(self) -> list[Recorded]:
+        """The blocks with the shocks that can be used, less any rows with a failed sample."""
+        places = self._is_kept().cumsum(0) - 1
+        found = []
+        first = 0
+        for blocks in self._in_order():
+            rows = places[first : first + len(blocks[0].samples.x)]
+            first += len(rows)
+            for k, block in enumerate(blocks):
+                y, own = block.samples.y, block.samples.controls
+                if block.shocks or not block.failure:  # one that was drawn by halves has none
+                    own = y[..., None][..., :0] if own is None else own
+                    found.append(Recorded(rows, _depth(blocks[:k]), y, own, block.shocks))
+        found = usable(found) if found else []
+        if (failed := self._has_failed()).any():
+            is_whole = ~failed[self._is_kept()]
+            parts = (each.part(is_whole[each.rows] & ~each.y.isnan().any(1)) for each in found)
+            found = [part for part in parts if len(part.rows)]
+        return found
+
+    def failed(self) -> Failed | None:
+        texts = [block.failure for blocks in self._in_order() for block in blocks if block.failure]
+        if not texts:
+            return None
+        return Failed(torch.cat([x for _, x, _ in self.depths()])[self._has_failed()], texts[0])
+
+    def _in_order(self) -> list[list[Block]]:
+        return [blocks for _, blocks in sorted(self._blocks.items())]
+
+    def _rows_of_y(self) -> list[Tensor]:
+        return [torch.cat([block.samples.y for block in strip], 1) for strip in self._in_order()]
+
+    def _y(self) -> Tensor:
+        return _stacked(self._rows_of_y(), math.nan)
+
+    def _is_kept(self) -> Tensor:
+        return ~self._y().isnan().all(1)
+
+    def _has_failed(self) -> Tensor:
+        return torch.cat([y.isnan().any(1) for y in self._rows_of_y()])
+
+
+def _depth(blocks: list[Block]) -> int:
+    return sum(block.samples.y.shape[1] for block in blocks)
+
+
+def _stacked(tables: list[Tensor], padding: float) -> Tensor:
+    """One under another, each padded to the most inner samples."""
+    m = max(table.shape[1] for table in tables)
+    gaps = ((0, 0) * (table.ndim - 2) + (0, m - table.shape[1]) for table in tables)
+    pairs = zip(tables, gaps, strict=True)
+    return torch.cat([nn.functional.pad(table, gap, value=padding) for table, gap in pairs])

@@ -1,0 +1,48 @@
+"""A run on a table of scenarios, of which some are drawn more than once.
+
+The draws of one scenario become one row with all their samples. Left apart, they would let
+leave-one-out see the scenario that it leaves out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnest.samples import Samples, filled_cells, pooled, select
+
+
+def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
+    """One row for each scenario; and for each row of the ``table``, its row there or −1.
+
+    Those rows are counted as ``pooled`` has them: a scenario is plain if any of its draws was.
+    """
+    drawn = pooled(samples)
+    n = len(drawn.x)
+    distinct, ids = torch.cat([drawn.x, table]).unique(dim=0, return_inverse=True)
+    places = torch.arange(n, device=table.device)
+    firsts = ids.new_full((len(distinct),), n).scatter_reduce(0, ids[:n], places, "amin")
+    kept = firsts[firsts < n].sort().values
+    row_of = torch.searchsorted(kept, firsts).where(firsts < n, -1)[ids]
+    rows, of_table = row_of[:n], row_of[n:]
+
+    def sums(values: Tensor) -> Tensor:
+        return values.new_zeros(len(kept)).index_add(0, rows, values)
+
+    counts = sums(drawn.counts)
+    order = rows.argsort(stable=True)
+    y = counts.new_zeros(len(kept), int(counts.max()))
+    cells = drawn.y[order][filled_cells(drawn.counts[order], drawn.y.shape[1])]
+    y.masked_scatter_(filled_cells(counts, y.shape[1]), cells)
+    whole = Samples(drawn.x[kept], y, None, counts, drawn.names)
+
+    is_plain = kept < len(samples.x)
+    if not is_plain.all():
+        assert drawn.likelihood_ratios is not None
+        whole = replace(whole, likelihood_ratios=sums(drawn.likelihood_ratios))
+        return replace(select(whole, is_plain), focused=select(whole, ~is_plain)), of_table
+    # A scenario that the table holds twice counts twice.
+    times = (of_table if (of_table >= 0).all() else rows[: len(samples.x)]).bincount().double()
+    return replace(whole, weights=None if (times == times[0]).all() else times), of_table

@@ -1,0 +1,93 @@
+"""A simulator from a function of one scenario and one integer seed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnest import _random
+from torchnest._global_random import seeded_globals
+from torchnest._inputs import as_matrix, column_names
+from torchnest.simulators._protocol import numpy_rng
+
+# Derived: seeds fit a C, Java or R integer. None is 0, which QuantLib takes for the clock.
+_SEED_BITS = 31
+_SEED_MASK = 2**_SEED_BITS - 1
+_MIXERS = (0x7FEB352D, 0x046CA68B)  # Cited: odd multipliers of Wellons's lowbias32, to 31 bits.
+
+
+def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> FunctionSimulator:
+    """A simulator from a model that runs one scenario at a time.
+
+    Args:
+        inner: ``inner(scenario, seed)`` takes a NumPy array ``(d,)`` and an integer from 1 to
+            2³¹ − 1, and returns one sample of Y. No two samples of a run have the same seed.
+        outer: ``outer(rng)`` returns one scenario, ``(d,)`` or a number, from a NumPy generator.
+            Or a table of scenarios, ``(k, d)`` or ``(k,)``, to which the heads then refer.
+
+    Example:
+        >>> import torchnest as tn
+        >>> def claims(scenario, seed):
+        ...     return np.random.default_rng(seed).poisson(scenario[0])
+        >>> simulator = from_function(claims, lambda rng: rng.uniform(5, 15))
+        >>> round(tn.NestedEstimator({"mean": tn.Mean()}, seed=0).run(simulator, 300)["mean"].value)
+        10
+    """
+    if not callable(inner):
+        raise TypeError(f"inner must be a function of a scenario and a seed, got {inner!r}")
+    if callable(outer):
+        return FunctionSimulator(inner, outer)
+    if isinstance(outer, str) or hasattr(outer, "__fspath__"):
+        raise TypeError(f"outer must be a function or a table, got {outer!r}; read the file first")
+    table = as_matrix("outer", outer, torch.device("cpu")).detach()
+    return FunctionSimulator(inner, None, table, column_names(outer))
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionSimulator:
+    """What ``from_function`` returns. It has a ``draw`` or a ``table``."""
+
+    function: Callable[[np.ndarray, int], Any]
+    draw: Callable[[np.random.Generator], Any] | None
+    table: Tensor | None = field(default=None, repr=False)
+    names: tuple[str, ...] | None = None
+
+    def outer(self, n: int, generator: torch.Generator) -> Any:
+        rng = numpy_rng(generator)
+        if self.table is not None:
+            return self.table[torch.from_numpy(rng.integers(len(self.table), size=n))]
+        assert self.draw is not None
+        return [np.array(self.draw(rng)) for _ in range(n)]  # copies, as it may reuse one array
+
+    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> np.ndarray:
+        seeds = sample_seeds(int(numpy_rng(generator).integers(_SEED_MASK)), 0, len(x) * m)
+        rows = np.asarray(torch.as_tensor(x).cpu()).repeat(m, 0)
+        return np.reshape(list(map(self.sample, rows, seeds)), (len(x), m))
+
+    def sample(self, scenario: Any, seed: int) -> float:
+        """One sample, as a run draws it: with the global generators seeded too."""
+        with seeded_globals(seed):
+            value = self.function(np.array(scenario, dtype=float, ndmin=1), seed)
+        if isinstance(value, Tensor):
+            value = value.numpy(force=True)
+        if value is None or isinstance(value, str) or np.size(value) != 1:
+            raise TypeError(f"inner(scenario, seed) must return one number, got {value!r:.60}")
+        return float(np.asarray(value).item())
+
+
+def sample_seeds(seed: int, first: int, count: int) -> list[int]:
+    """Those of a run's samples from the ``first`` on: 1, …, 2³¹ − 1, shuffled by its ``seed``."""
+    keys = [_random.derive(seed, "sample", k) & _SEED_MASK for k in range(len(_MIXERS))]
+
+    def shuffled(value: int) -> int:  # each step can be undone, so no two values meet
+        for key, mixer in zip(keys, _MIXERS, strict=True):
+            value = (value ^ key) * mixer & _SEED_MASK
+            value ^= value >> _SEED_BITS // 2
+        return value
+
+    return [shuffled(k + 1) or shuffled(0) for k in range(first, first + count)]
