@@ -14,6 +14,7 @@ from torch import Tensor
 from torchnest import _random
 from torchnest._checks import DataWarning, probability
 from torchnest._inputs import as_matrix, label_warnings
+from torchnest._threads import one_thread
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
@@ -70,11 +71,11 @@ def evppi(
     fits = [estimator.fit(x, gain).internal_fit() for gain in gains]
     # Shuffled, since equal scenarios borrow their residuals in the order that they come in.
     order = _random.Stream(seed, "scenarios", x.device).permutation(len(x))
-    paired = _decisions([fit.paired(fit.surfaces[0], Scenarios(x[order])) for fit in fits])
-    perturbed = _decisions([fit.perturbed(fit.surfaces[0], Scenarios(x)) for fit in fits])
-
     head = _MeanRegret()
-    found = measure({"evppi": head}, paired, perturbed, seed)["evppi"]
+    with one_thread():
+        paired = _decisions([fit.paired(fit.surfaces[0], Scenarios(x[order])) for fit in fits])
+        perturbed = _decisions([fit.perturbed(fit.surfaces[0], Scenarios(x)) for fit in fits])
+        found = measure({"evppi": head}, paired, perturbed, seed)["evppi"]
     # To first order the error is that of the gains which the fitted decisions realise.
     realised = _realised_gains(fits, gains)
     realised_error = realised.std().item() / len(realised) ** 0.5

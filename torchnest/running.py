@@ -18,6 +18,7 @@ from torchnest._checks import DataWarning, SimulatorWarning, integer, positive, 
 from torchnest._files import StrPath
 from torchnest._head import Heads
 from torchnest._progress import Bar, bar
+from torchnest._threads import one_thread
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
@@ -196,6 +197,7 @@ class Run:
             return self._finished
         return self._marked(self._plan.samples())
 
+    @one_thread()
     def result(self) -> Result:
         """That of the last look, or of the first that is tight enough for a tolerance."""
         budget = self._options.budget

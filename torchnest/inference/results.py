@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads
+from torchnest._threads import one_thread
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import (
     Measurement,
@@ -40,6 +41,7 @@ def values(fit: Fit, heads: Heads, scenarios: Scenarios) -> dict[str, Tensor]:
     return {name: found[name] for name in heads}
 
 
+@one_thread()
 @torch.no_grad()
 def result(
     fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...]

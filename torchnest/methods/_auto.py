@@ -66,6 +66,13 @@ class Auto(Method):
     ) -> Plan:
         return AutoPlan(drawn, m, seed, heads, learns, self._check_samples)
 
+    def _dense_work(self, n: int, d: int) -> float:
+        return self._width(n, d) ** 3
+
+    def _width(self, n: int, d: int) -> int:
+        """The features that the inputs and a given rank call for."""
+        return 2 * d + min(self.rank or 0, n)
+
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         if 0 < (spread := samples.mean.max() - samples.mean.min()) < LEAST_SCALE:
             raise ValueError(
@@ -80,7 +87,7 @@ class Auto(Method):
                 f'method="auto" takes at most {constants.MOST_INPUTS:,} inputs, got {d:,}; check '
                 "that x is not transposed, or reduce it to fewer factors"
             )
-        width = 2 * d + min(self.rank or 0, n)
+        width = self._width(n, d)
         fits_memory(
             f"a fit of {n:,} rows on {width:,} features",
             n * (2 * d + _NUMBERS_PER_ROW) + _SQUARE_MATRICES * width**2,

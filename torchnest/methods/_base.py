@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchnest._checks import DataWarning, TuningWarning, fits_memory
 from torchnest._head import Heads
+from torchnest._threads import one_thread, threads_for
 from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
 from torchnest.inference.sample_checks import sample_warnings
@@ -60,12 +61,14 @@ class Method:
         assert m is not None
         return EvenPlan(drawn, m)
 
+    @one_thread()
     def fit(self, given: Samples, heads: Heads, seed: int) -> tuple[Fit, list[Warning]]:
         """The fit, and the warnings that its diagnostics list."""
         samples = pooled(given)
         self._check_samples(samples)
         started = time.perf_counter()
-        solution = self._solve(samples, heads, seed)
+        with threads_for(self._dense_work(*samples.x.shape)):
+            solution = self._solve(samples, heads, seed)
         model = solution.surfaces[0].model
         as_given = torch.arange(len(samples.x), device=samples.x.device)
         order = as_given if solution.order is None else solution.order
@@ -92,6 +95,10 @@ class Method:
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         raise NotImplementedError
+
+    def _dense_work(self, n: int, d: int) -> float:
+        """About the multiplications in each of the solve's factorisations."""
+        return 0
 
     def _check_samples(self, samples: Samples) -> None:
         n, d = samples.x.shape

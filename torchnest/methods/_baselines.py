@@ -47,6 +47,9 @@ class Regression(Method):
         if self.features is not None and not callable(self.features):
             raise TypeError(f"features must be a function of the scenarios, got {self.features!r}")
 
+    def _dense_work(self, n: int, d: int) -> float:
+        return n * ((self.order or max(_ORDERS)) * d) ** 2
+
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         rows = controlled_averages(samples, seed)
         n, d = rows.x.shape

@@ -62,6 +62,9 @@ class KRR(Method):
         super()._check_size(n, d, device)
         check_exact_size(n, device)
 
+    def _dense_work(self, n: int, d: int) -> float:
+        return n**3
+
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         rows = controlled_averages(samples, seed)
         given = {name: getattr(self, name) for name in ("nu", "lengthscale", "regularization")}

@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
+from torchnest._threads import callers_threads
 from torchnest.sampling import parcels
 
 _INLINE_BYTES = 2**18  # Cost: local processes read a larger argument from a file.
@@ -45,6 +46,7 @@ class Workers:
     def __exit__(self, *details: Any) -> None:
         self._cleanup.close()
 
+    @callers_threads()
     def run(
         self,
         function: Callable[..., Any],

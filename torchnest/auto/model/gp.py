@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchnest._progress import progress
+from torchnest._progress import bar
+from torchnest._threads import in_parallel
 from torchnest.auto.model.evidence import Moments
 from torchnest.auto.model.kernel import Features, StructuredKernel
 from torchnest.models.base import FixedNoiseGP
 from torchnest.models.linalg import gram, row_chunks, times_upper
+
+_T = TypeVar("_T")
 
 LEVERAGE_GAP = 1e-8  # the least 1 − h that a residual is divided by
 
@@ -56,8 +60,11 @@ class LowRankGP(FixedNoiseGP):
 
     def solve(self, y: Tensor) -> Tensor:
         # μ = S ΦᵀPy / σ²
-        chunks = _chunks(self.features.width, self.x, y / self.noise)
-        cross = torch.stack([values @ self.features(rows) for rows, values in chunks]).sum(0)
+        def of_chunk(rows: Tensor, values: Tensor) -> Tensor:
+            return values @ self.features(rows)
+
+        parts = _by_chunks(of_chunk, self.features.width, self.x, y / self.noise)
+        cross = torch.stack(list(parts)).sum(0)
         return self.covariance_root @ (cross @ self.covariance_root)
 
     def _basis(self, x: Tensor) -> Tensor:
@@ -65,12 +72,16 @@ class LowRankGP(FixedNoiseGP):
 
 
 def moments_of(features: Features, x: Tensor, y: Tensor, precision: Tensor) -> Moments:
+    def of_chunk(rows: Tensor, values: Tensor, precisions: Tensor) -> tuple[Tensor, Tensor]:
+        root = precisions.sqrt()
+        design = features(rows).mul_(root[:, None])
+        return gram(design), (values * root) @ design
+
     product = x.new_zeros(features.width, features.width)
     cross = x.new_zeros(features.width)
-    for rows, values, root_precision in _chunks(features.width, x, y, precision.sqrt()):
-        design = features(rows).mul_(root_precision[:, None])
-        product += gram(design)
-        cross += (values * root_precision) @ design
+    for its_product, its_cross in _by_chunks(of_chunk, features.width, x, y, precision):
+        product += its_product
+        cross += its_cross
     return Moments(product, cross, precision @ y.square(), len(x))
 
 
@@ -85,19 +96,22 @@ def leave_one_out(
     """
     mean = features.unwhitened(mean)
     covariance_root = features.unwhitened(covariance_root)
-    fitted = []
-    variances = []
-    for (rows,) in _chunks(features.width, x):
+
+    def of_chunk(rows: Tensor) -> Tensor:
         design = features(rows, whitened=False)
-        fitted.append(design @ mean)
         whitened = times_upper(design, covariance_root)
-        variances.append(torch.linalg.vector_norm(whitened, dim=1).square())
-    variance = torch.cat(variances)
+        return torch.stack([design @ mean, torch.linalg.vector_norm(whitened, dim=1).square()])
+
+    fitted, variance = torch.cat(list(_by_chunks(of_chunk, features.width, x)), 1)
     leverage = variance / noise
     gap = (1 - leverage).clamp_min(LEVERAGE_GAP)
-    return y - (y - torch.cat(fitted)) / gap, variance / gap
+    return y - (y - fitted) / gap, variance / gap
 
 
-def _chunks(width: int, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
+def _by_chunks(function: Callable[..., _T], width: int, *columns: Tensor) -> Iterator[_T]:
+    """The ``function`` of each chunk of the ``columns``, in order."""
     chunks = list(zip(*(row_chunks(column, width) for column in columns), strict=True))
-    yield from progress(chunks, "fitting")
+    with bar("fitting", len(chunks)) as shown:
+        for result in in_parallel(lambda chunk: function(*chunk), chunks, columns[0].device):
+            yield result
+            shown.advance(1)

@@ -9,6 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from torchnest._threads import in_parallel
 from torchnest.auto.model.splines import Splines
 from torchnest.models.linalg import inverse_root, times_upper
 from torchnest.models.matern import matern
@@ -88,14 +89,14 @@ class Features:
         curves = self.splines.combination(additive)
         matern_part = matern_part @ self.nystrom.whitener.T
         cells = max(self.splines.transform[:, 0].numel(), self.rank, 1)
-        chunks = []
-        for rows in x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells)):
+
+        def of_chunk(rows: Tensor) -> Tensor:
             u = self.splines.standardize(rows)
             value = curves(u)
-            if self.rank:
-                value.addmm_(matern_part, self.nystrom.to_centres(u).T)
-            chunks.append(value)
-        return torch.cat(chunks, 1)
+            return value.addmm_(matern_part, self.nystrom.to_centres(u).T) if self.rank else value
+
+        chunks = x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells))
+        return torch.cat(list(in_parallel(of_chunk, chunks, x.device)), 1)
 
 
 class StructuredKernel(gpytorch.kernels.Kernel):

@@ -1,0 +1,93 @@
+"""How the package uses the CPU's cores.
+
+Torch's threads spin while they wait for each other. Where another job holds a core, each small
+operation then costs a time slice, and a fit takes ten times as long. So ours run on one thread, and
+passes over many rows share out whole chunks, on threads that sleep. The caller's thread count is
+the most that is ever used.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+_MOST_THREADS = 8  # Cost: each holds a chunk, and more would wait for Python's lock.
+_LARGE_WORK = 2e9  # Cost: the multiplications in an operation that outlasts many time slices.
+
+
+class _State(threading.local):
+    held_back = 0  # the caller's thread count, while torch is held to one
+
+
+_STATE = _State()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For our own work."""
+    yield from _threads(is_single=True)
+
+
+@contextmanager
+def callers_threads() -> Iterator[None]:
+    """For a user's simulator, within our own work or not."""
+    yield from _threads(is_single=False)
+
+
+@contextmanager
+def threads_for(work: float) -> Iterator[None]:
+    """For work that is mostly single operations, each of so many multiplications."""
+    yield from _threads(is_single=work < _LARGE_WORK)
+
+
+def _threads(is_single: bool) -> Iterator[None]:
+    held_back = _STATE.held_back
+    allowed = held_back or torch.get_num_threads()
+    # Only OpenMP's count belongs to a thread, and can be changed again.
+    if is_single == bool(held_back) or allowed == 1 or not torch.backends.openmp.is_available():
+        yield
+        return
+    _hold_back(allowed, is_single)
+    try:
+        yield
+    finally:
+        _hold_back(allowed, not is_single)
+
+
+def _hold_back(allowed: int, is_single: bool) -> None:
+    _STATE.held_back = allowed if is_single else 0
+    torch.set_num_threads(1 if is_single else allowed)
+    if is_single:  # that also set the count with which new threads start, so one puts it back
+        other = threading.Thread(target=torch.set_num_threads, args=(allowed,))
+        other.start()
+        other.join()
+
+
+def in_parallel(
+    function: Callable[[_T], _R], chunks: Sequence[_T], device: torch.device
+) -> Iterator[_R]:
+    """``map``, on the threads that are held back. The results do not depend on their number."""
+    allowed = _STATE.held_back
+    count = min(allowed, len(chunks), _MOST_THREADS)
+    if count < 2 or device.type != "cpu" or torch.is_grad_enabled():
+        yield from map(function, chunks)
+        return
+
+    def start() -> None:
+        torch.get_num_threads()  # the first use takes the default, and would undo our setting
+        torch.set_grad_enabled(False)
+        _hold_back(allowed, is_single=True)
+
+    pool = ThreadPoolExecutor(count, initializer=start)
+    try:
+        yield from pool.map(function, chunks)
+    finally:
+        pool.shutdown(cancel_futures=True)
