@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from toys import Linear
+from toys import Linear, claims, frequency
 
 import torchnest as tn
 from torchnest.cli import main
@@ -53,6 +53,10 @@ def test_estimate_matches_the_library_and_writes_its_files(data, capsys):
         ("run nowhere:Simulator --budget 100 --head mean", "cannot import nowhere"),
         ("run toys:Nothing --budget 100 --head mean", "has no 'Nothing'"),
         ("run toys:Linear --budget 2 --head mean", "too small"),
+        ("run toys:claims --budget 100 --head mean", "add --outer or --scenarios"),
+        ("run toys:claims --scenarios none.csv --budget 100 --head mean", "none.csv"),
+        ("run toys:claims --scenarios at.csv --budget 100 --head mean", "with the seed"),
+        ("run toys:Linear --x a --budget 100 --head mean", "are for --scenarios"),
         ("run toys:Fatal --budget 100 --head mean", "missing 1 required"),
     ],
 )
@@ -75,6 +79,24 @@ def test_run_to_a_tolerance(capsys):
     flags = "--budget 1e6 --tolerance 0.1 --head var:0.9 --method standard --inner 2 --json"
     assert main(["run", "toys:Linear", "--seed", "0", *flags.split()]) == 0
     assert 1000 < json.loads(capsys.readouterr().out)["spent"] < 10_000
+
+
+def test_run_a_function(capsys):
+    flags = "--outer toys:frequency --budget 300 --head mean --method standard --seed 0 --json"
+    assert main(["run", "toys:claims", *flags.split()]) == 0
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+    expected = estimator.run(tn.simulators.from_function(claims, frequency), 300)
+    assert json.loads(capsys.readouterr().out)["estimates"] == expected.to_dict()["estimates"]
+
+
+def test_run_on_a_table_with_a_scenario_that_fails(capsys):
+    Path("rates.csv").write_text("name,rate\n" + "".join(f"s,{k}.5\n" for k in (7, 2, -1, 4, 9)))
+    flags = "--scenarios rates.csv --budget 500 --head mean --method standard --on-failure skip"
+    assert main(["run", "toys:claims", "--json", "--seed", "0", *flags.split()]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["estimates"]["mean"]["value"] == pytest.approx(6, abs=3.5 * (6 / 400) ** 0.5)
+    assert (printed["inputs"], printed["ignored"]) == (["rate"], ["name"])
+    assert printed["diagnostics"]["failed"] == 1
 
 
 def test_help_does_not_import_torch():

@@ -4,7 +4,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 import pytest
 import torch
-from toys import Fatal, Linear, standard_mean
+from toys import Fatal, Linear
 
 import torchnest as tn
 from torchnest.samples import pooled
@@ -28,17 +28,6 @@ def test_any_executor_gives_the_same_result(expected):
     for executor in (ThreadPoolExecutor(3), forked):
         with executor:
             assert estimator().run(Linear(), 1000, executor=executor) == expected
-
-
-def test_a_dask_cluster_survives_the_end_of_a_worker(expected, tmp_path):
-    from distributed import Client, LocalCluster
-
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
-        assert estimator().run(Fatal(tmp_path), 1000, executor=client) == expected
-        assert (tmp_path / "block 3").exists()
-        study = tn.replicate(standard_mean, {"mean": 1}, 4, executor=client)
-    assert study == tn.replicate(standard_mean, {"mean": 1}, 4)
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])

@@ -1,8 +1,10 @@
 """Simulators that worker processes can import."""
 
 import os
+import uuid
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import torchnest as tn
@@ -60,6 +62,34 @@ class Fatal(Linear):
                 os._exit(9)
             break
         return super().inner(x, m, generator)
+
+
+class Logged(Linear):
+    """Leaves a file for each block that it finishes, and for each time that it is pickled."""
+
+    def __init__(self, folder, bad=float("inf")):
+        super().__init__()
+        self.folder, self.bad = Path(folder), bad
+
+    def __getstate__(self):
+        (self.folder / f"pickled {uuid.uuid4()}").touch()
+        return self.__dict__
+
+    def inner(self, x, m, generator):
+        y = super().inner(x, m, generator)
+        if x.max() > self.bad:
+            y[0, 0] = float("nan")
+        else:
+            (self.folder / f"block {uuid.uuid4()}").touch()
+        return y
+
+
+def claims(scenario, seed):
+    return np.random.default_rng(seed).poisson(scenario[0])
+
+
+def frequency(rng):
+    return rng.uniform(5, 15)
 
 
 def standard_mean(seed):

@@ -1,0 +1,122 @@
+"""What a folder of blocks goes on to, and what it refuses."""
+
+import datetime
+from decimal import Decimal
+
+import numpy as np
+import pytest
+import torch
+from toys import Linear
+
+import torchnest as tn
+from torchnest.samples import pooled
+
+BLOCK = 100
+
+
+def run(simulator, folder, budget=400, method="standard", **settings):
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method=method, seed=0)
+    return estimator.run(simulator, budget, checkpoint=folder, block=BLOCK, **settings), estimator
+
+
+class Shifted(Linear):
+    def __init__(self, setting, read):
+        super().__init__()
+        self.setting, self.read = setting, read
+
+    def inner(self, x, m, generator):
+        return super().inner(x, m, generator) + float(self.read(self.setting))
+
+
+def deep(value):
+    return value if isinstance(value, int) else deep(value["a"])
+
+
+SETTINGS = {
+    "date": (lambda k: datetime.date(2030, 1, k), lambda date: date.day),
+    "decimal": (Decimal, float),
+    "set": (lambda k: {k}, sum),
+    "closure": (lambda k: lambda: k, lambda function: function()),
+    "dictionary": (lambda k: {"a": {"a": {"a": {"a": {"a": {"a": k}}}}}}, deep),
+    "bfloat16": (lambda k: torch.tensor(k, dtype=torch.bfloat16), float),
+    "sparse": (lambda k: torch.tensor([0, k]).to_sparse(), torch.sum),
+}
+
+
+@pytest.mark.parametrize("kind", SETTINGS)
+def test_a_change_of_any_kind_is_refused(kind, tmp_path):
+    make, read = SETTINGS[kind]
+    result, _ = run(Shifted(make(1), read), tmp_path)
+    for budget in (400, 800):
+        with pytest.raises(ValueError, match="another simulator"):
+            run(Shifted(make(2), read), tmp_path, budget)
+    assert run(Shifted(make(1), read), tmp_path)[0] == result
+
+
+def test_a_change_that_moves_no_sample_is_noted(tmp_path):
+    result, _ = run(Shifted("a", len), tmp_path)
+    again, _ = run(Shifted("b", len), tmp_path)
+    assert again["var"] == result["var"]
+    assert "differs from the checkpoint's in setting" in again.diagnostics.notes[0]
+
+
+def test_a_simulator_that_cannot_repeat_itself_resumes_with_a_warning(tmp_path):
+    class Unseeded(Linear):
+        def inner(self, x, m, generator):
+            return x[:, :1].numpy() + np.random.default_rng().normal(size=(len(x), m))
+
+    result, _ = run(Unseeded(), tmp_path)
+    with pytest.warns(tn.DataWarning, match="could not be checked"):
+        assert run(Unseeded(), tmp_path)[0]["var"] == result["var"]
+
+
+def test_a_large_simulator_is_not_read_for_each_block(tmp_path):
+    class Table:
+        def to_numpy(self):
+            reads.append(self)
+            return np.zeros(3)
+
+    reads = []
+    run(Shifted(Table(), bool), tmp_path, 3000)
+    assert len(reads) <= 2
+
+
+def test_a_folder_in_use_is_refused(tmp_path):
+    def second_run(_):
+        with pytest.raises(ValueError, match="in use by another run"):
+            run(Linear(), tmp_path)
+        return 0
+
+    result, _ = run(Shifted(None, second_run), tmp_path)
+    assert run(Shifted(None, bool), tmp_path)[0]["var"] == result["var"]
+
+
+@pytest.mark.parametrize("method", ["standard", tn.Auto(trials=1, learn_controls=False)], ids=str)
+def test_a_larger_budget_pays_for_the_difference(method, tmp_path):
+    first, before = run(Linear(), tmp_path, 1000, method)
+    simulator = Linear()
+    second, after = run(simulator, tmp_path, 3000, method)
+    assert 0 < simulator.drawn - (second.spent - first.spent) <= BLOCK  # the one that is replayed
+    assert second.spent > 2980
+    assert torch.isin(pooled(before.samples).y, pooled(after.samples).y).all()
+    assert second["var"].stderr < first["var"].stderr
+
+    simulator = Linear()
+    assert [run(simulator, tmp_path, b, method)[0] for b in (1000, 3000)] == [first, second]
+    assert simulator.drawn <= 2 * BLOCK
+
+
+def test_a_tighter_tolerance_pays_for_the_difference(tmp_path):
+    loose, _ = run(Linear(), tmp_path / "a", 10**5, inner=2, tolerance=0.1)
+    simulator = Linear()
+    tight, _ = run(simulator, tmp_path / "a", 10**5, inner=2, tolerance=0.05)
+    assert 0 < simulator.drawn - (tight.spent - loose.spent) <= BLOCK < tight.spent - loose.spent
+    assert tight == run(Linear(), tmp_path / "b", 10**5, inner=2, tolerance=0.05)[0]
+
+
+def test_a_tolerance_goes_on_from_a_budget(tmp_path):
+    first, _ = run(Linear(), tmp_path, 2000, inner=2)
+    simulator = Linear()
+    second, _ = run(simulator, tmp_path, 10**5, inner=2, tolerance=0.05)
+    assert 0 < simulator.drawn - (second.spent - first.spent) <= BLOCK
+    assert second["var"].interval[1] < 1.05 * second["var"].value

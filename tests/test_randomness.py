@@ -1,0 +1,139 @@
+"""Randomness that does not come from the generator or the seed that a simulator is given."""
+
+import multiprocessing
+import random
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from toys import Linear
+
+import torchnest as tn
+from torchnest.simulators import from_function
+
+GLOBALS = {
+    "numpy": lambda *shape: np.random.normal(size=shape),
+    "torch": lambda *shape: torch.randn(shape).numpy(),
+    "python": lambda *shape: np.reshape([random.gauss() for _ in range(np.prod(shape))], shape),
+}
+MODULE_RNG = np.random.default_rng(0)
+
+
+class Escaping(Linear):
+    def __init__(self, source):
+        super().__init__()
+        self.source = source
+        self.rng = np.random.default_rng(0)
+
+    def inner(self, x, m, generator):
+        self.drawn += len(x) * m
+        sources = GLOBALS | {
+            "own": lambda *shape: self.rng.normal(size=shape),
+            "module": lambda *shape: MODULE_RNG.normal(size=shape),
+            "fixed": lambda *shape: np.random.default_rng(1).normal(size=shape),
+            "entropy": lambda *shape: np.random.default_rng().normal(size=shape),
+        }
+        return x.numpy().sum(1, keepdims=True) + sources[self.source](len(x), m)
+
+
+@pytest.fixture(scope="module")
+def pool():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+        yield pool
+
+
+def run(simulator, budget=1000, **settings):
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method="standard", seed=0)
+    return estimator.run(simulator, budget, **{"inner": 4} | settings), estimator.samples
+
+
+def distinct_noise(samples):
+    return len((samples.y - samples.x.sum(1, keepdim=True)).round(decimals=10).unique())
+
+
+def global_states():
+    return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+
+@pytest.mark.parametrize("source", GLOBALS)
+def test_global_generators_are_seeded_and_restored(source, pool):
+    before = global_states()
+    result, samples = run(Escaping(source))
+    assert global_states() == before
+    assert distinct_noise(samples) > 995  # float32 has ties
+    assert run(Escaping(source), executor=pool)[0] == result
+    with ThreadPoolExecutor(3) as threads:
+        assert distinct_noise(run(Escaping(source), executor=threads)[1]) > 995
+
+
+def test_a_function_that_ignores_its_seed_for_a_global_state_can_be_repeated(pool):
+    simulator = from_function(lambda x, seed: x[0] + random.gauss(), lambda rng: np.random.normal())
+    result, samples = run(simulator, 200)
+    assert distinct_noise(samples) == 200
+    assert len(samples.x.unique()) == 50
+    assert run(simulator, 200, executor=pool)[0] == result
+
+
+@pytest.mark.parametrize("source", ["own", "module"])
+def test_copies_of_a_generator_on_workers_are_refused(source, pool):
+    with pytest.raises(ValueError, match="repeat each other's draws"):
+        run(Escaping(source), 20_000, executor=pool)
+
+
+@pytest.mark.parametrize("source", ["own", "module", "entropy"])
+def test_a_generator_that_does_not_repeat_is_let_be(source):
+    result, samples = run(Escaping(source))
+    assert distinct_noise(samples) == 1000
+    assert not [text for text in result.diagnostics.warnings if "repeat" in text]
+
+
+def test_a_fixed_seed_is_refused_within_the_pilot():
+    simulator = Escaping("fixed")
+    with pytest.raises(ValueError, match="repeats its inner draws"):
+        tn.NestedEstimator({"var": tn.VaR(0.9)}, seed=0).run(simulator, 10_000)
+    assert simulator.drawn < 1000
+
+
+def test_repeats_that_may_be_meant_are_a_warning():
+    class FixedScenarios(Linear):
+        def outer(self, n, generator):
+            return np.random.default_rng(1).normal(size=(n, 2))
+
+    constant = from_function(lambda x, seed: x[0] + np.random.default_rng(1).normal(), np.r_[:50])
+    for simulator, inner, message in [
+        (FixedScenarios(), 4, "repeats its scenarios"),
+        (Escaping("fixed"), 1, "seems to repeat its draws"),
+        (constant, 4, "whatever the seed"),
+    ]:
+        with pytest.warns(tn.DataWarning, match=message):
+            result, _ = run(simulator, 3000, inner=inner)
+        assert message in result.diagnostics.warnings[0]
+
+
+def test_discrete_scenarios_and_losses_raise_no_alarm():
+    class Defaults:
+        def outer(self, n, generator):
+            return torch.rand(n, 2, generator=generator) < 0.02
+
+        def inner(self, x, m, generator):
+            return torch.rand(len(x), m, generator=generator) < 0.01 + x[:, :1] / 2
+
+    for inner in (1, 2, 10):
+        assert "repeat" not in repr(run(Defaults(), 4000, inner=inner)[0])
+
+
+def test_workers_do_not_share_a_scratch_tensor(pool):
+    class Scratch(Linear):
+        def __init__(self):
+            self.scratch = torch.zeros(100, 4, dtype=torch.float64)
+
+        def inner(self, x, m, generator):
+            noise = self.scratch[: len(x)].normal_(generator=generator)
+            assert not noise.is_shared()
+            return noise.add_(x[:, :1])  # a view of the scratch, which the next block overwrites
+
+    simulator = Scratch()
+    serial, parallel = (run(simulator, executor=executor)[1] for executor in (None, pool))
+    assert torch.equal(serial.y, parallel.y)
+    assert len(serial.y.unique()) == 1000
