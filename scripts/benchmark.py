@@ -8,6 +8,8 @@ scaling     n = 100,000 and 1,000,000, with peak memory
 rank        n = 10,000, the low-rank solve against the exact one
 simulation  the portfolio's inner samples, against NumPy
 run         the time that run takes beyond the simulator's, and its memory on long, wide paths
+parallel    a simulator of 100 ms a sample, on 64 threads
+shared      two jobs at once, against one
 
 "Error" is the mean relative error of the five heads, against the exact f on the same scenarios.
 """
@@ -16,7 +18,7 @@ import argparse
 import multiprocessing
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -237,8 +239,8 @@ def run(_) -> None:
     portfolio, heads, _ = problems.portfolio(10)
     print("portfolio, 30 inputs, 10,000 inner samples, five heads: the median of seven runs")
     unrecorded = None
-    for is_on in (False, True):
-        method = tn.Auto(controls=False, learn_controls=is_on, focus=is_on)
+    for learns in (False, True):
+        method = tn.Auto(controls=False, learn_controls=learns)
         runs = []
         for seed in range(7):
             clocked = Clocked(portfolio)
@@ -249,11 +251,70 @@ def run(_) -> None:
         # Recording slows inner, and that time is ours.
         unrecorded = unrecorded or np.median([inner for _, inner in runs])
         own = [seconds - unrecorded for seconds, _ in runs]
-        print(f"  {method}: {np.median(own):.1f} s of our own ({min(own):.1f} to {max(own):.1f})")
+        slowing = np.median([inner for _, inner in runs]) - unrecorded
+        print(
+            f"  learn_controls={learns}: {np.median(own):.1f} s of our own ({min(own):.1f} to "
+            f"{max(own):.1f}), of which {slowing:.1f} s within inner"
+        )
     print("100 assets, 250 steps")
     for budget, learns in [(10_000, False), (10_000, True), (100_000, True)]:
         removed, peak = _alone(_long_paths, budget, learns)
         print(f"  budget {budget:,}, noise removed {removed}: {peak:.2f} GiB")
+
+
+class Slow:
+    """30 inputs, and a wait for each sample that leaves the cores free, as on a cluster."""
+
+    SECONDS = 0.1
+
+    def outer(self, n, generator):
+        return tn.simulators.numpy_rng(generator).normal(size=(n, 30))
+
+    def inner(self, x, m, generator):
+        return self._loss(x.numpy(), m, tn.simulators.numpy_rng(generator))
+
+    def sample(self, scenario, seed):
+        return self._loss(scenario[None], 1, np.random.default_rng(seed))
+
+    def _loss(self, x, m, rng):
+        time.sleep(self.SECONDS * len(x) * m)
+        return np.maximum(x.mean(1, keepdims=True) + 0.3 * rng.normal(size=(len(x), m)), 0)
+
+
+def parallel(_) -> None:
+    slow = Slow()
+    function = tn.simulators.from_function(slow.sample, lambda rng: rng.normal(size=30))
+    print("10,000 inner samples on 64 threads, against the simulator's own time on one")
+    for name, simulator in {"protocol": slow, "from_function": function}.items():
+        for seed in range(3):
+            estimator = tn.NestedEstimator({"var": tn.VaR(0.99), "cvar": tn.CVaR(0.99)}, seed=seed)
+            with ThreadPoolExecutor(64) as pool:
+                result, seconds = timed(estimator.run, simulator, 10_000, executor=pool)
+            stages = ", ".join(f"{stage} {value:.1f}" for stage, value in result.times.items())
+            speed = result.spent * slow.SECONDS / seconds
+            print(f"  {name}, seed {seed}: {seconds:.1f} s ({stages}), {speed:.1f} ×")
+
+
+def _job(kind: str, n: int, barrier) -> float:
+    warm_up()
+    x, y, _, heads = data("interacting", n)
+    method = tn.KRR(trials=6) if kind == "krr" else tn.Auto(controls=False)
+    estimator = tn.NestedEstimator(heads, method=method, seed=0)
+    barrier.wait()
+    if kind == "run":
+        return timed(estimator.run, problems.portfolio(10)[0], n)[1]
+    return timed(lambda: estimator.fit(x, y).estimate())[1]
+
+
+def shared(_) -> None:
+    context = multiprocessing.get_context("spawn")
+    jobs = [("fit", 2_000), ("fit", 20_000), ("run", 10_000), ("krr", 1_000), ("krr", 2_000)]
+    with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
+        for kind, n in jobs:
+            alone, together = (
+                max(pool.map(_job, [kind] * k, [n] * k, [manager.Barrier(k)] * k)) for k in (1, 2)
+            )
+            print(f"{kind}, {n:,}: {alone:.1f} s alone, {together / alone:.1f} × that for two")
 
 
 def warm_up() -> None:
@@ -264,7 +325,8 @@ def warm_up() -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {f.__name__: f for f in (small, medium, insurance, scaling, rank, simulation, run)}
+    each = small, medium, insurance, scaling, rank, simulation, run, parallel, shared
+    benchmarks = {benchmark.__name__: benchmark for benchmark in each}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

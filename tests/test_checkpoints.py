@@ -1,6 +1,7 @@
 """What a folder of blocks goes on to, and what it refuses."""
 
 import datetime
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
 import numpy as np
@@ -68,6 +69,14 @@ def test_a_simulator_that_cannot_repeat_itself_resumes_with_a_warning(tmp_path):
     result, _ = run(Unseeded(), tmp_path)
     with pytest.warns(tn.DataWarning, match="could not be checked"):
         assert run(Unseeded(), tmp_path)[0]["var"] == result["var"]
+
+
+def test_global_draws_on_threads_resume_with_that_warning(tmp_path):
+    simulator = tn.simulators.from_function(lambda x, seed: np.random.normal(x[0]), np.r_[:80])
+    with ThreadPoolExecutor(2) as pool:
+        result, _ = run(simulator, tmp_path, executor=pool)
+    with pytest.warns(tn.DataWarning, match="could not be checked"):
+        assert run(simulator, tmp_path)[0]["var"] == result["var"]
 
 
 def test_a_large_simulator_is_not_read_for_each_block(tmp_path):

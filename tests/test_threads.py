@@ -24,7 +24,7 @@ def count_in_a_new_thread():
         return pool.submit(torch.get_num_threads).result()
 
 
-def test_a_simulator_and_other_threads_keep_the_callers_count():
+def test_a_slow_simulator_and_other_threads_keep_the_callers_count(monkeypatch):
     class Watched(Linear):
         def inner(self, x, m, generator):
             seen["simulator"].add(torch.get_num_threads())
@@ -35,9 +35,10 @@ def test_a_simulator_and_other_threads_keep_the_callers_count():
         seen["new thread"].add(count_in_a_new_thread())
         return z
 
+    monkeypatch.setattr("torchnest.sampling.executors._SLOW_SECONDS", 0)
     seen = {"simulator": set(), "head": set(), "new thread": set()}
     tn.NestedEstimator({"mean": tn.Expectation(eta)}, method="standard").run(Watched(), 100)
-    assert seen == {"simulator": {3}, "head": {1}, "new thread": {3}}
+    assert seen == {"simulator": {1, 3}, "head": {1}, "new thread": {3}}
     assert torch.get_num_threads() == 3
 
 

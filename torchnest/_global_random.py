@@ -28,7 +28,7 @@ class Loan:
 
     Attributes:
         is_sole: Whether they were seeded, and no other thread borrowed them meanwhile.
-        was_drawn_from: Whether they have moved since they were last seeded.
+        was_drawn_from: Whether they have moved since they were last seeded, if that was watched.
     """
 
     is_sole: bool = False
@@ -44,13 +44,13 @@ class _Lender:
         self._kept: _STATES | None = None
 
     @contextmanager
-    def lend(self, seed: int, in_worker: bool) -> Iterator[Loan]:
+    def lend(self, seed: int, in_worker: bool, watches: bool) -> Iterator[Loan]:
         loan = Loan()
         thread = threading.get_ident()
         if not (in_worker or self._borrowers[thread] or thread == threading.main_thread().ident):
-            before = _digest()
+            before = watches and _digest()
             yield loan
-            loan.was_drawn_from = _digest() != before
+            loan.was_drawn_from = watches and _digest() != before
             return
 
         with self._lock:
@@ -66,10 +66,13 @@ class _Lender:
                 self._borrowers -= Counter([thread])
                 loan.is_sole = self._meetings == meetings
                 if not self._borrowers:
-                    after = _digest()
-                    self._reseed(self._seed)
-                    loan.was_drawn_from = _digest() != after
+                    loan.was_drawn_from = watches and self._has_moved()
                     self._give_back()
+
+    def _has_moved(self) -> bool:
+        after = _digest()
+        self._reseed(self._seed)
+        return _digest() != after
 
     def _reseed(self, seed: int) -> None:
         # Each gets a seed of its own, since NumPy and torch make the same stream of the same one.
@@ -93,9 +96,11 @@ class _Lender:
 _LENDER = _Lender()
 
 
-def seeded_globals(seed: int, in_worker: bool = False) -> AbstractContextManager[Loan]:
+def seeded_globals(
+    seed: int, in_worker: bool = False, watches: bool = False
+) -> AbstractContextManager[Loan]:
     """A context that seeds the global generators, if it may, and gives a ``Loan``."""
-    return _LENDER.lend(seed, in_worker)
+    return _LENDER.lend(seed, in_worker, watches)
 
 
 def _torch_generators() -> list[torch.Generator]:

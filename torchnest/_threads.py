@@ -20,7 +20,7 @@ _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 _MOST_THREADS = 8  # Cost: each holds a chunk, and more would wait for Python's lock.
-_LARGE_WORK = 2e9  # Cost: the multiplications in an operation that outlasts many time slices.
+_LARGE_WORK = 1e10  # Cost: the multiplications in an operation that outlasts many time slices.
 
 
 class _State(threading.local):
@@ -38,7 +38,7 @@ def one_thread() -> Iterator[None]:
 
 @contextmanager
 def callers_threads() -> Iterator[None]:
-    """For a user's simulator, within our own work or not."""
+    """For a user's slow simulator, within our own work or not."""
     yield from _threads(is_single=False)
 
 

@@ -44,8 +44,9 @@ def best_density(posterior: Posterior, heads: Heads, pool: Tensor, rows: int) ->
     influences = Influences(predict(posterior, pool), resolution)
     knots = influences.knots
     shares = influences.member.mean(1)
-    draws = posterior.perturbed(pool, torch.arange(len(pool), device=pool.device))
-    squares = [influences(head, draws[: constants.FOCUS_DRAWS]) for head in heads.values()]
+    everywhere = torch.arange(len(pool), device=pool.device)
+    draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
+    squares = [influences(head, draws) for head in heads.values()]
     needs = (torch.stack(squares) * _noise(posterior, knots)).sqrt()
     needs /= (needs @ shares)[:, None]
 

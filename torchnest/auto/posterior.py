@@ -163,20 +163,21 @@ class Posterior(Surface):
             sides.append(torch.stack([centre + spread, centre - spread]))
         return torch.cat(sides, -1)
 
-    def perturbed(self, x: Tensor | None, rows: Tensor) -> Tensor:
+    def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
         """Z for a draw of each of δβ, the prior variances, g, e² and any borrowed r̃."""
         scenarios = (self.model.x if x is None else x)[rows]
-        both = torch.cat([self.model.coefficients[None], self.errors.perturbed])
+        both = torch.cat([self.model.coefficients[None], self.errors.perturbed[:draws]])
         values = self.model.evaluate(scenarios, both)
         spread = values[1:]
         prediction = self.model.loo()[rows] if x is None else values[0]
         member = membership(self.bands.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
-        kappas, bs = (each @ member for each in self._mix(self.shares))
+        kappas, bs = (each @ member for each in self._mix(self.shares[:draws]))
 
         # A band's mean error is that of its mean of y, which no κ can make smaller.
         shared = spread @ member.T / member.sum(1).clamp_min(TINY) @ member
-        z = shared.lerp_(spread, kappas).add_(self.link.errors(self.link_errors, prediction))
+        z = shared.lerp_(spread, kappas)
+        z += self.link.errors(self.link_errors[:draws], prediction)
         z *= (1 - b).sqrt()
         if x is None:
             z += _own_share(bs, kappa * self.leverage[rows]).mul_(self.residual[rows])

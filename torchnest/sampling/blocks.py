@@ -71,7 +71,7 @@ class Outcome(NamedTuple):
 
     block: Block
     error: Exception | None  # that of the first failure
-    used_globals: bool
+    used_globals: bool  # known only of a replay
     streams: list[Stream]
 
 
@@ -113,10 +113,10 @@ class Drawer:
             return self._outer(n, seed, _random.generator(seed, self.device))
 
     @torch.no_grad()
-    def draw(self, job: Job) -> Outcome:
+    def draw(self, job: Job, is_replay: bool = False) -> Outcome:
         seed = _random.derive(self.seed, "block", job.strip, job.depth)
         generator = _random.generator(seed, self.device)
-        with self._seeded(seed) as loan:
+        with self._seeded(seed, is_replay) as loan:
             if self._watch:
                 self._watch.mark()
             if isinstance(job.rows, int):
@@ -133,8 +133,8 @@ class Drawer:
         error = failures.portable(found.error) if found.error and self._watch else found.error
         return Outcome(block, error, loan.was_drawn_from, streams)
 
-    def _seeded(self, seed: int) -> AbstractContextManager[Loan]:
-        return seeded_globals(seed, in_worker=process_token() != self._home)
+    def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Loan]:
+        return seeded_globals(seed, in_worker=process_token() != self._home, watches=watches)
 
     def _outer(self, n: int, seed: int, generator: torch.Generator) -> Tensor:
         try:

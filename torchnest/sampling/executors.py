@@ -5,16 +5,18 @@ from __future__ import annotations
 import secrets
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed, wait
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
-from torchnest._threads import callers_threads
+from torchnest._threads import callers_threads, one_thread
 from torchnest.sampling import parcels
 
 _INLINE_BYTES = 2**18  # Cost: local processes read a larger argument from a file.
+_SLOW_SECONDS = 0.5  # Cost: the operations of a quicker task are too small to gain from threads.
 
 
 class Workers:
@@ -38,6 +40,7 @@ class Workers:
         self._executor = executor
         self._shared = shared
         self._sent: parcels.Parcel | None = None
+        self._is_slow = False
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
@@ -46,7 +49,6 @@ class Workers:
     def __exit__(self, *details: Any) -> None:
         self._cleanup.close()
 
-    @callers_threads()
     def run(
         self,
         function: Callable[..., Any],
@@ -59,7 +61,7 @@ class Workers:
         """
         if self._executor is None:
             for k, task in enumerate(tasks):
-                keep(k, function(self._shared, *task))
+                keep(k, self._here(function, task))
             return
 
         if tasks and (self._client or isinstance(self._executor, ProcessPoolExecutor)):
@@ -81,6 +83,13 @@ class Workers:
         found: dict[int, Any] = {}
         self.run(function, tasks, found.__setitem__)
         return [found[k] for k in range(len(tasks))]
+
+    def _here(self, function: Callable[..., Any], task: tuple[Any, ...]) -> Any:
+        started = time.perf_counter()
+        with callers_threads() if self._is_slow else one_thread():
+            result = function(self._shared, *task)
+        self._is_slow |= time.perf_counter() - started > _SLOW_SECONDS
+        return result
 
     def _drain(
         self, futures: dict[Future[Any], int], keep: Callable[[int, Any], None], waits: bool

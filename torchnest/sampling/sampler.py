@@ -235,7 +235,7 @@ class Sampler:
             )
 
     def _replay(self, job: Job) -> Outcome:
-        (outcome,) = self._workers.map(Drawer.draw, [(job,)])
+        (outcome,) = self._workers.map(Drawer.draw, [(job, True)])
         if outcome.error:
             raise outcome.error
         return outcome

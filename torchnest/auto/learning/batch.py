@@ -117,11 +117,12 @@ def pooling(residual: Tensor) -> Tensor:
     Both hold the error of f̂. With a variance e² for that and σ² for the noise, least squares on
     r − ρ r̄ is generalised least squares if (1 − ρ)² = σ² / (σ² + 2e²).
     """
-    w = residual.shape[-1]
-    if w == 1:
+    if residual.shape[-1] == 1:
         return residual.new_zeros(())
-    between = w * residual.mean(-1).square().mean()
-    return 1 - (residual.var(-1).mean() / between.clamp_min(_LEAST_SQUARE)).clamp_max(1).sqrt()
+    first, second = residual.unbind(-1)
+    within = (first - second).square_().mean()  # 2σ²
+    between = (first + second).square_().mean()  # 2σ² + 4e²
+    return 1 - (within / between.clamp_min(_LEAST_SQUARE)).clamp_max(1).sqrt()
 
 
 def whitened(values: Tensor, share: Tensor, axis: int = 1) -> Tensor:

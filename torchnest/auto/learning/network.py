@@ -7,8 +7,11 @@ that do not matter.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from torchnest._random import Stream
 from torchnest.auto import constants
@@ -18,6 +21,7 @@ from torchnest.auto.learning.linear import of_own_fold
 from torchnest.shocks.tables import SCORES, in_time
 
 _ROWS = 1024  # of a chunk
+_ADAM_EPSILON = 1e-8  # Cited: Kingma and Ba's.
 
 
 def network_scores(batch: Batch) -> Tensor:
@@ -77,6 +81,7 @@ class Network:
         inputs = torch.cat([batch.u[:, self._columns], batch.prediction[:, None]], 1)
         return nn.functional.pad(inputs, (0, 1), value=1.0)
 
+    @torch.inference_mode()  # which makes small operations quicker
     def _train(
         self, x: Tensor, z: Tensor, target: Tensor, linear: Tensor, fold: Tensor, stream: Stream
     ) -> None:
@@ -89,7 +94,7 @@ class Network:
 
         weights = self._weights
         multiple = x.new_zeros(len(others), 1, 1)
-        optimizer = torch.optim.Adam([*weights, multiple], betas=constants.ADAM_BETAS, fused=True)
+        adam_step = _adam([*weights, multiple])
         share = pooling(target)
         for step, rows in enumerate(minibatches.unbind(1)):
             hinges = Hinges(weights, _take(x, rows), _take(z, rows))
@@ -105,12 +110,25 @@ class Network:
             gradient = hinges.gradient(g)
             _add_lasso(gradient.inputs[:, :-1], weights.inputs[:, :-1])  # the level goes free
             _add_lasso(gradient.scores, weights.scores)
-            for each, its_gradient in zip(weights, gradient, strict=True):
-                each.grad = its_gradient
-            multiple.grad = (g * first).sum((1, 2), keepdim=True)
+            of_multiple = (g * first).sum((1, 2), keepdim=True)
             rate = min((step + 1) / constants.WARM_UP_STEPS, 1 - step / steps)
-            optimizer.param_groups[0]["lr"] = constants.LEARNING_RATE * rate
-            optimizer.step()
+            adam_step([*gradient, of_multiple], constants.LEARNING_RATE * rate)
+
+
+def _adam(parameters: list[Tensor]) -> Callable[[list[Tensor], float], None]:
+    """A step, from the gradients and the rate. The class would import torch's whole compiler."""
+    means = [torch.zeros_like(each) for each in parameters]
+    squares = [torch.zeros_like(each) for each in parameters]
+    counts = [each.new_zeros(()) for each in parameters]
+    beta1, beta2 = constants.ADAM_BETAS
+
+    def step(gradients: list[Tensor], rate: float) -> None:
+        adam(
+            parameters, gradients, means, squares, [], counts, fused=True, amsgrad=False,
+            beta1=beta1, beta2=beta2, lr=rate, weight_decay=0.0, eps=_ADAM_EPSILON, maximize=False,
+        )  # fmt: skip
+
+    return step
 
 
 def _take(table: Tensor, rows: Tensor) -> Tensor:
