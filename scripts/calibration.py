@@ -2,8 +2,8 @@
 """Whether the default method's error bars hold, on problems drawn at random.
 
 Each problem is fitted once. Its heads are then estimated over the fitted scenarios, and over new
-ones. With --run it is instead given to ``run``, with a budget of n × m. Seeds below 100,000 are for
-development, and the others for reports.
+ones. With --run it is instead given to ``run``, with a budget of n × m; and with --table, as a
+function on a table of scenarios. Seeds below 100,000 are for development, the others for reports.
 
 The script uses only the public API, so with an earlier release on PYTHONPATH and another --label
 it makes a baseline for --against.
@@ -31,7 +31,8 @@ import torchnest as tn
 
 NEW_SCENARIOS = 2**15
 TRUE_SCENARIOS = {False: 2**20, True: 2**22}  # a run's errors are smaller, so its truth needs more
-CAP = 12_000  # the budget of a run to a tolerance
+CAP = 12_000  # the budget of a run to a tolerance, and the most of one on a table
+TABLES = {"small table": 0.1, "medium table": 1, "large table": 10}  # their rows, over n
 TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
 
 # The constants of the default method that turn each heuristic off.
@@ -58,6 +59,7 @@ class Design:
     run: bool = False
     tails: bool = False
     tolerance: float | None = None
+    table: bool = False
 
 
 def _fitted(problem: Problem) -> dict[str, tn.Result]:
@@ -77,11 +79,27 @@ def _run(problem: Problem, tolerance: float | None) -> dict[str, tn.Result]:
     return {"stopped" if result.spent < 0.9 * CAP else "capped": result}
 
 
+def _table(problem: Problem) -> tuple[str, torch.Tensor]:
+    size = list(TABLES)[problem.seed % len(TABLES)]
+    generator = torch.Generator().manual_seed(problem.seed)
+    return size, problem.outer(round(TABLES[size] * problem.n), generator)
+
+
+def _run_on_table(problem: Problem) -> dict[str, tn.Result]:
+    size, table = _table(problem)
+    simulator = tn.simulators.from_function(problem.sample, table)
+    estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
+    return {size: estimator.run(simulator, min(problem.n * problem.m, CAP))}
+
+
 def records(problem: Problem, truth: dict[str, dict], design: Design) -> list[dict]:
     """One record for each head and each set of scenarios."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        results = _run(problem, design.tolerance) if design.run else _fitted(problem)
+        if design.table:
+            results = _run_on_table(problem)
+        else:
+            results = _run(problem, design.tolerance) if design.run else _fitted(problem)
     seconds = time.perf_counter() - started
 
     labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
@@ -124,6 +142,9 @@ def solve(out: Path, label: str, design: Design, seed: int) -> list[dict]:
             out / f"truth-{scenarios}" / f"{seed}.json",
             lambda: {k: asdict(each) for k, each in problem.truth(scenarios).items()},
         )
+        if design.table:
+            z = problem.conditional_mean(_table(problem)[1])
+            truth = {k: truth[k] | {"value": head(z).item()} for k, head in problem.heads.items()}
         if design.tails:
             problem.heads = {name: problem.heads[name] for name in TAIL_HEADS}
         return records(problem, truth, design)
@@ -147,6 +168,7 @@ def main() -> None:
     add("--first", type=int, default=100_000, help="the first seed")
     add("--problems", type=int, default=3000)
     add("--run", action="store_true", help="call run, and not fit")
+    add("--table", action="store_true", help="call run on a table of scenarios")
     add("--tails", action="store_true", help="ask for the VaR and the CVaR alone")
     add("--tolerance", type=float, help="with --run: stop at this one")
     add("--without", choices=WITHOUT, help="a heuristic to turn off")
@@ -155,11 +177,12 @@ def main() -> None:
     add("--workers", type=int, default=os.cpu_count(), help="local processes")
     options = parser.parse_args()
 
-    flags = ["run"] * options.run + ["tails"] * options.tails
+    flags = ["run"] * options.run + ["table"] * options.table + ["tails"] * options.tails
     flags += [f"tolerance-{options.tolerance}"] if options.tolerance else []
     flags += [f"without-{options.without}"] if options.without else []
     label = options.label or "-".join(flags) or "default"
-    one = partial(solve, options.out, label, Design(options.run, options.tails, options.tolerance))
+    design = Design(options.run, options.tails, options.tolerance, options.table)
+    one = partial(solve, options.out, label, design)
     seeds = range(options.first, options.first + options.problems)
     os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' torch and NumPy
     context = multiprocessing.get_context("spawn")

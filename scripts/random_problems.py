@@ -246,6 +246,10 @@ class Problem:
         z = self.conditional_mean(x).numpy()
         return torch.from_numpy(self._noise(tn.simulators.numpy_rng(generator), z, m))
 
+    def sample(self, scenario: np.ndarray, seed: int) -> float:
+        z = self._loss(scenario[None] / self._units - self._origin)
+        return self._noise(np.random.default_rng(seed), z, 1).item()
+
     def truth(self, scenarios: int) -> dict[str, Truth]:
         rng = np.random.default_rng([self.seed, 1])
         blocks = (self._inputs(rng, _PILOT, self._active) for _ in range(scenarios // _PILOT))

@@ -90,6 +90,8 @@ def test_the_heads_refer_to_a_table_and_not_to_its_law():
         assert abs(result[name].value - head(z)) < 3.5 * result[name].stderr < 0.35
     assert (result.n, result.scenarios, result.spent) == (40, 40, 2000)
     assert estimator.samples.names == ("a", "b")
+    assert "refer to the table" in repr(result)
+    assert "refer to the table" not in repr(estimator.estimate())
 
 
 def test_a_row_that_a_table_holds_many_times_counts_as_often():

@@ -5,9 +5,10 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
-from toys import Controlled, Linear
+from toys import Controlled, Linear, claims
 
 import torchnest as tn
 
@@ -123,6 +124,22 @@ def test_a_version_two_checkpoint_needs_no_new_block(tmp_path):
     assert set(folder.iterdir()) - {folder / "lock"} == files
     assert estimator.samples.focused.y.sum().item() == pytest.approx(expected["y"])
     assert result.diagnostics.noise_removed > 0.99
+
+
+def test_a_version_six_file_and_a_version_three_checkpoint_open(tmp_path):
+    """They are of a function that failed in two scenarios, and went on to a larger budget."""
+    expected = json.loads((FIXTURES / "v6" / "expected.json").read_text())
+    folder = shutil.copytree(FIXTURES / "v6" / "checkpoint", tmp_path / "run")
+    files = set(folder.iterdir())
+    resumed = tn.NestedEstimator({"var": tn.VaR(0.8)})
+    simulator = tn.simulators.from_function(claims, np.arange(-2.0, 28))
+    resumed.run(simulator, 200, block=50, checkpoint=folder, on_failure="skip")
+    assert set(folder.iterdir()) - {folder / "lock"} == files
+    for estimator in (tn.NestedEstimator.load(FIXTURES / "v6" / "auto.pt"), resumed):
+        result = estimator.estimate()
+        assert_values(result, expected["values"])
+        assert result.diagnostics.failed == 2
+        assert estimator.samples.y.sum().item() == expected["y"]
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -37,6 +37,7 @@ from torchnest.simulators import Simulator
 from torchnest.simulators._function import FunctionSimulator
 
 _GLANCE = Auto(trials=1, rank=32)  # Cost: the fit behind the estimate beside the progress bar.
+_OF_A_TABLE = "The heads refer to the table of scenarios, so its own sampling adds no error."
 _SAME_SETTINGS = "seed", "inner", "controls", "block", "antithetic", "device", "table"
 
 
@@ -250,9 +251,6 @@ class Run:
         if self._table is not None:
             samples, rows = merged(samples, self._table)
             scenarios = Scenarios(self._table, fitted_rows=rows)
-            notes += (
-                "The heads refer to the table of scenarios, so its own sampling adds no error.",
-            )
         self._finished = self._marked(samples)
         fit, self.warnings = self._method.fit(self._finished, self._heads, self._seed)
         self.fit = fit = self._with_findings(fit, notes)
@@ -261,6 +259,9 @@ class Run:
             (first,) = self._sampler.fresh_scenarios(0, 1)
             scenarios = Scenarios(first, more=partial(self._sampler.fresh_scenarios, 1))
         result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
+        if self._table is not None:  # which is not so of a later ``estimate``
+            notes = (*result.diagnostics.notes, _OF_A_TABLE)
+            result = replace(result, diagnostics=replace(result.diagnostics, notes=notes))
         self._times = result.times | {
             "estimate": result.times["estimate"] + self._times.get("estimate", 0.0)
         }
