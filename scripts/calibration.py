@@ -33,6 +33,7 @@ NEW_SCENARIOS = 2**15
 TRUE_SCENARIOS = {False: 2**20, True: 2**22}  # a run's errors are smaller, so its truth needs more
 CAP = 12_000  # the budget of a run to a tolerance, and the most of one on a table
 TABLES = {"small table": 0.1, "medium table": 1, "large table": 10}  # their rows, over n
+LEAST_SCENARIOS = 5  # a table of fewer distinct ones is refused
 TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
 
 # The constants of the default method that turn each heuristic off.
@@ -87,6 +88,8 @@ def _table(problem: Problem) -> tuple[str, torch.Tensor]:
 
 def _run_on_table(problem: Problem) -> dict[str, tn.Result]:
     size, table = _table(problem)
+    if len(table.unique(dim=0)) < LEAST_SCENARIOS:
+        return {}
     simulator = tn.simulators.from_function(problem.sample, table)
     estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
     return {size: estimator.run(simulator, min(problem.n * problem.m, CAP))}

@@ -111,6 +111,11 @@ def test_focus_picks_among_the_rows_of_a_table():
     assert abs(result["var"].value - np.quantile(z, 0.99)) < 3.5 * result["var"].stderr
 
 
+def test_a_table_of_a_few_scenarios_is_refused_before_any_is_simulated():
+    with pytest.raises(ValueError, match='the table has 3; give more, or use method="standard"'):
+        run(from_function(pytest.fail, [1, 2, 3] * 10), 100, QUICK)
+
+
 def test_other_methods_give_each_row_of_a_small_table_its_share():
     table = np.arange(8.0)
     result, estimator = run(from_function(noisy_sum, table), 400)

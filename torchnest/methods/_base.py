@@ -51,8 +51,12 @@ class Method:
 
     def check_table(self, table: Tensor) -> None:
         """Refuse a table of scenarios before anything is simulated."""
-        distinct = min(len(table.unique(dim=0)), self._least_rows)  # a run may need no more of them
-        self._check_size(distinct, table.shape[1], table.device)
+        if (distinct := len(table.unique(dim=0))) < self._least_rows:
+            raise ValueError(
+                f'method="{self.name}" needs at least {self._least_rows} distinct scenarios, and '
+                f'the table has {distinct}; give more, or use method="standard"'
+            )
+        self._check_size(self._least_rows, table.shape[1], table.device)  # a run may draw few
 
     def plan(
         self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None, learns: bool
