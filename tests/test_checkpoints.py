@@ -54,6 +54,48 @@ def test_a_change_of_any_kind_is_refused(kind, tmp_path):
     assert run(Shifted(make(1), read), tmp_path)[0] == result
 
 
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_changed_cap_or_floor_is_refused(side, tmp_path):
+    def limited(limit):
+        def inner(x, seed):
+            return side * min(x[0] + 0.3 * np.random.default_rng(seed).normal(), limit)
+
+        return tn.simulators.from_function(inner, lambda rng: rng.normal())
+
+    estimator = tn.NestedEstimator({"cvar": tn.CVaR(0.9)}, method="standard", seed=0)
+    estimator.run(limited(1.8), 200, inner=2, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match="another simulator"):
+        estimator.run(limited(100), 200, inner=2, checkpoint=tmp_path)
+
+
+def test_blocks_that_all_have_failures_are_checked_too(tmp_path):
+    class Holed(Linear):
+        def inner(self, x, m, generator):
+            return np.where(x[:, :1] > 0.5, np.nan, super().inner(x, m, generator))
+
+    result, _ = run(Holed(), tmp_path, inner=2, on_failure="skip")
+    assert run(Holed(), tmp_path, inner=2, on_failure="skip")[0] == result
+    with pytest.raises(ValueError, match="another simulator"):
+        run(Holed(noise=2), tmp_path, inner=2, on_failure="skip")
+
+
+def test_another_processors_rounding_is_allowed(tmp_path):
+    def scaled(factor):
+        return tn.simulators.from_function(lambda x, seed: factor * (x[0] + seed), np.r_[:80])
+
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+    results = [estimator.run(scaled(k), 80, inner=1, checkpoint=tmp_path) for k in (1, 1 + 1e-9)]
+    assert results[0] == results[1]
+
+
+def test_a_rare_loss_that_ignores_its_seed_is_not_taken_for_another_simulator(tmp_path):
+    rare = tn.simulators.from_function(lambda x, seed: next(losses), np.r_[:80])
+    losses = iter([5.0] + [0.0] * 1000)
+    run(rare, tmp_path)
+    with pytest.warns(tn.DataWarning, match="could not be checked"):
+        run(rare, tmp_path)
+
+
 def test_a_change_that_moves_no_sample_is_noted(tmp_path):
     result, _ = run(Shifted("a", len), tmp_path)
     again, _ = run(Shifted("b", len), tmp_path)

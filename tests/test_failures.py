@@ -2,7 +2,8 @@
 
 import multiprocessing
 import re
-from concurrent.futures import ProcessPoolExecutor
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -77,7 +78,7 @@ def test_a_functions_error_keeps_its_type_and_gives_its_seed():
 @pytest.mark.parametrize("way", ["raises", "nan"])
 def test_only_the_failing_scenarios_are_skipped(way):
     simulator = Brittle(way)
-    with pytest.warns(tn.DataWarning, match="scenarios failed.*chance could explain"):
+    with pytest.warns(tn.DataWarning, match="scenarios failed.*chance could explain that"):
         result = estimator().run(simulator, 2000, inner=2, on_failure="skip")
     assert result.diagnostics.failed == len(simulator.bad) == 1000 - result.n > 5
     assert result.to_dict()["diagnostics"]["failed"] == len(simulator.bad)
@@ -107,6 +108,53 @@ def test_failures_in_the_tail_are_said_to_be(method):
         result = estimator(method).run(simulator, 2000, inner=2, on_failure="skip")
     count = len(simulator.bad)
     assert f"{count} in the highest 5% and none in the lowest" in result.diagnostics.warnings[0]
+
+
+def test_failures_in_the_tail_are_told_from_the_focus_on_it():
+    simulator = Brittle("nan", lambda x: x.sum(1) > 3.6)
+    method = tn.Auto(trials=1, learn_controls=False)
+    made = tn.NestedEstimator({"var": tn.VaR(0.98)}, method=method, seed=0)
+    with pytest.warns(tn.DataWarning, match="more than chance"):
+        assert made.run(simulator, 2000, block=500, on_failure="skip").focused
+
+
+def test_failures_that_come_of_the_draws_are_said_to_understate():
+    class Overflowing(Linear):
+        def inner(self, x, m, generator):
+            noise = super().inner(0 * x, m, generator)
+            if noise.max() > 2.8:
+                raise OverflowError("too large")
+            return noise
+
+    for simulator in (Overflowing(), from_function(unlucky, lambda rng: rng.normal())):
+        with pytest.warns(tn.DataWarning, match=r"in \d+ cases .* every risk is understated"):
+            estimator().run(simulator, 2000, inner=4, on_failure="skip")
+
+
+def test_quick_failures_that_come_in_first_do_not_end_a_run():
+    def inner(scenario, seed):
+        if scenario[0] < 0:
+            failures.append(seed)
+            if len(failures) > 60:
+                enough.set()
+            raise ValueError("negative")
+        assert enough.wait(60)
+        return scenario[0]
+
+    failures, enough = [], threading.Event()
+    simulator = from_function(inner, lambda rng: rng.normal())
+    with ThreadPoolExecutor(128) as pool:
+        result = estimator().run(simulator, 200, inner=1, executor=pool, on_failure="skip")
+    assert result.diagnostics.failed == len(failures) == 200 - result.n
+
+
+def test_skipped_failures_are_tried_again_without_skip(tmp_path):
+    settings = {"inner": 2, "block": 100}
+    estimator().run(Brittle("nan"), 2000, checkpoint=tmp_path, on_failure="skip", **settings)
+    mended = Brittle("nan", lambda x: x[:, 0].isnan())
+    result = estimator().run(mended, 2000, checkpoint=tmp_path, **settings)
+    assert mended.drawn < 1500
+    assert result == estimator().run(mended, 2000, **settings)
 
 
 def test_the_other_samples_of_a_scenario_outlive_one_that_failed():

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 from toys import Linear
 
 import torchnest as tn
@@ -88,6 +89,36 @@ def test_a_generator_that_does_not_repeat_is_let_be(source):
     assert not [text for text in result.diagnostics.warnings if "repeat" in text]
 
 
+def test_a_generator_in_a_module_that_a_function_calls_is_seen(tmp_path, monkeypatch):
+    (tmp_path / "engine.py").write_text("import numpy\nrng = numpy.random.default_rng(0)")
+    monkeypatch.syspath_prepend(tmp_path)
+    exec("import engine\ninner = lambda x, seed: x[0] + engine.rng.normal()", wrapper := {})
+    simulator = from_function(wrapper["inner"], lambda rng: rng.normal())
+    pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
+    with pool, pytest.raises(ValueError, match="repeat each other's draws"):
+        run(simulator, 4000, executor=pool)
+
+
+def test_a_global_generator_that_a_library_holds_is_not_copied(pool):
+    simulator = from_function(lambda x, seed, law=norm: law.rvs(x[0]), lambda rng: rng.normal())
+    assert run(simulator, 200, executor=pool)[0] == run(simulator, 200)[0]
+
+
+def test_workers_take_the_callers_default_dtype(pool):
+    assert pool.submit(torch.get_default_dtype).result() == torch.float32
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert run(Escaping("torch"), executor=pool)[0] == run(Escaping("torch"))[0]
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert pool.submit(torch.get_default_dtype).result() == torch.float32
+
+
+def test_rare_noise_is_not_taken_for_none():
+    simulator = from_function(lambda x, seed: x[0] + (seed % 100 == 0), lambda rng: rng.normal())
+    assert "whatever the seed" not in repr(run(simulator)[0])
+
+
 def test_a_fixed_seed_is_refused_within_the_pilot():
     simulator = Escaping("fixed")
     with pytest.raises(ValueError, match="repeats its inner draws"):
@@ -100,7 +131,7 @@ def test_repeats_that_may_be_meant_are_a_warning():
         def outer(self, n, generator):
             return np.random.default_rng(1).normal(size=(n, 2))
 
-    constant = from_function(lambda x, seed: x[0] + np.random.default_rng(1).normal(), np.r_[:50])
+    constant = from_function(lambda x, seed: x[0] + np.random.default_rng(1).normal(), np.r_[:9])
     for simulator, inner, message in [
         (FixedScenarios(), 4, "repeats its scenarios"),
         (Escaping("fixed"), 1, "seems to repeat its draws"),

@@ -42,12 +42,14 @@ class _Lender:
         self._meetings = 0  # how often a thread has come while another was here
         self._seed = 0
         self._kept: _STATES | None = None
+        self._dtype: torch.dtype | None = None  # a worker's own default, while it has another
 
     @contextmanager
-    def lend(self, seed: int, in_worker: bool, watches: bool) -> Iterator[Loan]:
+    def lend(self, seed: int, callers_dtype: torch.dtype | None, watches: bool) -> Iterator[Loan]:
         loan = Loan()
         thread = threading.get_ident()
-        if not (in_worker or self._borrowers[thread] or thread == threading.main_thread().ident):
+        is_main = thread == threading.main_thread().ident
+        if not (callers_dtype or self._borrowers[thread] or is_main):
             before = watches and _digest()
             yield loan
             loan.was_drawn_from = watches and _digest() != before
@@ -59,6 +61,9 @@ class _Lender:
             self._borrowers += Counter([thread])
             self._meetings += len(self._borrowers) > 1
             self._reseed(seed)
+            if callers_dtype:  # which decides what torch draws
+                self._dtype = self._dtype or torch.get_default_dtype()
+                torch.set_default_dtype(callers_dtype)
         try:
             yield loan
         finally:
@@ -91,16 +96,25 @@ class _Lender:
         np.random.set_state(numpy)
         for generator, state in torches:
             generator.set_state(state)
+        if self._dtype:
+            torch.set_default_dtype(self._dtype)
+            self._dtype = None
 
 
 _LENDER = _Lender()
 
 
 def seeded_globals(
-    seed: int, in_worker: bool = False, watches: bool = False
+    seed: int, callers_dtype: torch.dtype | None = None, watches: bool = False
 ) -> AbstractContextManager[Loan]:
-    """A context that seeds the global generators, if it may, and gives a ``Loan``."""
-    return _LENDER.lend(seed, in_worker, watches)
+    """A context that seeds the global generators, if it may, and gives a ``Loan``.
+
+    Args:
+        seed: For all of them.
+        callers_dtype: In a worker process alone: torch's default where the run began.
+        watches: Whether to find out if they are drawn from, which takes time.
+    """
+    return _LENDER.lend(seed, callers_dtype, watches)
 
 
 def _torch_generators() -> list[torch.Generator]:

@@ -158,8 +158,8 @@ class Run:
         self._heads = heads
         self._options = options
         self._table = table if isinstance(method, Auto) else None
-        self._doubts: list[str] = []
-        self._standing: list[str] = []  # those, and any warning of failures
+        self._announced: set[str] = set()
+        self._standing: list[str] = []  # the doubts about the simulator, and any of its failures
         self._times = {"simulate": 0.0, "learn": 0.0}
         self._finished: Samples | None = None
         self.fit: Fit | None = None
@@ -269,12 +269,12 @@ class Run:
 
     def _with_findings(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
         """The fit, with all that the run found out about its simulator."""
-        self._standing = list(self._doubts)
+        self._standing = self._sampler.doubts
         count = 0
         if failed := self._sampler.strips.failed():
             x = failed.x if self._table is None else failed.x.unique(dim=0)
             count = len(x)
-            self._standing.append(skipped_warning(fit, x, failed.first))
+            self._standing.append(skipped_warning(fit, x, failed.by_chance, failed.first))
             self.warnings.append(DataWarning(self._standing[-1]))
         diagnostics = replace(
             fit.diagnostics,
@@ -286,8 +286,8 @@ class Run:
         return replace(fit, diagnostics=diagnostics, times=times)
 
     def _doubt(self, doubt: str) -> None:
-        if doubt not in self._doubts:
-            self._doubts.append(doubt)
+        if doubt not in self._announced:
+            self._announced.add(doubt)
             warnings.warn(SimulatorWarning(doubt), stacklevel=1)
 
     def _show(self, shown: Bar, count: int, was_stored: bool) -> None:

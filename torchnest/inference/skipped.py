@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchnest._quantiles import upper_tail
@@ -10,13 +11,33 @@ from torchnest.inference.fit import Fit
 from torchnest.models.linalg import row_chunks, standardizer
 
 _TAIL = 0.05  # Chosen: the share of the losses that counts as a tail, at each end.
-_STDERRS = 3  # Chosen: by which a tail's failures must pass its share of all.
+_CHANCE = 1e-3  # Chosen: of saying that failures crowd a tail, when they fall anywhere.
 
 
-def skipped_warning(fit: Fit, failed: Tensor, first: str) -> str:
-    """How many scenarios ``failed``, whether they lay in a tail, and the ``first`` error."""
-    if not len(failed):
-        return f"a call of the simulator failed, and its scenarios were drawn again: {first}"
+def skipped_warning(fit: Fit, failed: Tensor, by_chance: int, first: str) -> str:
+    """The warning of a run that skipped failures.
+
+    Args:
+        fit: That of the other samples.
+        failed: The scenarios in which a sample failed.
+        by_chance: The failures in a scenario that passed with other draws.
+        first: The first error, in words.
+    """
+    parts = []
+    if len(failed):
+        parts.append(
+            f"{len(failed):,} scenario{'s' * (len(failed) > 1)} failed, and the failed samples "
+            f"were skipped; {_places(fit, failed)}"
+        )
+    if by_chance:
+        parts.append(
+            f"in {by_chance:,} case{'s' * (by_chance > 1)} a scenario failed with some draws and "
+            "passed with others, so if it is large draws that fail, every risk is understated"
+        )
+    return "; ".join([*parts, f"the first failure was {first}"])
+
+
+def _places(fit: Fit, failed: Tensor) -> str:
     samples = fit.pooled
     at_failed = _predicted(fit, failed)
     at_fitted = _predicted(fit, samples.x)
@@ -24,22 +45,25 @@ def skipped_warning(fit: Fit, failed: Tensor, first: str) -> str:
     is_crowded = False
     for side, name in ((1, "highest"), (-1, "lowest")):
         edge, _ = upper_tail(side * at_fitted, 1 - _TAIL, samples.weights)
-        count = int((side * at_failed > edge).sum())
-        # A focused run draws more than its share of scenarios there, and so has more that fail.
-        share = ((side * at_fitted > edge).sum().item() + count) / (len(at_fitted) + len(failed))
-        expected = share * len(failed)
-        is_crowded |= count > expected + _STDERRS * (expected * (1 - share)) ** 0.5
-        places.append(f"{count or 'none'} in the {name} {_TAIL:.0%}")
+        places.append(f"{int((side * at_failed > edge).sum()) or 'none'} in the {name} {_TAIL:.0%}")
+        is_crowded |= _are_high(side * at_failed, side * at_fitted)
     verdict = (
-        "which is more than chance would, so that tail is extrapolated and may be understated"
+        "they lean to one end more than chance would, so that tail is extrapolated and may be "
+        "understated"
         if is_crowded
-        else "which chance could explain"
+        else "chance could explain that"
     )
-    return (
-        f"{len(failed):,} scenario{'s' * (len(failed) > 1)} failed, and the failed samples were "
-        f"skipped; the fit puts {' and '.join(places)} of the losses (the tails), {verdict}; "
-        f"the first failure was {first}"
-    )
+    return f"the fit puts {' and '.join(places)} of the losses (the tails), and {verdict}"
+
+
+def _are_high(some: Tensor, others: Tensor) -> bool:
+    """Fisher's test: with p the share of all that lie as high as each, −Σ log p is Gamma(k).
+
+    The ranks are among the scenarios that were drawn, so a focused run has no more false alarms.
+    """
+    ordered = torch.cat([some, others]).sort().values
+    shares = 1 - torch.searchsorted(ordered, some).double() / len(ordered)
+    return bool(special.gammaincc(len(some), -shares.log().sum().item()) < _CHANCE)
 
 
 def _predicted(fit: Fit, x: Tensor) -> Tensor:

@@ -101,6 +101,7 @@ class Drawer:
     antithetic: bool = False
     skips: bool = False
     _home: str = field(default_factory=process_token)
+    _dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
     _watch: Watch | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -134,7 +135,7 @@ class Drawer:
         return Outcome(block, error, loan.was_drawn_from, streams)
 
     def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Loan]:
-        return seeded_globals(seed, in_worker=process_token() != self._home, watches=watches)
+        return seeded_globals(seed, None if process_token() == self._home else self._dtype, watches)
 
     def _outer(self, n: int, seed: int, generator: torch.Generator) -> Tensor:
         try:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import os
 import pickle
+import random
 import secrets
 import threading
 from collections.abc import Callable
@@ -13,11 +15,13 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import numpy as np
 import torch
 
 # A shared argument's name, and its pickle: as such, in a file, or None if a Dask worker holds it.
 Parcel = tuple[str, bytes | Path | None]
 
+_GLOBAL_GENERATORS = random.seed.__self__, np.random.normal.__self__, torch.default_generator  # type: ignore[attr-defined]
 _IMPORTED_IN = os.getpid()
 _HELD: dict[str, bytes] = {}  # on a Dask worker, the pickles of the runs that it serves
 _OPENED = threading.local()  # in a worker's thread, the last argument that it unpickled
@@ -84,16 +88,42 @@ def result_of(made: tuple[Any] | bytes) -> Any:
 
 def pickled(shared: Any, by_name: bool) -> bytes:
     """Code of the main script goes ``by_name`` where it can, or else whole."""
-    first, second = (pickle, cloudpickle) if by_name else (cloudpickle, pickle)
+    first, second = (_ByName, _Whole) if by_name else (_Whole, _ByName)
     with suppress(Exception):
-        return first.dumps(shared)
+        return _dumped(first, shared)
     try:
-        return second.dumps(shared)
+        return _dumped(second, shared)
     except Exception as error:
         raise TypeError(
             f"the work cannot be sent to other processes ({error}); make any such object inside "
             "the function that uses it, or use a ThreadPoolExecutor"
         ) from error
+
+
+def _dumped(pickler: type[pickle.Pickler], shared: Any) -> bytes:
+    file = io.BytesIO()
+    pickler(file, pickle.HIGHEST_PROTOCOL).dump(shared)
+    return file.getvalue()
+
+
+def _global_generator(k: int) -> Any:
+    return _GLOBAL_GENERATORS[k]
+
+
+def _as_global(thing: Any) -> Any:
+    """A global generator, which scipy.stats holds too, stands for the worker's own, not a copy."""
+    found = [k for k, generator in enumerate(_GLOBAL_GENERATORS) if thing is generator]
+    return (_global_generator, (*found,)) if found else None
+
+
+class _ByName(pickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        return _as_global(thing) or NotImplemented
+
+
+class _Whole(cloudpickle.Pickler):
+    def reducer_override(self, thing: Any) -> Any:
+        return _as_global(thing) or super().reducer_override(thing)
 
 
 def dask_plugin(name: str, data: bytes) -> Any:

@@ -24,7 +24,7 @@ _LOG_CHANCE = math.log(1e-9)  # Chosen: of a false alarm, at each look.
 _FIRST_LOOK = 8  # Chosen: blocks. The next looks are at twice as many, and after each request.
 _ROWS = 256  # Cost: of a block, that are looked at,
 _BLOCKS = 1024  # and the blocks.
-_QUIET_ROWS = 30  # Chosen: scenarios of distinct losses, of which none has any noise.
+_QUIET_SAMPLES = 60  # Chosen: of scenarios whose losses differ, and of which none has any noise.
 
 _REMEDY = (
     "take all randomness from the generator or the seed that is passed in, as "
@@ -38,6 +38,9 @@ class Repeats:
     Args:
         one_by_one: Whether each sample has a call and a seed of its own.
         on_doubt: Is told of each doubt, at each look.
+
+    Attributes:
+        doubts: Those of the latest look.
     """
 
     def __init__(self, one_by_one: bool, on_doubt: Callable[[str], None]) -> None:
@@ -48,6 +51,7 @@ class Repeats:
         self._y: list[np.ndarray] = []
         self._singles: list[np.ndarray] = []
         self._count = 0
+        self.doubts: list[str] = []
 
     def add(self, job: Job, block: Block, streams: Iterable[Stream] = ()) -> None:
         for start, owner in streams:
@@ -68,18 +72,20 @@ class Repeats:
         elif isinstance(job.rows, int):  # neighbouring scenarios must stand in for replicates
             self._singles.append(y[: len(y) // 2 * 2].reshape(-1, 2))
         if self._count >= _FIRST_LOOK and self._count.bit_count() == 1:
-            self.look()
+            self.look(is_whole=False)
 
-    def look(self) -> None:
+    def look(self, is_whole: bool) -> None:
+        """``is_whole`` says that a request has been filled."""
         if _share_their_noise(self._y, is_centred=not self._one_by_one):
             raise ValueError(
                 "the simulator repeats its inner draws from block to block, as a fixed seed would, "
                 f"so its samples are not independent; {_REMEDY}"
             )
-        for doubt in self._doubts():
+        self.doubts = list(self._doubts(is_whole))
+        for doubt in self.doubts:
             self._on_doubt(doubt)
 
-    def _doubts(self) -> Iterator[str]:
+    def _doubts(self, is_whole: bool) -> Iterator[str]:
         unreliable = f"so the estimates and their errors are unreliable; {_REMEDY}"
         if self._x and (column := _repeated_column(self._x)) is not None:
             yield (
@@ -88,9 +94,9 @@ class Repeats:
             )
         if _share_their_noise(self._singles, is_centred=not self._one_by_one):
             yield f"the simulator seems to repeat its draws from block to block, {unreliable}"
-        if self._one_by_one and self._y and _lack_noise(self._y):
+        if self._one_by_one and is_whole and _lack_noise(self._y):
             yield (
-                "inner repeats its sample whatever the seed; unless the model has no randomness, "
+                "inner repeats its sample whatever the seed; unless its randomness is nil or rare, "
                 f"all scenarios share one inner draw, {unreliable}"
             )
 
@@ -133,6 +139,7 @@ def _repeated_column(blocks: list[np.ndarray]) -> int | None:
 
 
 def _lack_noise(blocks: list[np.ndarray]) -> bool:
-    pairs = np.concatenate([y[:, :2] for y in blocks])
-    pairs = pairs[~np.isnan(pairs).any(1)]
-    return bool((pairs[:, 0] == pairs[:, 1]).all()) and len(np.unique(pairs)) >= _QUIET_ROWS
+    rows = [row for y in blocks for row in y if not np.isnan(row).any()]
+    if sum(map(len, rows)) < _QUIET_SAMPLES or any(np.ptp(row) for row in rows):
+        return False
+    return len({row[0] for row in rows}) > 1

@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import accumulate, count
 
 import torch
@@ -15,7 +14,7 @@ from torch import Tensor
 from torchnest import _random
 from torchnest.samples import Samples
 from torchnest.sampling import replay
-from torchnest.sampling.blocks import Block, Drawer, Job, Outcome
+from torchnest.sampling.blocks import Drawer, Job, Outcome
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import GivenScenarios, MoreSamples, NewScenarios, Policy, Request
@@ -32,7 +31,7 @@ _BLOCKS_ONE_BY_ONE = 256  # of a function of one scenario, which gains nothing f
 
 _FRESH_BLOCK = 2**14  # Cost: scenarios in a block that has no inner samples,
 _FRESH_BLOCKS_AT_ONCE = 4  # and such blocks in memory.
-_HOPELESS_ROWS = 50  # Chosen: if this many scenarios fail before any passes, a run gives up.
+_HOPELESS_ROWS = 50  # Chosen: if the first so many scenarios all fail, a run gives up.
 
 _UNCHECKED = (
     "the simulator does not repeat itself from a seed, so the checkpoint's samples could not be "
@@ -79,9 +78,11 @@ class Sampler:
         self._one_by_one = isinstance(drawer.simulator, FunctionSimulator)
         self._repeats = Repeats(self._one_by_one, on_doubt)
         self._on_doubt = on_doubt
+        self._unchecked: list[str] = []
+        self._first_rows = 0  # of the run's first few, those that have come in
         self._plain_rows = 0
         self._error: Exception | None = None  # that of the first sample that failed
-        self._to_check: list[tuple[Job, Block]] | None = []  # None once one has been replayed
+        self._to_check: replay.Stored | None = []  # None after the replay
         self.strips = Strips(drawer.simulator.names if self._one_by_one else None)
         self.on_block: Callable[[int, bool], None] = lambda count, was_stored: None
         self.notes: list[str] = []
@@ -120,6 +121,11 @@ class Sampler:
             yield from self._scenarios([_random.derive(self._drawer.seed, "pool", self.rows, k)])
 
     # What a run does.
+
+    @property
+    def doubts(self) -> list[str]:
+        """Those about the simulator that later samples have not lifted."""
+        return [*self._unchecked, *self._repeats.doubts]
 
     def spend(self, policy: Policy) -> float:
         """The one loop of a run: draw what the policy asks for. Returns the seconds of drawing."""
@@ -189,7 +195,8 @@ class Sampler:
         """Read the blocks that the checkpoint has, and simulate the others."""
         missing = []
         for job in jobs:
-            if self._checkpoint and (block := self._checkpoint.read(job.name)):
+            block = self._checkpoint.read(job.name) if self._checkpoint else None
+            if block and (self._drawer.skips or not block.failure):
                 self.strips.add(job, block.to(self._device))
                 self.on_block(job.n * job.m, True)
                 self._repeats.add(job, block)
@@ -203,13 +210,17 @@ class Sampler:
             self._workers.run(Drawer.draw, tasks, lambda k, found: self._keep(missing[k], found))
         if self._error and not self.strips.has_samples:
             raise self._error
-        self._repeats.look()
+        self._repeats.look(is_whole=True)
 
     def _keep(self, job: Job, outcome: Outcome) -> None:
         self.strips.add(job, outcome.block.to(self._device))
         self._error = self._error or outcome.error
-        is_hopeless = self.rows >= _HOPELESS_ROWS and not self.strips.has_samples
-        if outcome.error and (is_hopeless or not self._drawer.skips):
+        if outcome.error and not self._drawer.skips:
+            raise outcome.error
+        # By their order in the run, since quick failures are the first to come in.
+        self._first_rows += job.n if job.first < _HOPELESS_ROWS * job.m else 0
+        if outcome.error and self._first_rows >= _HOPELESS_ROWS and not self.strips.has_samples:
+            outcome.error.add_note(f"the first {self._first_rows} scenarios all failed")
             raise outcome.error
         if self._checkpoint and self.strips.has_samples:  # else a repair should draw it again
             self._checkpoint.write(job.name, outcome.block)
@@ -217,14 +228,14 @@ class Sampler:
         self.on_block(job.n * job.m, False)
 
     def _check_stored(self) -> None:
-        """Replay one block before a checkpoint is added to, or its result is given."""
-        if not (self._checkpoint and (chosen := replay.most_telling(self._to_check or []))):
+        """Replay a block before a checkpoint is added to, or its result is given."""
+        if not (self._checkpoint and (stored := self._to_check)):
             return
         self._to_check = None
-        job, block = chosen
         changed = self._checkpoint.changed
-        is_same = replay.is_the_same(block, partial(self._replay, job))
+        is_same = replay.is_the_same(stored, self._replay)
         if is_same is None and not changed:
+            self._unchecked = [_UNCHECKED]
             self._on_doubt(_UNCHECKED)
         elif not is_same:
             raise self._checkpoint.other_simulator()
@@ -236,6 +247,4 @@ class Sampler:
 
     def _replay(self, job: Job) -> Outcome:
         (outcome,) = self._workers.map(Drawer.draw, [(job, True)])
-        if outcome.error:
-            raise outcome.error
         return outcome

@@ -1,4 +1,4 @@
-"""The random generators that a simulator holds itself, or finds in its module.
+"""The random generators that a simulator holds itself, or finds in its modules.
 
 Each worker has a copy of such a generator, and all copies make the same draws. A worker reports
 where each stood when the simulator first drew from it, so that the run can see two that agree.
@@ -10,7 +10,8 @@ import copy
 import gc
 import hashlib
 import random
-from types import ModuleType
+import sys
+from types import FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ import torch
 from torchnest.sampling.parcels import process_token
 
 _KINDS = (np.random.BitGenerator, random.Random, torch.Generator)
-_DEPTH = 7  # Chosen: references from a simulator, through its class and a method, to a global.
+_DEPTH = 11  # Chosen: references from a simulator, through a method and a module, to a global.
+_LIBRARIES = {"numpy", "pandas", "scipy", "torch", "torchnest", *sys.stdlib_module_names}
 _OBJECTS = 30_000  # Cost: looked at, on each level.
 _NEAR = 4  # Derived: outputs that tell one place in a stream from any other.
 _FAR = 2**20  # Cost: outputs ahead, within which a generator counts as not seeded anew.
@@ -62,9 +64,20 @@ def _within_reach(root: Any) -> list[Any]:
         parts = (part for thing in level for part in gc.get_referents(thing)[:_OBJECTS])
         new = {id(part): part for part in parts if id(part) not in seen}
         seen |= new
-        level = [part for part in new.values() if type(part) is not ModuleType][:_OBJECTS]
+        level = [part for part in new.values() if not _is_of_a_library(part)][:_OBJECTS]
     found = [thing for thing in seen.values() if issubclass(type(thing), _KINDS)]
     return [thing for thing in found if not isinstance(thing, random.SystemRandom)]
+
+
+def _is_of_a_library(thing: Any) -> bool:
+    """Whether it is a module, class or function that leads to much, and to no user's generator."""
+    if issubclass(type(thing), ModuleType):
+        name = vars(thing).get("__name__")
+    elif issubclass(type(thing), type | FunctionType):
+        name = getattr(thing, "__module__", None)
+    else:
+        return False
+    return str(name).partition(".")[0] in _LIBRARIES
 
 
 def _copy(generator: Any) -> Any:

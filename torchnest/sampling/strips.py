@@ -20,6 +20,7 @@ from torchnest.sampling.recorded import Recorded, usable
 
 class Failed(NamedTuple):
     x: Tensor  # the scenarios in which a sample failed
+    by_chance: int  # the failures in a scenario that passed with other draws
     first: str  # the first failure, in words
 
 
@@ -112,10 +113,14 @@ class Strips:
         return found
 
     def failed(self) -> Failed | None:
-        texts = [block.failure for blocks in self._in_order() for block in blocks if block.failure]
-        if not texts:
+        failed = [block for blocks in self._in_order() for block in blocks if block.failure]
+        if not failed:
             return None
-        return Failed(torch.cat([x for _, x, _ in self.depths()])[self._has_failed()], texts[0])
+        has_failed = self._has_failed()
+        redrawn = sum(not block.samples.y.isnan().any() for block in failed)
+        by_chance = redrawn + int((has_failed & self._is_kept()).sum())
+        x = torch.cat([x for _, x, _ in self.depths()])
+        return Failed(x[has_failed], by_chance, failed[0].failure)
 
     def _in_order(self) -> list[list[Block]]:
         return [blocks for _, blocks in sorted(self._blocks.items())]
