@@ -114,8 +114,9 @@ def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, mo
     """With one band, against a sum over a fine grid of its share and of the common term."""
     monkeypatch.setattr(constants, "DRAWS", 2000)
     y = rough**0.5 * normal(300, 1) + normal(300, 3)
-    band = Bands(y.new_zeros(1), y.new_full((1, 300), 1 / 300))
     ones = y.new_ones(300)
+    monkeypatch.setattr("torchnest.auto.bands.membership", lambda *_: y.new_ones(1, 300))
+    band = Bands(y.new_zeros(1), ones, ones, y.new_tensor([300 + constants.BAND_POOLED_ROWS]))
     median, shares = draw_shares(
         band, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2 * ones, ones, stream()
     )
@@ -243,9 +244,8 @@ def test_a_band_without_a_rare_loss_borrows_the_variance_of_the_others():
     squares = torch.full_like(position, 1e-4)
     squares[:1800:100] = 1  # none in the top tenth
     bands = Bands.of(position, torch.zeros_like(position))
-    member = membership(bands.knots, position)
     assert bands.mean(squares)[-1] < 0.1 * squares.mean()
-    assert bands.pooled_variance(squares, member)[-1] > 0.4 * squares.mean()
+    assert bands.pooled_variance(squares, position)[-1] > 0.4 * squares.mean()
 
 
 @pytest.mark.parametrize("copies", [100, 5000])

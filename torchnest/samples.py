@@ -84,7 +84,7 @@ def _variance(samples: Samples) -> Tensor | None:
     if dof.sum() < min(_LEAST_REPLICATES, len(dof)):
         return None
     deviations = samples.y.detach() - samples.mean[:, None]
-    squares = (deviations * filled_cells(samples.counts, samples.y.shape[1])).square().sum(1)
+    squares = deviations.mul_(filled_cells(samples.counts, samples.y.shape[1])).square_().sum(1)
     return torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum())
 
 
@@ -93,6 +93,13 @@ def select(samples: Samples, rows: Tensor) -> Samples:
     tables = {name: getattr(samples, name) for name in _BY_ROW}
     chosen = {name: table[rows] for name, table in tables.items() if table is not None}
     return replace(samples, focused=None, **chosen)
+
+
+def inverse(order: Tensor) -> Tensor:
+    """``order.argsort()`` for a permutation, without the sort."""
+    places = torch.empty_like(order)
+    places[order] = torch.arange(len(order), device=order.device)
+    return places
 
 
 def pooled(samples: Samples) -> Samples:

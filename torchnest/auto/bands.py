@@ -6,14 +6,15 @@ The knots are quantiles of the predictions, and crowd into the tails, where the 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, by_rows, over_rows
 
 
 def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> Tensor:
@@ -34,6 +35,11 @@ def membership(knots: Tensor, prediction: Tensor) -> Tensor:
     nearness = ((prediction - knots[above - 1]) / gap).clamp(0, 1)
     shares = prediction.new_zeros(len(knots), len(prediction))
     return shares.scatter(0, torch.stack([above - 1, above]), torch.stack([1 - nearness, nearness]))
+
+
+def interpolate(values: Tensor, knots: Tensor, prediction: Tensor) -> Tensor:
+    """``values @ membership``, without holding that matrix."""
+    return by_rows(lambda each: values @ membership(knots, each), prediction)
 
 
 def local_weights(position: Tensor, ratios: Tensor) -> Tensor:
@@ -61,29 +67,49 @@ def running_mean(values: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Bands:
+    """Each row's weight in each band's average. Only a chunk of those is ever held."""
+
     knots: Tensor  # (bands,)
-    weights: Tensor  # (bands, n) of each row in each band's average
+    position: Tensor  # (n,)
+    trust: Tensor  # (n,) a row's weight in all bands together
+    totals: Tensor  # (bands,) by which the weights are divided, so that each band's sum to 1
 
     @classmethod
     def of(cls, position: Tensor, leverage: Tensor, omega: Tensor | float = 1.0) -> Bands:
         knots = tail_knots(position, constants.BAND_TAILS, constants.BAND_LEAST_ROWS)
         # A row of high leverage has a huge residual, which says little of its neighbours'.
-        weights = membership(knots, position) * (1 - leverage).square() * omega
+        trust = (1 - leverage).square_().mul_(omega)
+        bands = cls(knots, position, trust, torch.ones_like(knots))
+        return replace(bands, totals=bands.sum(lambda weights: weights.sum(1)).clamp_min(TINY))
+
+    def sum(self, term: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+        """``term(weights, *columns)``, a sum over the rows. The weights are ``(bands, rows)``."""
         # Every row counts a little in every band, so that none is empty where knots coincide.
-        weights += constants.BAND_POOLED_ROWS / len(position) * weights.sum(0)
-        return cls(knots, weights / weights.sum(1, keepdim=True).clamp_min(TINY))
+        pooled = constants.BAND_POOLED_ROWS / len(self.position)
+
+        def of_chunk(position: Tensor, trust: Tensor, *others: Tensor) -> Tensor:
+            weights = membership(self.knots, position).add_(pooled).mul_(trust)
+            return term(weights.div_(self.totals[:, None]), *others)
+
+        return over_rows(of_chunk, self.position, self.trust, *columns)
 
     def mean(self, values: Tensor) -> Tensor:
         """Each band's average of the rows' ``values``."""
-        return self.weights @ values
+        return self.sum(torch.matmul, values)
 
-    def pooled_variance(self, squares: Tensor, member: Tensor) -> Tensor:
+    @cached_property
+    def rows(self) -> Tensor:
+        """The effective number of rows in each band."""
+        return 1 / self.sum(lambda weights: weights.square().sum(1))
+
+    def pooled_variance(self, squares: Tensor, prediction: Tensor) -> Tensor:
         """Each band's mean of the ``squares``, drawn to that of all rows where it rests on few.
 
         With the kurtosis K, only one row in K is large. A band that happens to have none would
         look both low and certain, so it gets K rows' worth of the overall mean.
         """
         own = self.mean(squares).clamp_min(TINY)
-        kurtosis = (squares / (own @ member)).square().mean().clamp_min(1)
-        rows = 1 / self.weights.square().sum(1)
-        return own.lerp(squares.mean(), kurtosis / (kurtosis + rows))
+        kurtosis = (
+            (squares / interpolate(own, self.knots, prediction)).square_().mean().clamp_min(1)
+        )
+        return own.lerp(squares.mean(), kurtosis / (kurtosis + self.rows))

@@ -35,11 +35,17 @@ class Errors:
     perturbed: Tensor  # (draws, features) of δβ at drawn ones
 
 
+def refitted_rows(model: LowRankGP) -> int:
+    """k."""
+    wanted = constants.BOOTSTRAP_ROWS_PER_FEATURE * model.features.width
+    return min(len(model.y), max(constants.BOOTSTRAP_ROWS, wanted))
+
+
 def draw_errors(model: LowRankGP, sizes: Tensor, stream: Stream) -> tuple[Errors, Tensor]:
     """δβ for residuals of these ``sizes``, and what each perturbed refit leaves, ``(draws, k)``."""
     features = model.features
     n = len(model.y)
-    k = min(n, max(constants.BOOTSTRAP_ROWS, constants.BOOTSTRAP_ROWS_PER_FEATURE * features.width))
+    k = refitted_rows(model)
     x = model.x[:k]
     noise = model.noise[:k]
 

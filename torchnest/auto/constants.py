@@ -127,6 +127,7 @@ LEVERAGE_STEP = 1e3  # derived: by this factor, which takes 1 − h from 1e-16 p
 DRAWS = 128  # derived: the fit error is then good to 1 / √(2 · 128), about 6%
 PAIRS = (3, 32)  # cost: the fewest and the most pairs of opposite draws behind a value,
 PAIRED_VALUES = 2**20  # cost: and within those, pairs × scenarios
+ONE_PAIR_ROWS = 2**20  # cost: past it, one pair; they differ by a few hundredths of a stderr
 BOOTSTRAP_ROWS = 2**13  # cost: the residuals that get random signs,
 BOOTSTRAP_ROWS_PER_FEATURE = 8  # cost: or this many for each feature
 

@@ -23,10 +23,9 @@ import torch
 from torch import Tensor
 
 from torchnest._random import Stream
-from torchnest._weights import probabilities
 from torchnest.auto import constants
 from torchnest.auto.bands import tail_knots
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, by_rows, over_rows
 
 # No residual is taken to be known better than this share of the predictions' range, so that the
 # solves stay regular where there is no noise and knots coincide.
@@ -42,6 +41,7 @@ class Link:
         variance: That of each residual, from its band and not from itself.
         missed: The share of the variance of f that the predictions miss, by their model.
         stream: The source of the priors.
+        refitted: How many of the first rows ``draw_errors`` will be given, if not all.
     """
 
     def __init__(
@@ -51,32 +51,40 @@ class Link:
         variance: Tensor,
         missed: float,
         stream: Stream,
+        refitted: int | None = None,
     ) -> None:
         self.knots = tail_knots(prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
-        self._prediction = prediction
         resolution = _RESOLUTION * (self.knots[-1] - self.knots[0])
-        self._variance = (variance + resolution.square()).clamp_min(TINY)
-        self._shares = probabilities(prediction, self._variance.min() / self._variance)
-        self._means = self._shares @ _hinges(self.knots, prediction)
-        self._level = self._shares @ residual
-        basis = self.basis(prediction)
-        weighted = basis.T / self._variance  # BᵀP
+        variance = (variance + resolution.square()).clamp_min_(TINY)
+        shares = variance.min() / variance
+        shares /= shares.sum()
+        self._means = over_rows(lambda t, each: each @ _hinges(self.knots, t), prediction, shares)
+        self._level = shares @ residual
+        self._prediction = prediction[:refitted]
+        self._variance = variance[:refitted].clone()  # a view would keep all rows
+        self._shares = shares[:refitted].clone()
+
+        def moments(prediction: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
+            basis = self.basis(prediction)
+            return basis.T / variance @ torch.column_stack([basis, residual - self._level])
+
+        both = over_rows(moments, prediction, residual, variance)
+        product, cross = both[:, :-1], both[:, -1]  # BᵀPB and BᵀPr
 
         # From here, a row for each prior. With D = diag(s u), the covariance of b is
         # D (D BᵀPB D + I)⁻¹ D, and twice the log evidence is bᵀBᵀPr − log det(D BᵀPB D + I).
-        self._scales = _prior_scales(basis.shape[1], missed, stream)
+        self._scales = _prior_scales(len(cross), missed, stream)
         outer = self._scales[:, :, None] * self._scales[:, None, :]
-        values, vectors = torch.linalg.eigh(outer * (weighted @ basis))
+        values, vectors = torch.linalg.eigh(outer * product)
         values = 1 + values.clamp_min(0)
         self._covariances = outer * (vectors / values[:, None] @ vectors.mT)
-        cross = weighted @ (residual - self._level)
         self._fits = self._covariances @ cross
         self._posterior = ((self._fits @ cross - values.log().sum(1)) / 2).softmax(0)
         self.coefficients = self._posterior @ self._fits
 
     def __call__(self, prediction: Tensor) -> Tensor:
         """g at each prediction."""
-        return self._level + self.basis(prediction) @ self.coefficients
+        return by_rows(lambda each: self._level + self.basis(each) @ self.coefficients, prediction)
 
     def basis(self, prediction: Tensor) -> Tensor:
         """B, ``(predictions, features)``."""
@@ -88,12 +96,11 @@ class Link:
         Each takes a prior from the posterior. Within it, g is refitted to what a refit of β left
         of its random signs, so that the two errors are drawn jointly.
         """
-        draws, k = refit_residuals.shape
-        drawn = stream.choices(self._posterior, draws)
-        score = refit_residuals / self._variance[:k] @ self.basis(self._prediction[:k])
+        drawn = stream.choices(self._posterior, len(refit_residuals))
+        score = refit_residuals / self._variance @ self.basis(self._prediction)
         score += stream.normal(*score.shape) / self._scales[drawn]
         errors = (self._covariances[drawn] @ score[..., None])[..., 0]
-        level = refit_residuals @ self._shares[:k, None]
+        level = refit_residuals @ self._shares[:, None]
         return torch.cat([level, self._fits[drawn] - self.coefficients + errors], 1)
 
     def errors(self, drawn: Tensor, prediction: Tensor) -> Tensor:

@@ -47,6 +47,7 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
 
     # 7. Solve on all rows, at a rank past which the tails no longer move.
     solved = [confirmed(additive, precision, each, candidates[0], rank) for each in winners]
+    del additive, precision  # two numbers for each row, as step 8 needs the most memory
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.
     ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]

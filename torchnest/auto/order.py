@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.models.linalg import standardizer
+from torchnest.models.linalg import by_rows, standardizer
 from torchnest.samples import Samples
-
-_CHUNK = 2**12
 
 
 def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
@@ -22,8 +20,10 @@ def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
     """
     key = _key(samples.x, seed)
     y = samples.mean
-    order = y.argsort(stable=True)
-    order = order[key[order].argsort(stable=True)]
+    order = key.argsort()
+    if not key[order].diff().all():  # ties go by ȳ
+        order = y.argsort(stable=True)
+        order = order[key[order].argsort(stable=True)]
 
     differs = (key[order].diff() != 0) | (y[order].diff() != 0)
     is_first = torch.cat([differs.new_ones(1), differs])
@@ -46,7 +46,7 @@ def _key(x: Tensor, seed: int) -> Tensor:
     # A constant column uses up no normal, so adding one changes nothing.
     varying_before = ((scale > 0).cumsum(0) - 1).clamp_min(0)
     direction = normals[varying_before] * scale
-    return torch.cat([((rows - centre) * direction).sum(1) for rows in x.split(_CHUNK)])
+    return by_rows(lambda rows: ((rows - centre) * direction).sum(1), x)
 
 
 def _has_copies(key: Tensor, y: Tensor, distinct: int) -> bool:

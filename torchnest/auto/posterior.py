@@ -27,21 +27,23 @@ After a focused run, the link, the bands and the lenders count each row by its l
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchnest._random import Stream
+from torchnest._threads import one_thread
 from torchnest.auto import constants
-from torchnest.auto.bands import Bands, local_weights, membership
-from torchnest.auto.coefficients import draw_errors
+from torchnest.auto.bands import Bands, interpolate, local_weights, membership
+from torchnest.auto.coefficients import draw_errors, refitted_rows
 from torchnest.auto.lenders import Lenders, Strata, stratify
 from torchnest.auto.link import Link
 from torchnest.auto.model.gp import LowRankGP
 from torchnest.auto.roughness import draw_shares
 from torchnest.inference.sample_checks import averages_vary_too_little
 from torchnest.inference.surface import Surface
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, by_rows
 from torchnest.samples import Averages
 
 _NEARLY_ONE = 1 - 1e-12  # so that rounding cannot take an interpolated b past 1
@@ -78,36 +80,30 @@ class Posterior(Surface):
         self.seed = seed
         self.ratios = ratios
 
-        stream = Stream(seed, "posterior", model.x.device)
+        stream = self._stream()
+        bands = self._bands(stream)
+        self.knots = bands.knots
         prediction = model.loo()
-        residual = model.y - prediction
         v = model.loo_variance
-        self.leverage = v / (v + model.noise)
-        # Equal scenarios differ in f̂₋ᵢ only by their own residuals, which must not sort them.
-        position = prediction + constants.POSITION_JITTER * v.sqrt() * stream.normal(len(v))
-        omega = 1.0 if ratios is None else local_weights(position, ratios)
-        self.bands = bands = Bands.of(position, self.leverage, omega)
-        member = membership(bands.knots, prediction)
 
         # Every row of a band hides a like part of f, so a noisier row's residual counts for less.
         precision = model.noise.min() / model.noise
-        precision = precision / (bands.mean(precision) @ member).clamp_min(TINY)
+        precision /= interpolate(bands.mean(precision), self.knots, prediction).clamp_min_(TINY)
 
         # The mean.
-        variance = bands.pooled_variance(precision * residual.square(), member) @ member
-        missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
-        self.link = Link(prediction, residual, (variance / precision + v) / omega, missed, stream)
-        self.residual = (residual - self.link(prediction)) * precision.sqrt()
+        self.link = self._link(bands, precision, stream)
+        self.residual = (model.y - prediction).sub_(self.link(prediction)).mul_(precision.sqrt())
 
         # Its error.
-        sizes = self.residual.abs() / precision.sqrt() * residual.any()
+        k = refitted_rows(model)
+        sizes = self.residual[:k].abs() / precision[:k].sqrt() * (model.y != prediction).any()
         self.errors, refit_residuals = draw_errors(model, sizes, stream)
         self.link_errors = self.link.draw_errors(refit_residuals, stream)
 
         # The variance. Where the link is flat, as at a floor, an error of f̂ matters less.
-        total = bands.mean(self.residual.square()).clamp_min(TINY)
+        self.total = bands.mean(self.residual.square()).clamp_min(TINY)  # T
         smooth = bands.mean(precision * v)
-        self.model_share = (smooth / total).clamp(TINY, constants.MOST_MODEL_SHARE)
+        self.model_share = (smooth / self.total).clamp(TINY, constants.MOST_MODEL_SHARE)
         self.share, self.shares = draw_shares(
             bands,
             self.residual,
@@ -117,8 +113,6 @@ class Posterior(Surface):
             precision=precision,
             stream=stream,
         )
-        self.strata, stratum = self._stratify(total @ member)
-        self.lenders = Lenders(position, stratum, ratios)
 
     @classmethod
     def of(
@@ -135,10 +129,16 @@ class Posterior(Surface):
             noise = rows.variance / rows.counts
         return cls(model, hyperparameters, noise, rows.counts - 1, seed, ratios)
 
+    @property
+    def bands(self) -> Bands:
+        """Made again when asked for, since they hold two numbers for each row."""
+        return self._bands(self._stream())
+
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """Z for δβ and for −δβ, with all else at its best estimate."""
         # Opposite draws cancel to first order, so a few suffice where scenarios are many.
         least, most = constants.PAIRS
+        least = 1 if len(self.y) > constants.ONE_PAIR_ROWS else least
         errors = self.errors.tuned[: min(max(constants.PAIRED_VALUES // count, least), most)]
         coefficients = self.coefficients(dy)
         held_out = self.model.loo()
@@ -149,18 +149,18 @@ class Posterior(Surface):
             held_out = held_out + refitted
             residual = residual + dy - refitted
 
-        both = torch.cat([coefficients[None], errors])
         if blocks is None:
-            spread = self.evaluate(None, both)[1:]
-            centre, spread = self._centre(held_out, residual, self.leverage, spread)
-            return torch.stack([centre + spread, centre - spread])
+            spread = self.model.evaluate(self.model.x, errors)
+            return by_rows(self._sides, held_out, residual, self._leverage(), spread.T)
 
+        both = torch.cat([coefficients[None], errors])
         sides = []
         for x in blocks:
             values = self.model.evaluate(x, both)
-            borrowed = residual[self.lenders.rows(self._places(x, values[0]))]
-            centre, spread = self._centre(values[0], borrowed, 0.0, values[1:])
-            sides.append(torch.stack([centre + spread, centre - spread]))
+            lenders, places = self._places(x, values[0])
+            borrowed = residual[lenders.rows(places)]
+            leverage = torch.zeros_like(borrowed)
+            sides.append(by_rows(self._sides, values[0], borrowed, leverage, values[1:].T))
         return torch.cat(sides, -1)
 
     def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
@@ -170,7 +170,7 @@ class Posterior(Surface):
         values = self.model.evaluate(scenarios, both)
         spread = values[1:]
         prediction = self.model.loo()[rows] if x is None else values[0]
-        member = membership(self.bands.knots, prediction)
+        member = membership(self.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
         kappas, bs = (each @ member for each in self._mix(self.shares[:draws]))
 
@@ -180,33 +180,66 @@ class Posterior(Surface):
         z += self.link.errors(self.link_errors[:draws], prediction)
         z *= (1 - b).sqrt()
         if x is None:
-            z += _own_share(bs, kappa * self.leverage[rows]).mul_(self.residual[rows])
+            z += _own_share(bs, kappa * self._leverage(rows)).mul_(self.residual[rows])
         else:
             stream = Stream(self.seed, "residuals", rows.device)
-            places = self._places(scenarios, prediction)
-            z += bs.sqrt_().mul_(self.residual[self.lenders.resampled_rows(places, len(z), stream)])
+            lenders, places = self._places(scenarios, prediction)
+            z += bs.sqrt_().mul_(self.residual[lenders.resampled_rows(places, len(z), stream)])
         return z.add_(prediction + self.link(prediction))
 
     def standard_residuals(self) -> Tensor | None:
         centred = self.residual - self.residual.mean()
-        return centred / centred.std() if centred.std() > 0 else None
+        return centred.div_(centred.std()) if centred.std() > 0 else None
 
-    def _stratify(self, variance: Tensor) -> tuple[Strata | None, Tensor]:
-        """Any strata of the lenders, and that of each row, from the ``variance`` of its band."""
+    def _stream(self) -> Stream:
+        return Stream(self.seed, "posterior", self.model.x.device)
+
+    def _leverage(self, rows: Tensor | slice = slice(None)) -> Tensor:
+        return by_rows(
+            lambda v, noise: v / (v + noise), self.model.loo_variance[rows], self.model.noise[rows]
+        )
+
+    def _bands(self, stream: Stream) -> Bands:
+        # Equal scenarios differ in f̂₋ᵢ only by their own residuals, which must not sort them.
+        position = self.model.loo_variance.sqrt().mul_(constants.POSITION_JITTER)
+        position.mul_(stream.normal(len(position))).add_(self.model.loo())
+        return Bands.of(position, self._leverage(), self._omega(position))
+
+    def _omega(self, position: Tensor) -> Tensor | float:
+        return 1.0 if self.ratios is None else local_weights(position, self.ratios)
+
+    def _link(self, bands: Bands, precision: Tensor, stream: Stream) -> Link:
+        prediction = self.model.loo()
+        v = self.model.loo_variance
+        pooled = bands.pooled_variance((self.y - prediction).square_().mul_(precision), prediction)
+        variance = interpolate(pooled, self.knots, prediction).div_(precision).add_(v)
+        variance /= self._omega(bands.position)
+        missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
+        refitted = refitted_rows(self.model)
+        return Link(prediction, self.y - prediction, variance, missed, stream, refitted)
+
+    @cached_property
+    @one_thread()
+    @torch.inference_mode(False)  # what is kept may meet autograd later
+    def _lending(self) -> tuple[Strata | None, Lenders]:
+        """The lenders and any strata of theirs, which only new scenarios need."""
         found = None
         if self._mix(self.share)[1].max() > constants.STRATA_ROUGHNESS:
-            sizes = self.residual.abs() * (1 - self.leverage) / variance.sqrt()
+            variance = interpolate(self.total, self.knots, self.model.loo())
+            sizes = self.residual.abs() * (1 - self._leverage()) / variance.sqrt()
             found = stratify(self.model.x, sizes)
-        return found or (None, torch.zeros_like(variance, dtype=torch.long))
+        strata, stratum = found or (None, torch.zeros_like(self.y, dtype=torch.long))
+        return strata, Lenders(self.bands.position, stratum, self.ratios)
 
-    def _centre(
-        self, prediction: Tensor, residual: Tensor, leverage: Tensor | float, spread: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The part of Z that all paired draws share, and the scaled ``spread``."""
-        member = membership(self.bands.knots, prediction)
+    def _sides(
+        self, prediction: Tensor, residual: Tensor, leverage: Tensor, spread: Tensor
+    ) -> Tensor:
+        """Z for each sign of the ``spread`` ``(scenarios, pairs)``, as ``paired`` gives it."""
+        member = membership(self.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
         centre = prediction + self.link(prediction) + _own_share(b, kappa * leverage) * residual
-        return centre, spread * (kappa * (1 - b).sqrt())
+        spread = spread.T * (kappa * (1 - b).sqrt())
+        return torch.stack([centre + spread, centre - spread])
 
     def _mix(self, share: Tensor) -> tuple[Tensor, Tensor]:
         """κ and b in each band, for the share e² / T."""
@@ -216,17 +249,19 @@ class Posterior(Surface):
 
     def _slopes(self) -> Tensor:
         """Those of t + g(t) at the bands' knots, over a step as long as a prediction's error."""
-        knots = self.bands.knots
+        knots = self.knots
         step = self.model.loo_variance.median().sqrt()
         step = (step + constants.SLOPE_STEP * (knots[-1] - knots[0])).clamp_min(TINY)
         slopes = 1 + (self.link(knots + step) - self.link(knots - step)) / (2 * step)
         return slopes.clamp(*constants.SLOPE_RANGE)
 
-    def _places(self, x: Tensor, prediction: Tensor) -> Tensor:
-        stratum = self.strata(x) if self.strata else torch.zeros_like(prediction, dtype=torch.long)
-        return self.lenders.places(prediction.detach(), stratum)
+    def _places(self, x: Tensor, prediction: Tensor) -> tuple[Lenders, Tensor]:
+        """The lenders, and the place among them of each new scenario's."""
+        strata, lenders = self._lending
+        stratum = strata(x) if strata else torch.zeros_like(prediction, dtype=torch.long)
+        return lenders, lenders.places(prediction.detach(), stratum)
 
 
-def _own_share(b: Tensor, leverage: Tensor | float) -> Tensor:
+def _own_share(b: Tensor, leverage: Tensor) -> Tensor:
     """c, for κh = ``leverage``."""
     return (b + (1 - b) * leverage**2 + _LEAST_SQUARE).sqrt()

@@ -22,7 +22,7 @@ from torch import Tensor
 from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.bands import Bands
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, by_rows
 
 _LEAST_SHARE = 1e-12  # of the residuals' variance
 _LEAST_STDERR = 1e-9
@@ -78,26 +78,33 @@ def _measure(
     bands: Bands, squares: Tensor, noise: Tensor, replicates: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
     """ê² / mean r² in each band, and its standard error."""
-    weights = bands.weights * (replicates > 0)
-    held = weights.sum(1).clamp_min(TINY)  # the share of the band that has replicates
-    weights /= held[:, None]
-    total = (weights @ squares).clamp_min(TINY)
-    rows = held / bands.weights.square().sum(1)
+    is_replicated = replicates > 0
+    held = bands.mean(is_replicated.double()).clamp_min(TINY)  # their share of the band
+    rows = held * bands.rows
+
+    def replicated_mean(values: Tensor) -> Tensor:
+        return bands.sum(lambda w, each, kept: w @ (each * kept), values, is_replicated) / held
 
     # The noise's share is a ratio of two means, whose standard error is by the delta method.
-    noise_share = weights @ noise / total
-    terms = weights * (noise - noise_share[:, None] * squares) / total[:, None]
+    total = replicated_mean(squares).clamp_min(TINY)
+    noise_share = replicated_mean(noise) / total
+
+    def variance(weights: Tensor, noise: Tensor, squares: Tensor, kept: Tensor) -> Tensor:
+        terms = weights * kept / held[:, None] * (noise - noise_share[:, None] * squares)
+        return (terms / total[:, None]).square().sum(1)
+
     # Rare losses seldom meet in one row, so the error is at least that which normal noise has.
-    normal_error = noise_share * (2 / (rows * (weights @ replicates))).sqrt()
-    stderr = terms.norm(dim=1).maximum(normal_error)
+    normal_error = noise_share * (2 / (rows * replicated_mean(replicates))).sqrt()
+    stderr = bands.sum(variance, noise, squares, is_replicated).sqrt().maximum(normal_error)
 
     # The other rows are taken to have the same ratio of e² to var, but fewer samples to average.
     # That is in doubt as far as few rows have replicates, unless those show hardly any noise.
-    averaged = precision / (replicates + 1)
+    overall = noise.where(is_replicated, 0).sum()
+    overall /= squares.where(is_replicated, 0).sum().clamp_min(TINY)
+    averaged = by_rows(lambda p, each: p / (each + 1), precision, replicates)
     louder = bands.mean(averaged) / bands.mean(precision).clamp_min(TINY)
-    louder *= (weights @ precision) / (weights @ averaged).clamp_min(TINY)
+    louder *= replicated_mean(precision) / replicated_mean(averaged).clamp_min(TINY)
     growth = 1 + noise_share * (louder - 1)  # of mean r², from the rows with replicates to all
-    overall = noise[replicates > 0].sum() / squares[replicates > 0].sum().clamp_min(TINY)
     doubt = overall.clamp_max(1) * (1 - held) / rows.sqrt()
     stderr = (stderr * louder / growth.square()).hypot(doubt)
     return (1 - noise_share) / growth, stderr.clamp_min(_LEAST_STDERR)

@@ -12,7 +12,7 @@ from torchnest.models.base import Smoother
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.models.polynomial import Polynomial
 from torchnest.result import Diagnostics
-from torchnest.samples import Averages, Samples
+from torchnest.samples import Averages, Samples, select
 
 # Var E[Y | X] draws a warning if neither estimate of it is this many standard errors above 0.
 _REPLICATE_STDERRS = 2.5  # Chosen.
@@ -23,33 +23,37 @@ _SLOPE_ROWS = 256
 _SCALE_ROWS = 8192
 
 
-def diagnose(samples: Samples, rows: Averages, model: Smoother | None, heads: Heads) -> Diagnostics:
+def diagnose(
+    samples: Samples, order: Tensor, rows: Averages, model: Smoother | None, heads: Heads
+) -> Diagnostics:
     """How the variance of the averages splits into signal and noise.
 
     Var ȳ = Var f + noise / m. Replicates measure the noise. Without them it is taken to be all
     that the leave-one-out predictions miss. The mean needs no signal, so its lack draws a warning
-    only for other ``heads``. The ``samples`` are those of the ``rows``, before any controls.
+    only for other ``heads``. The ``rows`` are those of the ``samples`` that ``order`` lists, less
+    any controls.
     """
     n = len(rows.y)
-    shares = probabilities(rows.y, samples.likelihood_ratios)  # so that focused rows do not tilt it
+    ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
+    shares = probabilities(rows.y, ratios)  # so that focused rows do not tilt it
     total = (rows.y - shares @ rows.y).square() * n / max(n - 1, 1)
     signal = noise = r2 = None
-    signals = []  # each an estimate of Var f, as the mean of one term for each row
+    terms = None  # whose mean estimates Var f
     has_signal = False
     if model is not None:
         squares = (rows.y - model.loo()).square()
         r2 = (1 - (shares @ squares) / (shares @ total)).item() if total.any() else 1.0
-        signals.append(total - squares)
-        has_signal = _is_plainly_positive(signals[-1], _PREDICTED_STDERRS)
         noise = (shares @ (squares * rows.counts)).item()
+        terms = total - squares
+        has_signal = _is_plainly_positive(terms, _PREDICTED_STDERRS)
     if rows.variance is not None:
-        signals.append(total - rows.variance / rows.counts)
-        has_signal |= _is_plainly_positive(signals[-1], _REPLICATE_STDERRS)
+        terms = total.addcdiv(rows.variance, rows.counts, value=-1)
+        has_signal |= _is_plainly_positive(terms, _REPLICATE_STDERRS)
         noise = (shares @ rows.variance).item()
 
     warnings: tuple[str, ...] = ()
-    if signals:
-        signal = max((shares @ signals[-1]).item(), 0.0)
+    if terms is not None:
+        signal = max((shares @ terms).item(), 0.0)
         is_flat = n > 1 and total.any() and not has_signal
         if is_flat and not all(is_mean(head, rows.y) for head in heads.values()):
             warnings = (
@@ -57,13 +61,12 @@ def diagnose(samples: Samples, rows: Averages, model: Smoother | None, heads: He
                 "of its spread means little; raise the budget, or add controls",
             )
     importance = {} if model is None else _importance(model, rows.names, shares)
-    return Diagnostics(signal, noise, r2, importance, warnings, _removed(samples, rows, model))
+    removed = None if samples.controls is None else _removed(select(samples, order), rows, model)
+    return Diagnostics(signal, noise, r2, importance, warnings, removed)
 
 
 def _removed(samples: Samples, rows: Averages, model: Smoother | None) -> float | None:
     """The share of the noise's variance that controls took out of the samples that were drawn."""
-    if samples.controls is None:
-        return None
     raw = Averages.of(samples)
     if raw.variance is not None and rows.variance is not None:
         before, after = raw.variance.mean(), rows.variance.mean()

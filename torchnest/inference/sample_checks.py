@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchnest.models.base import Smoother
-from torchnest.samples import Averages, Samples, filled_cells
+from torchnest.models.linalg import over_rows
+from torchnest.samples import Averages, Samples, filled_cells, inverse
 
 # Chosen: when each warning is given.
 _STDERRS = 5  # a mean that should be 0 is this many standard errors away,
@@ -69,14 +70,15 @@ def averages_vary_too_little(rows: Averages, model: Smoother | None) -> bool:
     """Whether the replicates claim more noise than the averages hold: E r² < E var / m."""
     if rows.variance is None or len(rows.y) < _LEAST_TERMS:
         return False
-    residual = rows.y - (rows.y.mean() if model is None else model.loo())
-    noise = (rows.variance / rows.counts)[rows.counts > 1]
-    terms = noise - residual.square()[rows.counts > 1]
+    is_replicated = rows.counts > 1
+    squares = (rows.y - (rows.y.mean() if model is None else model.loo())).square_()[is_replicated]
+    noise = (rows.variance / rows.counts)[is_replicated]
+    terms = noise - squares
     # Rare losses that never meet in a row leave a deficit that is certain, but slight.
     least = _LEAST_DEFICIT * noise.mean() + (_FLOAT64_ROUNDING * rows.y.abs().max()).square()
     if len(terms) < _LEAST_TERMS or not terms.mean() > least:
         return False
-    terms = terms / terms.abs().max()
+    terms /= terms.abs().max()
     return bool(terms.mean() > _STDERRS * terms.std() / len(terms) ** 0.5)
 
 
@@ -133,12 +135,17 @@ def _column_warnings(samples: Samples) -> Iterator[str]:
     n, m = y.shape
     if m == 1:
         return
-    deviations = (y - samples.mean[:, None]) * filled_cells(samples.counts, m)
-    deviations *= deviations.abs() > _ROUNDING * y.abs()
-    ranks = samples.mean.argsort(stable=True).argsort() - (n - 1) / 2
-    tests = {"means": deviations, "trends across scenarios": deviations * ranks[:, None]}
-    for what, terms in tests.items():
-        if columns := _plainly_not_zero(terms):
+
+    def moments(y: Tensor, mean: Tensor, counts: Tensor, ranks: Tensor) -> Tensor:
+        deviations = (y - mean[:, None]) * filled_cells(counts, m)
+        deviations *= deviations.abs() > _ROUNDING * y.abs()
+        terms = torch.stack([deviations, deviations * (ranks[:, None] - (n - 1) / 2)])
+        return torch.stack([terms.sum(1), terms.square().sum(1)], 1)
+
+    ranks = inverse(samples.mean.argsort(stable=True))
+    tests = over_rows(moments, y, samples.mean, samples.counts, ranks)
+    for what, (sums, squares) in zip(("means", "trends across scenarios"), tests, strict=True):
+        if columns := _plainly_not_zero(sums, squares):
             yield (
                 f"the columns of y plainly differ in their {what}, as column {columns[0]} "
                 "(counting from 0) shows, but they are taken for independent samples of one loss; "
@@ -147,11 +154,10 @@ def _column_warnings(samples: Samples) -> Iterator[str]:
             return
 
 
-def _plainly_not_zero(terms: Tensor) -> list[int]:
+def _plainly_not_zero(sums: Tensor, squares: Tensor) -> list[int]:
     """The columns whose sum is large beside its standard error, which is at most √Σ terms².
 
     A column that happens to hold none of the rare losses takes the mean square of all columns.
     """
-    squares = terms.square().sum(0)
     stderr = squares.maximum(squares.mean()).sqrt()
-    return (terms.sum(0).abs() > _STDERRS * stderr).nonzero()[:, 0].tolist()
+    return (sums.abs() > _STDERRS * stderr).nonzero()[:, 0].tolist()

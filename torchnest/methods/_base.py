@@ -16,7 +16,7 @@ from torchnest._threads import one_thread, threads_for
 from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
 from torchnest.inference.sample_checks import sample_warnings
-from torchnest.samples import Samples, pooled, select
+from torchnest.samples import Samples, pooled
 from torchnest.sampling.policy import Drawn, EvenPlan, Plan
 
 _INNER = 5  # Chosen: among the values of m that did best for Wang, Wang and Zhang.
@@ -74,9 +74,9 @@ class Method:
         with threads_for(self._dense_work(*samples.x.shape)):
             solution = self._solve(samples, heads, seed)
         model = solution.surfaces[0].model
-        as_given = torch.arange(len(samples.x), device=samples.x.device)
-        order = as_given if solution.order is None else solution.order
-        diagnostics = diagnose(select(samples, order), solution.rows, model, heads)
+        if (order := solution.order) is None:
+            order = torch.arange(len(samples.x), device=samples.x.device)
+        diagnostics = diagnose(samples, order, solution.rows, model, heads)
         warnings: list[Warning] = [
             *map(DataWarning, sample_warnings(samples, solution.rows, model)),
             *map(DataWarning, diagnostics.warnings),

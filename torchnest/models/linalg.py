@@ -1,4 +1,7 @@
-"""Dense products that use symmetry or triangularity, which torch's own do not."""
+"""Dense products that use symmetry or triangularity, which torch's own do not; and chunks."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -7,6 +10,7 @@ TINY = 1e-300  # a floor for a denominator that may be 0
 
 _BLOCK = 256  # narrower products lose more to overhead than they save
 _CHUNK_CELLS = 2**20
+_ROWS_AT_ONCE = 2**14  # Cost: with a number for each band or hinge, they stay in the cache.
 _JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)
 _ROUNDINGS = 4  # by which the values of a constant column may differ
 
@@ -14,6 +18,37 @@ _ROUNDINGS = 4  # by which the values of a constant column may differ
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
     """Rows in chunks whose ``width`` derived columns stay within a few megabytes."""
     return x.split(max(_BLOCK, _CHUNK_CELLS // max(width, 1)))
+
+
+def joined(parts: Iterable[Tensor], n: int) -> Tensor:
+    """``torch.cat(parts, -1)``, which has n columns, without holding all the parts beside it."""
+    parts = iter(parts)
+    first = next(parts)
+    if first.shape[-1] == n:
+        return first
+    if first.requires_grad:  # the backward pass would copy the whole for each part
+        return torch.cat([first, *parts], -1)
+    whole = first.new_empty(*first.shape[:-1], n)
+    start = 0
+    for part in chain([first], parts):
+        whole[..., start : start + part.shape[-1]] = part
+        start += part.shape[-1]
+    return whole
+
+
+def by_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+    """``function(*columns)``, a chunk of rows at a time. The rows are its result's last axis."""
+    return joined(_of_chunks(function, columns), len(columns[0]))
+
+
+def over_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
+    """``function(*columns)``, a chunk of rows at a time. Its result is a sum over the rows."""
+    parts = _of_chunks(function, columns)
+    return sum(parts, next(parts))
+
+
+def _of_chunks(function: Callable[..., Tensor], columns: Iterable[Tensor]) -> Iterator[Tensor]:
+    return map(function, *(column.split(_ROWS_AT_ONCE) for column in columns))
 
 
 def gram(a: Tensor) -> Tensor:

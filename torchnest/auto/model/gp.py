@@ -13,7 +13,7 @@ from torchnest._threads import in_parallel
 from torchnest.auto.model.evidence import Moments
 from torchnest.auto.model.kernel import Features, StructuredKernel
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.linalg import gram, row_chunks, times_upper
+from torchnest.models.linalg import gram, joined, row_chunks, times_upper
 
 _T = TypeVar("_T")
 
@@ -97,15 +97,15 @@ def leave_one_out(
     mean = features.unwhitened(mean)
     covariance_root = features.unwhitened(covariance_root)
 
-    def of_chunk(rows: Tensor) -> Tensor:
+    def of_chunk(rows: Tensor, values: Tensor, noises: Tensor) -> Tensor:
         design = features(rows, whitened=False)
         whitened = times_upper(design, covariance_root)
-        return torch.stack([design @ mean, torch.linalg.vector_norm(whitened, dim=1).square()])
+        variance = torch.linalg.vector_norm(whitened, dim=1).square()
+        gap = (1 - variance / noises).clamp_min(LEVERAGE_GAP)
+        return torch.stack([values - (values - design @ mean) / gap, variance / gap])
 
-    fitted, variance = torch.cat(list(_by_chunks(of_chunk, features.width, x)), 1)
-    leverage = variance / noise
-    gap = (1 - leverage).clamp_min(LEVERAGE_GAP)
-    return y - (y - fitted) / gap, variance / gap
+    held_out, variance = joined(_by_chunks(of_chunk, features.width, x, y, noise), len(x))
+    return held_out, variance
 
 
 def _by_chunks(function: Callable[..., _T], width: int, *columns: Tensor) -> Iterator[_T]:

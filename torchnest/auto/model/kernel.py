@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchnest._threads import in_parallel
 from torchnest.auto.model.splines import Splines
-from torchnest.models.linalg import inverse_root, times_upper
+from torchnest.models.linalg import inverse_root, joined, times_upper
 from torchnest.models.matern import matern
 
 _SOFTENING = 1e-8  # on squared distances, so that rounding cannot reach a rough kernel's cusp
@@ -96,7 +96,7 @@ class Features:
             return value.addmm_(matern_part, self.nystrom.to_centres(u).T) if self.rank else value
 
         chunks = x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells))
-        return torch.cat(list(in_parallel(of_chunk, chunks, x.device)), 1)
+        return joined(in_parallel(of_chunk, chunks, x.device), len(x))
 
 
 class StructuredKernel(gpytorch.kernels.Kernel):

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.model.warp import Warp
-from torchnest.models.linalg import row_chunks, standardizer
+from torchnest.models.linalg import joined, row_chunks, standardizer
 
 _RIDGE = 1e-10  # these two keep a solve regular for an input of few values
 _RIDGE_FLOOR = 1e-100
@@ -112,7 +112,7 @@ class Splines:
         """The function of these ``coefficients`` at raw scenarios, a chunk at a time."""
         combine = self.combination(coefficients[None])
         chunks = row_chunks(x, _CELLS_PER_FEATURE * self.width)
-        return torch.cat([combine(self.standardize(rows))[0] for rows in chunks])
+        return joined((combine(self.standardize(rows))[0] for rows in chunks), len(x))
 
     def layout(self, rank: int = 0) -> Layout:
         """That of these features, followed by ``rank`` Matérn ones."""
