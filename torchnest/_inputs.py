@@ -15,18 +15,20 @@ from torchnest._weights import checked_weights
 _PADDING = "where scenarios have unequal numbers of samples, pad the rows and pass counts"
 
 
-def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tensor:
-    """A float64 copy of ``data`` that stays in its autograd graph."""
+def as_tensor(
+    name: str, data: Any, device: torch.device | None = None, *, copy: bool = True
+) -> Tensor:
+    """``data`` in float64, still in its autograd graph. Only a ``copy`` is sure to be our own."""
     if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
             raise ValueError(_ragged(name))
         data = torch.stack(list(data))
     if not isinstance(data, Tensor):
-        data = torch.from_numpy(_as_array(name, data))
+        data = torch.from_numpy(_as_array(name, data, copy))
     elif data.is_complex() or data.is_sparse:
         raise TypeError(f"{name} must be a dense tensor of real numbers, got {data.type()}")
     else:
-        data = _as_float64(name, data, device or data.device)
+        data = _as_float64(name, data, device or data.device, copy)
     if data.ndim == 0:
         raise ValueError(f"{name} must have one row for each scenario, got a single number")
     if data.numel() == 0:
@@ -35,17 +37,17 @@ def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tenso
     return data.to(device or data.device).contiguous()
 
 
-def _as_float64(name: str, data: Tensor, device: torch.device) -> Tensor:
+def _as_float64(name: str, data: Tensor, device: torch.device, copy: bool) -> Tensor:
     if not has_float64(device):
         raise TypeError(
             f"{name} is on {device}, which has no float64, and the solves need it; "
             f"pass {name}.cpu()"
         )
     # The move comes first, since the device that it leaves may have no float64.
-    return data.to(device).to(torch.float64, copy=True)
+    return data.to(device).to(torch.float64, copy=copy)
 
 
-def _as_array(name: str, data: Any) -> np.ndarray:
+def _as_array(name: str, data: Any, copy: bool) -> np.ndarray:
     if data is None:
         raise TypeError(f"{name} is None; give a tensor, an array, a list or a data frame")
     if np.ma.isMaskedArray(data):
@@ -57,7 +59,7 @@ def _as_array(name: str, data: Any) -> np.ndarray:
             raise TypeError("it holds complex numbers or dates")
         if hasattr(data, "iloc"):
             data = data.to_numpy(dtype=np.float64, na_value=np.nan)
-        return np.array(data, dtype=np.float64, order="C")
+        return data if not copy and _can_share(data) else np.array(data, np.float64, order="C")
     except (TypeError, ValueError) as error:
         if "sequence" in str(error):  # NumPy's word for a row where a number should be
             raise TypeError(_ragged(name)) from None
@@ -65,6 +67,13 @@ def _as_array(name: str, data: Any) -> np.ndarray:
             f"{name} must be a rectangular array of real numbers ({error}); "
             "encode or leave out columns of text and dates"
         ) from None
+
+
+def _can_share(data: Any) -> bool:
+    """Whether torch can use an array's memory as it is."""
+    if not isinstance(data, np.ndarray) or data.dtype != np.float64 or not data.flags.behaved:
+        return False
+    return all(stride >= 0 and stride % data.itemsize == 0 for stride in data.strides)
 
 
 def _is_not_real(dtype: Any) -> bool:
@@ -90,9 +99,11 @@ def finite(name: str, data: Tensor, names: tuple[str, ...] | None = None) -> Ten
     return data
 
 
-def as_matrix(name: str, data: Any, device: torch.device | None = None) -> Tensor:
+def as_matrix(
+    name: str, data: Any, device: torch.device | None = None, *, copy: bool = True
+) -> Tensor:
     """Finite ``(n, k)`` values from ``(n, k)`` or ``(n,)``."""
-    matrix = as_tensor(name, data, device)
+    matrix = as_tensor(name, data, device, copy=copy)
     if matrix.ndim > 2:
         raise ValueError(f"{name} must have shape (n,) or (n, k), got {tuple(matrix.shape)}")
     return finite(name, matrix.reshape(len(matrix), -1), column_names(data))

@@ -41,9 +41,6 @@ class NestedEstimator(nn.Module):
             ``KRR``, ``Regression`` and ``Standard``, with its settings.
         seed: Fixes every result. Without one, each fit draws a seed and reports it.
 
-    Attributes:
-        samples: The latest samples, even of a run that failed.
-
     Example:
         >>> import torchnest as tn
         >>> generator = torch.Generator().manual_seed(0)
@@ -53,8 +50,6 @@ class NestedEstimator(nn.Module):
         >>> round(result["median"].value, 1)
         1.0
     """
-
-    samples: Samples | None
 
     def __init__(
         self,
@@ -76,6 +71,11 @@ class NestedEstimator(nn.Module):
     def heads(self) -> dict[str, nn.Module]:
         """The heads, by name."""
         return dict(zip(self._names, self._heads, strict=True))
+
+    @property
+    def samples(self) -> Samples | None:
+        """The latest samples, even of a run that failed."""
+        return self._unfitted or (self._fit.samples if self._fit else None)
 
     def fit(
         self,
@@ -106,6 +106,8 @@ class NestedEstimator(nn.Module):
         """
         with _ordinary_tensors():
             doubts: tuple[str, ...] = ()
+            # A shuffle copies x anyway, so the caller's serves until the fit is made.
+            borrows = self.method.shuffles and not isinstance(x, Samples)
             if isinstance(x, Samples):
                 if antithetic or any(each is not None for each in (y, controls, counts, weights)):
                     raise TypeError("a Samples holds all that fit needs; pass it alone")
@@ -115,7 +117,7 @@ class NestedEstimator(nn.Module):
                     "fit needs y, the inner samples of x; or pass a run's samples alone"
                 )
             else:
-                samples = as_samples(x, y, controls, counts, self._device)
+                samples = as_samples(x, y, controls, counts, self._device, copy_x=not borrows)
                 weights_given = as_weights(weights, samples.x)
                 if weights_given is not None:
                     samples = replace(samples, weights=weights_given.detach())
@@ -126,6 +128,7 @@ class NestedEstimator(nn.Module):
                 fit, found = self.method.fit(
                     samples, as_heads(self.heads), _random.resolve(self.seed)
                 )
+            fit = fit.released() if borrows else fit
         _warn([*map(DataWarning, doubts), *found])
         diagnostics = replace(fit.diagnostics, warnings=doubts + fit.diagnostics.warnings)
         self._adopt(replace(fit, diagnostics=diagnostics))
@@ -145,7 +148,7 @@ class NestedEstimator(nn.Module):
         if head is not None and head not in fit.choice:
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
-        x = as_scenarios(x, fit.samples.x, fit.samples.names)
+        x = as_scenarios(x, fit.given.x, fit.given.names)
         _warn(map(DataWarning, reach_warnings(fit, x, None, each=True)))
         return model.evaluate(x, model.coefficients)
 
@@ -229,7 +232,7 @@ class NestedEstimator(nn.Module):
                 _warn([*run.warnings, *_beyond_the_fit(result, run.fit)])
             except BaseException:
                 # An earlier fit stays, and so does all that was paid for.
-                self._adopt(self._fit or run.fit, run.samples() or self.samples)
+                self._adopt(self._fit or run.fit, run.samples() or self._unfitted)
                 raise
             self._adopt(run.fit)
         return result
@@ -289,9 +292,11 @@ class NestedEstimator(nn.Module):
         self._adopt(fit)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {
+        state = super().__getstate__()
+        unfitted = state.pop("_unfitted")
+        return state | {
             "_fit": self.get_extra_state(),  # which leaves out the autograd graph of the samples
-            "samples": self._unfitted_samples(),
+            "samples": unfitted,
             "_modules": self._modules | {"_models": None},
         }
 
@@ -301,7 +306,7 @@ class NestedEstimator(nn.Module):
         self.set_extra_state(state["_fit"])
         if device := state["_device"]:
             self._device = self._fit.order.device if self._fit else device
-        self.samples = state["samples"] or self.samples
+        self._unfitted = vars(self).pop("samples")
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``to(device)``, but stay in float64 whatever dtype a parent module takes."""
@@ -317,24 +322,20 @@ class NestedEstimator(nn.Module):
             device, fn = CPU, Tensor.cpu
         self._heads._apply(fn)  # noqa: SLF001 (torch has no public way to pass a conversion on)
         if device and device != here:
-            unfitted = self._unfitted_samples()
+            unfitted = self._unfitted
             self.set_extra_state(self.get_extra_state(), device)
-            self.samples = unfitted or self.samples
+            self._unfitted = unfitted
         self._device = device or self._device
         return self
 
-    def _unfitted_samples(self) -> Samples | None:
-        """Those of a run that failed, which the stored state lacks."""
-        return None if self._fit and self.samples is self._fit.samples else self.samples
-
-    def _adopt(self, fit: Fit | None, samples: Samples | None = None) -> None:
+    def _adopt(self, fit: Fit | None, unfitted: Samples | None = None) -> None:
         self._fit = fit
-        self.samples = samples or (fit.samples if fit else None)
+        self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
         surfaces = fit.surfaces if fit else ()
         self._models = _Models(surface.model for surface in surfaces if surface.model)
 
     def _scenarios(self, x: Any, weights: Any) -> Scenarios:
-        return Scenarios.of(self.internal_fit().samples, x, weights)
+        return Scenarios.of(self.internal_fit().given, x, weights)
 
 
 class _Models(nn.ModuleList):

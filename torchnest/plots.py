@@ -78,7 +78,7 @@ def distribution(
     fit = estimator.internal_fit()
     result = result or estimator.estimate(x, weights=weights)
     ax = _axes(ax)
-    scenarios = Scenarios.of(fit.samples, x, weights)
+    scenarios = Scenarios.of(fit.given, x, weights)
     draws = fit.paired(fit.surfaces[0], scenarios)
     z = _Histogram.of(draws.loss, draws.weights)
     raw = _Histogram.of(fit.pooled.mean, scenarios.weights) if x is None else z

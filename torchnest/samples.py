@@ -177,10 +177,16 @@ def pair_up(samples: Samples) -> Samples:
 
 
 def as_samples(
-    x: Any, y: Any, controls: Any = None, counts: Any = None, device: torch.device | None = None
+    x: Any,
+    y: Any,
+    controls: Any = None,
+    counts: Any = None,
+    device: torch.device | None = None,
+    *,
+    copy_x: bool = True,
 ) -> Samples:
     names = column_names(x)
-    x = as_matrix("x", x, device).detach()
+    x = as_matrix("x", x, device, copy=copy_x).detach()
     y = as_tensor("y", y, x.device)
     if y.ndim > 2:
         raise ValueError(f"y must have shape (n,) or (n, m), got {tuple(y.shape)}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -17,7 +17,7 @@ from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
 from torchnest.result import Diagnostics, Trial
-from torchnest.samples import Averages, Samples, pooled
+from torchnest.samples import Averages, Samples, inverse, pooled
 
 # Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
 _PERTURBED_SCENARIOS = (2**13, 2**16)
@@ -44,14 +44,14 @@ class Fit:
     """All that an estimator keeps, and all that a saved file holds of it.
 
     Attributes:
-        samples: As they were given.
+        given: The samples, of whose x only the shape is left once it is ``released``.
         order: The rows of ``pooled`` that the surfaces hold, in their order.
         copies: How many equal rows each of those stands for, or None for one each.
         surfaces: The first has the best plain score. A head's own score may prefer another.
         choice: The index of each head's surface.
     """
 
-    samples: Samples
+    given: Samples
     order: Tensor
     copies: Tensor | None
     surfaces: tuple[Surface, ...]
@@ -62,15 +62,38 @@ class Fit:
     diagnostics: Diagnostics
     times: dict[str, float]
 
+    def released(self) -> Fit:
+        """For a method that shuffles: this fit without the given x, which may be the caller's."""
+        x = self.given.x
+        x = x.new_full((), torch.nan).expand_as(x) if self.copies is None else x.clone()
+        return replace(self, given=replace(self.given, x=x))
+
+    @cached_property
+    @torch.inference_mode(False)
+    def samples(self) -> Samples:
+        """As they were given. A released x is put back in order, which takes its memory again."""
+        if not self._is_released:
+            return self.given
+        return replace(self.given, x=self.x[inverse(self.order)])
+
     @cached_property
     def pooled(self) -> Samples:
-        """The samples with any focused rows after them, as they were fitted."""
-        return pooled(self.samples)
+        """What was ``given``, with any focused rows after the others, as they were fitted."""
+        return pooled(self.given)
+
+    @property
+    def x(self) -> Tensor:
+        """The fitted scenarios, in no set order."""
+        return self.surfaces[0].fitted().x if self._is_released else self.pooled.x
+
+    @property
+    def _is_released(self) -> bool:
+        return bool(self.given.x[0, 0].isnan())
 
     @cached_property
     def input_range(self) -> tuple[Tensor, Tensor]:
         """Each input's least and greatest fitted value, kept since every prediction asks."""
-        low, high = self.pooled.x.aminmax(dim=0)
+        low, high = self.x.aminmax(dim=0)
         return low, high
 
     def groups(self, heads: Heads, scenarios: Scenarios) -> Iterator[tuple[Surface, Heads]]:
@@ -149,7 +172,7 @@ class Fit:
 def is_mean(head: Head, averages: Tensor) -> bool:
     """Whether the head is E[Z], as a user's own may be. A ramp breaks the ties of 0s and 1s."""
     ramp = torch.linspace(0, 1, len(averages), dtype=averages.dtype, device=averages.device)
-    probe = averages.lerp(averages.max(), ramp.square() / 2)[None, None]
+    probe = averages.lerp(averages.max(), ramp.square_().div_(2))[None, None]
     with suppress(ValueError):  # an average may lie outside the head's domain
         value = Draws(probe[..., None, :], None, random=False).apply(head)
         return bool((value - probe.mean()).abs() <= _SAME_MEAN * probe.std())

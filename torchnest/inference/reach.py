@@ -25,7 +25,7 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
 
     With ``each``, as for predictions, one far scenario is enough.
     """
-    samples = fit.samples  # the plain rows, whose number says how far a range should reach
+    samples = fit.given  # the plain rows, whose number says how far a range should reach
     low, high = fit.input_range
     rounding = _ROUNDING * low.abs().maximum(high.abs())
     rounding = rounding.where(low == high, rounding.minimum(_MOST_ROUNDING * (high - low)))

@@ -63,7 +63,7 @@ def result(
         return measurements, draws
 
     found, draws = measure_over(scenarios)
-    spent = int(fit.pooled.counts.sum()) * (2 if fit.samples.antithetic else 1)
+    spent = int(fit.pooled.counts.sum()) * (2 if fit.given.antithetic else 1)
     if scenarios.first is not None and scenarios.more is not None:
         scenarios = replace(scenarios, blocks=blocks_needed(scenarios.first, found.values(), spent))
         if scenarios.blocks > 1:
@@ -75,7 +75,7 @@ def result(
     counted = min(fit.count(scenarios), len(fit.order))
     for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
         residual = surface.standard_residuals()
-        is_tilted = scenarios.weights is not None or fit.samples.focused is not None
+        is_tilted = scenarios.weights is not None or fit.given.focused is not None
         is_reweighted = scenarios.first is not None and is_tilted
         fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
         for name, head in group.items():
@@ -107,5 +107,5 @@ def result(
         diagnostics=replace(fit.diagnostics, warnings=(*fit.diagnostics.warnings, *warnings)),
         times=fit.times | {"estimate": time.perf_counter() - started},
         spent=spent,
-        focused=n - len(fit.samples.x),
+        focused=n - len(fit.given.x),
     )

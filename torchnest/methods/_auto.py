@@ -51,6 +51,7 @@ class Auto(Method):
     focus: bool = True
 
     name: ClassVar[str] = "auto"
+    shuffles: ClassVar[bool] = True
     _least_rows: ClassVar[int] = constants.LEAST_ROWS
 
     def __post_init__(self) -> None:

@@ -31,6 +31,7 @@ class Method:
     fresh_scenarios: bool = False  # whether a run applies the heads over new outer draws
     learn_controls: bool = False  # whether a run records the simulator's shocks
     focus: bool = False  # whether a run chooses its scenarios among many outer draws
+    shuffles: ClassVar[bool] = False  # whether its models hold x in a copy of their own
     _least_rows: ClassVar[int] = 2
 
     def default_inner(self, budget: int) -> int | None:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -26,7 +26,7 @@ Function = Callable[..., Any]
 
 
 def pack_state(fit: Fit | None) -> dict[str, Any]:
-    return {"version": VERSION, "fit": pack(fit)}
+    return {"version": VERSION, "fit": pack(fit and replace(fit, given=fit.samples))}
 
 
 def unpack_state(

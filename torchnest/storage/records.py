@@ -58,7 +58,9 @@ _KINDS = {
     "regression": _Kind(methods.Regression, "order", function="features"),
     "standard": _Kind(methods.Standard),
     # Any fit
-    "fit": _Kind(Fit, "samples order copies surfaces choice method seed trace diagnostics times"),
+    "fit": _Kind(
+        Fit, "order copies surfaces choice method seed trace diagnostics times", samples="given"
+    ),
     "samples": _Kind(
         Samples, "x y controls counts names weights antithetic learned focused likelihood_ratios"
     ),
