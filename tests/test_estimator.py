@@ -160,3 +160,30 @@ def test_progress_shows_only_on_a_terminal(heads, capsys, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     estimator.run(Linear(), 1000)
     assert "simulating" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("kind", [torch.clone, np.array], ids=["tensor", "array"])
+@pytest.mark.parametrize("copies", [0, 5])
+def test_a_fit_keeps_its_rows_when_the_caller_changes_theirs(heads, data, kind, copies):
+    rows = [torch.cat([each, each[:copies]]) for each in data]
+    given = [kind(each if kind is torch.clone else each.numpy()) for each in rows]
+    for method in (tn.Auto(trials=1), "regression"):
+        estimator = tn.NestedEstimator(heads, method=method, seed=0).fit(*given)
+        before = estimator.estimate(), estimator.predict(rows[0])
+        for each in given:
+            each *= -1
+        assert estimator.estimate() == before[0]
+        assert torch.equal(estimator.predict(rows[0]), before[1])
+        assert torch.equal(estimator.samples.x, rows[0])
+        assert torch.equal(estimator.samples.y, rows[1])
+        for each in given:
+            each *= -1
+
+
+def test_arrays_that_torch_cannot_share_are_fitted_too(heads, data):
+    x, y = (each.numpy() for each in data)
+    frozen = x.copy()
+    frozen.flags.writeable = False
+    for given in (frozen, x[::-1], x[:, :1].copy()[:, ::-1]):
+        estimator = tn.NestedEstimator(heads, method=tn.Auto(trials=1), seed=0)
+        np.testing.assert_array_equal(estimator.fit(given, y + given[:, :1]).samples.x, given)

@@ -257,3 +257,24 @@ def test_copied_rows_count_in_the_fit_error(copies, normal):
     estimator = tn.NestedEstimator({"mean": tn.Mean()}, seed=0).fit(x[rows], y[rows])
     fitted, given = (estimator.estimate(at)["mean"].stderr for at in (None, x[rows]))
     assert fitted == pytest.approx(given, rel=0.15)
+
+
+def test_chunks_of_rows_give_what_all_at_once_do(heads, normal, monkeypatch):
+    x, new = normal(300, 2), normal(100, 2)
+    y = (x[:, :1] + normal(300, 1) + normal(300, 3) * x[:, 1:].exp()).requires_grad_()
+    counts = torch.arange(300) % 3 + 1
+
+    def numbers():
+        estimator = tn.NestedEstimator(heads, method=tn.Auto(trials=1), seed=0)
+        estimator.fit(x, y, counts=counts)
+        with torch.inference_mode():  # the lenders are made here, and meet autograd below
+            found = [*estimator.estimate().values(), *estimator.estimate(new).values()]
+        (gradient,) = torch.autograd.grad(estimator()["cvar"] + estimator(new)["cvar"], y)
+        return [(each.value, each.stderr, *each.interval) for each in found], gradient
+
+    whole = numbers()
+    monkeypatch.setattr("torchnest.models.linalg._ROWS_AT_ONCE", 37)
+    monkeypatch.setattr("torchnest.models.linalg._CHUNK_CELLS", 1)
+    monkeypatch.setattr("torchnest.auto.model.kernel._CHUNK_CELLS", 1)
+    monkeypatch.setattr("torchnest.inference.draws._BATCH", 1)
+    torch.testing.assert_close(numbers(), whole, rtol=1e-6, atol=1e-8)

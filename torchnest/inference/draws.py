@@ -13,6 +13,7 @@ from torchnest._head import Head
 from torchnest._quantiles import upper_tail
 from torchnest._weights import weighted
 
+_BATCH = 2**22  # Cost: the values that a head is given at once, where there is a choice.
 _MOST_STRAYS = 0.5  # Derived: past half, too few values are left inside to give the strays places.
 
 
@@ -66,8 +67,12 @@ class Draws:
         """
         z = self.loss.flatten(0, -2)[0]
         median, _ = upper_tail(z, 0.5, self.weights)
-        steps = torch.stack([z.minimum(median), z, z.maximum(median)])
-        upper, lower = Draws(steps[:, None], self.weights, self.random).apply(head).diff().tolist()
+        steps = z.repeat(3, 1, 1)
+        steps[0].clamp_max_(median)
+        steps[2].clamp_min_(median)
+        batches = steps.split(max(_BATCH // len(z), 1))
+        values = [Draws(batch, self.weights, self.random).apply(head) for batch in batches]
+        upper, lower = torch.cat(values).diff().tolist()
         return lower, upper
 
 
