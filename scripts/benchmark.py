@@ -10,6 +10,7 @@ simulation  the portfolio's inner samples, against NumPy
 run         the time that run takes beyond the simulator's, and its memory on long, wide paths
 parallel    a simulator of 100 ms a sample, on 64 threads
 shared      two jobs at once, against one
+huge        n = 10,000,000 of 10 inputs, with peak memory; it takes minutes, and is not in "all"
 
 "Error" is the mean relative error of the five heads, against the exact f on the same scenarios.
 """
@@ -167,6 +168,38 @@ def scaling(_) -> None:
         for n, ((seconds, line), peak) in runs.items():
             growth = seconds / runs[10**5][0][0]
             print(f"{problem}, n = {n:,}: {line}, {growth:.1f} × the first, peak {peak:.2f} GiB")
+
+
+def _huge(n: int, d: int, m: int) -> tuple[str, float]:
+    """A line of results, and the GiB of the data, whose making takes no memory beyond them."""
+    warm_up()
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(n, d, generator=generator, dtype=torch.float64)
+    y = torch.randn(n, m, generator=generator, dtype=torch.float64).mul_(m**0.5)
+
+    def f(x):
+        return (x.sum(1) / 3).sin() + x[:, 0] * x[:, 1] / 2 + 3 * x.mean(1)
+
+    for scenarios, samples in zip(x.split(2**14), y.split(2**14), strict=True):
+        samples += f(scenarios)[:, None]
+    heads = problems.five_heads(0.5, 0.99)
+    result, seconds = timed(lambda: ours(x, y, heads)[1])
+    exact = f(x)
+    off = error({name: estimate.value for name, estimate in result.items()}, exact, heads)
+    gaps = [f"{k} {(e.value - heads[k](exact)) / e.stderr:+.1f}" for k, e in result.items()]
+    return (
+        f"{seconds:.0f} s, rank {result.hyperparameters['var']['rank']}, error {off:.2%} "
+        f"(in standard errors: {', '.join(gaps)})"
+    ), (x.nbytes + y.nbytes) / 2**30
+
+
+def huge(_) -> None:
+    n, d, m = 10**7, 10, 2
+    (line, own), peak = _alone(_huge, n, d, m)
+    print(f"interacting, n = {n:,}, {d} inputs, m = {m}: {line}")
+    print(
+        f"  peak {peak:.2f} GiB, or {peak - own:.2f} beyond the data; limit {2 * own + 1:.2f} GiB"
+    )
 
 
 def rank(_) -> None:
@@ -330,9 +363,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="+", choices=[*benchmarks, "all"])
+    parser.add_argument("names", nargs="+", choices=[*benchmarks, "huge", "all"])
     parser.add_argument("--data", type=Path, help="a folder with insurance/ in it")
     arguments = parser.parse_args()
     warm_up()
     for name in benchmarks if "all" in arguments.names else arguments.names:
-        benchmarks[name](arguments.data)
+        (benchmarks | {"huge": huge})[name](arguments.data)
