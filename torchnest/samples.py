@@ -71,11 +71,17 @@ class Averages:
 
     @classmethod
     def of(cls, samples: Samples) -> Averages:
-        return cls(samples.x, samples.mean, samples.counts, _variance(samples), samples.names)
+        counts = collapsed(samples.counts)
+        return cls(samples.x, samples.mean, counts, _variance(samples), samples.names)
 
     def select(self, rows: Tensor) -> Averages:
         variance = None if self.variance is None else self.variance[rows]
         return Averages(self.x[rows], self.y[rows], self.counts[rows], variance, self.names)
+
+
+def collapsed(column: Tensor) -> Tensor:
+    """The column, to be read only. Equal values take the memory of one."""
+    return column[:1].clone().expand_as(column) if (column == column[:1]).all() else column
 
 
 def _variance(samples: Samples) -> Tensor | None:

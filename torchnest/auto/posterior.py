@@ -44,7 +44,7 @@ from torchnest.auto.roughness import draw_shares
 from torchnest.inference.sample_checks import averages_vary_too_little
 from torchnest.inference.surface import Surface
 from torchnest.models.linalg import TINY, by_rows
-from torchnest.samples import Averages
+from torchnest.samples import Averages, collapsed
 
 _NEARLY_ONE = 1 - 1e-12  # so that rounding cannot take an interpolated b past 1
 _LEAST_SQUARE = 1e-24  # so that c has a gradient where it is 0
@@ -127,7 +127,7 @@ class Posterior(Surface):
         noise = None
         if rows.variance is not None and not averages_vary_too_little(rows, model):
             noise = rows.variance / rows.counts
-        return cls(model, hyperparameters, noise, rows.counts - 1, seed, ratios)
+        return cls(model, hyperparameters, noise, collapsed(rows.counts - 1), seed, ratios)
 
     @property
     def bands(self) -> Bands:

@@ -22,6 +22,7 @@ from torchnest.auto.model.kernel import Features, Nystrom
 from torchnest.auto.model.splines import Part
 from torchnest.auto.sweep import Candidate, deviance, hyperparameters
 from torchnest.heads import CVaR
+from torchnest.samples import collapsed
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +161,7 @@ def _in_units_of_y(
     return LowRankGP(
         data.rows.x,
         data.rows.y,
-        noise=noise * data.scale**2,
+        noise=collapsed(noise * data.scale**2),
         features=features,
         prior=prior * data.scale**2,
         covariance_root=covariance_root * data.scale,

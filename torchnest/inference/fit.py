@@ -17,7 +17,7 @@ from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
 from torchnest.result import Diagnostics, Trial
-from torchnest.samples import Averages, Samples, inverse, pooled
+from torchnest.samples import Averages, Samples, collapsed, inverse, pooled
 
 # Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
 _PERTURBED_SCENARIOS = (2**13, 2**16)
@@ -65,8 +65,12 @@ class Fit:
     def released(self) -> Fit:
         """For a method that shuffles: this fit without the given x, which may be the caller's."""
         x = self.given.x
-        x = x.new_full((), torch.nan).expand_as(x) if self.copies is None else x.clone()
-        return replace(self, given=replace(self.given, x=x))
+        if self.copies is not None:  # the surfaces lack some rows
+            return replace(self, given=replace(self.given, x=x.clone()))
+        blank = x.new_full((), torch.nan).expand_as(x)
+        return replace(
+            self, given=replace(self.given, x=blank, counts=collapsed(self.given.counts))
+        )
 
     @cached_property
     @torch.inference_mode(False)
@@ -74,7 +78,8 @@ class Fit:
         """As they were given. A released x is put back in order, which takes its memory again."""
         if not self._is_released:
             return self.given
-        return replace(self.given, x=self.x[inverse(self.order)])
+        counts = self.given.counts.contiguous()
+        return replace(self.given, x=self.x[inverse(self.order)], counts=counts)
 
     @cached_property
     def pooled(self) -> Samples:

@@ -18,8 +18,8 @@ from torchnest.methods._base import Method, normalize
 from torchnest.samples import Samples
 from torchnest.sampling.policy import Drawn, Plan
 
-# Cost: what a fit holds at once, beside two copies of x.
-_NUMBERS_PER_ROW = 40
+# Cost: what a fit holds at once, beside the samples and one copy of x.
+_NUMBERS_PER_ROW = 20
 _SQUARE_MATRICES = 10
 
 
@@ -91,7 +91,7 @@ class Auto(Method):
         width = self._width(n, d)
         fits_memory(
             f"a fit of {n:,} rows on {width:,} features",
-            n * (2 * d + _NUMBERS_PER_ROW) + _SQUARE_MATRICES * width**2,
+            n * (d + _NUMBERS_PER_ROW) + _SQUARE_MATRICES * width**2,
             device,
             "use fewer rows or inputs, or a lower rank",
         )

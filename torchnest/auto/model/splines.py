@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.model.warp import Warp
-from torchnest.models.linalg import joined, row_chunks, standardizer
+from torchnest.models.linalg import by_rows, joined, row_chunks, standardizer
 
 _RIDGE = 1e-10  # these two keep a solve regular for an input of few values
 _RIDGE_FLOOR = 1e-100
@@ -62,7 +62,7 @@ class Splines:
     @classmethod
     def of(cls, x: Tensor, total: int, warp: Warp | None = None) -> Splines:
         """About ``total`` splines in all, with knots that follow the shuffled rows of ``x``."""
-        x = warp(x) if warp else x
+        x = by_rows(lambda rows: warp(rows).T, x).T if warp else x
         centre, scale = standardizer(x)
         columns = scale.nonzero()[:, 0]
         centre = centre[columns]
