@@ -114,7 +114,7 @@ def _rank_range(n: int, given: int | None) -> tuple[int, int]:
     if given:
         return min(n, given), min(n, given)
     affordable = 2 ** int(math.log2(constants.MOST_WORK / n) / 2)
-    most = min(n, constants.MOST_RANK, affordable)
+    most = min(n, constants.MOST_RANK, max(affordable, constants.FIRST_RANK))
     return most if n <= constants.EXACT_ROWS else min(constants.FIRST_RANK, most), most
 
 
