@@ -90,7 +90,8 @@ def _variance(samples: Samples) -> Tensor | None:
     if dof.sum() < min(_LEAST_REPLICATES, len(dof)):
         return None
     deviations = samples.y.detach() - samples.mean[:, None]
-    squares = deviations.mul_(filled_cells(samples.counts, samples.y.shape[1])).square_().sum(1)
+    deviations.masked_fill_(~filled_cells(samples.counts, samples.y.shape[1]), 0)
+    squares = deviations.square_().sum(1)
     return torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum())
 
 
