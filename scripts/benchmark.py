@@ -358,14 +358,14 @@ def warm_up() -> None:
 
 
 if __name__ == "__main__":
-    each = small, medium, insurance, scaling, rank, simulation, run, parallel, shared
+    each = small, medium, insurance, scaling, rank, simulation, run, parallel, shared, huge
     benchmarks = {benchmark.__name__: benchmark for benchmark in each}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="+", choices=[*benchmarks, "huge", "all"])
+    parser.add_argument("names", nargs="+", choices=[*benchmarks, "all"])
     parser.add_argument("--data", type=Path, help="a folder with insurance/ in it")
     arguments = parser.parse_args()
     warm_up()
-    for name in benchmarks if "all" in arguments.names else arguments.names:
-        (benchmarks | {"huge": huge})[name](arguments.data)
+    for name in list(benchmarks)[:-1] if "all" in arguments.names else arguments.names:
+        benchmarks[name](arguments.data)

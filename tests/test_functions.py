@@ -1,5 +1,6 @@
 """Simulators that are a function of one scenario and a seed, and tables of scenarios."""
 
+import random
 import runpy
 from pathlib import Path
 
@@ -92,6 +93,24 @@ def test_the_heads_refer_to_a_table_and_not_to_its_law():
     assert estimator.samples.names == ("a", "b")
     assert "refer to the table" in repr(result)
     assert "refer to the table" not in repr(estimator.estimate())
+
+
+def test_rows_whose_losses_no_fit_explains_carry_their_own_noise():
+    def experiment(seed):
+        return tn.NestedEstimator(heads, method=QUICK, seed=seed).run(
+            simulator, 390, inner=6, block=390
+        )
+
+    def inner(scenario, seed):
+        return z[int(scenario[0])] + random.Random(seed).gauss()
+
+    z = np.random.default_rng(0).lognormal(size=65)
+    simulator = from_function(inner, np.arange(65))
+    heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9)}
+    truth = {name: head(torch.tensor(z)).item() for name, head in heads.items()}
+    for accuracy in tn.replicate(experiment, truth, 10).values():
+        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 10) ** 0.5
+        assert all(estimate.stderr < 0.4 for estimate in accuracy.estimates)
 
 
 def test_a_row_that_a_table_holds_many_times_counts_as_often():

@@ -77,6 +77,10 @@ class NestedEstimator(nn.Module):
         """The latest samples, even of a run that failed."""
         return self._unfitted or (self._fit.samples if self._fit else None)
 
+    @samples.setter
+    def samples(self, samples: Samples | None) -> None:
+        self._unfitted = samples
+
     def fit(
         self,
         x: Any,

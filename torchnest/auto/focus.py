@@ -81,5 +81,6 @@ def predict(posterior: Posterior, x: Tensor) -> Tensor:
 def _noise(posterior: Posterior, knots: Tensor) -> Tensor:
     """σ² at the knots, in proportion. It counts what the fit misses, and is never near 0."""
     squares = (posterior.y - posterior.model.loo()).square()
-    relative = posterior.bands.mean(squares) / squares.mean().clamp_min(TINY)
-    return relative @ membership(posterior.bands.knots, knots) + constants.FOCUS_LEAST_NOISE
+    bands = posterior.bands
+    relative = bands.mean(squares) / squares.mean().clamp_min(TINY)
+    return relative @ membership(bands.knots, knots) + constants.FOCUS_LEAST_NOISE

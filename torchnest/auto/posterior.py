@@ -187,9 +187,36 @@ class Posterior(Surface):
             z += bs.sqrt_().mul_(self.residual[lenders.resampled_rows(places, len(z), stream)])
         return z.add_(prediction + self.link(prediction))
 
+    def own_shift(self, rows: Tensor) -> Tensor:
+        """s = b² (1 − c) r̃ / 2.
+
+        c suits a normal roughness. With a heavy tail a large residual is all f, and 1 would be
+        right. Nothing says which holds, so a rough row goes half way, and may be out by as much.
+        """
+        b, c = self._own_shares(rows)
+        return b.square() * (1 - c) * self.residual[rows] / 2
+
+    def own_errors(self, rows: Tensor) -> Tensor:
+        """c ε + s ξ, for a draw ε of each row's noise, and one standard normal ξ for all."""
+        prediction = self.model.loo()[rows]
+        noise = interpolate((1 - self.share).clamp_min(0) * self.total, self.knots, prediction)
+        if self.noise is not None:
+            noise = self.noise[rows].where(self.replicates[rows] > 0, noise)
+        stream = Stream(self.seed, "own rows", rows.device)
+        errors = (
+            stream.normal(constants.DRAWS, len(rows)) * self._own_shares(rows)[1] * noise.sqrt()
+        )
+        return errors.addcmul_(stream.normal(constants.DRAWS, 1), self.own_shift(rows))
+
     def standard_residuals(self) -> Tensor | None:
         centred = self.residual - self.residual.mean()
         return centred.div_(centred.std()) if centred.std() > 0 else None
+
+    def _own_shares(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """b and c of some fitted rows."""
+        member = membership(self.knots, self.model.loo()[rows])
+        kappa, b = (each @ member for each in self._mix(self.share))
+        return b, _own_share(b, kappa * self._leverage(rows))
 
     def _stream(self) -> Stream:
         return Stream(self.seed, "posterior", self.model.x.device)

@@ -122,7 +122,8 @@ class Fit:
         z = surface.paired(blocks, self.count(scenarios), self._gradient_carrier())[..., None, :]
         if scenarios.fitted_rows is not None:
             has_own, rows = self._own_rows(scenarios.fitted_rows)
-            z[..., 0, has_own] = surface.paired(None, self.count(scenarios), None)[..., rows]
+            own = surface.paired(None, self.count(scenarios), None)[..., rows]
+            z[..., 0, has_own] = own + surface.own_shift(rows)
         if scenarios.first is not None:
             return Draws(z, scenarios.weights, surface.random)
         if scenarios.weights is None and self.copies is not None and surface.model is not None:
@@ -142,7 +143,7 @@ class Fit:
         if z is not None and scenarios.fitted_rows is not None:
             has_own, own_rows = self._own_rows(scenarios.fitted_rows[rows])
             if len(own_rows) and (own := surface.perturbed(None, own_rows)) is not None:
-                z[:, has_own] = own
+                z[:, has_own] = own + surface.own_errors(own_rows)
         return None if z is None else Draws(z[..., None, :], weights, surface.random)
 
     def count(self, scenarios: Scenarios) -> int:

@@ -53,6 +53,14 @@ class Surface:
         """
         return None
 
+    def own_shift(self, rows: Tensor) -> Tensor | float:
+        """What some fitted ``rows`` gain if a head refers to them, and not to their law."""
+        return 0.0
+
+    def own_errors(self, rows: Tensor) -> Tensor | float:
+        """What ``perturbed`` then lacks, which the outer error would otherwise have counted."""
+        return 0.0
+
     def standard_residuals(self) -> Tensor | None:
         """The residuals behind the fit's error, with mean 0 and variance 1: here, none."""
         return None
