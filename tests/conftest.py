@@ -10,6 +10,14 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.fixture(scope="module")
+def few_fresh_scenarios():
+    """For modules of many small runs, most of whose time these would take."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**15)
+        yield
+
+
 @pytest.fixture
 def normal():
     generator = torch.Generator().manual_seed(0)

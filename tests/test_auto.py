@@ -13,6 +13,8 @@ from toys import Controlled, Linear
 
 import torchnest as tn
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 HEADS = {"square": tn.Quadratic(), "var": tn.VaR(0.9), "cvar": tn.CVaR(0.9), "top": tn.VaR(0.91)}
 TRUTH = {"square": 2, "var": 2**0.5 * norm.ppf(0.9), "cvar": 2**0.5 * norm.pdf(norm.ppf(0.9)) / 0.1}
 
@@ -30,7 +32,8 @@ def sample(seed, n=120):
 @pytest.mark.parametrize("name", problems.TOYS)
 def test_awkward_problems_are_within_four_standard_errors(name):
     simulator, heads, truth = problems.toy(name, 2**20)
-    result = tn.NestedEstimator(heads, seed=0).run(simulator, 5000, inner=problems.TOYS[name].inner)
+    inner = problems.TOYS[name].inner
+    result = tn.NestedEstimator(heads, seed=0).run(simulator, 5000, inner=inner, block=200)
     for key, found in result.items():
         assert abs(found.value - truth[key]) < 4 * found.stderr
     assert result["var"].stderr < (0.5 if "noise" in name else 0.1) * truth["var"]

@@ -12,6 +12,8 @@ from toys import Linear
 import torchnest as tn
 from torchnest.samples import pooled
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 BLOCK = 100
 
 

@@ -11,6 +11,8 @@ from toys import Linear
 
 import torchnest as tn
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 
 def test_seeded_runs_repeat_and_keep_to_the_budget(heads, method):
     simulator = Linear()

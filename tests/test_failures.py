@@ -15,6 +15,8 @@ import torchnest as tn
 from torchnest.samples import pooled
 from torchnest.simulators import from_function
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 
 class Brittle(Controlled):
     """It fails, in the given way, where ``is_bad`` says so of the scenarios."""

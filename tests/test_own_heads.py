@@ -11,6 +11,8 @@ from toys import Linear
 
 import torchnest as tn
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 
 class Shortfall(tn.Head):
     """CVaR, where the tail holds a whole number of scenarios. It takes no weights."""

@@ -13,6 +13,8 @@ from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
 from torchnest.sampling.sampler import Sampler
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 
 def estimator(seed=0, method="auto"):
     return tn.NestedEstimator({"var": tn.VaR(0.9)}, method=method, seed=seed)

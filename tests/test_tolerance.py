@@ -7,6 +7,8 @@ from toys import Linear
 
 import torchnest as tn
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 
 def estimator(seed=0, method="standard"):
     return tn.NestedEstimator({"square": tn.Quadratic()}, method=method, seed=seed)

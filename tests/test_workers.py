@@ -19,6 +19,8 @@ import torchnest as tn
 from torchnest import _progress
 from torchnest.sampling.executors import Workers
 
+pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+
 ROOT = Path(__file__).parents[1]
 PATH = os.pathsep.join(str(ROOT / folder) for folder in ("examples", "tests"))
 

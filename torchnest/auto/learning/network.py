@@ -81,7 +81,6 @@ class Network:
         inputs = torch.cat([batch.u[:, self._columns], batch.prediction[:, None]], 1)
         return nn.functional.pad(inputs, (0, 1), value=1.0)
 
-    @torch.inference_mode()  # which makes small operations quicker
     def _train(
         self, x: Tensor, z: Tensor, target: Tensor, linear: Tensor, fold: Tensor, stream: Stream
     ) -> None:
