@@ -26,6 +26,20 @@ def test_it_stops_within_the_tolerance_and_draws_no_more(tmp_path):
     assert simulator.drawn - result.spent < 32  # one block is drawn again, as a check
 
 
+def test_a_look_that_is_far_from_the_tolerance_draws_few_fresh_scenarios():
+    class Counted(Linear):
+        scenarios = 0
+
+        def outer(self, n, generator):
+            self.scenarios += n
+            return super().outer(n, generator)
+
+    simulator, made = Counted(0.1), estimator(method=tn.Auto(trials=1, focus=False))
+    result = made.run(simulator, 1500, inner=2, block=500, tolerance=1e-4)
+    assert result.scenarios > 2**14
+    assert simulator.scenarios == result.n + 2**14 + result.scenarios
+
+
 def test_it_says_when_the_cap_came_first():
     with pytest.warns(tn.DataWarning, match="budget ran out, at 3,000 .* 1% .* square still"):
         result = estimator().run(Linear(), 3000, inner=2, tolerance=0.01)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from contextlib import ExitStack, suppress
@@ -216,10 +217,11 @@ class Run:
         spent = max(self._stored, default=0)
         for look in self._stored[:-2]:
             self._spend(look)
+        useless = stopping.useless_error(tolerance, self._options.confidence)
         before = None
         for look in [*self._stored[-2:], *stopping.looks(self._options.budget, self._m, spent)]:
             self._spend(look)
-            result = self._look()
+            result = self._look(useless if look < self._options.budget else math.inf)
             if before is None and look > stopping.first_look(self._m):
                 before = result  # its budget was not chosen by its samples
             # More samples would not lift a doubt about the simulator.
@@ -243,7 +245,7 @@ class Run:
         self._times["learn"] += time.perf_counter() - started - simulating
 
     @torch.no_grad()
-    def _look(self) -> Result:
+    def _look(self, useless_error: float = math.inf) -> Result:
         started = time.perf_counter()
         samples, notes = self._plan.finish()
         self._times["learn"] += time.perf_counter() - started
@@ -257,7 +259,8 @@ class Run:
 
         if self._table is None and self._method.fresh_scenarios:
             (first,) = self._sampler.fresh_scenarios(0, 1)
-            scenarios = Scenarios(first, more=partial(self._sampler.fresh_scenarios, 1))
+            more = partial(self._sampler.fresh_scenarios, 1)
+            scenarios = Scenarios(first, more=more, useless_error=useless_error)
         result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
         if self._table is not None:  # which is not so of a later ``estimate``
             notes = (*result.diagnostics.notes, _OF_A_TABLE)

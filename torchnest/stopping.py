@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from statistics import NormalDist
 
 from torchnest.result import Estimate, Result
 
@@ -11,6 +12,7 @@ _FIRST_LOOK = 1000  # Chosen: the samples before an error bar may stop a run,
 _FIRST_ROWS = 200  # and the scenarios, where the user has fixed m.
 _GROWTH = 1.5  # Chosen: of the samples from one look to the next.
 _EXPECTED = 1.25  # Chosen: the tolerances within which the look before must have pointed.
+_FAR = 2  # Derived: tolerances, above that times the root of the most growth, 1.5 √1.5.
 
 
 def first_look(m: int | None) -> int:
@@ -50,6 +52,11 @@ def may_stop(result: Result, before: Result | None, tolerance: float) -> bool:
         return False
     expected = _EXPECTED * tolerance * math.sqrt(result.spent / before.spent)
     return is_tight(result, tolerance) and is_tight(before, expected)
+
+
+def useless_error(tolerance: float, confidence: float) -> float:
+    """A look with a larger relative error can neither stop a run, nor let the next one stop it."""
+    return _FAR * tolerance / NormalDist().inv_cdf((1 + confidence) / 2)
 
 
 def cap_warning(result: Result, tolerance: float) -> str:

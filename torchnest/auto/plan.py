@@ -77,10 +77,12 @@ class AutoPlan(Plan):
         drawn = self._drawn
         start = drawn.spent
         has_rounds = self._heads is not None
+        look = None
         if self._m is not None:
             m = self._m
         elif start:
-            m = self._inner(self._look(), budget)
+            look = self._look()
+            m = self._inner(look, budget)
         else:
             m = yield from pilot(drawn, budget, self._seed, self._check, has_rounds)
 
@@ -90,9 +92,11 @@ class AutoPlan(Plan):
             yield from fill(drawn, budget, m)
             return
         yield from fill(drawn, plain, m)
-        for end in focused:
-            look = self._look()
-            m = self._m or self._inner(look, budget)
+        is_small_step = budget <= constants.ONE_ROUND_GROWTH * start
+        for end in focused[-1:] if is_small_step else focused:
+            if look is None or not is_small_step:
+                look = self._look()
+                m = self._m or self._inner(look, budget)
             if (rows := (end - drawn.spent) // m) > 0:
                 yield self._focus(look, self._heads, rows, m)
 

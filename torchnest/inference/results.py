@@ -64,8 +64,8 @@ def result(
 
     found, draws = measure_over(scenarios)
     spent = int(fit.pooled.counts.sum()) * (2 if fit.given.antithetic else 1)
-    if scenarios.first is not None and scenarios.more is not None:
-        scenarios = replace(scenarios, blocks=blocks_needed(scenarios.first, found.values(), spent))
+    if scenarios.more is not None:
+        scenarios = replace(scenarios, blocks=blocks_needed(scenarios, found.values(), spent))
         if scenarios.blocks > 1:
             found, draws = measure_over(scenarios)
 

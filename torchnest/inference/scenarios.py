@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +34,7 @@ class Scenarios:
         weights: Those of its scenarios, or None for equal ones.
         more: For fresh scenarios: ``more(k)`` yields the k blocks that follow the first, the same
             ones at each call.
+        useless_error: A share of a value. ``more`` is not drawn if an error would stay above it.
         blocks: How many there are in all.
         fitted_rows: For a table that the heads refer to, so that it adds no outer error: each
             scenario's row of the fit's pooled samples, or −1.
@@ -42,6 +43,7 @@ class Scenarios:
     first: Tensor | None = None
     weights: Tensor | None = None
     more: Callable[[int], Iterable[Tensor]] | None = None
+    useless_error: float = math.inf
     blocks: int = 1
     fitted_rows: Tensor | None = None
 
@@ -71,12 +73,13 @@ class Scenarios:
             yield from self.more(self.blocks - 1)
 
 
-def blocks_needed(first: Tensor, measurements: Iterable[Measurement], budget: int) -> int:
-    """How many blocks like the ``first``, which was measured, make the outer errors small.
+def blocks_needed(scenarios: Scenarios, measurements: Collection[Measurement], budget: int) -> int:
+    """How many blocks like the first, which was measured, make the outer errors small.
 
     Over k blocks an outer error falls by √k, so k = (outer error / (share · fit error))².
     """
-    size, d = first.shape
+    assert scenarios.first is not None
+    size, d = scenarios.first.shape
     most = min(
         max(_ALWAYS_ALLOWED_SCENARIOS, _SCENARIOS_PER_SAMPLE * budget),
         max(_ALWAYS_ALLOWED_CELLS, _CELLS_PER_SAMPLE * budget) // d,
@@ -84,4 +87,9 @@ def blocks_needed(first: Tensor, measurements: Iterable[Measurement], budget: in
     )
     ratio = max(found.outer_error / max(found.fit_error, TINY) for found in measurements)
     wanted = math.ceil(min(ratio / _OUTER_SHARE, most) ** 2)  # capped, so that it cannot overflow
-    return max(min(wanted, most // size), 1)
+    blocks = max(min(wanted, most // size), 1)
+    for found in measurements:
+        error = math.hypot(found.fit_error, found.outer_error / blocks**0.5)
+        if error > scenarios.useless_error * abs(found.value):
+            return 1
+    return blocks
