@@ -152,7 +152,9 @@ def test_controls_remove_their_share_of_the_noise(m, normal):
         estimate(x, y, controls=controls + x.new_tensor([0, 0.5, 0]))
 
 
-def test_controls_and_fresh_scenarios_can_be_turned_off():
+def test_controls_and_fresh_scenarios_can_be_turned_off(monkeypatch):
+    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**18)
+
     def run(**settings):
         return tn.NestedEstimator(HEADS, method=tn.Auto(**settings), seed=0).run(Controlled(), 2000)
 

@@ -13,7 +13,7 @@ from torchnest._random import Stream
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.learning.batch import Batch
 from torchnest.auto.learning.hinges import Hinges, Weights
-from torchnest.auto.learning.linear import Linear
+from torchnest.auto.learning.linear import Linear, _Fold
 from torchnest.auto.learning.network import Network
 from torchnest.auto.learning.terms import hermite
 from torchnest.samples import Averages
@@ -59,6 +59,13 @@ def test_the_polynomials_are_orthonormal():
 
 def option(x, m, g):
     return (x + randn(g, len(x), m)).relu()
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_fold_s_products_are_those_of_its_single_samples(width, normal):
+    both = normal(40, width, 4)
+    rows = both.flatten(0, 1)
+    torch.testing.assert_close(_Fold(both[..., :3], both[..., 3]).products, rows.T @ rows)
 
 
 def test_an_option_loses_nearly_all_its_noise_and_none_of_its_samples():

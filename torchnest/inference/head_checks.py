@@ -125,13 +125,14 @@ def _piles_up(point: float, tail: float, z: Tensor, shares: Tensor, perturbed: T
     nearest = (perturbed[0] - point).abs().argsort()[:_NEAREST]
     blur = perturbed[:, nearest].std(0).median()
     distance = (z - point).abs()
+    is_within = distance < max(_PILE_REACHES) * _PILE_WIDER * blur
+    distance = distance[is_within]
+    masses = shares.expand_as(z)[is_within] / len(z)
     least = max(_PILE_TAIL * tail, _PILE_SCENARIOS / len(shares))
+    narrow = _PILE_SPREAD * z.std()
     for blurs in _PILE_REACHES:
-        near, wider = (
-            ((distance < blurs * factor * blur) * shares).sum() / len(z)
-            for factor in (1, _PILE_WIDER)
-        )
-        if blurs * blur < _PILE_SPREAD * z.std() and near > least and near > _PILE_SHARE * wider:
+        near, wider = (masses[distance < blurs * k * blur].sum() for k in (1, _PILE_WIDER))
+        if blurs * blur < narrow and near > least and near > _PILE_SHARE * wider:
             return True
     return False
 

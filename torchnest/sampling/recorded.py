@@ -79,9 +79,11 @@ def _is_transposed(blocks: list[Recorded], names: list[str]) -> bool:
     """Whether the tables' entries go with the noise more if an axis of n · m is taken as m × n."""
     usual = []
     other = []
-    noise: list[Tensor] = []
+    noise = []
+    count = 0
     for block in blocks:
-        if block.y.shape[1] > 1 and sum(map(len, noise)) < _COMPARED_SAMPLES:
+        if block.y.shape[1] > 1 and count < _COMPARED_SAMPLES:
+            count += block.y.numel()
             entries = torch.cat([block.tables[name].flatten(2) for name in names], -1)
             usual.append(entries.flatten(0, 1))
             other.append(_transposed(entries).flatten(0, 1))

@@ -75,8 +75,9 @@ class Site:
         if not self._waiting:
             return
         shapes = [call[0].shape for call in self._waiting]
-        values, *arguments = (_join(column, shapes) for column in zip(*self._waiting, strict=True))
-        values = values.reshape(-1)
+        draws, *given = zip(*self._waiting, strict=True)
+        values = np.concatenate(draws, axis=None) if len(draws) > 1 else draws[0].reshape(-1)
+        arguments = [_join(each, shapes) for each in given]
         self._done.append(standardize(self.law, values, arguments, self._rng))
         if self.law in COUNTS:
             self._counts.append(values.astype(np.int64))
@@ -85,10 +86,12 @@ class Site:
 
 
 def _join(arrays: tuple[np.ndarray, ...], shapes: list[Shape]) -> np.ndarray:
-    """An entry for each draw of some calls, or one for all where that will do."""
+    """An argument of some calls: an entry for each draw, or one for all where that will do."""
     if len(arrays) == 1 and arrays[0].shape in ((), shapes[0]):
         return arrays[0].reshape(-1) if arrays[0].ndim else arrays[0]
     if not any(array.ndim for array in arrays):
-        return np.repeat(arrays, [math.prod(shape) for shape in shapes])
+        each = np.array(arrays)
+        is_constant = (each == each[0]).all()
+        return arrays[0] if is_constant else each.repeat([math.prod(shape) for shape in shapes])
     pairs = zip(arrays, shapes, strict=True)
     return np.concatenate([a if a.shape == s else np.full(s, a) for a, s in pairs], axis=None)

@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 SOFTENING = 1e-12  # under roots, so that they have gradients at 0
@@ -40,10 +39,11 @@ class Hinges:
         self._z = z.flatten(1, 2)
         a = x @ weights.inputs
         self._s = (weights.scores.square().sum(1, keepdim=True) + SOFTENING).sqrt()
-        q = a / self._s
-        self._chance = torch.special.ndtr(q)
-        self._density = (-q.square() / 2).clamp_min(_LEAST_EXPONENT).exp() / math.sqrt(2 * math.pi)
-        mean = torch.addcmul(a * self._chance, self._s, self._density)
+        # With u = a / (s √2), Φ = (1 + erf u) / 2 and φ = exp(−u²) / √(2π).
+        u = a * (math.sqrt(0.5) / self._s)
+        self._chance = u.erf().add_(1).mul_(0.5)
+        self._density = u.square().neg_().clamp_min_(_LEAST_EXPONENT).exp() / math.sqrt(2 * math.pi)
+        mean = (a * self._chance).addcmul_(self._s, self._density)
         self._hinges = (self._z @ weights.scores).unflatten(1, z.shape[1:3])
         self._hinges.add_(a[:, :, None]).relu_()
         values = weights.outputs @ self._hinges.flatten(1, 2).mT + weights.slopes @ self._z.mT

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.auto.learning.batch import Batch, pooling, whitened
 from torchnest.auto.model.evidence import Moments, group_sums
-from torchnest.models.linalg import TINY, gram
+from torchnest.models.linalg import TINY, gram, row_chunks
 
 _LEAST_NOISE = 1e-7  # as a share of the target's variance: the rounding of float32
 _LEAST_SIZE = 1e-30
@@ -33,10 +33,11 @@ class Linear:
     def of(cls, groups: list[Tensor], batch: Batch, passes: int = 1) -> Linear:
         """Each of the ``passes`` sees groups that the noise of the one before hid."""
         terms = torch.cat(groups, -1)
-        size = torch.linalg.vector_norm(terms, dim=(0, 1), dtype=torch.float64)
+        chunks = row_chunks(terms.flatten(0, 1), terms.shape[-1])
+        size = torch.stack([chunk.double().square_().sum(0) for chunk in chunks]).sum(0).sqrt()
         inverse_size = size.reciprocal().where(size > _LEAST_SIZE, 0.0).float()
         terms *= inverse_size
-        group = batch.fold.new_tensor([k for k, each in enumerate(groups) for _ in each[0, 0]])
+        group = torch.repeat_interleave(batch.fold.new_tensor([g.shape[-1] for g in groups]))
         rows = (batch.fold == k for k in range(constants.LEARNING_FOLDS))
         folds = [_Fold(terms[each], batch.target[each]) for each in rows]
         fits = [_fit([f for f in folds if f is not own], group, passes) for own in folds]
@@ -61,8 +62,12 @@ class _Fold:
         self.sums = terms.sum((0, 1))
         self.squares = terms.flatten(0, 1).square()
         both = torch.cat([terms, target[..., None]], -1)
-        self.products = gram(both.flatten(0, 1))
-        self.mean_products = both.shape[1] * gram(both.mean(1))
+        means = both.mean(1)
+        w = both.shape[1]
+        # The two of a pair are as far from their mean, so Σ ab = w Σ ā b̄ + w Σ (a₁ − ā)(b₁ − b̄).
+        self.mean_products = self.products = w * gram(means)
+        if w > 1:
+            self.products = self.mean_products + w * gram(both[:, 0] - means)
 
 
 def _fit(folds: list[_Fold], group: Tensor, passes: int) -> Tensor:

@@ -13,7 +13,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import torch
 from torch import Tensor
@@ -92,18 +92,26 @@ def _summed_over_channels(table: Tensor, slopes: Tensor, u: Tensor) -> list[Tens
     ]
     costs = constants.DEGREE_COSTS[: table.shape[2]]
     polynomials = [hermite(table[:, :, j], constants.MOST_DEGREE) for j in range(len(costs))]
-    groups = defaultdict(list)
+    plain = defaultdict(list)  # the products, by their degree
+    by_own = defaultdict(list)
     for degrees in itertools.product(range(constants.MOST_DEGREE + 1), repeat=len(costs)):
         cost = sum(degree * each for degree, each in zip(degrees, costs, strict=True))
         if not 0 < cost < constants.MOST_DEGREE + 1:
             continue
         factors = [polynomials[j][degree] for j, degree in enumerate(degrees) if degree]
         product = math.prod(factors[1:], start=factors[0])
-        groups[sum(degrees), None].append(product @ weights)
+        plain[sum(degrees)].append(product)
         if cost < constants.MOST_DEGREE and sum(degrees[1:]) <= 1:
-            for k, each in enumerate(own_weights):
-                groups[sum(degrees), k].append(product @ each)  # type: ignore[index]
-    return [torch.cat(group, -1) for group in groups.values()]
+            by_own[sum(degrees)].append(product)
+    groups = _summed(plain.values(), weights)
+    return groups + [group for each in own_weights for group in _summed(by_own.values(), each)]
+
+
+def _summed(groups: Collection[list[Tensor]], weights: Tensor) -> list[Tensor]:
+    """Each group's products ``(k, w, channels)`` times ``weights`` ``(k, channels, sums)``."""
+    products = torch.stack([product for group in groups for product in group], 2)
+    sums = (products.flatten(1, 2) @ weights).unflatten(1, products.shape[1:3])
+    return [part.flatten(2) for part in sums.split([len(group) for group in groups], 2)]
 
 
 def _own_inputs(u: Tensor, channels: int) -> Iterator[Tensor]:
