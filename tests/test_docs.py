@@ -26,9 +26,10 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page, "python")), {"__name__": "example"})
     for shown in blocks(page, "text"):
-        # Training a control amplifies rounding, which differs between machines.
+        # Rounding differs between machines, and can send a run's focus to other scenarios.
+        # So the tolerance is about three standard errors of the difference of two runs.
         printed = numbers(capsys.readouterr().out)
-        assert printed == pytest.approx(numbers(shown), rel=0.01, abs=0.15)
+        assert printed == pytest.approx(numbers(shown), rel=0.035, abs=0.4)
     for line in "".join(blocks(page, "console")).splitlines():
         if line.startswith("torchnest"):
             parse(shlex.split(line)[1:])
