@@ -157,7 +157,9 @@ def _through_recorder(name: str) -> Callable[..., Any]:
     method = getattr(np.random.Generator, name)
     law = laws.NUMPY.get(name)
 
-    @wraps(method)
+    @wraps(
+        method, assigned=["__name__"]
+    )  # with its docstring, NumPy's examples would count as ours
     def recorded(self: _RecordedRng, *args: Any, **kwargs: Any) -> Any:
         recorder = self.recorder
         if (
