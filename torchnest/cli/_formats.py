@@ -7,8 +7,9 @@ import csv
 import io
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from torchnest._optional import optional
-from torchnest.cli._numbers import is_empty, looks_numeric
+from torchnest.cli._numbers import UNCOMPUTED, is_empty, looks_numeric
 
 _Rows = list[tuple[int, Sequence[Any]]]  # each with its number in the file
 _Wanted = Callable[[str], bool]  # whether a cell names a column that the user asked for
@@ -34,6 +35,7 @@ _CODE_PAGES = (
 )  # fmt: skip
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
 _PREVIEW = 200
+_PREVIEW_CHARACTERS = 2**22
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Cells:
     columns: list[Any]  # each a sequence of cells
     rows: Sequence[int]  # their numbers, as an editor shows them
     delimiter: str = ""
+    header: int = 0  # the number of the row of names
+    unfilled: Sequence[int] = ()  # the rows of the table that have cells, and no value in any
 
 
 def read_cells(
@@ -68,7 +72,9 @@ def read_cells(
         raise ValueError(
             f"is not a readable xlsx, Parquet or npz file ({error}); export it again"
         ) from None
-    return _table(_choose_sheet(sheets, sheet, wanted), wanted)
+    cells = _table(_choose_sheet(sheets, sheet, wanted), wanted)
+    gaps = set(range(cells.rows[0], cells.rows[-1])).difference(cells.rows)
+    return replace(cells, unfilled=sorted(gaps))
 
 
 def _parquet(file: io.BytesIO) -> Cells:
@@ -92,12 +98,28 @@ def _npz(file: io.BytesIO) -> Cells:
 
 
 def _sheets(file: io.BytesIO) -> dict[str, _Rows]:
-    book = optional("openpyxl", "files").load_workbook(file, read_only=True, data_only=True)
+    load = optional("openpyxl", "files").load_workbook
     sheets = {}
-    for sheet in book.worksheets:
+    for sheet in load(file, read_only=True, data_only=True).worksheets:
         sheet.reset_dimensions()  # some writers state too few rows
-        sheets[sheet.title] = _filled(enumerate(sheet.iter_rows(values_only=True), 1))
+        rows = list(sheet.iter_rows(values_only=True))
+        if any(None in row for row in rows):
+            rows = list(_with_uncomputed(sheet, load(file, read_only=True)[sheet.title]))
+        sheets[sheet.title] = _filled(enumerate(rows, 1))
     return {title: rows for title, rows in sheets.items() if rows}
+
+
+def _with_uncomputed(values: Any, formulas: Any) -> Iterator[list[Any]]:
+    """A sheet's rows, in which a formula that no spreadsheet has run does not pass for a gap."""
+    formulas.reset_dimensions()
+    for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        yield [
+            # One that gave empty text has the type "str".
+            UNCOMPUTED
+            if cell.value is None and cell.data_type != "str" and source.data_type == "f"
+            else cell.value
+            for cell, source in zip(row, written, strict=True)
+        ]
 
 
 def _choose_sheet(sheets: dict[str, _Rows], name: str | None, wanted: _Wanted) -> _Rows:
@@ -137,18 +159,11 @@ def _delimited(text: str, wanted: _Wanted) -> Cells:
         raise ValueError("is not a text file; give CSV, TSV, xlsx, Parquet or npz")
     text = text.lstrip("\ufeff").rstrip("\x1a")
 
-    def rows(delimiter: str, limit: int | None = None) -> _Rows:
-        file = io.StringIO(text[: limit and 2**22], newline="")
-        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-        try:
-            return _filled((reader.line_num, row) for row in islice(reader, limit))
-        except csv.Error as error:
-            raise ValueError(
-                f"row {reader.line_num}: {error}; look for an unclosed quote"
-            ) from None
-
     def merit(delimiter: str) -> tuple[bool, float, float]:
-        preview = rows(delimiter, _PREVIEW)
+        preview: _Rows = []
+        with suppress(ValueError):  # to a wrong delimiter, a long row is one cell that is too long
+            preview.extend(islice(_split(text[:_PREVIEW_CHARACTERS], delimiter), _PREVIEW))
+        preview = _filled(preview)
         start = _header(preview, wanted)
         if start is None:
             return False, 0, 0
@@ -159,7 +174,18 @@ def _delimited(text: str, wanted: _Wanted) -> Cells:
         return _extent(header) > 1, round(even, 1), numeric
 
     delimiter = max("\t;,|", key=merit)
-    return _table(rows(delimiter), wanted, delimiter)
+    rows = list(_split(text, delimiter))
+    cells = _table(_filled(rows), wanted, delimiter)
+    has_cells = {number for number, row in rows if len(row) > 1 and number > cells.header}
+    return replace(cells, unfilled=sorted(has_cells.difference(cells.rows)))
+
+
+def _split(text: str, delimiter: str) -> Iterator[tuple[int, Sequence[Any]]]:
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        yield from ((reader.line_num, row) for row in reader)
+    except csv.Error as error:
+        raise ValueError(f"row {reader.line_num}: {error}; look for an unclosed quote") from None
 
 
 def _filled(rows: Iterable[tuple[int, Sequence[Any]]]) -> _Rows:
@@ -207,7 +233,8 @@ def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
         )
     header = rows[start][1]
     body = rows[start + 1 :]
-    if len(rows) > 3 and not any(looks_numeric(cell) for _, row in body[:_PREVIEW] for cell in row):
+    first = (cell for _, row in body[:_PREVIEW] for cell in row)
+    if len(rows) > 3 and not any(looks_numeric(cell) or cell is UNCOMPUTED for cell in first):
         raise ValueError(
             "found no row of names with numbers below it; add the names, and separate columns "
             "with commas, semicolons or tabs"
@@ -227,4 +254,5 @@ def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
     columns = zip_longest(header, *(row for _, row in body))
     kept = [(k, column) for k, column in enumerate(columns, 1) if not all(map(is_empty, column))]
     names = [f"unnamed {k}" if is_empty(c[0]) else " ".join(str(c[0]).split()) for k, c in kept]
-    return Cells(names, [column[1:] for _, column in kept], [n for n, _ in body], delimiter)
+    numbers = [number for number, _ in body]
+    return Cells(names, [column[1:] for _, column in kept], numbers, delimiter, rows[start][0])

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
+UNCOMPUTED = float("nan")  # this very object stands for a formula with no stored value
+
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None} | dict.fromkeys("$€£¥"))
 _TIDY |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}  # full-width forms
