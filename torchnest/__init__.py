@@ -20,26 +20,29 @@ if TYPE_CHECKING:
         VaR,
         credible_interval,
     )
-    from torchnest.information import evppi
+    from torchnest.information import Information, InformationTable, evppi, value_of_information
     from torchnest.methods import KRR, Auto, Regression, Standard
     from torchnest.models.matern import MaternKernel
     from torchnest.models.ridge import KernelRidge
     from torchnest.replication import Accuracy, replicate
+    from torchnest.reporting import report
     from torchnest.result import Diagnostics, Estimate, Result
     from torchnest.samples import Samples
+    from torchnest.validation import Validation
 
 __all__ = [
     "KRR", "Accuracy", "Auto", "CVaR", "DataWarning", "Diagnostics", "Estimate", "Exceedance",
-    "Expectation", "ExpectedExcess", "Head", "KernelRidge", "MaternKernel", "Mean",
-    "NestedEstimator", "NotFittedError", "Quadratic", "Regression", "Result", "Samples", "Standard",
-    "TuningWarning", "VaR", "credible_interval", "evppi", "plots", "replicate", "simulators",
-    "theory", "tuning",
+    "Expectation", "ExpectedExcess", "Head", "Information", "InformationTable", "KernelRidge",
+    "MaternKernel", "Mean", "NestedEstimator", "NotFittedError", "Quadratic", "Regression",
+    "Result", "Samples", "Standard", "TuningWarning", "VaR", "Validation", "credible_interval",
+    "evppi", "plots", "replicate", "report", "simulators", "theory", "tuning",
+    "value_of_information",
 ]  # fmt: skip
 
 _SUBMODULES = ("heads", "plots", "simulators", "sklearn", "theory", "tuning")
 _HOMES = (
     "_checks", "heads", "result", "samples", "models.matern", "models.ridge", "methods",
-    "estimator", "information", "replication",
+    "validation", "estimator", "information", "replication", "reporting",
 )  # fmt: skip
 
 if not TYPE_CHECKING:

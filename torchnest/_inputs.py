@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchnest._categories import Categories, encode_like
 from torchnest._devices import has_float64
 from torchnest._weights import checked_weights
 
@@ -65,7 +66,7 @@ def _as_array(name: str, data: Any, copy: bool) -> np.ndarray:
             raise TypeError(_ragged(name)) from None
         raise TypeError(
             f"{name} must be a rectangular array of real numbers ({error}); "
-            "encode or leave out columns of text and dates"
+            "turn dates into numbers, and give text as a column of a data frame to fit"
         ) from None
 
 
@@ -109,12 +110,41 @@ def as_matrix(
     return finite(name, matrix.reshape(len(matrix), -1), column_names(data))
 
 
+def as_loss(name: str, y: Any, device: torch.device) -> tuple[Tensor, dict[str, Tensor] | None]:
+    """Inner samples; or the sum of a mapping of parts, and those parts, each ``(n, m)``.
+
+    A part that has one value for each scenario is the same in all of its samples.
+    """
+    if not isinstance(y, Mapping):
+        return as_tensor(name, y, device), None
+    if not y or not all(isinstance(key, str) for key in y):
+        raise TypeError(f'{name} must map the names of parts to their samples, as {{"life": y}}')
+    parts = {key: as_tensor(f"the part {key!r} of {name}", each, device) for key, each in y.items()}
+    parts = {key: each[:, None] if each.ndim == 1 else each for key, each in parts.items()}
+    widest = max(parts, key=lambda key: parts[key].shape[1])
+    n, m = parts[widest].shape[:2]
+    for key, each in parts.items():
+        if each.shape not in ((n, m), (n, 1)):
+            raise ValueError(
+                f"the part {key!r} of {name} has shape {tuple(each.shape)}, but needs ({n}, {m}), "
+                "as all parts do; give each its value in every inner sample"
+            )
+    total = sum(parts.values(), parts[widest].new_zeros(()))
+    return total, {str(key): each.detach().expand(n, m) for key, each in parts.items()}
+
+
 def column_names(data: Any) -> tuple[str, ...] | None:
     return tuple(map(str, data.columns)) if hasattr(data, "columns") else None
 
 
-def as_scenarios(x: Any, fitted: Tensor, names: tuple[str, ...] | None = None) -> Tensor:
+def as_scenarios(
+    x: Any,
+    fitted: Tensor,
+    names: tuple[str, ...] | None = None,
+    categories: Categories | None = None,
+) -> Tensor:
     """New scenarios, with the columns and the device of the ``fitted`` ones."""
+    x = encode_like(x, categories, names)
     if names and (given := column_names(x)) and given != names:
         if wrong := [name for name in names if given.count(name) != 1]:
             raise ValueError(f"x must have each fitted column once; missing or repeated: {wrong}")
@@ -137,6 +167,8 @@ def as_weights(weights: Any, x: Tensor) -> Tensor | None:
 def label_warnings(x: Any, **others: Any) -> Iterator[str]:
     """A message for each pandas object that has the row labels of ``x`` in another order."""
     for name, other in others.items():
+        if isinstance(other, Mapping):
+            yield from label_warnings(x, **{f"{name}[{k!r}]": each for k, each in other.items()})
         if not (hasattr(x, "iloc") and hasattr(other, "iloc")) or x.index.equals(other.index):
             continue
         if len(x) == len(other) and set(x.index) == set(other.index):

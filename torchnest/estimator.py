@@ -22,11 +22,13 @@ from torchnest.inference.fit import Fit
 from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
+from torchnest.parts import with_contributions
 from torchnest.result import Result
 from torchnest.running import Options, Run
 from torchnest.samples import Samples, as_samples, checked_samples, pair_up
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
+from torchnest.validation import Validation, compare
 
 _CALLER = 3  # the stack level of a warning: past ``_warn``, and the public method
 
@@ -94,9 +96,10 @@ class NestedEstimator(nn.Module):
         """Tune and fit on samples that you already have: tensors, arrays, lists or data frames.
 
         Args:
-            x: The scenarios, ``(n, d)`` or ``(n,)``. Or an estimator's ``samples``, alone, which
-                hold all that a run drew and learnt.
-            y: Their inner samples, ``(n, m)`` or ``(n,)``.
+            x: The scenarios, ``(n, d)`` or ``(n,)``; a frame's text columns are categories. Or an
+                estimator's ``samples``, alone, which hold all that a run drew and learnt.
+            y: Their inner samples, ``(n, m)`` or ``(n,)``. Or a mapping from the names of parts
+                of one loss to theirs, so that each estimate gives its ``parts``.
             controls: Control variates, ``(n, m, p)``, whose mean given x is zero.
             counts: Where rows differ, how many inner samples each has, ``(n,)``. A row's other
                 entries are ignored.
@@ -152,7 +155,7 @@ class NestedEstimator(nn.Module):
         if head is not None and head not in fit.choice:
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
         model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
-        x = as_scenarios(x, fit.given.x, fit.given.names)
+        x = as_scenarios(x, fit.given.x, fit.given.names, fit.given.categories)
         _warn(map(DataWarning, reach_warnings(fit, x, None, each=True)))
         return model.evaluate(x, model.coefficients)
 
@@ -169,9 +172,30 @@ class NestedEstimator(nn.Module):
         doubts = tuple(label_warnings(x, weights=weights))
         scenarios = self._scenarios(x, weights)
         fit = self.internal_fit()
-        result = results.result(fit, as_heads(self.heads), scenarios, confidence, doubts)
+        heads = as_heads(self.heads)
+        result = results.result(fit, heads, scenarios, confidence, doubts)
+        result = with_contributions(result, fit, heads, scenarios)
         _warn(_beyond_the_fit(result, fit))
         return result
+
+    def validate(self, x: Any, y: Any, stderr: Any = None) -> Validation:
+        """The fit against precise values of E[Y | X], at scenarios that it was not fitted on.
+
+        Args:
+            x: The scenarios, as in ``predict``.
+            y: Their precise values, ``(k,)``; or many inner samples of each, ``(k, m)``.
+            stderr: The standard error of each value, ``(k,)``, or one for all. By default it is
+                that of the inner samples' mean, or else 0.
+        """
+        fit = self.internal_fit()
+        model = fit.surfaces[0].fitted()
+        doubts = list(label_warnings(x, y=y, stderr=stderr))
+        x = as_scenarios(x, fit.given.x, fit.given.names, fit.given.categories)
+        doubts += reach_warnings(fit, x, None, each=True)
+        with torch.no_grad():
+            found = compare(model.evaluate(x, model.coefficients), as_samples(x, y), stderr, doubts)
+        _warn(map(DataWarning, found.warnings))
+        return found
 
     def forward(self, x: Any = None, weights: Any = None) -> dict[str, Tensor]:
         """The values of ``estimate``, for training.
@@ -221,10 +245,11 @@ class NestedEstimator(nn.Module):
             on_failure: ``"raise"`` stops at a sample that raises or is not finite, and gives its
                 scenario and seed. ``"skip"`` goes on without it, and a warning says what was lost.
         """
-        options = Options(
+        given = Options(
             budget, inner, confidence, tolerance, executor, checkpoint, block, antithetic,
             on_failure,
-        ).checked()  # fmt: skip
+        )  # fmt: skip
+        options = given.checked()
         device = simulator_device(simulator, self._device)
         heads = as_heads(self.heads)
         with _ordinary_tensors(), ExitStack() as stack:
@@ -239,7 +264,7 @@ class NestedEstimator(nn.Module):
                 self._adopt(self._fit or run.fit, run.samples() or self._unfitted)
                 raise
             self._adopt(run.fit)
-        return result
+        return replace(result, settings=given.recorded(simulator))
 
     def save(self, path: StrPath) -> None:
         """Write the fit to one file, which holds no code and appears whole or not at all.

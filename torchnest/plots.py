@@ -11,24 +11,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchnest._display import printable
 from torchnest._head import as_heads
 from torchnest._optional import optional
 from torchnest._weights import probabilities
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import VaR
 from torchnest.inference.scenarios import Scenarios
+from torchnest.information import Information, InformationTable
 from torchnest.replication import Accuracy
 from torchnest.result import Result
+from torchnest.validation import Validation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "distribution", "leave_one_out", "tuning"]
+__all__ = ["convergence", "distribution", "information", "leave_one_out", "tuning", "validation"]
 
 _POINTS = 5000  # the most that a scatter shows
 _BINS = 60
 _SHOWN = (0.001, 0.999)  # the quantiles between which a histogram lies
 _BINNED_MEANS = 20
+_CURVES = 8  # the most that a legend names
+_BARS = 20
+_LABEL_LENGTH = 40
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -37,6 +43,8 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _literal(name: str) -> str:
     """A label that matplotlib neither typesets nor hides."""
+    name = printable(name)
+    name = name if len(name) <= _LABEL_LENGTH else f"{name[: _LABEL_LENGTH - 1]}…"
     return name.replace("$", r"\$").replace("_", "\u200b_", name.startswith("_"))
 
 
@@ -130,6 +138,7 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
         markersize=3,
         alpha=0.5,
         label="scenarios",
+        rasterized=True,
     )
     bins = min(_BINNED_MEANS, math.isqrt(len(order)))
     means = [[part.mean().item() for part in v.tensor_split(bins)] for v in (predicted, observed)]
@@ -138,6 +147,73 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
     ax.set(xlabel="leave-one-out prediction", ylabel="inner average")
     ax.legend(fontsize="small")
     return ax
+
+
+def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
+    """Each point's error against its precise value, with two of that value's standard errors.
+
+    Args:
+        checked: What ``validate`` returned.
+        ax: The axes to draw on. By default, new ones.
+    """
+    ax = _axes(ax)
+    precise, error, stderr = np.array(
+        [[point["precise"], point["error"], point["stderr"]] for point in checked.points]
+    ).T
+    ax.axhline(0, color="0.3", linewidth=1)
+    ax.axhline(checked.bias, color="C1", linestyle="--", label=f"mean error {checked.bias:+.3g}")
+    bars = 2 * stderr if stderr.any() else None
+    ax.errorbar(precise, error, bars, fmt=".", ecolor="0.75", label="points", rasterized=True)
+    ax.set(xlabel="precise loss", ylabel="fitted − precise (below 0: understated)")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
+    """The values and their intervals: against willingness to pay or sample size, or else as bars.
+
+    Args:
+        table: What ``value_of_information`` returned. The most valuable rows are named.
+        ax: The axes to draw on. By default, new ones.
+    """
+    ax = _axes(ax)
+    if len({row.wtp for row in table}) > 1:
+        curves: dict[str, list[Information]] = {}
+        for row in table:
+            curves.setdefault(row.label, []).append(row)
+        ranked = sorted(curves.items(), key=lambda pair: -max(row.value for row in pair[1]))
+        for k, (label, rows) in enumerate(ranked):
+            _curve(ax, [row.wtp for row in rows], rows, label if k < _CURVES else None)
+        ax.set(xlabel="willingness to pay", ylabel="value for each person")
+    elif studies := [row for row in table if row.size is not None]:
+        _curve(ax, [row.size for row in studies], studies, "EVSI")
+        limits = sorted((row for row in table if row.size is None), key=lambda row: -row.value)
+        for k, row in enumerate(limits[:_CURVES], 1):
+            ax.axhline(row.value, color=f"C{k}", linestyle="--", label=_literal(row.label))
+        ax.set(xlabel="sample size", ylabel="value for each person")
+    else:
+        rows = sorted(table, key=lambda row: -row.value)[:_BARS]
+        colours = ["C0" if row.group else "0.6" for row in rows]
+        ax.barh(range(len(rows)), [row.value for row in rows], color=colours)
+        ax.hlines(range(len(rows)), *np.array([row.interval for row in rows]).T, color="k")
+        labels = [_literal(", ".join(row.group) or row.label) for row in rows]
+        ax.set_yticks(range(len(rows)), labels, fontsize="small")
+        ax.set(xlabel="value for each person", ylim=(len(rows) - 0.5, -0.5))
+        return ax
+    ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _curve(ax: Axes, places: list[Any], rows: list[Information], label: str | None) -> None:
+    """One without a label is faint, and has no interval."""
+    figures = sorted((at, row.value, *row.interval) for at, row in zip(places, rows, strict=True))
+    at, value, low, high = np.array(figures).T
+    if label is None:
+        ax.plot(at, value, color="0.8", linewidth=1, zorder=1)
+        return
+    (line,) = ax.plot(at, value, ".-", label=_literal(label))
+    ax.fill_between(at, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
 
 
 def tuning(result: Result, *, ax: Axes | None = None) -> Axes:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import html
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import asdict, dataclass, field
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
 
+from torchnest._display import as_html, as_json, as_text, estimate_cells, estimate_titles
 from torchnest._optional import optional
 
 __all__ = ["Diagnostics", "Estimate", "Result", "Trial"]
-
-_FIXED_POINT = (1e-7, 1e12)  # the standard errors whose values are shown without an exponent
 
 
 @dataclass(frozen=True)
@@ -36,11 +35,26 @@ class Estimate:
         value: The estimate of θ.
         stderr: Its standard error.
         interval: The lower and the upper end of its confidence interval.
+        parts: For a loss in parts, each one's contribution; their values add up to this one.
     """
 
     value: float
     stderr: float
     interval: tuple[float, float]
+
+    if TYPE_CHECKING:
+
+        @property
+        def parts(self) -> Mapping[str, Estimate]: ...
+    else:
+        parts = MappingProxyType({})  # no field, and no property, which a subclass could not set
+
+
+@dataclass(frozen=True)
+class EstimateInParts(Estimate):
+    """A class apart, so that any other estimate has three fields, as released programs expect."""
+
+    parts: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
@@ -89,6 +103,7 @@ class Result(Mapping[str, Estimate]):
         times: Seconds, by stage. A run's ``"learn"`` holds its control and its choice of scenarios.
         spent: The inner samples that were drawn, or given.
         focused: How many of the n scenarios were drawn where the heads look.
+        settings: Of a run, the simulator's name and the arguments that decide what is drawn.
     """
 
     estimates: dict[str, Estimate]
@@ -104,10 +119,11 @@ class Result(Mapping[str, Estimate]):
     times: dict[str, float]
     spent: int = 0
     focused: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle of the first release has no count of its samples.
-        self.__dict__.update({"spent": state["n"] * state["m"]} | state)
+        # A pickle of the first release has no count of its samples, and no settings.
+        self.__dict__.update({"spent": state["n"] * state["m"], "settings": {}} | state)
 
     def __getitem__(self, name: str) -> Estimate:
         return self.estimates[name]
@@ -120,36 +136,36 @@ class Result(Mapping[str, Estimate]):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as strict JSON can hold it: an infinite ν or score is the text "inf"."""
-        return _plain(asdict(self)) | {"notes": self._notes()}
+        return as_json(asdict(self)) | {"notes": self._notes()}
 
-    def to_frame(self) -> Any:
-        """A pandas frame with a row for each head: value, stderr, lower and upper."""
-        rows = {name: [e.value, e.stderr, *e.interval] for name, e in self.items()}
-        columns = ["value", "stderr", "lower", "upper"]
-        return optional("pandas", "pandas").DataFrame.from_dict(rows, "index", columns=columns)
+    def to_frame(self, *, parts: bool = False) -> Any:
+        """A pandas frame with a row for each head: value, stderr, lower and upper.
+
+        Args:
+            parts: Whether to give the contributions instead, indexed by head and part.
+        """
+        pandas = optional("pandas", "pandas")
+        found = list(self.values())
+        index = list(self)
+        if parts:
+            found = [each for total in found for each in total.parts.values()]
+            pairs = [(name, part) for name, total in self.items() for part in total.parts]
+            index = pandas.MultiIndex.from_tuples(pairs, names=["head", "part"])
+        rows = [[e.value, e.stderr, *e.interval] for e in found]
+        return pandas.DataFrame(rows, index, ["value", "stderr", "lower", "upper"])
 
     def __repr__(self) -> str:
-        rows = self._rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
-            for name, *cells in rows
-        ]
-        return "\n".join([*lines, *self._footer()])
+        return as_text(self._rows(), self._footer())
 
     def _repr_html_(self) -> str:
-        rows = (
-            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
-            for tag, row in zip(["th", *["td"] * len(self)], self._rows(), strict=True)
-        )
-        table = "".join(f"<tr>{row}</tr>" for row in rows)
-        return f"<table>{table}</table><p>{'<br>'.join(map(html.escape, self._footer()))}</p>"
+        return as_html(self._rows(), self._footer())
 
     def _rows(self) -> list[list[str]]:
-        rows = [["head", "value", "stderr", f"{100 * self.confidence:g}% interval"]]
+        rows = [["head", *estimate_titles(self.confidence)]]
         for name, e in self.items():
-            value, low, high = (_rounded(v, e.stderr) for v in (e.value, *e.interval))
-            rows.append([name, value, _rounded(e.stderr, e.stderr), f"[{low}, {high}]"])
+            rows.append([name, *estimate_cells(e.value, e.stderr, e.interval)])
+            for part, its in e.parts.items():
+                rows.append([f"  {part}", *estimate_cells(its.value, its.stderr, its.interval)])
         return rows
 
     def _notes(self) -> list[str]:
@@ -168,18 +184,3 @@ class Result(Mapping[str, Estimate]):
         over = f", over {self.scenarios:,} scenarios" if self.scenarios != self.n else ""
         done = f"{self.method}: n = {self.n:,}{focused}, m = {self.m:,}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
-
-
-def _rounded(value: float, stderr: float) -> str:
-    """To the second digit of the standard error."""
-    if not _FIXED_POINT[0] < stderr < _FIXED_POINT[1]:
-        return f"{value:.6g}"
-    return f"{value:.{max(0, 1 - math.floor(math.log10(stderr)))}f}"
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -25,6 +25,7 @@ from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.skipped import skipped_warning
 from torchnest.methods import Auto, Method
+from torchnest.parts import with_contributions
 from torchnest.result import Result
 from torchnest.samples import Samples
 from torchnest.sampling.blocks import Drawer
@@ -75,6 +76,19 @@ class Options:
             block=None if self.block is None else integer("block", self.block),
             antithetic=bool(self.antithetic),
         )
+
+    def recorded(self, simulator: Simulator) -> dict[str, Any]:
+        """As they were given, for a reader who would repeat the run."""
+        source = simulator.function if isinstance(simulator, FunctionSimulator) else simulator
+        counts = {"budget": self.budget, "inner": self.inner, "block": self.block}
+        settings = {
+            "simulator": getattr(source, "__name__", type(source).__name__),
+            **{name: value and int(value) for name, value in counts.items()},
+            "tolerance": self.tolerance and float(self.tolerance),
+            "antithetic": bool(self.antithetic),
+            "on_failure": self.on_failure,
+        }
+        return {name: value for name, value in settings.items() if value}
 
 
 class Run:
@@ -163,6 +177,7 @@ class Run:
         self._standing: list[str] = []  # the doubts about the simulator, and any of its failures
         self._times = {"simulate": 0.0, "learn": 0.0}
         self._finished: Samples | None = None
+        self._scenarios = Scenarios()  # of the latest look
         self.fit: Fit | None = None
         self.warnings: list[Warning] = []
 
@@ -207,10 +222,13 @@ class Run:
         with bar(what, budget * (1 + self._options.antithetic)) as shown:
             self._sampler.on_block = partial(self._show, shown)
             if (tolerance := self._options.tolerance) is not None:
-                return self._to_tolerance(tolerance)
-            for look in sorted({*self._stored, budget}):
-                self._spend(look)
-            return self._look()
+                result = self._to_tolerance(tolerance)
+            else:
+                for look in sorted({*self._stored, budget}):
+                    self._spend(look)
+                result = self._look()
+        assert self.fit is not None
+        return with_contributions(result, self.fit, self._heads, self._scenarios)
 
     def _to_tolerance(self, tolerance: float) -> Result:
         """No look that a checkpoint has already gone past can stop the run."""
@@ -261,6 +279,7 @@ class Run:
             (first,) = self._sampler.fresh_scenarios(0, 1)
             more = partial(self._sampler.fresh_scenarios, 1)
             scenarios = Scenarios(first, more=more, useless_error=useless_error)
+        self._scenarios = scenarios
         result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
         if self._table is not None:  # which is not so of a later ``estimate``
             notes = (*result.diagnostics.notes, _OF_A_TABLE)

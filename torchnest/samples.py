@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest._inputs import as_matrix, as_tensor, as_weights, column_names, finite
+from torchnest._categories import Categories, encode
+from torchnest._inputs import as_loss, as_matrix, as_tensor, as_weights, column_names, finite
 
 __all__ = ["Samples"]
 
+Parts = dict[str, Tensor]
+
 _BY_ROW = "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios"
+_ROUNDING = 1e-9
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 
 
@@ -34,6 +39,9 @@ class Samples:
             rows, they are not a sample of the outer law.
         likelihood_ratios: The weights with which these rows and the focused ones together stand
             for the outer law, ``(n,)``, or None without focused rows.
+        categories: The levels of each text column of a frame, or None. In its place, ``x`` has an
+            indicator for each level, named as in ``"regime=calm"``.
+        parts: Maps the name of each part of ``y`` to its samples, ``(n, m)``; or None.
 
     Example:
         >>> import torchnest as tn
@@ -52,6 +60,8 @@ class Samples:
     learned: Tensor | None = None
     focused: Samples | None = None
     likelihood_ratios: Tensor | None = None
+    categories: Categories | None = None
+    parts: Parts | None = None
 
     @cached_property
     def mean(self) -> Tensor:
@@ -99,7 +109,22 @@ def select(samples: Samples, rows: Tensor) -> Samples:
     """Some of the rows, without any focused ones beside them."""
     tables = {name: getattr(samples, name) for name in _BY_ROW}
     chosen = {name: table[rows] for name, table in tables.items() if table is not None}
-    return replace(samples, focused=None, **chosen)
+    parts = each_part(samples.parts, lambda y: y[rows])
+    return replace(samples, focused=None, parts=parts, **chosen)
+
+
+def each_part(parts: Parts | None, function: Callable[[Tensor], Tensor]) -> Parts | None:
+    return None if parts is None else {name: function(y) for name, y in parts.items()}
+
+
+def joined_parts(blocks: list[Samples], join: Callable[[list[Tensor]], Tensor]) -> Parts | None:
+    """Each part of some blocks, as one table. A block with no sample has none, and gets its y."""
+    names = next((block.parts for block in blocks if block.parts), None)
+    if names is None:
+        return None
+    return {
+        name: join([(block.parts or {}).get(name, block.y) for block in blocks]) for name in names
+    }
 
 
 def inverse(order: Tensor) -> Tensor:
@@ -114,7 +139,8 @@ def pooled(samples: Samples) -> Samples:
     if (focused := samples.focused) is not None:
         pairs = {name: (getattr(samples, name), getattr(focused, name)) for name in _BY_ROW}
         tables: dict[str, Any] = {k: torch.cat(v) for k, v in pairs.items() if v[1] is not None}
-        samples = replace(samples, focused=None, **tables)
+        parts = joined_parts([samples, focused], torch.cat)
+        samples = replace(samples, focused=None, parts=parts, **tables)
         samples = replace(samples, weights=samples.likelihood_ratios)
     if samples.learned is None:
         return samples
@@ -128,6 +154,13 @@ def checked_samples(samples: Samples, device: torch.device | None) -> Samples:
     """A ``Samples`` that a user may have made or changed, checked and on the ``device``."""
     checked = as_samples(samples.x, samples.y, samples.controls, samples.counts, device)
     x = checked.x
+    parts = None
+    if samples.parts is not None:
+        split = as_samples(x, samples.parts, counts=checked.counts, copy_x=False)
+        parts = split.parts
+        size = max(y.abs().max() for y in (parts or {}).values())
+        if split.y.shape != checked.y.shape or (split.y - checked.y).abs().max() > _ROUNDING * size:
+            raise ValueError("the parts do not add up to y; change both, or set parts to None")
     learned = samples.learned
     if learned is not None:
         learned = finite("learned", as_tensor("learned", learned, x.device))
@@ -142,6 +175,8 @@ def checked_samples(samples: Samples, device: torch.device | None) -> Samples:
     return replace(
         checked,
         names=samples.names,
+        categories=samples.categories,
+        parts=parts,
         weights=as_weights(samples.weights, x),
         antithetic=samples.antithetic,
         learned=learned,
@@ -180,7 +215,16 @@ def pair_up(samples: Samples) -> Samples:
 
     controls = None if samples.controls is None else averaged(samples.controls, filled[..., None])
     y = averaged(samples.y, filled)
-    return replace(samples, y=y, controls=controls, counts=counts, antithetic=True)
+    parts = each_part(samples.parts, lambda part: averaged(part, filled))
+    return replace(samples, y=y, controls=controls, counts=counts, antithetic=True, parts=parts)
+
+
+def scenarios_alone(x: Any) -> Samples:
+    """Checked scenarios, with one sample of 0 each until a y is given."""
+    x, categories = encode(x)
+    matrix = as_matrix("x", x).detach()
+    zeros = matrix.new_zeros(len(matrix), 1)
+    return Samples(matrix, zeros, None, zeros[:, 0] + 1, column_names(x), categories=categories)
 
 
 def as_samples(
@@ -192,9 +236,10 @@ def as_samples(
     *,
     copy_x: bool = True,
 ) -> Samples:
+    x, categories = encode(x)
     names = column_names(x)
     x = as_matrix("x", x, device, copy=copy_x).detach()
-    y = as_tensor("y", y, x.device)
+    y, parts = as_loss("y", y, x.device)
     if y.ndim > 2:
         raise ValueError(f"y must have shape (n,) or (n, m), got {tuple(y.shape)}")
     if len(x) != len(y):
@@ -216,7 +261,9 @@ def as_samples(
                 f"controls must have shape (n, m, p) = ({n}, {m}, p), got {tuple(controls.shape)}"
             )
         controls = finite("controls", controls.reshape(n, m, -1).where(filled[..., None], 0.0))
+    parts = each_part(parts, lambda part: part.where(filled, 0.0))
+    for name, part in (parts or {}).items():
+        finite(f"the part {name!r} of y", part)
     # Masking only if needed, since its graph can be run backward just once.
-    return Samples(
-        x, finite("y", y if filled.all() else y.where(filled, 0.0)), controls, counts, names
-    )
+    y = finite("y", y if filled.all() else y.where(filled, 0.0))
+    return Samples(x, y, controls, counts, names, categories=categories, parts=parts)

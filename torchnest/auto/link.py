@@ -58,7 +58,7 @@ class Link:
         variance = (variance + resolution.square()).clamp_min_(TINY)
         shares = variance.min() / variance
         shares /= shares.sum()
-        self._means = over_rows(lambda t, each: each @ _hinges(self.knots, t), prediction, shares)
+        self._means = over_rows(lambda t, each: each @ hinges(self.knots, t), prediction, shares)
         self._level = shares @ residual
         self._prediction = prediction[:refitted]
         self._variance = variance[:refitted].clone()  # a view would keep all rows
@@ -88,7 +88,7 @@ class Link:
 
     def basis(self, prediction: Tensor) -> Tensor:
         """B, ``(predictions, features)``."""
-        return _hinges(self.knots, prediction) - self._means
+        return hinges(self.knots, prediction) - self._means
 
     def draw_errors(self, refit_residuals: Tensor, stream: Stream) -> Tensor:
         """Draws of the error of the level and of b, ``(draws, 1 + features)``, for ``errors``.
@@ -108,7 +108,7 @@ class Link:
         return torch.addmm(drawn[:, :1], drawn[:, 1:], self.basis(prediction).T)
 
 
-def _hinges(knots: Tensor, prediction: Tensor) -> Tensor:
+def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
     """The hinges, each of which opens towards its own tail, and then the slope."""
     middle = len(knots) // 2
     offsets = prediction[:, None] - knots

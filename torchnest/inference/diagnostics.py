@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchnest._categories import by_column
 from torchnest._head import Heads
 from torchnest._weights import probabilities
 from torchnest.inference.fit import is_mean
@@ -61,6 +62,7 @@ def diagnose(
                 "of its spread means little; raise the budget, or add controls",
             )
     importance = {} if model is None else _importance(model, rows.names, shares)
+    importance = by_column(importance, samples.categories)
     removed = None if samples.controls is None else _removed(select(samples, order), rows, model)
     return Diagnostics(signal, noise, r2, importance, warnings, removed)
 
@@ -85,7 +87,7 @@ def _is_plainly_positive(terms: Tensor, stderrs: float) -> bool:
 def _importance(
     model: Smoother, names: tuple[str, ...] | None, weights: Tensor
 ) -> dict[str, float]:
-    """Each input's share of Σ_j Var(X_j) · E[(∂f̂/∂x_j)²], largest first."""
+    """Each input's share of Σ_j Var(X_j) · E[(∂f̂/∂x_j)²]."""
     n, d = model.x.shape
     x = model.x[:: max(1, n // _SLOPE_ROWS)]
     _, scale = standardizer(model.x[:: max(1, n // _SCALE_ROWS)])
@@ -99,5 +101,4 @@ def _importance(
         raise
     squares = weights[:: max(1, n // _SLOPE_ROWS)] @ (slopes / scale).where(scale > 0, 0.0).square()
     shares = (squares / squares.sum().clamp_min(TINY)).tolist()
-    pairs = zip(names or map(str, range(d)), shares, strict=True)
-    return dict(sorted(pairs, key=lambda pair: -pair[1]))
+    return dict(zip(names or map(str, range(d)), shares, strict=True))

@@ -149,7 +149,8 @@ def _column_warnings(samples: Samples) -> Iterator[str]:
             yield (
                 f"the columns of y plainly differ in their {what}, as column {columns[0]} "
                 "(counting from 0) shows, but they are taken for independent samples of one loss; "
-                "add up parts of a loss first, and do not share inner shocks between scenarios"
+                "give parts of a loss as a mapping or with --part, and do not share inner shocks "
+                "between scenarios"
             )
             return
 

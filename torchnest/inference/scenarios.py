@@ -60,7 +60,7 @@ class Scenarios:
             if samples.focused is not None:
                 weights = torch.cat([weights, torch.zeros_like(samples.focused.counts)])
         else:
-            x = as_scenarios(x, samples.x, samples.names)
+            x = as_scenarios(x, samples.x, samples.names, samples.categories)
             weights = as_weights(weights, x)
         if weights is not None and not weights.requires_grad and (weights == weights[0]).all():
             weights = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,8 +13,8 @@ from torch import Tensor
 
 from torchnest import _random
 from torchnest._global_random import Loan, seeded_globals
-from torchnest._inputs import as_matrix, as_tensor
-from torchnest.samples import Samples, as_samples
+from torchnest._inputs import as_loss, as_matrix, as_tensor
+from torchnest.samples import Parts, Samples, as_samples, each_part, joined_parts
 from torchnest.sampling import failures
 from torchnest.sampling.parcels import process_token
 from torchnest.sampling.streams import Stream, Watch
@@ -58,9 +59,9 @@ class Block(NamedTuple):
         x, y, controls = self.samples.x, self.samples.y, self.samples.controls
         if x.device == device:
             return self
-        samples = _with_gaps(
-            x.to(device), y.to(device), controls if controls is None else controls.to(device)
-        )
+        controls = controls if controls is None else controls.to(device)
+        parts = each_part(self.samples.parts, lambda part: part.to(device))
+        samples = _with_gaps(x.to(device), y.to(device), controls, parts)
         return self._replace(
             samples=samples, shocks={k: t.to(device) for k, t in self.shocks.items()}
         )
@@ -151,16 +152,29 @@ class Drawer:
     def _one_by_one(self, x: Tensor, job: Job) -> _Attempt:
         scenarios = x.cpu().numpy()
         y = [math.nan] * (job.n * job.m)
+        parts: dict[str, list[float]] = {}
+        names = None
         error = None
         for k, seed in enumerate(sample_seeds(self.seed, job.first, len(y))):
             scenario = scenarios[k // job.m]
             try:
-                y[k] = failures.finite(self.simulator.sample(scenario, seed))
+                value = self.simulator.sample(scenario, seed)
+                own = value if isinstance(value, dict) else {}
+                y[k] = failures.finite(sum(own.values()) if own else value)
             except Exception as failure:
                 error = error or failures.of_sample(failure, scenario, seed)
                 if not self.skips:
                     break
-        return _Attempt(_with_gaps(x, x.new_tensor(y).view(job.n, job.m), None), {}, error)
+                continue
+            names = same_parts(names, own)
+            for name, part in own.items():
+                parts.setdefault(name, [math.nan] * len(y))[k] = part
+
+        def table(values: list[float]) -> Tensor:
+            return x.new_tensor(values).view(job.n, job.m)
+
+        tables = {name: table(values) for name, values in parts.items()}
+        return _Attempt(_with_gaps(x, table(y), None, tables or None), {}, error)
 
     def _at_once(
         self, x: Tensor, m: int, seed: int, generator: torch.Generator, is_drawn: bool = False
@@ -189,20 +203,30 @@ class Drawer:
         """A call that raised, again in parts, which finds the scenarios that are to blame."""
         if len(call.x) == 1:
             return _Attempt(_lost(call.x, call.m), {}, call.blame(error, 0))
-        parts = []
+        halves = []
         found = None
         for k, x in enumerate(call.x.tensor_split(2)):
             if found and not self.skips:
-                parts.append(_lost(x, call.m))
+                halves.append(_lost(x, call.m))
                 continue
             seed = _random.derive(call.seed, "half", k)
             with self._seeded(seed):
-                part = self._at_once(x, call.m, seed, _random.generator(seed, self.device))
-            parts.append(part.samples)
-            found = found or part.error
-        y = torch.cat([part.y for part in parts])
-        controls = joined_controls(parts, 0)
-        return _Attempt(_with_gaps(call.x, y, controls), {}, found or call.blame(error, None))
+                half = self._at_once(x, call.m, seed, _random.generator(seed, self.device))
+            halves.append(half.samples)
+            found = found or half.error
+        y = torch.cat([half.y for half in halves])
+        samples = _with_gaps(call.x, y, joined_controls(halves, 0), joined_parts(halves, torch.cat))
+        return _Attempt(samples, {}, found or call.blame(error, None))
+
+
+def same_parts(known: set[str] | None, given: Iterable[str]) -> set[str]:
+    """The names of the parts, which are those ``known`` from any earlier samples."""
+    if known is not None and known != set(given):
+        raise ValueError(
+            f"the simulator must always return the same parts, but gave {sorted(known)} and then "
+            f"{sorted(given)}; return 0 for a part that has no loss"
+        )
+    return set(given)
 
 
 def joined_controls(parts: list[Samples], axis: int, width: int = 0) -> Tensor | None:
@@ -218,8 +242,10 @@ def _lost(x: Tensor, m: int) -> Samples:
     return _with_gaps(x, x.new_full((len(x), m), math.nan), None)
 
 
-def _with_gaps(x: Tensor, y: Tensor, controls: Tensor | None) -> Samples:
-    return Samples(x, y, controls, x.new_full((len(x),), y.shape[1]))
+def _with_gaps(
+    x: Tensor, y: Tensor, controls: Tensor | None, parts: Parts | None = None
+) -> Samples:
+    return Samples(x, y, controls, x.new_full((len(x),), y.shape[1]), parts=parts)
 
 
 def _checked(call: failures.Call, returned: Any) -> Samples:
@@ -232,7 +258,7 @@ def _checked(call: failures.Call, returned: Any) -> Samples:
         raise ValueError(
             f"{name} must return the pair (y, controls), got {type(returned).__name__}"
         )
-    y = as_tensor(f"the result of {name}", returned[0], x.device)
+    y, parts = as_loss(f"the result of {name}", returned[0], x.device)
     if y.shape != (len(x), m) and not (m == 1 and y.shape == (len(x),)):
         raise ValueError(f"{name} must return shape (n, m) = ({len(x)}, {m}), got {tuple(y.shape)}")
     y = y.view(len(x), m)
@@ -246,7 +272,7 @@ def _checked(call: failures.Call, returned: Any) -> Samples:
         except ValueError as error:
             raise ValueError(f"in a block from {name}, {error}") from None
         is_finite &= given.reshape(len(x), m, -1).isfinite().all(-1)
-    samples = _with_gaps(call.x, y.where(is_finite, math.nan), controls)
+    samples = _with_gaps(call.x, y.where(is_finite, math.nan), controls, parts)
     if not call.antithetic:
         return samples
 
@@ -254,4 +280,4 @@ def _checked(call: failures.Call, returned: Any) -> Samples:
         return (table.sum(1) / 2).unflatten(0, (len(call.x), call.m))
 
     controls = None if controls is None else averaged(controls)
-    return _with_gaps(call.x, averaged(samples.y), controls)
+    return _with_gaps(call.x, averaged(samples.y), controls, each_part(parts, averaged))

@@ -113,13 +113,19 @@ class Checkpoint:
         except (FileNotFoundError, _files.DamagedFileError):
             return None
         x, y = stored["x"], stored["y"]
-        samples = Samples(x, y, stored["controls"], x.new_full((len(x),), y.shape[1]))
+        counts = x.new_full((len(x),), y.shape[1])
+        samples = Samples(x, y, stored["controls"], counts, parts=stored.get("parts"))
         rest = {name: stored[name] for name in ("failure", "is_sole") if name in stored}
         return Block(samples, stored.get("shocks", {}), **rest)
 
     def write(self, name: str, block: Block) -> None:
         samples = block.samples
-        content = {"x": samples.x, "y": samples.y, "controls": samples.controls}
+        content = {
+            "x": samples.x,
+            "y": samples.y,
+            "controls": samples.controls,
+            "parts": samples.parts,
+        }
         content |= {k: value for k, value in block._asdict().items() if k != "samples"}
         _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
         if (at_start := self._at_start) is not None:

@@ -68,7 +68,11 @@ def _agree(a: Samples, b: Samples, spread: Tensor) -> bool:
         has_same_controls = a.controls is b.controls
     else:
         has_same_controls = _are_close(a.controls.cpu()[both], b.controls.cpu()[both])
-    return has_same_controls and _are_close(a.y.cpu()[both], b.y.cpu()[both], spread.cpu())
+    ours, theirs = a.parts or {}, b.parts or {}
+    if not has_same_controls or ours.keys() != theirs.keys():
+        return False
+    pairs = [(a.y, b.y), *((ours[name], theirs[name]) for name in ours)]
+    return all(_are_close(y.cpu()[both], other.cpu()[both], spread.cpu()) for y, other in pairs)
 
 
 def _are_close(a: Tensor, b: Tensor, spread: Tensor | None = None) -> bool:

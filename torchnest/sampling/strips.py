@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchnest.samples import Samples, select
-from torchnest.sampling.blocks import Block, Job, joined_controls
+from torchnest.samples import Parts, Samples, each_part, joined_parts, select
+from torchnest.sampling.blocks import Block, Job, joined_controls, same_parts
 from torchnest.sampling.recorded import Recorded, usable
 
 
@@ -42,6 +42,7 @@ class Strips:
         self._origins: dict[int, int] = {}
         self._inputs = 0
         self._controls = 0
+        self._parts: set[str] | None = None
 
     def __len__(self) -> int:
         return len(self._blocks)
@@ -57,6 +58,8 @@ class Strips:
                 f"but gave {before} and then {widths}"
             )
         self._inputs, self._controls = widths
+        if not samples.y.isnan().all():
+            self._parts = same_parts(self._parts, samples.parts or ())
         self._blocks.setdefault(job.strip, []).append(block)
         self._origins.setdefault(job.strip, job.origin)
         self.spent += samples.y.numel()
@@ -77,14 +80,16 @@ class Strips:
             tables = [joined_controls(strip, 1, self._controls) for strip in strips]
             controls = _stacked([table for table in tables if table is not None], 0.0)
         is_gap = y.isnan()
+        parts = each_part(self._joined_parts(strips), lambda part: part.masked_fill(is_gap, 0))
         counts = (~is_gap).sum(1).double()
         if any(block.failure for blocks in self._blocks.values() for block in blocks):
             order = is_gap.argsort(dim=1, stable=True)[:, : int(counts.max())]
             y = y.gather(1, order)
+            parts = each_part(parts, lambda part: part.gather(1, order))
             if controls is not None:
                 controls = controls.take_along_dim(order[..., None], 1) * ~y.isnan()[..., None]
         x = torch.cat([strip[0].x for strip in strips])
-        samples = Samples(x, y.nan_to_num(), controls, counts, self._names)
+        samples = Samples(x, y.nan_to_num(), controls, counts, self._names, parts=parts)
         return samples if counts.all() else select(samples, counts > 0)
 
     def origins(self) -> Tensor:
@@ -121,6 +126,13 @@ class Strips:
         by_chance = redrawn + int((has_failed & self._is_kept()).sum())
         x = torch.cat([x for _, x, _ in self.depths()])
         return Failed(x[has_failed], by_chance, failed[0].failure)
+
+    def _joined_parts(self, strips: list[list[Samples]]) -> Parts | None:
+        def join(tables: list[Tensor]) -> Tensor:
+            blocks = iter(tables)
+            return _stacked([torch.cat([next(blocks) for _ in strip], 1) for strip in strips], 0.0)
+
+        return joined_parts([block for strip in strips for block in strip], join)
 
     def _in_order(self) -> list[list[Block]]:
         return [blocks for _, blocks in sorted(self._blocks.items())]

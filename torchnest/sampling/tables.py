@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchnest.samples import Samples, filled_cells, pooled, select
+from torchnest.samples import Samples, each_part, filled_cells, pooled, select
 
 
 def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
@@ -33,10 +33,14 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
 
     counts = sums(drawn.counts)
     order = rows.argsort(stable=True)
-    y = counts.new_zeros(len(kept), int(counts.max()))
-    cells = drawn.y[order][filled_cells(drawn.counts[order], drawn.y.shape[1])]
-    y.masked_scatter_(filled_cells(counts, y.shape[1]), cells)
-    whole = Samples(drawn.x[kept], y, None, counts, drawn.names)
+    is_drawn = filled_cells(drawn.counts[order], drawn.y.shape[1])
+    is_filled = filled_cells(counts, int(counts.max()))
+
+    def gathered(y: Tensor) -> Tensor:
+        return y.new_zeros(is_filled.shape).masked_scatter_(is_filled, y[order][is_drawn])
+
+    parts = each_part(drawn.parts, gathered)
+    whole = Samples(drawn.x[kept], gathered(drawn.y), None, counts, drawn.names, parts=parts)
 
     is_plain = kept < len(samples.x)
     if not is_plain.all():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +26,8 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
 
     Args:
         inner: ``inner(scenario, seed)`` takes a NumPy array ``(d,)`` and an integer from 1 to
-            2³¹ − 1, and returns one sample of Y. No two samples of a run have the same seed.
+            2³¹ − 1, and returns one sample of Y, or a mapping from the names of its parts to
+            theirs. No two samples of a run have the same seed.
         outer: ``outer(rng)`` returns one scenario, ``(d,)`` or a number, from a NumPy generator.
             Or a table of scenarios, ``(k, d)`` or ``(k,)``, to which the heads then refer.
 
@@ -64,20 +65,32 @@ class FunctionSimulator:
         assert self.draw is not None
         return [np.array(self.draw(rng)) for _ in range(n)]  # copies, as it may reuse one array
 
-    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> np.ndarray:
+    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Any:
         seeds = sample_seeds(int(numpy_rng(generator).integers(_SEED_MASK)), 0, len(x) * m)
         rows = np.asarray(torch.as_tensor(x).cpu()).repeat(m, 0)
-        return np.reshape(list(map(self.sample, rows, seeds)), (len(x), m))
+        values: list[Any] = list(map(self.sample, rows, seeds))
+        if isinstance(values[0], dict):
+            return {k: np.reshape([each[k] for each in values], (len(x), m)) for k in values[0]}
+        return np.reshape(values, (len(x), m))
 
-    def sample(self, scenario: Any, seed: int) -> float:
+    def sample(self, scenario: Any, seed: int) -> Any:
         """One sample, as a run draws it: with the global generators seeded too."""
         with seeded_globals(seed):
             value = self.function(np.array(scenario, dtype=float, ndmin=1), seed)
-        if isinstance(value, Tensor):
-            value = value.numpy(force=True)
-        if value is None or isinstance(value, str) or np.size(value) != 1:
-            raise TypeError(f"inner(scenario, seed) must return one number, got {value!r:.60}")
-        return float(np.asarray(value).item())
+        if isinstance(value, Mapping) and value and all(isinstance(name, str) for name in value):
+            return {str(name): _number(part) for name, part in value.items()}
+        return _number(value)
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, Tensor):
+        value = value.numpy(force=True)
+    if value is None or isinstance(value, str | Mapping) or np.size(value) != 1:
+        raise TypeError(
+            "inner(scenario, seed) must return one number, or map the name of each part to one; "
+            f"got {value!r:.60}"
+        )
+    return float(np.asarray(value).item())
 
 
 def sample_seeds(seed: int, first: int, count: int) -> list[int]:

@@ -176,10 +176,20 @@ def _state_6(state: Content) -> Content:
     return state | {"fit": fit | {"diagnostics": fit["diagnostics"] | {"failed": 0}}}
 
 
+def _state_7(state: Content) -> Content:
+    """Samples gain categories and parts."""
+    if (fit := state["fit"]) is None:
+        return state
+    lacking = dict.fromkeys(["categories", "parts"])
+    samples = fit["samples"] | lacking
+    focused = samples["focused"] and samples["focused"] | lacking
+    return state | {"fit": fit | {"samples": samples | {"focused": focused}}}
+
+
 # By the version that they read. A file's state has a version of its own, and is left to STATE.
 Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4, 4: _state_5, 5: _state_6}
-FILE: Migrations = {1: _file_2, 2: dict, 3: dict, 4: _file_5, 5: dict}
+STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4, 4: _state_5, 5: _state_6, 6: _state_7}
+FILE: Migrations = {1: _file_2, 2: dict, 3: dict, 4: _file_5, 5: dict, 6: dict}
 
 
 def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:

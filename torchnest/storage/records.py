@@ -28,7 +28,7 @@ from torchnest.models.ridge import KernelRidge
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 
-VERSION = 6
+VERSION = 7
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
 
 
@@ -62,7 +62,9 @@ _KINDS = {
         Fit, "order copies surfaces choice method seed trace diagnostics times", samples="given"
     ),
     "samples": _Kind(
-        Samples, "x y controls counts names weights antithetic learned focused likelihood_ratios"
+        Samples,
+        "x y controls counts names weights antithetic learned focused likelihood_ratios "
+        "categories parts",
     ),
     "trial": _Kind(Trial, "parameters scores"),
     "diagnostics": _Kind(

@@ -1,0 +1,254 @@
+"""From the draws of a probabilistic sensitivity analysis (PSA) to a table."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnest import _random
+from torchnest._categories import indicator_name
+from torchnest._checks import DataWarning, integer, probability, real
+from torchnest._global_random import seeded_globals
+from torchnest._inputs import as_matrix, column_names, label_warnings
+from torchnest._progress import bar
+from torchnest._threads import one_thread
+from torchnest.auto.constants import LEAST_ROWS
+from torchnest.information._decisions import Decisions
+from torchnest.information._table import Information, InformationTable
+from torchnest.result import Estimate
+from torchnest.samples import Samples, scenarios_alone
+
+Study = Callable[[Any, int, np.random.Generator], Any]
+
+_LABELS_NAMED = 6
+
+
+def value_of_information(
+    parameters: Any,
+    net_benefit: Any = None,
+    *,
+    effects: Any = None,
+    costs: Any = None,
+    wtp: Any = None,
+    groups: Iterable[Any] | None = None,
+    study: Study | None = None,
+    sizes: Iterable[int] | None = None,
+    seed: int | None = None,
+    confidence: float = 0.95,
+) -> InformationTable:
+    """What it is worth to learn X before a decision: E[max_k E[NB_k | X]] − max_k E[NB_k].
+
+    X is everything for the EVPI, some parameters for an EVPPI, and a study's data for an EVSI.
+
+    Args:
+        parameters: The draws of the model's parameters, ``(n, d)``.
+        net_benefit: Each decision's net benefit in the same draws, ``(n, decisions)``.
+        effects: Or each decision's effects, ``(n, decisions)``,
+        costs: its costs, likewise,
+        wtp: and one willingness to pay or several, so that NB = wtp · effects − costs.
+        groups: Those whose EVPPI is wanted. Each is a column's name or number, or a list of
+            them. By default, each parameter alone; or none, if there is a ``study``.
+        study: ``study(parameters, size, rng)`` simulates a study of that size for every draw,
+            with a NumPy generator, and returns its summary statistics, ``(n, s)`` or ``(n,)``.
+        sizes: The sample sizes whose EVSI is wanted.
+        seed: Fixes the result. None draws a new one.
+        confidence: Of the intervals.
+
+    Example:
+        >>> p = np.random.default_rng(0).normal([1, 0], [1, 2], (5000, 2))
+        >>> net_benefit = np.column_stack([np.zeros(5000), p[:, 0] - p[:, 1]])
+        >>> table = value_of_information(p, net_benefit, seed=0)
+        >>> [(row.label, round(row.value, 1)) for row in table]
+        [('EVPI', 0.5), ('EVPPI of 0', 0.1), ('EVPPI of 1', 0.4)]
+    """
+    seed = _random.resolve(seed)
+    confidence = probability("confidence", confidence)
+    doubts = list(label_warnings(parameters, net_benefit=net_benefit, effects=effects, costs=costs))
+    samples = scenarios_alone(parameters)
+    prices, benefit = _benefit(samples.x, net_benefit, effects, costs, wtp)
+    inputs = _inputs(samples, column_names(parameters))
+    chosen = _groups(list(inputs), groups if groups is not None or study is None else ())
+    studies = dict(_studies(parameters, samples.x, study, sizes, seed))
+
+    rows: list[Information] = []
+    unproven: dict[str, list[str]] = {"EVPI": [], "EVPPI": [], "EVSI": []}
+    with one_thread(), torch.inference_mode(False), torch.no_grad():
+        decisions = Decisions(benefit, seed, confidence)
+        # Each is a generator, which fits nothing until it is read.
+        questions: list[tuple[str, tuple[str, ...], int | None, Any]] = []
+        questions.append(("EVPI", (), None, decisions.perfect()))
+        for group in chosen:
+            x = samples.x[:, [k for name in group for k in inputs[name]]]
+            questions.append(("EVPPI", group, None, decisions.partial(scenarios_alone(x))))
+        questions += [("EVSI", (), size, decisions.partial(x)) for size, x in studies.items()]
+        with bar("valuing", len(questions)) as shown:
+            for measure, group, size, answers in questions:
+                for price, (found, is_proven) in zip(prices, answers, strict=True):
+                    figures = found.value, found.stderr, found.interval
+                    rows.append(Information(measure, group, size, price, *figures))
+                    unproven[measure] += [] if is_proven else [_subject(rows[-1], len(prices) > 1)]
+                shown.advance(1)
+
+    doubts += [*decisions.warnings, *_unproven_warnings(unproven)]
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return InformationTable(tuple(rows), len(samples.x), confidence, seed, tuple(doubts))
+
+
+def evppi(
+    x: Any, net_benefit: Any, *, seed: int | None = None, confidence: float = 0.95
+) -> Estimate:
+    """The expected value of partial perfect information, E[max_k E[NB_k | X]] − max_k E[NB_k].
+
+    It is one row of ``value_of_information``.
+
+    Args:
+        x: Draws of the parameters that could be learnt, ``(n, d)`` or ``(n,)``.
+        net_benefit: Each decision's net benefit, ``(n, decisions)``, from the same draws of all
+            the parameters.
+        seed: Fixes the result. None draws a new one.
+        confidence: Of the interval.
+
+    Example:
+        >>> x, noise = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))
+        >>> net_benefit = torch.stack([torch.zeros(4000), x + noise], 1)
+        >>> round(evppi(x, net_benefit, seed=0).value, 1)  # E[max(X, 0)] = 0.399
+        0.4
+    """
+    seed = _random.resolve(seed)
+    confidence = probability("confidence", confidence)
+    doubts = list(label_warnings(x, net_benefit=net_benefit))
+    samples = scenarios_alone(x)
+    benefit = _of_decisions("net_benefit", net_benefit, samples.x)
+    with one_thread(), torch.inference_mode(False), torch.no_grad():
+        decisions = Decisions(benefit[None], seed, confidence)
+        ((estimate, is_proven),) = decisions.partial(samples)
+    doubts += [*decisions.warnings, *_unproven_warnings({} if is_proven else {"EVPPI": ["x"]})]
+    for doubt in doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return estimate
+
+
+def _benefit(
+    x: Tensor, net_benefit: Any, effects: Any, costs: Any, wtp: Any
+) -> tuple[Sequence[float | None], Tensor]:
+    """Each willingness to pay, and its net benefits."""
+    given = [each is not None for each in (net_benefit, effects, costs, wtp)]
+    if given == [True, False, False, False]:
+        return [None], _of_decisions("net_benefit", net_benefit, x)[None]
+    if given != [False, True, True, True]:
+        raise TypeError("give either net_benefit, or all of effects, costs and wtp")
+    prices = [real("wtp", each) for each in np.ravel(wtp).tolist()]
+    if not prices or min(prices) < 0:
+        raise ValueError(f"wtp must be one or more numbers, and none negative; got {wtp!r}")
+    ours = column_names(effects) or ()
+    theirs = column_names(costs) or ()
+    effects = _of_decisions("effects", effects, x)
+    costs = _of_decisions("costs", costs, x)
+    if ours and sorted(set(ours)) == sorted(theirs):  # the same decisions, perhaps in another order
+        costs = costs[:, [theirs.index(name) for name in ours]]
+    if effects.shape != costs.shape:
+        raise ValueError(
+            f"effects has {effects.shape[1]} decisions but costs has {costs.shape[1]}; "
+            "give both for each, in the same order"
+        )
+    return prices, x.new_tensor(prices)[:, None, None] * effects - costs
+
+
+def _of_decisions(name: str, table: Any, x: Tensor) -> Tensor:
+    matrix = as_matrix(name, table, x.device).detach()
+    if matrix.shape[1] < 2 or len(matrix) != len(x):
+        raise ValueError(
+            f"{name} must have shape ({len(x)}, decisions), a row for each draw and at least two "
+            f"decisions; got {tuple(matrix.shape)}; beside increments, give the comparator zeros"
+        )
+    if len(x) < LEAST_ROWS:
+        raise ValueError(f"at least {LEAST_ROWS} draws are needed, got {len(x)}; give more rows")
+    return matrix
+
+
+def _inputs(samples: Samples, names: tuple[str, ...] | None) -> dict[str, list[int]]:
+    """The columns of ``samples.x`` that hold each parameter."""
+    categories = samples.categories or {}
+    columns = samples.names or tuple(map(str, range(samples.x.shape[1])))
+    if twice := [name for name in columns if columns.count(name) > 1]:
+        raise ValueError(f"several parameters are named {twice[0]!r}; rename one")
+    inputs = {}
+    for name in names or categories or columns:
+        own = [indicator_name(name, level) for level in categories.get(name, ())] or [name]
+        inputs[name] = list(map(columns.index, own))
+    return inputs
+
+
+def _groups(names: list[str], groups: Iterable[Any] | None) -> list[tuple[str, ...]]:
+    def find(asked: Any) -> str:
+        if str(asked) in names:
+            return str(asked)
+        if isinstance(asked, Integral) and 0 <= int(asked) < len(names):
+            return names[int(asked)]
+        raise ValueError(f"groups has {asked!r}, which is no parameter; choose from {names}")
+
+    if groups is None:
+        return [(name,) for name in names]
+    found = [tuple(dict.fromkeys(map(find, _listed(group)))) for group in _listed(groups)]
+    if () in found:
+        raise ValueError("one of the groups is empty; name at least one parameter in each")
+    return found
+
+
+def _listed(one_or_many: Any) -> list[Any]:
+    is_many = isinstance(one_or_many, Iterable) and not isinstance(one_or_many, str)
+    return list(one_or_many) if is_many else [one_or_many]
+
+
+def _studies(
+    parameters: Any, x: Tensor, study: Study | None, sizes: Iterable[int] | None, seed: int
+) -> Iterator[tuple[int, Samples]]:
+    """The summaries of each size. All sizes share their random numbers, which smooths the curve."""
+    if study is None and sizes is None:
+        return
+    if not callable(study) or sizes is None or not (sizes := _listed(sizes)):
+        raise TypeError("an EVSI needs both study(parameters, size, rng) and sizes, as [50, 100]")
+    seed = _random.derive(seed, "study")
+    for size in (integer("each of sizes", each) for each in sizes):
+        own = parameters.clone() if isinstance(parameters, Tensor) else copy.deepcopy(parameters)
+        with seeded_globals(seed):
+            summaries = study(own, size, np.random.default_rng(seed))
+        summaries = as_matrix("the result of study", summaries, x.device)
+        if len(summaries) != len(x):
+            raise ValueError(
+                f"study must return a row of summary statistics for each of the {len(x):,} draws, "
+                f"got shape {tuple(summaries.shape)}; use np.column_stack to join several"
+            )
+        yield size, scenarios_alone(summaries)
+
+
+def _subject(row: Information, is_grid: bool) -> str:
+    what = row.label.partition(" of ")[2]
+    what = f"({what})" if len(row.group) > 1 else what
+    return f"{what} at a wtp of {row.wtp:,.10g}".strip() if is_grid else what
+
+
+def _unproven_warnings(unproven: dict[str, list[str]]) -> Iterator[str]:
+    for measure, subjects in unproven.items():
+        if not subjects:
+            continue
+        more = len(subjects) - _LABELS_NAMED
+        named = "; ".join(subjects[:_LABELS_NAMED]) + (f"; and {more} more" if more > 0 else "")
+        if measure == "EVPI":
+            yield (
+                f"hardly any draw changes the decision {named}".strip()
+                + ", so the EVPI rests on too few for its interval to hold; use more draws"
+            )
+        else:
+            yield (
+                f"the {measure} cannot be told from 0 for {named}: decisions made on the fit gain "
+                "no more than chance would, so the value may be all noise; use more draws"
+            )

@@ -1,0 +1,97 @@
+"""What an analysis of the value of information returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from torchnest._display import as_html, as_json, as_text, estimate_cells, estimate_titles
+from torchnest._optional import optional
+
+
+@dataclass(frozen=True)
+class Information:
+    """What one piece of information is worth, for each person, in the units of net benefit.
+
+    Attributes:
+        measure: ``"EVPI"``, ``"EVPPI"`` or ``"EVSI"``.
+        group: The parameters of an EVPPI; otherwise empty.
+        size: The sample size of an EVSI; otherwise None.
+        wtp: The willingness to pay, or None if net benefits were given.
+        value: The estimate.
+        stderr: Its standard error.
+        interval: Its confidence interval, which starts at 0 if it cannot be told from 0.
+    """
+
+    measure: str
+    group: tuple[str, ...]
+    size: int | None
+    wtp: float | None
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+
+    @property
+    def label(self) -> str:
+        """Such as ``"EVPPI of cost, risk"``."""
+        if self.size is not None:
+            return f"{self.measure} of n = {self.size:,}"
+        return f"{self.measure} of {', '.join(self.group)}" if self.group else self.measure
+
+
+@dataclass(frozen=True, repr=False)
+class InformationTable(Sequence[Information]):
+    """A sequence of ``Information``: the EVPI, each group's EVPPI, and each size's EVSI.
+
+    Attributes:
+        rows: The same, as a tuple. Each has a row for every willingness to pay, in the order given.
+        n: The draws.
+        confidence: Of the intervals.
+        seed: The seed that repeats this result.
+        warnings: Every warning about the fits and the estimates.
+    """
+
+    rows: tuple[Information, ...]
+    n: int
+    confidence: float
+    seed: int
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.rows[index]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as strict JSON can hold it."""
+        return as_json(asdict(self))
+
+    def to_frame(self) -> Any:
+        """A pandas frame: measure, group, size, wtp, value, stderr, lower and upper."""
+        columns = ["measure", "group", "size", "wtp", "value", "stderr", "lower", "upper"]
+        rows = [
+            [r.measure, ", ".join(r.group), r.size, r.wtp, r.value, r.stderr, *r.interval]
+            for r in self.rows
+        ]
+        frame = optional("pandas", "pandas").DataFrame(rows, columns=columns)
+        return frame.astype({"size": "Int64", "wtp": float})
+
+    def __repr__(self) -> str:
+        return as_text(self.cells(), self._footer())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.cells(), self._footer())
+
+    def cells(self) -> list[list[str]]:
+        """The table that is printed, row by row."""
+        has_wtp = any(row.wtp is not None for row in self.rows)
+        cells = [["information", *["wtp"] * has_wtp, *estimate_titles(self.confidence)]]
+        for row in self.rows:
+            wtp = [f"{row.wtp:,.10g}"] if has_wtp else []
+            cells.append([row.label, *wtp, *estimate_cells(row.value, row.stderr, row.interval)])
+        return cells
+
+    def _footer(self) -> list[str]:
+        return [f"{self.n:,} draws, seed {self.seed}", *(f"Warning: {w}" for w in self.warnings)]

@@ -1,0 +1,133 @@
+"""A quick fit of each part's E[Y_k | X], beside the full one of their total:
+
+    h_k(x) = level + Σ_j spline_kj(x_j) + a broken line in f̂(x).
+
+A contribution needs only E[Z_k | Z], which the broken line keeps right whatever the splines miss.
+All parts share the features Φ and their products, and each has prior variances of its own, so that
+a hedge is seen even where it cancels in the total. The letters are those of ``auto/__init__.py``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.additive import LEAST_SCALE
+from torchnest.auto.bands import tail_knots
+from torchnest.auto.link import hinges
+from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
+from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP
+from torchnest.auto.model.splines import Splines
+from torchnest.models.base import Smoother
+from torchnest.models.linalg import gram, row_chunks, times_upper
+
+
+class Proxies:
+    """The fits of all parts.
+
+    Args:
+        model: That of the total.
+        y: The parts' inner averages in its rows, ``(n, parts)``.
+        counts: The inner samples of each row.
+
+    Attributes:
+        residuals: The leave-one-out ones, ``(n, parts)``. Only the tuning rows have their own
+            leverages, and the others their mean.
+    """
+
+    def __init__(self, model: Smoother, y: Tensor, counts: Tensor) -> None:
+        self._x = model.x
+        self._prediction = model.loo()
+        self._precision = counts / counts.mean()
+        if isinstance(model, LowRankGP):
+            self._splines = model.features.splines
+        else:
+            self._splines = Splines.of(model.x, constants.SPLINES)
+        self._knots = tail_knots(self._prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
+        self._spread = self._prediction.std().clamp_min(LEAST_SCALE)
+        layout = self._splines.layout(rank=len(self._knots) + 1)  # the line has one variance
+        self._width = len(layout.part)
+
+        self._centre = y.mean(0)
+        self._scale = y.std(0).clamp_min(LEAST_SCALE)
+        y = (y - self._centre) / self._scale
+        product = y.new_zeros(self._width, self._width)
+        cross = y.new_zeros(y.shape[1], self._width)
+        for features, precision, values in self._chunks(y):
+            product += gram(features * precision.sqrt()[:, None])
+            cross += values.T * precision @ features
+        totals = self._precision @ y.square()
+        self._moments = [
+            Moments(product, *each, len(y)) for each in zip(cross, totals, strict=True)
+        ]
+        start = Variances.initial(self._splines)
+        variances = [maximize_evidence(each, layout, start) for each in self._moments]
+        self._tuned = [(each.prior(layout), each.noise) for each in variances]
+
+        rows = slice(constants.TUNING_ROWS)
+        first = self._features(self._x[rows], self._prediction[rows])
+        means = []
+        leverage = torch.empty_like(y)
+        for k, (mean, root, _, noise) in enumerate(self._solved()):
+            means.append(mean)
+            own = times_upper(first, root).square_().sum(1) * self._precision[rows] / noise
+            leverage[:, k] = own.mean()
+            leverage[rows, k] = own
+        self._coefficients = torch.stack(means) * self._scale[:, None]
+        errors = y * self._scale + self._centre - self(self._x, self._prediction)
+        self.residuals = errors / (1 - leverage).clamp_min(LEVERAGE_GAP)
+
+    def __call__(self, x: Tensor, prediction: Tensor) -> Tensor:
+        """h at some scenarios, whose total is predicted, ``(len(x), parts)``."""
+        additive, line = self._coefficients.tensor_split([self._splines.width], 1)
+        combine = self._splines.combination(additive)
+        chunks = zip(row_chunks(x, self._width), row_chunks(prediction, self._width), strict=True)
+        values = [
+            combine(self._splines.standardize(x)).T + self._line(f) @ line.T for x, f in chunks
+        ]
+        return torch.cat(values) + self._centre
+
+    def covariance(self, x: Tensor, prediction: Tensor, masses: Tensor) -> Tensor:
+        """That of the errors of Σ_j g_j h_k(x_j), for each row g of the ``masses``.
+
+        With φ̄ = Σ_j g_j φ(x_j), row i moves that sum by t_ik = p_i r_ik φ_iᵀ S_k φ̄ / σ_k². So the
+        noise gives Σ_i t_ik t_il, and smoothing adds φ̄ᵀ S_k V_k⁻¹ S_k φ̄ on the diagonal.
+
+        Returns:
+            ``(len(masses), parts, parts)``.
+        """
+        columns = (row_chunks(each, self._width) for each in (x, prediction, masses.T))
+        means = [g.T @ self._features(x, f) for x, f, g in zip(*columns, strict=True)]
+        mean = torch.stack(means).sum(0)
+        responses = []
+        smoothing = []
+        for _, root, prior, noise in self._solved():
+            response = mean @ root @ root.T
+            responses.append(response / noise)
+            smoothing.append((response.square() / prior).sum(1))
+        covariance = torch.diag_embed(torch.stack(smoothing, 1) * self._scale.square())
+        response = torch.stack(responses, -1)
+        for features, precision, residuals in self._chunks(self.residuals):
+            terms = features @ response * (precision[:, None] * residuals)
+            covariance += terms.mT @ terms
+        return covariance
+
+    def _solved(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """Each part's μ, root of S, V and σ². The roots would take too much memory to keep."""
+        for moments, (prior, noise) in zip(self._moments, self._tuned, strict=True):
+            yield *moments.solve(prior, noise), prior, noise
+
+    def _chunks(self, table: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        columns = self._x, self._prediction, self._precision, table
+        chunks = (row_chunks(column, self._width) for column in columns)
+        for x, prediction, precision, values in zip(*chunks, strict=True):
+            yield self._features(x, prediction), precision, values
+
+    def _features(self, x: Tensor, prediction: Tensor) -> Tensor:
+        return torch.cat([self._splines(self._splines.standardize(x)), self._line(prediction)], 1)
+
+    def _line(self, prediction: Tensor) -> Tensor:
+        return hinges(self._knots, prediction) / self._spread

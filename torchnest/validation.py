@@ -1,0 +1,135 @@
+"""A fit against precise values of E[Y | X], as a proxy model is validated."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from numbers import Real
+from statistics import NormalDist
+from typing import Any
+
+from torch import Tensor
+
+from torchnest._display import as_html, as_json, as_text
+from torchnest._inputs import as_matrix
+from torchnest._optional import optional
+from torchnest.samples import Samples
+
+__all__ = ["Validation"]
+
+_MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)  # Derived: E|ε| for a standard normal ε.
+_CHANCE = 0.05  # Chosen: that noise alone takes any point past what ``net_worst`` forgives.
+_BIAS_STDERRS = 3  # Chosen: a smaller bias could be chance,
+_BIAS_POINTS = 10  # and fewer points cannot measure its error.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """The errors e = fitted − precise, so that a negative one understates the loss.
+
+    A precise value has a standard error s of its own, which would show as an error of a perfect
+    fit too. The net figures take it out, and equal the others where no s is known.
+
+    Attributes:
+        mae: The mean of |e|.
+        net_mae: √(mae² − (2 / π) mean(s)²), or 0 if s explains it all.
+        rmse: The root of the mean of e².
+        bias: The mean of e.
+        bias_stderr: Its standard error, from the spread of e and from s.
+        worst: The largest |e|.
+        net_worst: The largest |e| − q s, where noise passes q s at any point one time in twenty.
+        points: For each point, its ``fitted`` and ``precise`` values, ``error`` and ``stderr``.
+        warnings: Those about the points, and about a plain bias.
+
+    Example:
+        >>> import torchnest as tn
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}).fit(range(9), range(9))
+        >>> checked = estimator.validate([2, 4], [2.5, 4.1])
+        >>> round(checked.mae, 2), round(checked.bias, 2), round(checked.worst, 2)
+        (0.3, -0.3, 0.5)
+    """
+
+    mae: float
+    net_mae: float
+    rmse: float
+    bias: float
+    bias_stderr: float
+    worst: float
+    net_worst: float
+    points: tuple[dict[str, float], ...]
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as strict JSON can hold it."""
+        return as_json(asdict(self))
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each point: fitted, precise, error and stderr."""
+        return optional("pandas", "pandas").DataFrame(list(self.points))
+
+    def summary(self) -> list[list[str]]:
+        """The table that is printed, row by row."""
+        rows = [
+            [f"error at {len(self.points):,} points", "fitted − precise", "net of their stderr"],
+            ["mean absolute", f"{self.mae:.3g}", f"{self.net_mae:.3g}"],
+            ["mean signed", f"{self.bias:+.3g} ± {self.bias_stderr:.2g}", ""],
+            ["worst", f"{self.worst:.3g}", f"{self.net_worst:.3g}"],
+        ]
+        return rows if any(point["stderr"] for point in self.points) else [row[:2] for row in rows]
+
+    def __repr__(self) -> str:
+        return as_text(self.summary(), (f"Warning: {each}" for each in self.warnings))
+
+    def _repr_html_(self) -> str:
+        return as_html(self.summary(), (f"Warning: {each}" for each in self.warnings))
+
+
+def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) -> Validation:
+    """``fitted`` and ``precise`` are of the same points, and ``stderr`` is the user's."""
+    k = len(fitted)
+    s = _standard_errors(precise, stderr)
+    error = fitted - precise.mean
+    mae = error.abs().mean().item()
+    noise_mae = _MEAN_ABSOLUTE_NORMAL * s.mean().item()
+    q = NormalDist().inv_cdf(1 - _CHANCE / (2 * k))
+
+    bias = error.mean().item()
+    spread = error.std().item() if k > 1 else math.inf
+    bias_stderr = max(spread / math.sqrt(k), s.norm().item() / k)
+    least = _BIAS_STDERRS * bias_stderr + _ROUNDING * precise.mean.abs().max().item()
+    if k >= _BIAS_POINTS and abs(bias) > least:
+        doubts = [
+            *doubts,
+            f"the fit {'understates' if bias < 0 else 'overstates'} the loss at these points, by "
+            f"{abs(bias):.3g} ± {bias_stderr:.2g} on average; allow for that in an estimate that "
+            "rests on such scenarios, or add inner samples there",
+        ]
+
+    columns = {"fitted": fitted, "precise": precise.mean, "error": error, "stderr": s}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return Validation(
+        mae=mae,
+        net_mae=math.sqrt(max(mae - noise_mae, 0) * (mae + noise_mae)),
+        rmse=error.norm().item() / math.sqrt(k),
+        bias=bias,
+        bias_stderr=bias_stderr,
+        worst=error.abs().max().item(),
+        net_worst=max((error.abs() - q * s).max().item(), 0.0),
+        points=tuple(dict(zip(columns, row, strict=True)) for row in rows),
+        warnings=tuple(doubts),
+    )
+
+
+def _standard_errors(precise: Samples, stderr: Any) -> Tensor:
+    k, m = precise.y.shape
+    if stderr is None:
+        return precise.y.std(1) / math.sqrt(m) if m > 1 else precise.y.new_zeros(k)
+    if isinstance(stderr, Real) or getattr(stderr, "ndim", None) == 0:
+        stderr = [float(stderr)] * k
+    s = as_matrix("stderr", stderr, precise.y.device).detach()
+    if s.shape != (k, 1) or (s < 0).any():
+        raise ValueError(
+            f"stderr must be one number, or {k} of them, one for each point, and none negative"
+        )
+    return s[:, 0]
