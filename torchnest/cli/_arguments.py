@@ -3,6 +3,8 @@
 import argparse
 import csv
 import math
+import re
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -36,6 +38,14 @@ _ESTIMATE_EXAMPLES = """\
   torchnest estimate runs.csv --y y1,y2,y3 --head var:0.99 --head cvar:0.99
   torchnest estimate long.xlsx --id scenario --y loss --head exceedance:100
   torchnest estimate inputs.csv results.csv --y funds --profit --head var:0.995
+  torchnest estimate runs.csv --part 'life=life*' --part 'motor=motor*' --head cvar:0.99
+  torchnest estimate runs.csv --y loss --head var:0.99 --validate precise.csv --report fit.html
+"""
+
+_EVPPI_EXAMPLES = """\
+examples:
+  torchnest evppi parameters.csv --net-benefit benefits.csv
+  torchnest evppi parameters.csv --effects e.csv --costs c.csv --wtp 20000,30000 --group risk,cost
 """
 
 _RUN_EXAMPLES = """\
@@ -79,6 +89,23 @@ def _columns(text: str) -> list[str]:
     return names
 
 
+def _part(text: str) -> tuple[str, list[str]]:
+    name, equals, columns = text.partition("=")
+    if equals and name.strip():
+        return name.strip(), _columns(columns)
+    return text.strip("* _") or text, _columns(text)
+
+
+def _prices(text: str) -> list[float]:
+    # As a list, 20,000 would be the prices 20 and 0.
+    if not re.search(r"\d,0\d", text):
+        with suppress(ValueError):
+            return [float(each) for each in text.split(",")]
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a list of numbers; write it as 20000,30000, with no thousands separator"
+    )
+
+
 def _count(text: str) -> int:
     try:
         if (value := float(text)) >= 1 and value.is_integer():
@@ -98,15 +125,20 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             name,
             help=summary,
             description=f"{summary[0].upper()}{summary[1:]}.",
-            epilog=examples and _HEAD_HELP + examples,
+            epilog=examples,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
 
-    estimate = command("estimate", "estimate from samples in files", _ESTIMATE_EXAMPLES)
+    estimate = command(
+        "estimate", "estimate from samples in files", _HEAD_HELP + _ESTIMATE_EXAMPLES
+    )
     _add_data_options(estimate)
+    _add_validation_options(estimate)
     _add_estimator_options(estimate)
 
-    run = command("run", "simulate with your own simulator, and estimate", _RUN_EXAMPLES)
+    run = command(
+        "run", "simulate with your own simulator, and estimate", _HEAD_HELP + _RUN_EXAMPLES
+    )
     add = run.add_argument
     add(
         "simulator",
@@ -142,19 +174,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     _add_estimator_options(run)
 
+    evppi = command("evppi", "value perfect information on a model's parameters", _EVPPI_EXAMPLES)
+    _add_decision_options(evppi)
+
     demo = command("demo", "estimate five risk measures of an option portfolio")
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    return parser.parse_args(argv)
+    options = parser.parse_args(argv)
+    options.argv = list(sys.argv[1:] if argv is None else argv)
+    return options
 
 
 def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, Parquet or npz, with column names")
     add("results", type=Path, nargs="?", metavar="RESULTS", help="a second file that holds --y")
-    add(
-        "--y", type=_columns, action="extend", required=True, metavar="COLUMNS",
+    loss = parser.add_mutually_exclusive_group(required=True).add_argument
+    loss(
+        "--y", type=_columns, action="extend", metavar="COLUMNS",
         help="the inner samples, or one column of their averages; separated by commas, "
         "and 'y*' matches several",
+    )  # fmt: skip
+    loss(
+        "--part", type=_part, action="append", metavar="[NAME=]COLUMNS",
+        help="or those of one part of the loss, whose contribution is wanted; repeatable",
     )  # fmt: skip
     add("--id", metavar="COLUMN", help="rows with the same id are inner samples of one scenario")
     add(
@@ -173,6 +215,32 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     _add_file_options(parser)
 
 
+def _add_validation_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--validate", type=Path, nargs="+", action="append", default=[], metavar="FILE",
+        help="compare the fit with precise values: a file of scenarios, and any others that hold "
+        "the values or their standard errors; repeatable",
+    )  # fmt: skip
+    add("--validate-y", type=_columns, metavar="COLUMNS", help="the precise values (default: --y)")
+    add("--validate-stderr", metavar="COLUMN", help="their standard errors")
+
+
+def _add_decision_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("parameters", type=Path, metavar="PARAMETERS", help="a file with a row for each draw")
+    add("--net-benefit", type=Path, metavar="FILE", help="a column for each decision")
+    add("--effects", type=Path, metavar="FILE", help="or each decision's effects,")
+    add("--costs", type=Path, metavar="FILE", help="its costs,")
+    add("--wtp", type=_prices, action="extend", metavar="K[,K...]", help="and willingness to pay")
+    add(
+        "--group", type=_columns, action="append", metavar="COLUMNS",
+        help="parameters that would be learnt together; repeatable (default: each one alone)",
+    )  # fmt: skip
+    _add_file_options(parser)
+    _add_result_options(parser, "the values")
+
+
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -180,7 +248,8 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         type=_columns,
         action="extend",
         metavar="COLUMNS",
-        help="the inputs (default: the other numeric columns, but row numbers)",
+        help="the inputs, of which text is a category (default: the other numeric columns, but "
+        "row numbers)",
     )
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if a file leaves it open"
@@ -198,6 +267,13 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="default: auto",
     )
+    add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
+    add("--save", type=Path, metavar="FILE", help="save the model, for NestedEstimator.load")
+    _add_result_options(parser, "the loss distribution and the fit")
+
+
+def _add_result_options(parser: argparse.ArgumentParser, plotted: str) -> None:
+    add = parser.add_argument
     add(
         "--confidence",
         type=float,
@@ -205,8 +281,7 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         metavar="LEVEL",
         help="of the intervals (default: 0.95)",
     )
-    add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
     add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
     add("--json", action="store_true", help="print one JSON object in place of the table")
-    add("--save", type=Path, metavar="FILE", help="save the model, for NestedEstimator.load")
-    add("--plot", type=Path, metavar="IMAGE", help="save the loss distribution and the fit")
+    add("--plot", type=Path, metavar="IMAGE", help=f"save a picture of {plotted}")
+    add("--report", type=Path, metavar="FILE.html", help="save one page that says it all")

@@ -2,45 +2,69 @@
 
 from __future__ import annotations
 
-import json
-import os
 import sys
 from argparse import Namespace
+from collections.abc import Iterable, Mapping
 from contextlib import redirect_stdout
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torchnest as tn
-from torchnest._optional import optional
-from torchnest.cli._data import Scenarios, read_samples, read_scenarios, read_table
+from torchnest._display import printable
+from torchnest.cli import _outputs
+from torchnest.cli._data import (
+    Data,
+    PreciseValues,
+    Scenarios,
+    read_precise_values,
+    read_samples,
+    read_scenarios,
+    read_table,
+)
+from torchnest.cli._left_out import left_out_warnings
+from torchnest.cli._psa import read_analysis
 from torchnest.cli._simulators import load_simulator, local_workers, located, warn_at_once
 
 
 def estimate(options: Namespace) -> None:
-    _check_outputs(
-        [options.fitted, options.save, options.plot], [options.file, options.results, options.at]
-    )
+    files = [options.file, options.results, options.at]
+    files += [path for paths in options.validate for path in paths]
+    _outputs.check(options, [options.fitted, options.save], files)
     data = read_samples(options)
-    at = read_scenarios(options, data.x.columns) if options.at else None
+    at = read_scenarios(options, data.x) if options.at else None
     if options.weight and data.x.weights is None and (at is None or at.weights is None):
         raise ValueError(f"no file has the column {options.weight!r}; check --weight")
+    precise = _precise_values(options, data)
+
     estimator = _estimator(options).fit(
         data.x, data.y, counts=data.counts, weights=data.x.weights, antithetic=options.antithetic
     )
     result = estimator.estimate(at, weights=at and at.weights, confidence=options.confidence)
+    doubts = [*data.x.warnings, *(at.warnings if at else ())]
+    if data.unused_categories and options.method != "standard":
+        x = data.x.values.astype(float)
+        predicted = estimator.predict(x).numpy()
+        doubts += left_out_warnings(data.unused_categories, x, data.averages, predicted)
+    validation = {}
+    for name, points in precise.items():
+        found = estimator.validate(points.x, points.y, points.stderr)
+        validation[name] = replace(found, warnings=(*points.warnings, *found.warnings))
+
     if options.fitted:
         from torchnest._files import atomic
 
         scenarios = at or data.x
-        averages = options.method == "standard"
-        fitted = data.y.sum(1) / data.counts if averages else estimator.predict(scenarios)
+        fitted = data.averages if options.method == "standard" else estimator.predict(scenarios)
         with atomic(options.fitted) as file:
             file.write(scenarios.to_csv(fitted.tolist()))
     columns = {"inputs": data.x.columns, "outputs": data.outputs, "ignored": data.ignored}
-    _report(estimator, result, options, columns, at)
+    _deliver(estimator, _warned(result, doubts), options, columns, files, at, validation)
 
 
 def run(options: Namespace) -> None:
-    _check_outputs([options.save, options.plot], [options.scenarios])
+    _outputs.check(options, [options.save], [options.scenarios])
     table = None
     columns = {}
     if options.scenarios:
@@ -61,7 +85,35 @@ def run(options: Namespace) -> None:
             )  # fmt: skip
         except Exception as error:
             raise located(error) from None
-    _report(estimator, result, options, columns)
+    result = _warned(result, table.warnings if table else ())
+    _deliver(estimator, result, options, columns, [options.scenarios], None, {})
+
+
+def evppi(options: Namespace) -> None:
+    files = [options.parameters, options.net_benefit, options.effects, options.costs]
+    _outputs.check(options, [], files)
+    psa = read_analysis(options)
+    outcomes: dict[str, Any] = psa.outcomes
+    table = tn.value_of_information(
+        psa.parameters, **outcomes, wtp=options.wtp, groups=psa.groups, seed=options.seed,
+        confidence=options.confidence,
+    )  # fmt: skip
+    table = replace(table, warnings=(*psa.warnings, *table.warnings))
+    columns = {"decisions": next(iter(psa.outcomes.values())).columns, "ignored": psa.ignored}
+    if options.json:
+        content = table.to_dict()
+        rows = content["rows"]
+        content["rows"] = [row for row in rows if row["group"]]
+        content["evpi"] = [row for row in rows if not row["group"]]
+        _outputs.print_json(content | columns, table.warnings)
+    else:
+        _outputs.print_columns(columns)
+        print(table)
+    if options.plot:
+        _outputs.save_plot(options.plot, [partial(tn.plots.information, table)])
+    if options.report:
+        settings = _outputs.settings(options, table.seed, columns, files)
+        tn.report(options.report, table, settings=settings)
 
 
 def demo(options: Namespace) -> None:
@@ -96,64 +148,66 @@ def demo(options: Namespace) -> None:
     print(f"\nTrue values are from closed-form prices on {len(z):,} scenarios, good to about 0.3%.")
 
 
-def _check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    """Before the work, so that none of it is lost to a mistyped path."""
-    used = [path.resolve() for path in inputs if path]
-    for path in filter(None, outputs):
-        if path.resolve() in used:
-            raise ValueError(f"{path} is already an input or an output; choose another name")
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(
-                f"cannot write {path}; name a file in a folder that exists and is writable"
-            )
-        used.append(path.resolve())
+def _precise_values(options: Namespace, data: Data) -> dict[str, PreciseValues]:
+    if not options.validate and (options.validate_y or options.validate_stderr):
+        raise ValueError("--validate-y and --validate-stderr are for --validate; add that")
+    if options.validate and options.method == "standard":
+        raise ValueError("--method standard has no fit to validate; choose another method")
+    found = {
+        " ".join(map(str, paths)): read_precise_values(options, paths, data.x)
+        for paths in options.validate
+    }
+    if options.validate_stderr and all(each.stderr is None for each in found.values()):
+        raise ValueError(
+            f"no file of --validate has the column {options.validate_stderr!r}; "
+            "check --validate-stderr"
+        )
+    return found
 
 
 def _estimator(options: Namespace) -> tn.NestedEstimator:
     from torchnest._checks import probability
 
     probability("--confidence", options.confidence)
-    if options.plot:
-        known = optional(
-            "matplotlib.backend_bases", "plot"
-        ).FigureCanvasBase.get_supported_filetypes()
-        if options.plot.suffix[1:].lower() not in known:
-            raise ValueError(f"--plot {options.plot} must end in .png, .svg, .pdf or the like")
     heads = {spec.text: getattr(tn, spec.kind)(*spec.parameters) for spec in options.head}
     return tn.NestedEstimator(heads, method=options.method, seed=options.seed)
 
 
-def _report(
+def _warned(result: tn.Result, doubts: Iterable[str]) -> tn.Result:
+    warnings = (*doubts, *result.diagnostics.warnings)
+    return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
+
+
+def _deliver(
     estimator: tn.NestedEstimator,
     result: tn.Result,
     options: Namespace,
     columns: dict[str, list[str]],
-    at: Scenarios | None = None,
+    files: list[Path | None],
+    at: Scenarios | None,
+    validation: Mapping[str, tn.Validation],
 ) -> None:
+    """Print the result, and then write the files that were asked for."""
     if options.json:
-        print(json.dumps(result.to_dict() | columns, allow_nan=False))
-        for message in result.diagnostics.warnings:
-            print("torchnest: warning:", message, file=sys.stderr)
+        checked = [{"files": name} | each.to_dict() for name, each in validation.items()]
+        doubts = [*result.diagnostics.warnings, *(w for v in checked for w in v["warnings"])]
+        _outputs.print_json(result.to_dict() | columns | {"validation": checked}, doubts)
     else:
-        titles = {
-            "inputs": "inputs",
-            "outputs": "inner samples",
-            "ignored": "not used (row numbers or text)",
-        }
-        for key, names in columns.items():
-            if names:
-                shown = (name if name.isprintable() else repr(name) for name in names)
-                print(f"{titles[key]}: {', '.join(shown)}")
+        _outputs.print_columns(columns)
         print(result)
+        for name, each in validation.items():
+            print(f"\nValidation on {printable(name)}\n{each}")
     if options.save:
         estimator.save(options.save)
+    scenarios: dict[str, Any] = {"x": at, "weights": at and at.weights}
     if options.plot:
-        panels = 1 if options.method == "standard" else 2
-        figure = optional("matplotlib.figure", "plot").Figure(
-            (5.5 * panels, 4), layout="constrained"
+        panels = [partial(tn.plots.distribution, estimator, result, **scenarios)]
+        if options.method != "standard":
+            panels.append(partial(tn.plots.leave_one_out, estimator))
+        panels += [partial(tn.plots.validation, each) for each in validation.values()]
+        _outputs.save_plot(options.plot, list(panels))
+    if options.report:
+        settings = _outputs.settings(options, result.seed, columns, files)
+        tn.report(
+            options.report, estimator, result, **scenarios, validation=validation, settings=settings
         )
-        axes = figure.subplots(1, panels, squeeze=False)[0]
-        tn.plots.distribution(estimator, result, x=at, weights=at and at.weights, ax=axes[0])
-        if panels == 2:
-            tn.plots.leave_one_out(estimator, ax=axes[1])
-        figure.savefig(options.plot, dpi=150)

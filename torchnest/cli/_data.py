@@ -5,33 +5,39 @@ from __future__ import annotations
 import csv
 import io
 from argparse import Namespace
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from torchnest._categories import Frame, looks_like_an_id
+from torchnest.cli._layout import (
+    Groups,
+    find_inputs,
+    group_rows,
+    join,
+    open_table,
+    refuse_repeated_ids,
+)
 from torchnest.cli._table import Table
 
 
-@dataclass(frozen=True)
-class Scenarios:
-    """Named inputs, which an estimator takes as it takes a data frame."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scenarios(Frame):
+    """A file's inputs, with the name of each row and the warnings about the file."""
 
-    columns: list[str]
-    values: np.ndarray
     label: str
     labels: list[str]
-    weights: np.ndarray | None
-
-    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
-        return self.values.astype(dtype or float, copy=bool(copy))
+    weights: np.ndarray | None = None
+    warnings: list[str]
 
     def to_csv(self, fitted: list[float]) -> bytes:
         text = io.StringIO()
         writer = csv.writer(text)
         writer.writerow(map(_as_text, [self.label, *self.columns, "fitted"]))
         rows = zip(self.labels, self.values.tolist(), fitted, strict=True)
-        writer.writerows([_as_text(label), *inputs, value] for label, inputs, value in rows)
+        writer.writerows(map(_as_text, [label, *inputs, value]) for label, inputs, value in rows)
         # The mark tells Excel that names outside ASCII are UTF-8.
         return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
@@ -39,197 +45,233 @@ class Scenarios:
 @dataclass(frozen=True)
 class Data:
     x: Scenarios
-    y: np.ndarray
+    y: np.ndarray | dict[str, np.ndarray]
     counts: np.ndarray
+    averages: np.ndarray  # of the total
     outputs: list[str]
     ignored: list[str]
+    unused_categories: dict[str, list[str]]  # each scenario's level, in the ignored text columns
 
 
-def _as_text(cell: str) -> str:
+@dataclass(frozen=True)
+class PreciseValues:
+    x: Frame
+    y: np.ndarray
+    stderr: np.ndarray | None
+    warnings: list[str]
+
+
+def _as_text(cell: str | float) -> str | float:
     """So that a spreadsheet does not run it as a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
 
 
-def _open(path: Path, asked: list[str], options: Namespace) -> Table:
-    return Table(
-        path, asked, decimal=options.decimal, encoding=options.encoding, sheet=options.sheet
-    )
+def _warnings(*tables: Table) -> list[str]:
+    return list(dict.fromkeys(warning for table in tables for warning in table.warnings))
+
+
+def _parts(options: Namespace) -> dict[str, list[str]]:
+    """The columns that were asked for each part. A whole loss is one part."""
+    parts = dict(options.part or [("", options.y)])
+    if len(parts) < len(options.part or ()):
+        raise ValueError("two of --part have the same name; give each its own, as life=y1,y2")
+    return parts
 
 
 def read_samples(options: Namespace) -> Data:
     key = [options.id] if options.id else []
     weight = [options.weight] if options.weight else []
-    asked = [*options.y, *(options.x or []), *key, *weight]
-    inputs = _open(options.file, asked, options)
-    results = _open(options.results, asked, options) if options.results else inputs
-    outputs = results.find(options.y)
+    parts = _parts(options)
+    asked = [*(name for each in parts.values() for name in each), *(options.x or []), *key, *weight]
+    inputs = open_table(options.file, asked, options)
+    results = open_table(options.results, asked, options) if options.results else inputs
+    outputs = [k for columns in _find_parts(results, parts) for k in columns]
     taken = (outputs if results is inputs else []) + inputs.find(key)[:1]
     weighted = next((table for table in (inputs, results) if weight and table.has(*weight)), None)
     taken += inputs.find(weight) if weighted is inputs else []
-    groups = _groups(inputs, key)
+    groups = group_rows(inputs, key)
     if not options.x and not key:
-        _refuse_repeated_ids(inputs, [k for k in range(len(inputs.names)) if k not in taken])
-    columns, ignored = _inputs(inputs, options.x, taken, groups)
-    x = inputs.numbers(columns, "" if options.x else ", or name the inputs with --x")
-    for rows in groups.values():
-        if len(rows) > 1 and len(differs := np.argwhere(x[rows] != x[rows[0]])):
-            row, column = differs[0]
-            raise inputs.error(
-                rows[row], columns[column],
-                f"differs from row {inputs.rows[rows[0]]} of the same id; "
-                "name only the inputs with --x",
-            )  # fmt: skip
-    members = list(groups.values()) if results is inputs else _join(inputs, groups, results, key)
-    values = results.numbers(outputs) * (-1 if options.profit else 1)
-    counts = np.array([len(rows) * len(outputs) for rows in members])
-    y = np.zeros((len(members), counts.max()))
-    y[np.arange(y.shape[1]) < counts[:, None]] = values[np.concatenate(members)].ravel()
-    first = [rows[0] for rows in groups.values()]
+        refuse_repeated_ids(inputs, [k for k in range(len(inputs.names)) if k not in taken])
+    columns, ignored = find_inputs(inputs, options.x, taken, groups)
+    text = list(filter(inputs.is_text, columns))
+    x = inputs.frame(columns, text, "" if options.x else ", or name the inputs with --x")
+    members = list(groups.values()) if results is inputs else join(inputs, groups, results, key)
     weights = None
     if weighted is not None:
         weights = _weights(weighted, weight, [*groups.values()] if weighted is inputs else members)
     scenarios = Scenarios(
-        [inputs.names[k] for k in columns], x[first], options.id or "row", list(groups), weights
+        x.columns,
+        _once_for_each(inputs, columns, x.values, groups),
+        x.text,
+        label=options.id or "row",
+        labels=list(groups),
+        weights=weights,
+        warnings=_warnings(inputs, results),
     )
+    y, counts = _samples(results, parts, members, options.profit)
     return Data(
         scenarios,
-        y,
+        dict(zip(parts, y, strict=True)) if options.part else y[0],
         counts,
+        y.sum((0, 2)) / counts,
         [results.names[k] for k in outputs],
         [inputs.names[k] for k in ignored],
+        _categories(inputs, ignored, groups),
     )
 
 
-def read_scenarios(options: Namespace, columns: list[str]) -> Scenarios:
-    table = _open(options.at, columns, options)
-    x = table.numbers(table.find(columns))
-    rows = _groups(table, [])
+def read_scenarios(options: Namespace, like: Frame) -> Scenarios:
+    table = open_table(options.at, like.columns, options)
+    x = _frame_like(table, like)
+    rows = group_rows(table, [])
     weights = None
     if options.weight and table.has(options.weight):
         weights = _weights(table, [options.weight], list(rows.values()))
-    if options.id and table.has(options.id):
-        return Scenarios(columns, x, options.id, table.labels(table.find([options.id])[0]), weights)
-    return Scenarios(columns, x, "row", list(rows), weights)
+    has_ids = options.id and table.has(options.id)
+    return Scenarios(
+        x.columns,
+        x.values,
+        x.text,
+        label=options.id if has_ids else "row",
+        labels=table.labels(table.find([options.id])[0]) if has_ids else list(rows),
+        weights=weights,
+        warnings=table.warnings,
+    )
 
 
 def read_table(options: Namespace) -> tuple[Scenarios, list[str]]:
     """The scenarios to simulate, and the columns that were left out."""
-    table = _open(options.scenarios, options.x or [], options)
-    rows = _groups(table, [])
-    columns, ignored = _inputs(table, options.x, [], rows)
-    x = table.numbers(columns, "" if options.x else ", or name the inputs with --x")
-    scenarios = Scenarios([table.names[k] for k in columns], x, "row", list(rows), None)
+    table = open_table(options.scenarios, options.x or [], options)
+    rows = group_rows(table, [])
+    columns, ignored = find_inputs(table, options.x, [], rows)
+    x = table.frame(columns, (), "" if options.x else ", or name the inputs with --x")
+    scenarios = Scenarios(
+        x.columns, x.values, label="row", labels=list(rows), warnings=table.warnings
+    )
     return scenarios, [table.names[k] for k in ignored]
 
 
-def _inputs(
-    table: Table, named: list[str] | None, taken: list[int], groups: dict[str, list[int]]
-) -> tuple[list[int], list[int]]:
-    """The columns of the inputs, and those that are left out though no flag has ``taken`` them."""
-    if named:
-        columns = table.find(named)
-        if both := [table.names[k] for k in columns if k in taken]:
-            raise ValueError(
-                f"{both[0]!r} is in --x and also in --y, --id or --weight; leave it out of one"
-            )
-        return columns, []
-    rest = [k for k in range(len(table.names)) if k not in taken]
-    ignored = [k for k in rest if _is_no_input(table, k, groups)]
-    columns = [k for k in rest if k not in ignored]
-    table.check_distinct(columns, exact=True)
-    if not columns:
-        raise ValueError(f"{table.path}: no column is left for the inputs; name them with --x")
-    return columns, ignored
+def read_precise_values(options: Namespace, paths: list[Path], like: Frame) -> PreciseValues:
+    """The first file has the inputs. The values and their errors are in the first that has them."""
+    parts = {"": options.validate_y} if options.validate_y else _parts(options)
+    names = [name for each in parts.values() for name in each]
+    errors = [options.validate_stderr] if options.validate_stderr else []
+    tables = [open_table(path, [*like.columns, *names, *errors], options) for path in paths]
+    inputs = tables[0]
+    key = [options.id] if options.id and all(each.has(options.id) for each in tables) else []
+    groups = group_rows(inputs, key)
+    x = _frame_like(inputs, like)
+    values = _once_for_each(inputs, inputs.find(like.columns), x.values, groups)
+
+    def members(table: Table) -> list[list[int]]:
+        return list(groups.values()) if table is inputs else join(inputs, groups, table, key)
+
+    results = next((table for table in tables if table.has(names[0])), None)
+    if results is None:
+        raise ValueError(
+            f"no file of --validate {paths[0]} has the column {names[0]!r}; add the file of "
+            "precise values, or name their column with --validate-y"
+        )
+    y, counts = _samples(results, parts, members(results), options.profit)
+    y = y.sum(0)
+    means = y.sum(1) / counts
+    stderr = None
+    # Last first, since a file of standard errors may name its column as the values' file does.
+    of_errors = next((table for table in tables[::-1] if errors and table.has(*errors)), None)
+    if of_errors is results and set(results.find(errors)) & set(results.find(names)):
+        of_errors = None
+    if of_errors is not None:
+        stderr = _one_number_each(of_errors, errors, members(of_errors), "standard error")
+    elif counts.min() > 1:
+        deviations = (y - means[:, None]) * (np.arange(y.shape[1]) < counts[:, None])
+        stderr = np.sqrt((deviations**2).sum(1) / (counts - 1) / counts)
+    if unused := [table.path for table in tables[1:] if table not in (results, of_errors)]:
+        raise ValueError(
+            f"{unused[0]} would not be used; name its column with --validate-y or "
+            "--validate-stderr, and repeat --validate for another set of points"
+        )
+    x = Frame(x.columns, values, x.text)
+    return PreciseValues(x, means, stderr, _warnings(*tables))
+
+
+def _frame_like(table: Table, like: Frame) -> Frame:
+    columns = table.find(like.columns)
+    x = table.frame(columns, table.find(list(like.text)))
+    return Frame(like.columns, x.values, like.text)
+
+
+def _once_for_each(table: Table, columns: list[int], x: np.ndarray, groups: Groups) -> np.ndarray:
+    """The inputs of each scenario, which all of its rows must share."""
+    for rows in groups.values():
+        if len(rows) > 1 and len(differs := np.argwhere(x[rows] != x[rows[0]])):
+            row, column = differs[0]
+            raise table.error(
+                rows[row], columns[column],
+                f"differs from row {table.rows[rows[0]]} of the same id; "
+                "name only the inputs with --x",
+            )  # fmt: skip
+    return x[[rows[0] for rows in groups.values()]]
+
+
+def _find_parts(table: Table, parts: dict[str, list[str]]) -> list[list[int]]:
+    found = [table.find(names) for names in parts.values()]
+    columns = [k for each in found for k in each]
+    if twice := [k for k in columns if columns.count(k) > 1] if len(found) > 1 else []:
+        raise ValueError(f"{table.names[twice[0]]!r} is in two of --part; leave it out of one")
+    widths = dict(zip(parts, map(len, found), strict=True))
+    if len(set(widths.values()) - {1}) > 1:
+        raise ValueError(
+            f"each --part needs a column for every inner sample, or one for all; they have {widths}"
+        )
+    return found
+
+
+def _samples(
+    table: Table, parts: dict[str, list[str]], members: list[list[int]], is_profit: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inner samples ``(parts, scenarios, m)``, filled out with zeros, and their counts."""
+    values = np.broadcast_arrays(*map(table.numbers, _find_parts(table, parts)))
+    counts = np.array([len(rows) * values[0].shape[1] for rows in members])
+    y = np.zeros((len(parts), len(members), counts.max()))
+    is_filled = np.arange(y.shape[2]) < counts[:, None]
+    rows = np.concatenate(members)
+    for part, its_values in zip(y, values, strict=True):
+        part[is_filled] = its_values[rows].ravel() * (-1 if is_profit else 1)
+    return y, counts
+
+
+def _categories(table: Table, columns: Collection[int], groups: Groups) -> dict[str, list[str]]:
+    """Each scenario's level, in those of the columns that could be categories."""
+    found = {}
+    for column in filter(table.is_text, columns):
+        texts = table.texts(column)
+        levels = [texts[rows[0]] for rows in groups.values()]
+        is_shared = all(texts[row] == texts[rows[0]] for rows in groups.values() for row in rows)
+        if is_shared and not looks_like_an_id(levels):
+            found[table.names[column]] = levels
+    return found
 
 
 def _weights(table: Table, name: list[str], groups: list[list[int]]) -> np.ndarray:
-    """One for each group of rows."""
+    weights = _one_number_each(table, name, groups, "weight")
+    if not weights.any():
+        raise ValueError(f"{table.path}: the weights in {name[0]!r} are all zero; repair them")
+    return weights
+
+
+def _one_number_each(
+    table: Table, name: list[str], groups: list[list[int]], what: str
+) -> np.ndarray:
+    """One for each group of rows, and none negative."""
     column, *others = table.find(name)
     if others:
-        raise ValueError(f"--weight {name[0]} matches several columns; name one")
+        raise ValueError(f"the {what} {name[0]!r} matches several columns; name one")
     values = table.numbers([column])[:, 0]
     if len(negative := np.flatnonzero(values < 0)):
-        raise table.error(negative[0], column, "a weight cannot be negative; repair it")
+        raise table.error(negative[0], column, f"a {what} cannot be negative; repair it")
     for rows in groups:
         if len(differs := np.flatnonzero(values[rows] != values[rows[0]])):
-            problem = f"differs from row {table.rows[rows[0]]} of the same id; give it one weight"
+            problem = f"differs from row {table.rows[rows[0]]} of the same id; give it one {what}"
             raise table.error(rows[differs[0]], column, problem)
-    if not values.any():
-        raise ValueError(f"{table.path}: the weights in {name[0]!r} are all zero; repair them")
     return values[[rows[0] for rows in groups]]
-
-
-def _groups(table: Table, key: list[str]) -> dict[str, list[int]]:
-    """The rows of each scenario, by its id or else by its position."""
-    labels = table.labels(table.find(key)[0]) if key else map(str, range(1, len(table.rows) + 1))
-    groups: dict[str, list[int]] = {}
-    for row, label in enumerate(labels):
-        groups.setdefault(label, []).append(row)
-    return groups
-
-
-def _refuse_repeated_ids(table: Table, columns: list[int]) -> None:
-    """Rows that repeat a label and an input with it are inner samples, not scenarios."""
-    for label in filter(table.is_label, columns):
-        ids = table.texts(label)
-        if 1 < len(set(ids)) < len(ids) and any(
-            len(set(texts := table.texts(k))) > 1
-            and len(set(zip(ids, texts, strict=True))) == len(set(ids))
-            for k in columns
-            if k != label
-        ):
-            row = next(row for row, own in enumerate(ids) if own in ids[:row])
-            raise table.error(
-                row, label, "this id repeats; pass it as --id, or name the inputs with --x"
-            )
-
-
-def _is_no_input(table: Table, column: int, groups: dict[str, list[int]]) -> bool:
-    """Whether a column is text, or only numbers the rows, or the samples of each scenario."""
-    if table.is_text(column) or table.row_numbers(column) is not None:
-        return True
-    if len(groups) == len(table.rows):
-        return False
-    try:
-        values = table.numbers([column])[:, 0]
-    except ValueError:
-        return False
-    return all(np.all(np.diff(np.sort(values[rows])) == 1) for rows in groups.values())
-
-
-def _join(
-    inputs: Table, groups: dict[str, list[int]], results: Table, key: list[str]
-) -> list[list[int]]:
-    """The rows of ``results`` for each scenario: by id, or by row numbers, or in order."""
-    if key:
-        found = _groups(results, key)
-        for table, own, other, path in (
-            (inputs, groups, found, results.path),
-            (results, found, groups, inputs.path),
-        ):
-            if lone := [label for label in own if label not in other]:
-                problem = f"the id {lone[0]!r} is not in {path}; add or delete it"
-                raise table.error(own[lone[0]][0], table.find(key)[0], problem)
-        return [found[label] for label in groups]
-    if len(inputs.rows) != len(results.rows):
-        raise ValueError(
-            f"{inputs.path} has {len(inputs.rows)} rows but {results.path} has "
-            f"{len(results.rows)}; give one row in each for every scenario, or match them with --id"
-        )
-    for k, name in enumerate(inputs.names):  # a column of both files that tells the rows apart
-        if results.has(name) and len(set(labels := inputs.texts(k))) == len(labels):
-            rows = {label: row for row, label in enumerate(results.texts(results.find([name])[0]))}
-            if rows.keys() == set(labels) and list(rows) != labels:
-                return [[rows[label]] for label in labels]
-    ours = inputs.row_numbers(0)
-    theirs = results.row_numbers(0)
-    order = np.arange(len(inputs.rows))
-    if ours is not None and theirs is not None:
-        if np.array_equal(np.sort(ours), np.sort(theirs)):
-            order[ours.argsort()] = theirs.argsort()
-        elif not (ours.dtype == theirs.dtype == float and np.ptp(ours - theirs) == 0):
-            raise ValueError(
-                f"{inputs.path} and {results.path} number their rows differently, in "
-                f"{inputs.names[0]!r} and {results.names[0]!r}; make them agree"
-            )
-    return order[:, None].tolist()

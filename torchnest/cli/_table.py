@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import re
 import unicodedata
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from torchnest._categories import Frame
 from torchnest.cli._formats import read_cells
-from torchnest.cli._numbers import decimal_marks, is_empty, looks_numeric, number
+from torchnest.cli._numbers import UNCOMPUTED, decimal_marks, is_empty, looks_numeric, number
 
 _LABEL = re.compile(
     r"(.*[ _])?(id|index|idx)|(row|scenario|run|sim|simulation|iteration|sample|draw)"
     r"([ _]?(id|no\.?|nr\.?|number))?|no\.?|nr\.?|#|unnamed:? \d+|__index_level_\d+__"
 )
+_INDEX = re.compile(r"index|level_\d+|unnamed:? \d+")  # as pandas writes that of a frame
+_STORED_INDEX = re.compile(r"__index_level_\d+__")
+_ROWS_NAMED = 5
 
 
 def _key(name: str) -> str:
@@ -51,6 +57,18 @@ class Table:
         self.names = self._cells.names
         self.rows = self._cells.rows
 
+    @property
+    def warnings(self) -> list[str]:
+        """A row of empty cells may be a spacer, or a scenario whose values are all missing."""
+        if not (rows := self._cells.unfilled):
+            return []
+        shown = ", ".join(map(str, rows[:_ROWS_NAMED])) + ", ..." * (len(rows) > _ROWS_NAMED)
+        return [
+            f"{self.path}: {len(rows):,} empty rows were skipped (row {shown}); if they are "
+            "scenarios whose values are missing, the estimates are biased, so fill them in; "
+            "otherwise delete them"
+        ]
+
     def find(self, asked: list[str]) -> list[int]:
         found: list[int] = []
         for name in asked:
@@ -59,7 +77,7 @@ class Table:
             if not columns:
                 shown = ", ".join(map(repr, self.names[:40])) + ", ..." * (len(self.names) > 40)
                 raise ValueError(f"{self.path}: no column is named {name!r}; choose from {shown}")
-            found += [k for k in columns if k not in found]
+            found = list(dict.fromkeys([*found, *columns]))
             self.check_distinct(columns)
         return found
 
@@ -77,15 +95,25 @@ class Table:
             f"{self.path}: row {self.rows[row]}, column {self.names[column]!r}: {problem}"
         )
 
-    def labels(self, column: int) -> list[str]:
+    def labels(self, column: int, what: str = "id") -> list[str]:
         cells = self._cells.columns[column]
         for row, cell in enumerate(cells):
             if is_empty(cell):
-                raise self.error(row, column, "the id is empty; fill it in, or delete the row")
+                raise self.error(row, column, f"the {what} is empty; fill it in, or delete the row")
         return self.texts(column)
 
     def numbers(self, columns: list[int], remedy: str = "") -> np.ndarray:
         return np.stack([self._numbers(column, remedy) for column in columns], 1)
+
+    def frame(self, columns: list[int], text: Collection[int] = (), remedy: str = "") -> Frame:
+        """Some columns, of which those in ``text`` are categories."""
+        names = [self.names[k] for k in columns]
+        if not text:
+            return Frame(names, self.numbers(columns, remedy))
+        values = np.empty((len(self.rows), len(columns)), object)
+        for cells, k in zip(values.T, columns, strict=True):
+            cells[:] = self.labels(k, "level") if k in text else self._numbers(k, remedy)
+        return Frame(names, values, frozenset(self.names[k] for k in text))
 
     def has(self, name: str) -> bool:
         return any(_matches(name, own) for own in self.names)
@@ -104,6 +132,20 @@ class Table:
         cells = self._cells.columns[column]
         words = any(not is_empty(cell) and not isinstance(cell, float) for cell in cells)
         return words and not any(map(looks_numeric, cells))
+
+    def is_unfilled(self, column: int) -> bool:
+        return all(
+            is_empty(cell)
+            or (isinstance(cell, float) and math.isnan(cell) and cell is not UNCOMPUTED)
+            for cell in self._cells.columns[column]
+        )
+
+    def is_index(self, column: int) -> bool:
+        """Whether the column is a frame's index, which repeats where frames were joined."""
+        name = _key(self.names[column])
+        if _INDEX.fullmatch(name):
+            return all(text.isdigit() for text in self.texts(column))
+        return _STORED_INDEX.fullmatch(name) is not None
 
     def row_numbers(self, column: int) -> np.ndarray | None:
         """The column's values if it only numbers or labels the rows."""
@@ -160,6 +202,9 @@ class Table:
         values = [number(cell, mark) for cell in cells]
         if None in values:
             cell = cells[row := values.index(None)]
+            if cell is UNCOMPUTED:
+                remedy = "open the workbook in a spreadsheet program, and save it"
+                raise self.error(row, column, f"the formula has no stored value; {remedy}")
             what = "the cell is empty" if is_empty(cell) else f"{str(cell)[:40]!r} is not a number"
             if number(cell, "," if mark == "." else ".") is not None:
                 what += f" with the decimal mark {mark!r}"
