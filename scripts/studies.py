@@ -1,4 +1,4 @@
-"""Seeded, resumable replication studies, shared by accuracy.py and reproduce.py."""
+"""Seeded, resumable replication studies, shared by the other scripts."""
 
 import argparse
 import csv
@@ -9,7 +9,7 @@ import os
 import re
 import statistics
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass, replace
@@ -63,6 +63,14 @@ def _problem(problem: tuple):
     return getattr(problems, problem[0])(*problem[1:])
 
 
+def _kept(folder: Path, trial: Callable[[int], Any], seed: int) -> Any:
+    path = folder / f"{seed}.json"
+    if not path.exists():
+        path.with_suffix(".partial").write_text(json.dumps(trial(seed)))
+        path.with_suffix(".partial").replace(path)
+    return json.loads(path.read_text())
+
+
 @dataclass(frozen=True)
 class _Experiment:
     """A case's run for a seed, kept in a file so that a study resumes."""
@@ -73,14 +81,12 @@ class _Experiment:
     folder: Path
 
     def __call__(self, seed: int) -> dict[str, tn.Estimate]:
-        path = self.folder / f"{seed}.json"
-        if not path.exists():
-            result = self._run(seed)
-            record = {k: result.to_dict()[k] for k in ("estimates", "times", "m")}
-            path.with_suffix(".partial").write_text(json.dumps(record))
-            path.with_suffix(".partial").replace(path)
-        estimates = json.loads(path.read_text())["estimates"]
+        estimates = _kept(self.folder, self._record, seed)["estimates"]
         return {name: tn.Estimate(**fields) for name, fields in estimates.items()}
+
+    def _record(self, seed: int) -> dict:
+        result = self._run(seed).to_dict()
+        return {k: result[k] for k in ("estimates", "times", "m")}
 
     def _run(self, seed: int) -> tn.Result:
         case, simulator = self.case, self.simulator
@@ -125,6 +131,12 @@ class Study:
             k: statistics.median(r["times"][k] for r in records) for k in records[0]["times"]
         }
         return Outcome(accuracy, seconds, statistics.mean(r["m"] for r in records))
+
+    def kept(self, name: str, trial: Callable[[int], Any], seeds: range) -> list:
+        """What ``trial`` returns for each seed, kept as JSON so that a study resumes."""
+        folder = self.out / "runs" / name.replace(" ", "_")
+        folder.mkdir(parents=True, exist_ok=True)
+        return list(self.executor.map(partial(_kept, folder, trial), seeds))
 
     def earlier(self, case: Case, replications: int) -> Outcome | None:
         """The runs that are in ``against``, if that is given."""
