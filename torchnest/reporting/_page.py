@@ -28,9 +28,8 @@ img { display: block; width: 100%; max-width: 40rem; margin: 1rem auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem .5rem; border-bottom: 1px solid #e3e8ee; text-align: right;
          overflow-wrap: normal }
-td { white-space: nowrap }
-th:first-child, td:first-child { text-align: left; white-space: normal; padding-left: 0;
-                                 overflow-wrap: anywhere; min-width: 5rem }
+th:first-child, td:first-child { text-align: left; padding-left: 0 }
+td:first-child { overflow-wrap: anywhere; min-width: 4.5rem }
 dl { display: grid; grid-template-columns: minmax(0, 1fr) minmax(0, 2fr); gap: .3rem 1rem }
 dt { color: #465263 }
 dd { margin: 0 }
@@ -38,7 +37,12 @@ dd { margin: 0 }
        print-color-adjust: exact }
 .warnings { background: #fff4dd; border-left: 4px solid #c77700; padding: .6rem 1rem .6rem 2rem }
 summary { cursor: pointer; margin: .5rem 0 }
-@media (max-width: 30rem) { body { font-size: 14px } th, td { padding: .3rem .25rem } }
+@media (max-width: 30rem) {
+  body { font-size: 14px }
+  table { font-size: 13px }
+  th, td { padding: .3rem .25rem }
+  dl { grid-template-columns: minmax(0, 2fr) minmax(0, 3fr) }
+}
 """
 
 
@@ -72,7 +76,7 @@ def facts(values: Mapping[str, Any]) -> Html:
 
 def bars(shares: Mapping[str, float]) -> Html:
     items = (
-        f'{element("dt", name)}<dd><span class="bar" style="width: {0.75 * share:.1%}"></span>'
+        f'{element("dt", name)}<dd><span class="bar" style="width: {0.7 * share:.1%}"></span>'
         f"{share:.1%}</dd>"
         for name, share in shares.items()
     )

@@ -71,7 +71,7 @@ def report(
             *_contributions(result),
             *_distribution(analysis, result, x, weights),
             *_fit(analysis, result),
-            *_inputs(result),
+            *_inputs(analysis, result),
             *_validation(checked),
         ]
         own = _settings(analysis, result)
@@ -175,8 +175,9 @@ def _fit(estimator: NestedEstimator, result: Result) -> Iterator[Html]:
         )
 
 
-def _inputs(result: Result) -> Iterator[Html]:
-    ranked = list(result.diagnostics.importance.items())
+def _inputs(estimator: NestedEstimator, result: Result) -> Iterator[Html]:
+    prefix = "" if estimator.internal_fit().given.names else "column "
+    ranked = [(prefix + name, share) for name, share in result.diagnostics.importance.items()]
     if not any(share for _, share in ranked):
         return
     shares = dict(ranked[:_INPUTS_SHOWN])
