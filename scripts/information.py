@@ -78,11 +78,11 @@ def trial(name: str, n: int, seed: int) -> dict[str, list]:
     parameters, arguments, truth = MODELS[name](np.random.default_rng(seed), n)
     with warnings.catch_warnings(action="ignore"):
         table = tn.value_of_information(parameters, **arguments, seed=seed)
-    return {
-        row.label: [true, row.value - true, float(row.interval[0] <= true <= row.interval[1])]
-        + [row.stderr]
-        for row, true in zip(table, truth, strict=True)
-    }
+    found = {}
+    for row, true in zip(table, truth, strict=True):
+        low, high = row.interval
+        found[row.label] = [true, row.value - true, float(low <= true <= high), row.stderr]
+    return found
 
 
 def coverage(study: studies.Study, name: str, n: int, seeds: range) -> list[dict]:

@@ -118,6 +118,15 @@ def test_a_move_keeps_the_samples_of_a_failed_run():
     assert device_of(made.to(DEVICE).fit(made.samples)) == DEVICE
 
 
+def test_parts_and_validation(data):
+    found = []
+    for x, y in (data, (each.to(DEVICE) for each in data)):
+        made = estimator(tn.Auto(trials=1)).fit(x, {"a": y, "b": x[:, 0]})
+        found.append(made.estimate()["cvar"].parts)
+        assert made.validate(x, y + x[:, :1], 0.25).mae < 1
+    assert_same(*found)
+
+
 def test_evppi(normal):
     x = normal(100)
     benefit = torch.stack([0 * x, x + normal(100)], 1)

@@ -50,6 +50,19 @@ def test_estimate_matches_the_library_and_writes_its_files(data, capsys):
         ("estimate runs.csv --y y1 --x b,y1 --head mean", "also in --y"),
         ("estimate runs.csv --y y1 --head mean --fitted runs.csv", "already an input"),
         ("estimate runs.csv --y y1 --head mean --save no/fit.pt", "cannot write"),
+        ("estimate runs.csv --y y1 --head mean --report no/page.html", "cannot write"),
+        ("estimate runs.csv --y y1 --part y2 --head mean", "not allowed with"),
+        ("estimate runs.csv --part y* --part y2 --head mean", "'y2' is in two of --part"),
+        ("estimate runs.csv --part a=y1 --part a=y2 --head mean", "the same name"),
+        ("estimate runs.csv --part y1,y2 --part y3,y4,c --head mean", "every inner sample"),
+        ("estimate runs.csv --y y* --head mean --validate at.csv", "--validate-y"),
+        ("estimate runs.csv --y y* --head mean --validate runs.csv at.csv", "would not be used"),
+        ("estimate runs.csv --y y* --head mean --validate runs.csv --validate-stderr s", "'s'"),
+        ("estimate runs.csv --y y1 --head mean --validate-y y2", "are for --validate"),
+        ("evppi runs.csv --effects runs.csv --wtp 1", "all of --effects, --costs and --wtp"),
+        ("evppi runs.csv --effects at.csv --costs at.csv --wtp 20,000", "thousands separator"),
+        ("evppi runs.csv --net-benefit at.csv", "has 200 rows but at.csv has 120"),
+        ("evppi runs.csv --net-benefit runs.csv --group b,z", "no column is named 'z'"),
         ("run nowhere:Simulator --budget 100 --head mean", "cannot import nowhere"),
         ("run toys:Nothing --budget 100 --head mean", "has no 'Nothing'"),
         ("run toys:Linear --budget 2 --head mean", "too small"),
@@ -65,6 +78,39 @@ def test_bad_input_is_one_line(command, message, capsys):
     printed = capsys.readouterr()
     assert (printed.out, printed.err.count("\n")) == ("", 1)
     assert message in printed.err
+
+
+def test_parts_and_validation_match_the_library(data, capsys):
+    x, y = data
+    precise = pd.DataFrame({"Stress": range(1, 121), "true": y[:120].sum(1) / 2, "se": 0.25})
+    precise[::-1].to_csv("precise.csv", index=False)
+    flags = "--part life=y1,y2 --part y3,y4 --head cvar:0.9 --seed 3 --profit --json"
+    checks = "--validate at.csv precise.csv --validate-y true --validate-stderr se"
+    pd.read_csv("at.csv").set_axis(range(1, 121)).to_csv("at.csv", index_label="Scenario")
+    assert main(f"estimate runs.csv {flags} {checks} --report page.html --plot f.svg".split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    estimator = tn.NestedEstimator({"cvar:0.9": tn.CVaR(0.9)}, seed=3)
+    estimator.fit(x, {"life": -y[:, :2], "y3,y4": -y[:, 2:]})
+    assert printed["estimates"] == estimator.estimate().to_dict()["estimates"]
+    expected = estimator.validate(x[:120], -precise.true, 0.25)
+    assert printed["validation"][0]["net_mae"] == pytest.approx(expected.net_mae)
+    assert f"torchnest estimate runs.csv {flags}" in Path("page.html").read_text("utf-8")
+
+
+def test_evppi_gives_its_rows_in_the_order_asked(data, capsys):
+    x, y = data
+    effects = pd.DataFrame({"old": 0.0, "new": y[:, 0]})
+    effects[::-1].to_csv("effects.csv", index_label="id")
+    (effects * 0 + [0, 1]).to_csv("costs.csv", index=False)
+    files = "runs.csv --effects effects.csv --costs costs.csv --report page.html --plot f.png"
+    assert main(f"evppi {files} --wtp 3,2 --group c,b --group =a --seed 0 --json".split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    asked = [(group, wtp) for group in (["c", "b"], ["=a"]) for wtp in (3, 2)]
+    assert [(row["group"], row["wtp"]) for row in printed["rows"]] == asked
+    expected = tn.evppi(x[:, 0], 2 * effects - [0, 1], seed=0)
+    assert printed["rows"][3]["value"] == pytest.approx(expected.value, abs=0.3 * expected.stderr)
+    assert len(printed["evpi"]) == 2
+    assert "EVPPI of c, b" in Path("page.html").read_text("utf-8")
 
 
 def test_run_with_workers_and_a_checkpoint(capsys):
@@ -114,12 +160,15 @@ def test_demo(capsys):
 
 
 @needs_data
-def test_insurance_files_as_they_are():
+def test_insurance_files_as_they_are(capsys):
     names = "train_input_reconstructed", "train_result", "nested_input", "nested_result"
     inputs, results, at, precise = (str(DATA / "insurance" / f"{name}.csv") for name in names)
     flags = "--y o1 --profit --head var:0.9 --seed 0 --fitted out.csv"
-    assert main(["estimate", inputs, results, "--at", at, *flags.split()]) == 0
-    assert (pd.read_csv("out.csv")["fitted"] + pd.read_csv(precise)["o1"]).abs().mean() < 0.028
+    checks = ["--at", at, "--json", "--validate", at, precise]
+    assert main(["estimate", inputs, results, *checks, *flags.split()]) == 0
+    mae = (pd.read_csv("out.csv")["fitted"] + pd.read_csv(precise)["o1"]).abs().mean()
+    assert json.loads(capsys.readouterr().out)["validation"][0]["mae"] == pytest.approx(mae)
+    assert mae < 0.028
 
 
 @needs_data

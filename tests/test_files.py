@@ -155,3 +155,31 @@ def test_ids_must_agree(read):
         read("s,a,loss\nA,0.5,1\nA,0.7,5\n", flags="--y loss --id s")
     with pytest.raises(ValueError, match=r"file1\.csv: row 3, column 's': the id 'B' is not in"):
         read("s,a\nA,0.5\n", "s,loss\nA,1\nB,2\n", flags="--y loss --id s")
+
+
+def test_a_very_wide_file(read):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(4, 8000))).add_prefix("y")
+    found = read(frame.assign(a=0.5).to_csv(index=False), flags="--y y*")
+    np.testing.assert_array_equal(found.y, frame)
+
+
+def test_what_holds_no_input_is_left_out(read):
+    joined = FRAME.set_axis([0, 1, 0]).assign(spare=np.nan)
+    for content in (joined.to_parquet, joined.to_csv()):
+        found = read(content)
+        assert found.x.values.tolist() == X
+        assert "spare" in found.ignored
+
+
+def test_rows_without_values_are_not_lost_in_silence(read):
+    (warning,) = read(FRAME.reindex([9, 0, 4, 6, 1]).to_csv(index=False)).x.warnings
+    assert "2 empty rows were skipped (row 3, 6)" in warning
+
+    def with_formulas(file):
+        book = openpyxl.Workbook()
+        for row in [["a", "loss"], [0.5, 1], [2.5, 3], ["=A2*2", "=B2*2"]]:
+            book.active.append(row)
+        book.save(file)
+
+    with pytest.raises(ValueError, match=r"row 4, column 'a': the formula has no stored value"):
+        read(with_formulas)

@@ -94,3 +94,23 @@ def frequency(rng):
 
 def standard_mean(seed):
     return tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed).run(Linear(), 200)
+
+
+class Books(Linear):
+    """Two books and a hedge, whose expected losses are LOADINGS @ x + MEANS for a normal x."""
+
+    NAMES = "life", "motor", "hedge"
+    LOADINGS = np.array([[2.0, 1.0], [0.0, 1.5], [-1.2, 0.0]])
+    MEANS = np.array([1.0, 2.0, 0.0])
+
+    def inner(self, x, m, generator):
+        self.drawn += len(x) * m
+        shocks = tn.simulators.numpy_rng(generator).normal(size=(3, len(x), m))
+        means = self.LOADINGS @ np.asarray(x).T + self.MEANS[:, None]
+        return dict(zip(self.NAMES, means[..., None] + self.noise * shocks, strict=True))
+
+
+def two_books(scenario, seed):
+    """It fails where the scenario is negative."""
+    rng = np.random.default_rng(seed)
+    return {"claims": rng.poisson(scenario[0]), "premium": -0.5 * scenario[0]}

@@ -150,9 +150,8 @@ def _by_part(fit: Fit) -> tuple[Tensor, Tensor]:
     averages = torch.stack([y.sum(1) for y in samples.parts.values()], 1)
     products = torch.stack([(y * deviations).sum(1) for y in samples.parts.values()], 1)
     counts = samples.counts[:, None]
-    return (averages / counts)[fit.order], (products / counts / (counts - 1).clamp_min(1))[
-        fit.order
-    ]
+    with_noise = products / counts / (counts - 1).clamp_min(1)
+    return (averages / counts)[fit.order], with_noise[fit.order]
 
 
 def _losses(
@@ -225,7 +224,8 @@ def _of_controls(averages: Tensor, controlled: Tensor) -> Tensor:
     slopes = removed @ (averages - averages.mean(0)) / (removed @ removed).clamp_min(TINY)
     if removed.norm() <= _ROUNDING * averages.norm():
         slopes = torch.zeros_like(slopes)
-    return torch.diag(slopes + (1 - slopes.sum()) / len(slopes))
+    spreads = averages.std(0) + TINY  # a part that is fixed takes none of the rest
+    return torch.diag(slopes + (1 - slopes.sum()) * spreads / spreads.sum())
 
 
 def _tilt(residuals: Tensor, with_noise: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:

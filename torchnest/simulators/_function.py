@@ -87,8 +87,8 @@ def _number(value: Any) -> float:
         value = value.numpy(force=True)
     if value is None or isinstance(value, str | Mapping) or np.size(value) != 1:
         raise TypeError(
-            "inner(scenario, seed) must return one number, or map the name of each part to one; "
-            f"got {value!r:.60}"
+            f"inner(scenario, seed) must return one number, got {value!r:.60}; "
+            "for a loss in parts, return a mapping from each name to one"
         )
     return float(np.asarray(value).item())
 
