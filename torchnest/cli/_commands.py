@@ -157,7 +157,7 @@ def _precise_values(options: Namespace, data: Data) -> dict[str, PreciseValues]:
         " ".join(map(str, paths)): read_precise_values(options, paths, data.x)
         for paths in options.validate
     }
-    if options.validate_stderr and all(each.stderr is None for each in found.values()):
+    if options.validate_stderr and not any(each.has_stderr_column for each in found.values()):
         raise ValueError(
             f"no file of --validate has the column {options.validate_stderr!r}; "
             "check --validate-stderr"

@@ -58,6 +58,7 @@ class PreciseValues:
     x: Frame
     y: np.ndarray
     stderr: np.ndarray | None
+    has_stderr_column: bool
     warnings: list[str]
 
 
@@ -192,7 +193,7 @@ def read_precise_values(options: Namespace, paths: list[Path], like: Frame) -> P
             "--validate-stderr, and repeat --validate for another set of points"
         )
     x = Frame(x.columns, values, x.text)
-    return PreciseValues(x, means, stderr, _warnings(*tables))
+    return PreciseValues(x, means, stderr, of_errors is not None, _warnings(*tables))
 
 
 def _frame_like(table: Table, like: Frame) -> Frame:
