@@ -40,7 +40,8 @@ class Proxies:
 
     def __init__(self, model: Smoother, y: Tensor, counts: Tensor) -> None:
         self._x = model.x
-        self._prediction = model.loo()
+        # Not the leave-one-out ones: beside the splines, they would give away each row's noise.
+        self._prediction = model.evaluate(model.x, model.coefficients)
         self._precision = counts / counts.mean()
         if isinstance(model, LowRankGP):
             self._splines = model.features.splines
@@ -77,7 +78,7 @@ class Proxies:
             leverage[:, k] = own.mean()
             leverage[rows, k] = own
         self._coefficients = torch.stack(means) * self._scale[:, None]
-        errors = y * self._scale + self._centre - self(self._x, self._prediction)
+        errors = y * self._scale + self._centre - self(self._x, model.loo())
         self.residuals = errors / (1 - leverage).clamp_min(LEVERAGE_GAP)
 
     def __call__(self, x: Tensor, prediction: Tensor) -> Tensor:
