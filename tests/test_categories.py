@@ -42,6 +42,16 @@ def test_a_regime_moves_the_loss(frame, kind, method, tmp_path):
         estimator.predict(at.assign(regime="Calm"))
 
 
+def test_a_level_with_few_samples_is_warned_of_where_it_counts(frame):
+    frame.loc[:1, "desk"] = "east"
+    x = frame[["desk", "regime"]].assign(band=pd.cut(frame.rate, [-9, 0, 9]))
+    estimator = fit(x, frame.loss, "regression")
+    assert len(estimator.samples.categories["band"]) == 2
+    assert not [each for each in estimator.estimate(x).diagnostics.warnings if "east" in each]
+    with pytest.warns(tn.DataWarning, match="'desk=east' at 1, but only 2"):
+        estimator.estimate(x.assign(desk="east"))
+
+
 def test_what_is_no_category_is_refused(frame):
     for column, message in [
         ([f"run {k}" for k in range(1500)], "looks like an id"),
@@ -63,6 +73,8 @@ def test_the_command_uses_a_text_column_where_it_is_named(frame, tmp_path, monke
     assert printed["ignored"] == ["regime", "desk"]
     (warning,) = (each for each in printed["diagnostics"]["warnings"] if "left out" in each)
     assert "'regime'" in warning
+    assert main(f"{command} --x rate --method regression".split()) == 0
+    assert "'regime' was left out" in capsys.readouterr().err
 
     assert main(f"{command} --x rate,regime --at at.csv --fitted out.csv".split()) == 0
     found = json.loads(capsys.readouterr().out)["estimates"]["var:0.95"]
@@ -76,6 +88,10 @@ def test_a_left_out_column_is_seen_by_its_slope_and_not_by_rare_claims():
     side = rng.choice(["long", "short"], 2000)
     loss = np.where(side == "long", 1, -1) * x[:, 0] + rng.normal(size=2000)
     assert list(left_out_warnings({"side": side}, x, loss, np.zeros(2000)))
+    rare = np.where(np.arange(2000) < 3, "crisis", "calm")
+    assert list(
+        left_out_warnings({"rare": rare}, x, loss + 30 * (rare == "crisis"), np.zeros(2000))
+    )
     idle = {str(k): rng.integers(2 + k, size=2000).astype(str) for k in range(100)}
     claims = rng.pareto(2.5, 2000) * (rng.uniform(size=2000) < 0.02)
     assert not list(left_out_warnings(idle, x, claims, np.full(2000, claims.mean())))

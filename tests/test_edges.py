@@ -65,7 +65,7 @@ MAY_IMPORT = {
         "estimator",
         "information",
     },
-    "reporting": {"result", "validation", "estimator", "information", "plots"},
+    "reporting": {"result", "inference", "validation", "estimator", "information", "plots"},
     "sklearn": {"heads", "estimator"},
     "cli": set(),
 }

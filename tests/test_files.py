@@ -7,6 +7,7 @@ import pytest
 
 from torchnest.cli._arguments import parse
 from torchnest.cli._data import read_samples
+from torchnest.cli._psa import read_analysis
 
 CLEAN = "größe,b,loss\n0.5,1200.25,-3\n1.5,7,4000000.5\n-2,0.125,1e-3\n"
 X, Y = [[0.5, 1200.25], [1.5, 7], [-2, 0.125]], [[-3], [4000000.5], [1e-3]]
@@ -183,3 +184,24 @@ def test_rows_without_values_are_not_lost_in_silence(read):
 
     with pytest.raises(ValueError, match=r"row 4, column 'a': the formula has no stored value"):
         read(with_formulas)
+
+
+def test_the_files_of_a_psa_are_matched(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    outcome = pd.DataFrame({"old": [0.5, 1.5, 2.5], "new": [3.5, 4.5, 5.5]}, index=[1, 2, 5])
+
+    def read(flags):
+        return read_analysis(parse(["evppi", "p.csv", *flags.split()]))
+
+    FRAME.to_csv("p.csv", index=False)
+    outcome.to_csv("e.csv", index_label="sim")
+    outcome[::-1].to_csv("c.csv", index_label="sim")
+    for found in read("--effects e.csv --costs c.csv --wtp 1").outcomes.values():
+        np.testing.assert_array_equal(found, outcome)
+
+    FRAME.set_axis(outcome.index).to_csv("p.csv", index_label="X")
+    outcome.assign(third="1 GBP").to_csv("e.csv", index_label="X")
+    psa = read("--net-benefit e.csv")
+    assert psa.outcomes["net_benefit"].columns == ["old", "new"]
+    assert psa.groups == [[name] for name in FRAME]
+    assert "'third' holds text" in psa.warnings[0]

@@ -80,6 +80,15 @@ def test_a_study_is_seeded_and_cannot_change_the_draws():
     assert list(tn.plots.information(first, ax=Figure().subplots()).lines[0].get_xdata()) == [1, 30]
 
 
+def test_decisions_are_matched_by_name_and_repeated_draws_are_warned_of(psa):
+    parameters, effects, costs = (each.loc[np.arange(100).repeat(2)] for each in psa)
+    named = {"effects": effects.add_prefix("qaly_"), "costs": costs.add_suffix(" cost")}
+    with pytest.warns(tn.DataWarning, match="each draw of the parameters comes 2 times"):
+        (evpi,) = tn.value_of_information(parameters.price, **named, wtp=100, groups=[])
+    benefit = 100 * effects - costs
+    assert evpi.value == pytest.approx(benefit.max(axis=1).mean() - benefit.mean().max())
+
+
 def test_a_decision_that_never_changes_is_warned_of():
     p = np.random.default_rng(0).uniform(size=200)
     with pytest.warns(tn.DataWarning, match="hardly any draw changes the decision"):

@@ -55,6 +55,14 @@ def assert_adds_up(result):
         assert all(np.isfinite([e.stderr, *e.interval]).all() for e in total.parts.values())
 
 
+def test_no_part_is_fitted_to_the_noise_of_another(normal):
+    x = normal(2000, 60)
+    halves = x.unflatten(1, (2, 30)).sum(2) / 30**0.5
+    y = {"loud": halves[:, :1] + 6 * normal(2000, 4), "exact": halves[:, 1]}
+    part = estimator().fit(x, y).estimate()["cvar"].parts["exact"]
+    assert abs(part.value - norm.pdf(Q) / (1 - LEVEL) / 2**0.5) < 3 * part.stderr < 0.8
+
+
 def test_the_error_bars_hold_and_the_hedge_is_negative():
     results = [estimator(tn.Auto(trials=1)).fit(*draw(1000, 2, k)).estimate() for k in range(20)]
     found = np.stack(list(map(errors, results)))
@@ -91,6 +99,43 @@ def test_a_part_that_cancels_in_the_total_is_still_seen(normal):
     y = {"book": x[:, :1] + normal(2000, 2) + swap, "swap": -swap}
     part = estimator().fit(x, y).estimate()["cvar"].parts["swap"]
     assert abs(part.value + 3) < 3.5 * part.stderr < 2
+
+
+@pytest.mark.parametrize("inputs", [3, 30])
+def test_interactions_that_cancel_count_in_other_scenarios(inputs, normal):
+    x = normal(1000, inputs)
+    product = x[:, :1] * x[:, 1:2]
+    y = {"a": x[:, 2:3] + product + normal(1000, 4), "b": normal(1000, 4) - product}
+    fitted = estimator(heads={"mean": tn.Mean()}).fit(x, y)
+    stressed = normal(2000, inputs) / 2
+    stressed[:, :2] += 1
+    part = fitted.estimate(stressed)["mean"].parts["a"]
+    assert abs(part.value - 1) < 3.5 * part.stderr < 0.5
+
+
+def test_nearby_rows_correct_what_no_product_fits(normal):
+    x = normal(2000, 2)
+    corner = 3.0 * ((x[:, :1] - 1).square() + (x[:, 1:] - 1).square() < 0.25)
+    y = {"a": corner + 0.3 * normal(2000, 2), "b": x[:, :1] - corner + 0.3 * normal(2000, 2)}
+    result = estimator(heads={"mean": tn.Mean()}).fit(x, y).estimate(1 + 0.1 * normal(500, 2))
+    part = result["mean"].parts["a"]
+    assert abs(part.value - 3) < min(0.5, 2 * part.stderr)
+
+
+def test_a_small_part_keeps_a_small_error_beside_a_large_one(normal):
+    x = normal(500)
+    y = {"large": 1e6 * (x + normal(500)), "small": x + normal(500), "fee": 5 + 0 * x}
+    parts = estimator().fit(x, y).estimate()["var"].parts
+    assert abs(parts["small"].value - Q) < 3.5 * parts["small"].stderr < 2
+    assert parts["fee"].stderr < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::torchnest.DataWarning")
+def test_tied_scenarios_share_alike():
+    rows = torch.arange(500.0)
+    result = estimator("standard").fit(rows, {"a": rows < 60, "b": rows >= 440}).estimate()
+    for name in ("var", "cvar"):
+        assert result[name].parts["a"].value == pytest.approx(0.5)
 
 
 def test_a_focused_run_resumes_and_is_saved_whole(tmp_path):

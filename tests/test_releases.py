@@ -6,6 +6,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from toys import Controlled, Linear, claims
@@ -140,6 +141,17 @@ def test_a_version_six_file_and_a_version_three_checkpoint_open(tmp_path):
         assert_values(result, expected["values"])
         assert result.diagnostics.failed == 2
         assert estimator.samples.y.sum().item() == expected["y"]
+
+
+def test_a_version_seven_file_opens():
+    """It has a category, and a loss in parts."""
+    expected = json.loads((FIXTURES / "v7" / "expected.json").read_text())
+    estimator = tn.NestedEstimator.load(FIXTURES / "v7" / "auto.pt")
+    assert_values(estimator.estimate(), expected["values"])
+    at = pd.DataFrame({"rate": [0.5], "regime": ["crisis"]})
+    assert estimator.predict(at).item() == pytest.approx(expected["prediction"])
+    sums = {name: y.sum().item() for name, y in estimator.samples.parts.items()}
+    assert sums == pytest.approx(expected["parts"])
 
 
 @pytest.mark.parametrize("name", METHODS)

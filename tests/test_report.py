@@ -60,5 +60,8 @@ def test_a_run_without_a_fit_gives_its_settings(tmp_path):
     estimator.run(Linear(), 400, inner=4)
     with pytest.raises(ValueError, match="latest fit"):
         tn.report(tmp_path / "run.html", estimator, result)
+    with pytest.raises(ValueError, match="pass them as x"):
+        estimator = tn.NestedEstimator({"mean": tn.Mean()}).fit(range(9), range(9))
+        tn.report(tmp_path / "run.html", estimator, estimator.estimate(range(5)))
     with pytest.raises(TypeError, match="takes a path"):
         tn.report(estimator, tmp_path / "run.html")

@@ -119,6 +119,8 @@ def _is_text(name: str, cells: np.ndarray, is_declared: bool) -> bool:
     words = [
         row for row, cell in enumerate(cells) if isinstance(cell, str) and not _is_number(cell)
     ]
+    if is_declared and any(hasattr(cell, "left") for cell in cells[:1]):  # bands, as of pandas.cut
+        return True
     if words and not is_declared and 2 * len(words) < len(cells) and any(map(_is_number, cells)):
         raise TypeError(
             f"the column {name!r} must hold real numbers or text, but has {cells[words[0]]!r} "
@@ -137,7 +139,9 @@ def _is_number(cell: Any) -> bool:
 
 def _labels(name: str, cells: np.ndarray) -> list[str]:
     for row, cell in enumerate(cells):
-        if not (cell.strip() if isinstance(cell, str) else _is_number(cell)):
+        if not (
+            cell.strip() if isinstance(cell, str) else _is_number(cell) or hasattr(cell, "left")
+        ):
             raise ValueError(
                 f"the column {name!r} has no level in row {row} (counting from 0); fill it in, "
                 'perhaps with a level such as "unknown"'

@@ -50,7 +50,7 @@ class Data:
     averages: np.ndarray  # of the total
     outputs: list[str]
     ignored: list[str]
-    unused_categories: dict[str, list[str]]  # each scenario's level, in the ignored text columns
+    unused_categories: dict[str, list[str]]  # each scenario's level, in the text columns left out
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,7 @@ def read_samples(options: Namespace) -> Data:
         warnings=_warnings(inputs, results),
     )
     y, counts = _samples(results, parts, members, options.profit)
+    used = {*taken, *columns}
     return Data(
         scenarios,
         dict(zip(parts, y, strict=True)) if options.part else y[0],
@@ -118,7 +119,7 @@ def read_samples(options: Namespace) -> Data:
         y.sum((0, 2)) / counts,
         [results.names[k] for k in outputs],
         [inputs.names[k] for k in ignored],
-        _categories(inputs, ignored, groups),
+        _categories(inputs, [k for k in range(len(inputs.names)) if k not in used], groups),
     )
 
 

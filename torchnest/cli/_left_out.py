@@ -13,7 +13,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 _CHANCE = 1e-4  # Chosen: of a warning about a column that does nothing.
-_LEAST_ROWS = 5  # Chosen: a smaller level has no standard error of its own.
+_LEAST_ROWS = 2  # Derived: one row cannot tell its level from a long tail of the noise.
 _ROUNDING = 1e-4  # of the spread of the loss: smaller residuals are none
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchnest._categories import Frame
 from torchnest.cli._layout import find_inputs, group_rows, join, open_table
+from torchnest.cli._table import Table
 
 
 @dataclass(frozen=True)
@@ -29,22 +30,51 @@ def read_analysis(options: Namespace) -> Analysis:
         raise ValueError("--x chooses the parameters to value one by one; leave it or --group out")
     asked = options.x or [name for group in options.group or () for name in group]
     table = open_table(options.parameters, asked, options)
+    files = {name: open_table(path, [], options) for name, path in paths.items() if path}
+    numbered = {_draw_numbers(each) for each in files.values()}
     draws = group_rows(table, [])
     columns, ignored = find_inputs(table, asked, [], draws)
+    if not asked:
+        ignored += [k for k in columns if table.names[k] in numbered]
+        columns = [k for k in columns if k not in ignored]
     parameters = table.frame(columns, list(filter(table.is_text, columns)))
     groups = list(map(table.find, options.group)) if options.group else [[k] for k in columns]
 
     outcomes = {}
     unused = [table.names[k] for k in ignored]
     warnings = table.warnings
-    for name, path in paths.items():
-        if path:
-            outcome = open_table(path, [], options)
-            rows = np.concatenate(join(table, draws, outcome, []))
-            decisions, others = find_inputs(outcome, None, [], group_rows(outcome, []))
-            found = outcome.frame(decisions)
-            outcomes[name] = Frame(found.columns, found.values[rows])
-            unused += [outcome.names[k] for k in others]
-            warnings += outcome.warnings
+    for (name, outcome), rows in zip(files.items(), _rows(table, [*files.values()]), strict=True):
+        taken = [0] * (_draw_numbers(outcome) is not None)
+        decisions, others = find_inputs(outcome, None, taken, group_rows(outcome, []))
+        found = outcome.frame(decisions)
+        outcomes[name] = Frame(found.columns, found.values[rows])
+        unused += [outcome.names[k] for k in taken + others]
+        warnings += outcome.warnings
+        warnings += [
+            f"{outcome.path}: the column {outcome.names[k]!r} holds text, and was left out; if it "
+            "is a decision, write it as numbers"
+            for k in others
+            if k and outcome.is_text(k) and not outcome.is_label(k)
+        ]
     names = [[table.names[k] for k in group] for group in groups]
     return Analysis(parameters, outcomes, names, list(dict.fromkeys(unused)), warnings)
+
+
+def _draw_numbers(outcome: Table) -> str | None:
+    """The name of a first column of rising whole numbers, which has gaps if draws were dropped."""
+    texts = outcome.texts(0)
+    is_rising = all(map(str.isdecimal, texts)) and (np.diff(list(map(int, texts))) > 0).all()
+    return outcome.names[0] if is_rising and len(outcome.names) > 2 else None
+
+
+def _rows(parameters: Table, outcomes: list[Table]) -> list[np.ndarray]:
+    """Each draw's row in each file. Costs follow the effects where only those two are numbered."""
+
+    def matched(ours: Table, theirs: Table) -> np.ndarray:
+        return np.concatenate(join(ours, group_rows(ours, []), theirs, []))
+
+    rows = [matched(parameters, each) for each in outcomes]
+    is_in_order = all((np.diff(each) > 0).all() for each in rows)
+    if len(outcomes) == 2 and is_in_order:
+        rows[1] = matched(*outcomes)
+    return rows

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import takewhile
 from numbers import Integral
 from typing import Any
 
@@ -28,6 +29,7 @@ from torchnest.samples import Samples, scenarios_alone
 Study = Callable[[Any, int, np.random.Generator], Any]
 
 _LABELS_NAMED = 6
+_MANY_DRAWS = 20  # Chosen: so many different draws do not all repeat alike by chance.
 
 
 def value_of_information(
@@ -71,9 +73,13 @@ def value_of_information(
     seed = _random.resolve(seed)
     confidence = probability("confidence", confidence)
     doubts = list(label_warnings(parameters, net_benefit=net_benefit, effects=effects, costs=costs))
-    samples = scenarios_alone(parameters)
+    doubts += label_warnings(effects, costs=costs) if not doubts else ()
+    is_series = getattr(parameters, "name", None) and hasattr(parameters, "to_frame")
+    table = parameters.to_frame() if is_series else parameters
+    samples = scenarios_alone(table)
+    doubts += _repeat_warnings(samples.x)
     prices, benefit = _benefit(samples.x, net_benefit, effects, costs, wtp)
-    inputs = _inputs(samples, column_names(parameters))
+    inputs = _inputs(samples, column_names(table))
     chosen = _groups(list(inputs), groups if groups is not None or study is None else ())
     studies = dict(_studies(parameters, samples.x, study, sizes, seed))
 
@@ -126,6 +132,7 @@ def evppi(
     confidence = probability("confidence", confidence)
     doubts = list(label_warnings(x, net_benefit=net_benefit))
     samples = scenarios_alone(x)
+    doubts += _repeat_warnings(samples.x)
     benefit = _of_decisions("net_benefit", net_benefit, samples.x)
     with one_thread(), torch.inference_mode(False), torch.no_grad():
         decisions = Decisions(benefit[None], seed, confidence)
@@ -148,8 +155,8 @@ def _benefit(
     prices = [real("wtp", each) for each in np.ravel(wtp).tolist()]
     if not prices or min(prices) < 0:
         raise ValueError(f"wtp must be one or more numbers, and none negative; got {wtp!r}")
-    ours = column_names(effects) or ()
-    theirs = column_names(costs) or ()
+    ours = _decision_names(effects)
+    theirs = _decision_names(costs)
     effects = _of_decisions("effects", effects, x)
     costs = _of_decisions("costs", costs, x)
     if ours and sorted(set(ours)) == sorted(theirs):  # the same decisions, perhaps in another order
@@ -160,6 +167,26 @@ def _benefit(
             "give both for each, in the same order"
         )
     return prices, x.new_tensor(prices)[:, None, None] * effects - costs
+
+
+def _decision_names(table: Any) -> list[str]:
+    """Those of the columns, less what they all start and end with, as "cost_" in "cost_new"."""
+    names = list(column_names(table) or ())
+    for _ in ("start", "end"):
+        letters = zip(*names, strict=False)
+        shared = len(list(takewhile(lambda each: len(set(each)) == 1, letters)))
+        names = [name[shared:][::-1] for name in names]
+    return [name.casefold() for name in names]
+
+
+def _repeat_warnings(x: Tensor) -> Iterator[str]:
+    """Rows that share a draw of all the parameters credit x with what the others do."""
+    _, counts = np.unique(x.cpu().numpy(), axis=0, return_counts=True)
+    if len(counts) >= _MANY_DRAWS and counts.min() == counts.max() > 1:
+        yield (
+            f"each draw of the parameters comes {counts[0]} times, but the rows are taken for "
+            "independent draws, which can overstate every value; average each draw's rows first"
+        )
 
 
 def _of_decisions(name: str, table: Any, x: Tensor) -> Tensor:

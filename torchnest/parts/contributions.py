@@ -6,7 +6,8 @@ so they are reconciled by generalised least squares, for the covariance Σ of th
 
     C_k = c_k + γ_k (θ − Σ_l c_l),    γ = Σ1 / 1ᵀΣ1.
 
-The part that is least well known takes most of the gap. Four errors add in squares:
+The part that is least well known takes most of the gap. Where the residuals near the scenarios show
+that a fit is plainly off there, they correct it (``misfit``). Four errors add in squares:
 
     the proxies'    the diagonal of Σ − γγᵀ 1ᵀΣ1, which is all that θ's own error leaves of them
     the total's     the variance of C_k over the perturbed draws of Z, which move θ and g together
@@ -18,6 +19,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,6 +37,7 @@ from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
 from torchnest.models.linalg import TINY
 from torchnest.parts.euler import Ranked, has_contributions
+from torchnest.parts.misfit import local_error
 from torchnest.parts.proxies import Proxies
 from torchnest.result import Estimate, EstimateInParts, Result
 from torchnest.samples import filled_cells
@@ -42,6 +45,7 @@ from torchnest.samples import filled_cells
 _DRAWS = 96  # Derived: each error is then good to 1 / √(2 · 96), about 7%.
 _KEPT_SCENARIOS = 2**12  # Cost: about as many stand for all in the errors.
 _SHARE_PRIOR = 0.5  # Chosen: how far a part's share of the spread may be from that of the noise.
+_NEIGHBOUR_ERROR = 0.5  # Chosen: the share by which a correction from nearby rows may be off.
 _ROUNDING = 1e-9  # of the parts' variances, so that γ is defined where their errors cancel
 
 
@@ -75,8 +79,16 @@ class _Losses:
 
     z: Tensor  # (draws, scenarios), by which the scenarios are ranked
     parts: Tensor  # (scenarios, parts)
-    spread: Tensor | float = 0.0  # what z has beyond the fits
+    spread: Tensor  # what z has beyond the fits
     perturbed: Tensor | None = None  # (draws, kept)
+
+
+class _ProxyError(NamedTuple):
+    """For one head, each ``(parts,)``."""
+
+    gamma: Tensor
+    correction: Tensor
+    variance: Tensor  # what is left once the sum is known
 
 
 def _allocate(
@@ -91,9 +103,11 @@ def _allocate(
 
     averages, with_noise = _by_part(fit)
     if surface.model is None:
-        losses = _Losses(z, averages)
-        covariances = [_of_controls(averages, surface.y)] * len(heads)
-        tilt = tilt_variance = torch.zeros_like(averages[0])
+        losses = _Losses(z, averages, torch.zeros_like(z))
+        gamma = _shares_of_controls(averages, surface.y)
+        # The averages have no bias, and their noise is in the outer error.
+        errors = [_ProxyError(gamma, 0 * gamma, 0 * gamma)] * len(heads)
+        tilt = tilt_variance = 0 * gamma
     else:
         counts = fit.pooled.counts[fit.order]
         proxies = Proxies(surface.model, averages, counts)
@@ -102,10 +116,12 @@ def _allocate(
         if scenarios.first is None and fit.copies is not None and len(rows) < z.shape[1]:
             rows = rows.repeat_interleave(fit.copies)
         losses, x, prediction = _losses(surface, proxies, averages, z, scenarios, rows, kept)
-        ranked = Ranked.of(losses.z[:, kept], kept_weights)
-        masses = torch.stack([ranked.masses(head).mean(0) for head in heads.values()])
-        covariances = list(proxies.covariance(x, prediction, masses))
-        tilt, tilt_variance = _tilt(proxies.residuals, with_noise, counts)
+        own_rows = rows[kept] if scenarios.first is None else None
+        # Ranked without the spread, which holds the rows' own noise.
+        smooth = Ranked.of((losses.z - losses.spread)[:1, kept], kept_weights)
+        masses = torch.cat([smooth.masses(head) for head in heads.values()])
+        errors = _proxy_errors(proxies, x, prediction, masses, own_rows)
+        tilt, tilt_variance = _tilt(proxies.residuals, with_noise, counts, losses.spread)
 
     # Random weights with the variance of those of the 1 / chance scenarios that each stands for.
     variance = chances.log1p()
@@ -117,16 +133,13 @@ def _allocate(
     ranked = Ranked.of(losses.z, weights)
 
     found = {}
-    for (name, head), covariance in zip(heads.items(), covariances, strict=True):
+    for (name, head), (gamma, correction, variance) in zip(heads.items(), errors, strict=True):
         total = result[name]
-        gamma, variance = _reconciliation(covariance)
-        if surface.model is None:  # the noise is in the outer error
-            variance = torch.zeros_like(variance)
         g = ranked.masses(head)
         missed = (g * losses.spread).sum(1).mean()
-        values = g.mean(0) @ losses.parts + missed * tilt
+        values = g.mean(0) @ losses.parts + correction + missed * tilt
         values += gamma * (total.value - values.sum())
-        variance += missed.square() * tilt_variance
+        variance = variance + missed.square() * tilt_variance
         with_total = torch.zeros_like(variance)
         for each, its_ranks in sources:
             g = its_ranks.masses(head)
@@ -178,7 +191,7 @@ def _losses(
         start += len(x)
     prediction, parts, x = map(torch.cat, zip(*blocks, strict=True))
     if not isinstance(surface, Posterior):
-        return _Losses(z, parts), x, prediction[kept]
+        return _Losses(z, parts, torch.zeros_like(z)), x, prediction[kept]
 
     first = slice(constants.TUNING_ROWS)
     held_out = model.loo()[first] + surface.link(model.loo()[first])
@@ -210,25 +223,38 @@ def _tail_sample(z: Tensor, shares: Tensor, stream: Stream) -> tuple[Tensor, Ten
     return kept, chances[kept]
 
 
-def _reconciliation(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """γ, and the variances that are left once the sum is known."""
-    variances = covariance.diagonal()
-    with_sum = covariance.sum(1) + _ROUNDING * variances + TINY
-    gamma = with_sum / with_sum.sum()
-    return gamma, (variances - gamma * with_sum).clamp_min(0)
+def _proxy_errors(
+    proxies: Proxies, x: Tensor, prediction: Tensor, masses: Tensor, own_rows: Tensor | None
+) -> list[_ProxyError]:
+    """For each row g of the ``masses``. Scenarios that were fitted have their ``own_rows``."""
+    rows = proxies.nearest(x) if own_rows is None else own_rows
+    found = []
+    for g, covariance in zip(masses, proxies.covariance(x, prediction, masses), strict=True):
+        variances = covariance.diagonal()
+        with_sum = covariance.sum(1) + _ROUNDING * variances + TINY
+        gamma = with_sum / with_sum.sum()
+        residuals = proxies.residuals - gamma * proxies.residuals.sum(1, keepdim=True)
+        correction, doubt = local_error(residuals, rows, g)
+        if own_rows is None:
+            doubt += (_NEIGHBOUR_ERROR * correction).square()
+        left = (variances - gamma * with_sum).clamp_min(0)
+        found.append(_ProxyError(gamma, correction, left + doubt + (gamma * correction.sum()) ** 2))
+    return found
 
 
-def _of_controls(averages: Tensor, controlled: Tensor) -> Tensor:
-    """For raw averages, a Σ whose γ is each part's share in what controls took off their sum."""
+def _shares_of_controls(averages: Tensor, controlled: Tensor) -> Tensor:
+    """γ for raw averages: each part's share in what controls took off their sum."""
     removed = averages.sum(1) - controlled
     slopes = removed @ (averages - averages.mean(0)) / (removed @ removed).clamp_min(TINY)
     if removed.norm() <= _ROUNDING * averages.norm():
         slopes = torch.zeros_like(slopes)
     spreads = averages.std(0) + TINY  # a part that is fixed takes none of the rest
-    return torch.diag(slopes + (1 - slopes.sum()) * spreads / spreads.sum())
+    return slopes + (1 - slopes.sum()) * spreads / spreads.sum()
 
 
-def _tilt(residuals: Tensor, with_noise: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+def _tilt(
+    residuals: Tensor, with_noise: Tensor, counts: Tensor, spread: Tensor
+) -> tuple[Tensor, Tensor]:
     """How far each part's share of what the fits miss is from its share of the residuals.
 
     Replicates measure it, as Cov(r_k, r) less the noise's covariance. That is weighed against a
@@ -237,7 +263,8 @@ def _tilt(residuals: Tensor, with_noise: Tensor, counts: Tensor) -> tuple[Tensor
     products = residuals * residuals.sum(1, keepdim=True)
     squares = residuals.square().mean(0)
     prior = _SHARE_PRIOR**2 * squares / squares.sum().clamp_min(TINY)
-    prior = prior.maximum(prior.mean()) * (len(prior) > 1)
+    largest = squares / spread.square().mean().clamp_min(TINY)  # by Cauchy and Schwarz
+    prior = prior.maximum(prior.mean()).minimum(largest) * (len(prior) > 1)
     missed = (products - with_noise)[counts > 1]
     if len(missed) < constants.LEAST_ROWS or (size := missed.sum(1).mean()) <= 0:
         return torch.zeros_like(prior), prior

@@ -67,7 +67,16 @@ class Ranked:
             g = beyond - tail * self._at(1 - tail, head.threshold)
         else:
             g = self.shares
-        return torch.empty_like(g).scatter_(-1, self.order, g)
+        return torch.empty_like(g).scatter_(-1, self.order, self._among_ties(g))
+
+    def _among_ties(self, g: Tensor) -> Tensor:
+        """Scenarios with the same Z share their mass, whatever order they were sorted in."""
+        is_new = self.z.diff(prepend=self.z[:, :1] - 1) != 0
+        if is_new.all():
+            return g
+        group = (is_new.cumsum(-1) - 1).clamp_min(0)
+        mass, share = (torch.zeros_like(g).scatter_add_(-1, group, t) for t in (g, self.shares))
+        return self.shares * (mass / share.clamp_min(TINY)).gather(-1, group)
 
     def _between(self, low: Tensor | float, high: Tensor | float) -> Tensor:
         """How much of each scenario's probability lies between two levels."""

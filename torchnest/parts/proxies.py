@@ -1,10 +1,11 @@
 """A quick fit of each part's E[Y_k | X], beside the full one of their total:
 
-    h_k(x) = level + Σ_j spline_kj(x_j) + a broken line in f̂(x).
+    h_k(x) = level + Σ_j spline_kj(x_j) + a broken line in f̂(x) + any products x_i x_j.
 
-A contribution needs only E[Z_k | Z], which the broken line keeps right whatever the splines miss.
-All parts share the features Φ and their products, and each has prior variances of its own, so that
-a hedge is seen even where it cancels in the total. The letters are those of ``auto/__init__.py``.
+A contribution needs only E[Z_k | Z], which the broken line keeps right over the fitted law,
+whatever the other terms miss. All parts share the features Φ and their Gram matrix, and each has
+prior variances of its own, so that a hedge is seen even where it cancels in the total. The letters
+are those of ``auto/__init__.py``.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP
 from torchnest.auto.model.splines import Splines
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import gram, row_chunks, times_upper
+from torchnest.parts.misfit import interactions, nearest_rows
 
 
 class Proxies:
@@ -49,12 +51,21 @@ class Proxies:
             self._splines = Splines.of(model.x, constants.SPLINES)
         self._knots = tail_knots(self._prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
         self._spread = self._prediction.std().clamp_min(LEAST_SCALE)
-        layout = self._splines.layout(rank=len(self._knots) + 1)  # the line has one variance
-        self._width = len(layout.part)
-
+        self._pairs = self._splines.columns.new_zeros(2, 0)
         self._centre = y.mean(0)
         self._scale = y.std(0).clamp_min(LEAST_SCALE)
         y = (y - self._centre) / self._scale
+        self._fit(y, model.loo())
+        rows = slice(constants.TUNING_ROWS)
+        self._pairs = interactions(self._splines.standardize(self._x[rows]), self.residuals[rows])
+        if self._pairs.numel():
+            self._fit(y, model.loo())
+
+    def _fit(self, y: Tensor, held_out: Tensor) -> None:
+        """To a standardised y. ``held_out`` is the total's leave-one-out prediction."""
+        # The line and the products share one variance.
+        layout = self._splines.layout(rank=len(self._knots) + 1 + self._pairs.shape[1])
+        self._width = len(layout.part)
         product = y.new_zeros(self._width, self._width)
         cross = y.new_zeros(y.shape[1], self._width)
         for features, precision, values in self._chunks(y):
@@ -78,18 +89,25 @@ class Proxies:
             leverage[:, k] = own.mean()
             leverage[rows, k] = own
         self._coefficients = torch.stack(means) * self._scale[:, None]
-        errors = y * self._scale + self._centre - self(self._x, model.loo())
+        errors = y * self._scale + self._centre - self(self._x, held_out)
         self.residuals = errors / (1 - leverage).clamp_min(LEVERAGE_GAP)
 
     def __call__(self, x: Tensor, prediction: Tensor) -> Tensor:
         """h at some scenarios, whose total is predicted, ``(len(x), parts)``."""
-        additive, line = self._coefficients.tensor_split([self._splines.width], 1)
+        additive, rest = self._coefficients.tensor_split([self._splines.width], 1)
         combine = self._splines.combination(additive)
-        chunks = zip(row_chunks(x, self._width), row_chunks(prediction, self._width), strict=True)
-        values = [
-            combine(self._splines.standardize(x)).T + self._line(f) @ line.T for x, f in chunks
-        ]
+        values = []
+        for rows, f in zip(
+            *(row_chunks(each, self._width) for each in (x, prediction)), strict=True
+        ):
+            u = self._splines.standardize(rows)
+            values.append(combine(u).T + self._not_additive(u, f) @ rest.T)
         return torch.cat(values) + self._centre
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """The number of the tuning row that is nearest to each scenario."""
+        fitted = self._x[: constants.TUNING_ROWS]
+        return nearest_rows(*map(self._splines.standardize, (x, fitted)))
 
     def covariance(self, x: Tensor, prediction: Tensor, masses: Tensor) -> Tensor:
         """That of the errors of Σ_j g_j h_k(x_j), for each row g of the ``masses``.
@@ -128,7 +146,9 @@ class Proxies:
             yield self._features(x, prediction), precision, values
 
     def _features(self, x: Tensor, prediction: Tensor) -> Tensor:
-        return torch.cat([self._splines(self._splines.standardize(x)), self._line(prediction)], 1)
+        u = self._splines.standardize(x)
+        return torch.cat([self._splines(u), self._not_additive(u, prediction)], 1)
 
-    def _line(self, prediction: Tensor) -> Tensor:
-        return hinges(self._knots, prediction) / self._spread
+    def _not_additive(self, u: Tensor, prediction: Tensor) -> Tensor:
+        line = hinges(self._knots, prediction) / self._spread
+        return torch.cat([line, u[:, self._pairs[0]] * u[:, self._pairs[1]]], 1)

@@ -13,10 +13,11 @@ from torchnest import __version__, plots
 from torchnest._display import estimate_cells, estimate_titles, rounded
 from torchnest._files import StrPath, atomic
 from torchnest.estimator import NestedEstimator
+from torchnest.inference.scenarios import Scenarios
 from torchnest.information import InformationTable
 from torchnest.reporting import _page
 from torchnest.reporting._page import Html, element
-from torchnest.result import Result
+from torchnest.result import Diagnostics, Result
 from torchnest.validation import Validation
 
 _INPUTS_SHOWN = 12
@@ -64,7 +65,7 @@ def report(
     elif isinstance(analysis, NestedEstimator):
         title = title or "Nested simulation"
         result = analysis.estimate(x, weights=weights) if result is None else result
-        _check_pair(analysis, result)
+        _check_pair(analysis, result, x)
         checked = {"": validation} if isinstance(validation, Validation) else validation or {}
         pieces = [
             *_estimates(result, checked),
@@ -89,10 +90,22 @@ def report(
         file.write(_page.page(title, pieces).encode(errors="backslashreplace"))
 
 
-def _check_pair(estimator: NestedEstimator, result: Result) -> None:
+def _check_pair(estimator: NestedEstimator, result: Result, x: Any) -> None:
+    """The page must not show one fit, or one set of scenarios, under the estimates of another."""
+    fit = estimator.internal_fit()
+
+    def marks(found: Diagnostics) -> tuple[float | None, ...]:
+        return found.signal_variance, found.noise_variance, found.loo_r2
+
     is_result = isinstance(result, Result) and set(result) == set(estimator.heads)
-    if not is_result or result.seed != estimator.internal_fit().seed:
+    if (
+        not is_result
+        or result.seed != fit.seed
+        or marks(result.diagnostics) != marks(fit.diagnostics)
+    ):
         raise ValueError("result is not of this estimator's latest fit; pass that, or leave it out")
+    if x is None and not result.settings and result.scenarios != fit.count(Scenarios()):
+        raise ValueError("result is over other scenarios than the fitted ones; pass them as x")
 
 
 def _warnings(doubts: Iterable[str]) -> Iterator[Html]:
