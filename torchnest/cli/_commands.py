@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import torchnest as tn
+from torchnest._categories import encode
 from torchnest._display import printable
 from torchnest.cli import _outputs
 from torchnest.cli._data import (
@@ -44,7 +45,7 @@ def estimate(options: Namespace) -> None:
     result = estimator.estimate(at, weights=at and at.weights, confidence=options.confidence)
     doubts = [*data.x.warnings, *(at.warnings if at else ())]
     if data.unused_categories and options.method != "standard":
-        x = data.x.values.astype(float)
+        x = encode(data.x)[0].values
         predicted = estimator.predict(x).numpy()
         doubts += left_out_warnings(data.unused_categories, x, data.averages, predicted)
     validation = {}
