@@ -52,6 +52,12 @@ def test_a_level_with_few_samples_is_warned_of_where_it_counts(frame):
         estimator.estimate(x.assign(desk="east"))
 
 
+def test_two_spellings_of_a_level_are_warned_of(frame):
+    frame.loc[0, "regime"] = "Calm "
+    with pytest.warns(tn.DataWarning, match="'Calm ' and 'calm'"):
+        fit(frame.regime, frame.loss, "regression")
+
+
 def test_what_is_no_category_is_refused(frame):
     for column, message in [
         ([f"run {k}" for k in range(1500)], "looks like an id"),

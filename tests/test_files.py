@@ -204,4 +204,4 @@ def test_the_files_of_a_psa_are_matched(tmp_path, monkeypatch):
     psa = read("--net-benefit e.csv")
     assert psa.outcomes["net_benefit"].columns == ["old", "new"]
     assert psa.groups == [[name] for name in FRAME]
-    assert "'third' holds text" in psa.warnings[0]
+    assert "'third' has no number" in psa.warnings[0]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +34,20 @@ def indicator_name(column: str, level: str) -> str:
 
 def looks_like_an_id(labels: Sequence[str]) -> bool:
     return len(set(labels)) * _LEAST_ROWS_PER_LEVEL > len(labels)
+
+
+def spelling_warnings(categories: Categories | None) -> Iterator[str]:
+    """Levels are kept as they are written, since "AA" and "Aa" may be different ratings."""
+    for column, levels in (categories or {}).items():
+        seen: dict[str, str] = {}
+        for level in levels:
+            key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+            if (first := seen.setdefault(key, level)) != level:
+                yield (
+                    f"the column {column!r} has the levels {first!r} and {level!r}, which are "
+                    "fitted apart; if they are one, spell them alike"
+                )
+                break
 
 
 def by_column(shares: Mapping[str, float], categories: Categories | None) -> dict[str, float]:

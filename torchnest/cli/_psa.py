@@ -51,10 +51,10 @@ def read_analysis(options: Namespace) -> Analysis:
         unused += [outcome.names[k] for k in taken + others]
         warnings += outcome.warnings
         warnings += [
-            f"{outcome.path}: the column {outcome.names[k]!r} holds text, and was left out; if it "
-            "is a decision, write it as numbers"
+            f"{outcome.path}: the column {outcome.names[k]!r} has no number, and was left out; "
+            "if it is a decision, fill it with numbers"
             for k in others
-            if k and outcome.is_text(k) and not outcome.is_label(k)
+            if k and outcome.row_numbers(k) is None and not outcome.is_label(k)
         ]
     names = [[table.names[k] for k in group] for group in groups]
     return Analysis(parameters, outcomes, names, list(dict.fromkeys(unused)), warnings)
@@ -73,6 +73,12 @@ def _rows(parameters: Table, outcomes: list[Table]) -> list[np.ndarray]:
     def matched(ours: Table, theirs: Table) -> np.ndarray:
         return np.concatenate(join(ours, group_rows(ours, []), theirs, []))
 
+    for each in outcomes:
+        if len(each.rows) != len(parameters.rows):
+            raise ValueError(
+                f"{parameters.path} has {len(parameters.rows)} rows but {each.path} has "
+                f"{len(each.rows)}; give one row in each for every draw"
+            )
     rows = [matched(parameters, each) for each in outcomes]
     is_in_order = all((np.diff(each) > 0).all() for each in rows)
     if len(outcomes) == 2 and is_in_order:

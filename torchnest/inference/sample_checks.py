@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchnest._categories import spelling_warnings
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import over_rows
 from torchnest.samples import Averages, Samples, filled_cells, inverse
@@ -35,6 +36,7 @@ def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) ->
     yield from _control_warnings(samples)
     yield from _column_warnings(samples)
     yield from _weight_warnings(samples)
+    yield from spelling_warnings(samples.categories)
     if averages_vary_too_little(rows, model):
         yield (
             "the inner averages vary less than those of independent samples could, as with "
