@@ -6,6 +6,8 @@ the true values are from Giles and Goda (arXiv 1708.05531).
 """
 
 import argparse
+import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +18,11 @@ PUBLISHED = {(5, 14): 248, (5, 6, 14, 15): 841, (7, 16): 538}
 WILLINGNESS_TO_PAY = 10_000
 
 
-def read(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+def read(folder: Path, decisions: int = 2) -> tuple[np.ndarray, np.ndarray]:
     folder = folder / "health" if (folder / "health").is_dir() else folder
     parameters, costs, effects = (
         np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)
-        for name in ("parameters", "costs_2d", "effects_2d")
+        for name in ("parameters", f"costs_{decisions}d", f"effects_{decisions}d")
     )
     return parameters, WILLINGNESS_TO_PAY * effects - costs
 
@@ -40,9 +42,7 @@ def by_krr(x: np.ndarray, benefit: np.ndarray) -> float:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder", type=Path, help="holds parameters.csv, costs_2d.csv, effects_2d.csv"
-    )
+    parser.add_argument("folder", type=Path, help="holds parameters.csv, costs_2d.csv and the rest")
     parser.add_argument("--krr", type=int, metavar="ROWS", help='also run "krr" on the first rows')
     arguments = parser.parse_args()
     parameters, benefit = (table[: arguments.krr] for table in read(arguments.folder))
@@ -53,3 +53,9 @@ if __name__ == "__main__":
         if arguments.krr:
             line += f"  krr {by_krr(parameters[:, np.array(columns) - 1], benefit):.0f}"
         print(line, flush=True)
+    for decisions in (2, 3):
+        tables = read(arguments.folder, decisions)
+        started = time.perf_counter()
+        with warnings.catch_warnings(action="ignore"):  # most of the parameters are worth nothing
+            tn.value_of_information(*tables, seed=0)
+        print(f"each parameter, {decisions} decisions: {time.perf_counter() - started:.1f} s")

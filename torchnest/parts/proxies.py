@@ -26,6 +26,8 @@ from torchnest.models.base import Smoother
 from torchnest.models.linalg import gram, row_chunks, times_upper
 from torchnest.parts.misfit import interactions, nearest_rows
 
+_EVIDENCE_STEPS = (12, 4)  # Cost: for each part, at first and once products are added.
+
 
 class Proxies:
     """The fits of all parts.
@@ -55,13 +57,14 @@ class Proxies:
         self._centre = y.mean(0)
         self._scale = y.std(0).clamp_min(LEAST_SCALE)
         y = (y - self._centre) / self._scale
-        self._fit(y, model.loo())
+        self._variances = [Variances.initial(self._splines)] * y.shape[1]
+        self._fit(y, model.loo(), _EVIDENCE_STEPS[0])
         rows = slice(constants.TUNING_ROWS)
         self._pairs = interactions(self._splines.standardize(self._x[rows]), self.residuals[rows])
         if self._pairs.numel():
-            self._fit(y, model.loo())
+            self._fit(y, model.loo(), _EVIDENCE_STEPS[1])
 
-    def _fit(self, y: Tensor, held_out: Tensor) -> None:
+    def _fit(self, y: Tensor, held_out: Tensor, steps: int) -> None:
         """To a standardised y. ``held_out`` is the total's leave-one-out prediction."""
         # The line and the products share one variance.
         layout = self._splines.layout(rank=len(self._knots) + 1 + self._pairs.shape[1])
@@ -75,9 +78,11 @@ class Proxies:
         self._moments = [
             Moments(product, *each, len(y)) for each in zip(cross, totals, strict=True)
         ]
-        start = Variances.initial(self._splines)
-        variances = [maximize_evidence(each, layout, start) for each in self._moments]
-        self._tuned = [(each.prior(layout), each.noise) for each in variances]
+        self._variances = [
+            maximize_evidence(moments, layout, start, steps)
+            for moments, start in zip(self._moments, self._variances, strict=True)
+        ]
+        self._tuned = [(each.prior(layout), each.noise) for each in self._variances]
 
         rows = slice(constants.TUNING_ROWS)
         first = self._features(self._x[rows], self._prediction[rows])

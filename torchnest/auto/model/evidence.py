@@ -77,14 +77,16 @@ class Variances:
         return self.parts[layout.part] * self.relevance[layout.input]
 
 
-def maximize_evidence(moments: Moments, layout: Layout, start: Variances) -> Variances:
-    """As many steps from ``start`` as the number of features can afford."""
+def maximize_evidence(
+    moments: Moments, layout: Layout, start: Variances, cap: int | None = None
+) -> Variances:
+    """As many steps from ``start`` as the number of features can afford, up to any ``cap``."""
     width = len(layout.part)
     least, most = constants.EVIDENCE_STEPS
     if width > constants.WIDE_FEATURES:
         least = constants.WIDE_EVIDENCE_STEPS
     variances = start
-    for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), most)):
+    for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
         variances = _step(moments, layout, variances)
     return variances
 
