@@ -33,8 +33,13 @@ def test_the_noise_of_the_precise_values_is_taken_out(exact, own):
     for found in (given, exact.validate(X, samples)):
         # Squares, whose error is known at 0 too: sd |e| is 0.755 E|e| for a normal e.
         assert abs(found.net_mae**2 - true**2) < 3 * 2 * 0.755 * found.mae**2 / 20
-        assert (found.net_worst > 0) == (own > 0)
+        assert (found.net_worst > found.net_mae) == (own > 0)
         assert abs(found.bias) < 3 * found.bias_stderr
+
+
+def test_the_worst_error_is_no_smaller_than_the_mean(exact):
+    found = exact.validate(X, 2 * X + 0.3, 0.2)  # no single point stands out from its noise
+    assert found.net_worst == pytest.approx((0.3**2 - 2 / np.pi * 0.2**2) ** 0.5, abs=1e-5)
 
 
 def test_an_understated_loss_is_warned_of(exact):

@@ -38,7 +38,8 @@ class Validation:
         bias: The mean of e.
         bias_stderr: Its standard error, from the spread of e and from s.
         worst: The largest |e|.
-        net_worst: The largest |e| − q s, where noise passes q s at any point one time in twenty.
+        net_worst: The largest |e| − q s, where noise passes q s at any point one time in twenty;
+            or ``net_mae``, if that is larger.
         points: For each point, its ``fitted`` and ``precise`` values, ``error`` and ``stderr``.
         warnings: Those about the points, and about a plain bias.
 
@@ -92,6 +93,7 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) ->
     error = fitted - precise.mean
     mae = error.abs().mean().item()
     noise_mae = _MEAN_ABSOLUTE_NORMAL * s.mean().item()
+    net_mae = math.sqrt(max(mae - noise_mae, 0) * (mae + noise_mae))
     q = NormalDist().inv_cdf(1 - _CHANCE / (2 * k))
 
     bias = error.mean().item()
@@ -110,12 +112,12 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) ->
     rows = zip(*(column.tolist() for column in columns.values()), strict=True)
     return Validation(
         mae=mae,
-        net_mae=math.sqrt(max(mae - noise_mae, 0) * (mae + noise_mae)),
+        net_mae=net_mae,
         rmse=error.norm().item() / math.sqrt(k),
         bias=bias,
         bias_stderr=bias_stderr,
         worst=error.abs().max().item(),
-        net_worst=max((error.abs() - q * s).max().item(), 0.0),
+        net_worst=max((error.abs() - q * s).max().item(), net_mae),
         points=tuple(dict(zip(columns, row, strict=True)) for row in rows),
         warnings=tuple(doubts),
     )
