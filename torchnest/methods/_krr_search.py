@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchnest._head import Head
 from torchnest._random import Stream
 from torchnest.result import Trial
 from torchnest.tuning import CrossValidation, SearchSpace, search
-from torchnest.tuning._scores import best
+from torchnest.tuning._scores import PLAIN, best
 
 # Cost: one eigendecomposition takes as long as ten Cholesky trials, so λ is swept only on few rows.
 _SWEEP_ROWS = 1000
@@ -45,7 +46,7 @@ def search_exact(
     sweeps = can_sweep and len(x) <= _SWEEP_ROWS
     history: list[Trial] = []
 
-    def objective(**moved: float) -> dict[str, float]:
+    def objective(sweeps: bool, **moved: float) -> dict[str, float]:
         point = {**moved, **fixed}
         kernel = {name: point[name] for name in ("nu", "lengthscale")}
         if sweeps:
@@ -66,7 +67,11 @@ def search_exact(
     moved = {k: ends for k, ends in ranges.items() if not (sweeps and k == "regularization")}
     least = _FOLD_TRIALS if folds else _WARM_TRIALS if start else _TRIALS
     trials = trials or max(least, _TRIALS_PER_SCORE * len(scores))
-    search(objective, SearchSpace(**moved), trials=trials, start=start, seed=seed)
+    search(partial(objective, sweeps), SearchSpace(**moved), trials=trials, start=start, seed=seed)
+    if start:
+        # With many inputs a fit that interpolates the noise scores only a few per cent worse than
+        # the best, so a short search can stop at one. A sweep at the best kernel gets past it.
+        objective(True, **best(history, PLAIN).parameters)
     return history, SearchSpace(**ranges)
 
 
