@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 
 import problems
 import pytest
@@ -12,6 +13,8 @@ from scipy.stats import norm
 from toys import Controlled, Linear
 
 import torchnest as tn
+from torchnest.auto.pilot import later_inner
+from torchnest.samples import Averages, as_samples
 
 pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
 
@@ -173,6 +176,13 @@ def test_the_pilot_gives_a_rough_function_more_inner_samples():
     assert inner("too fine") > 10
     assert inner("hardly any noise") == 2
     assert inner("too fine, hardly any noise") == 1
+
+
+def test_a_larger_budget_buys_more_scenarios_until_they_would_not_fit(normal):
+    x = normal(2000, 3)
+    rows = Averages.of(as_samples(x, x[:, :1] + normal(2000, 4)))
+    inner = partial(later_inner, rows, rows.y - x[:, 0], has_rounds=True)
+    assert inner(10**4) == inner(10**6) <= 5 < inner(10**8)
 
 
 def test_diagnostics(normal):

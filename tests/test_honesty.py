@@ -1,5 +1,6 @@
 """Inputs that could get a confident wrong answer get the right one, or a warning of the cause."""
 
+import copy
 import math
 import warnings
 
@@ -48,6 +49,21 @@ def test_rare_defaults_are_not_understated(rng):
     found = tn.replicate(experiment, {"h": default_chance(norm.ppf(0.99))}, 20)["h"]
     assert abs(found.bias) < 3 * found.bias_stderr
     assert found.coverage > 0.95 - 3 * (0.95 * 0.05 / 20) ** 0.5
+
+
+def test_a_loss_that_compounds_keeps_more_of_its_tail(rng, monkeypatch):
+    def error(estimator):
+        return estimator()["h"].item() - math.exp(0.5**2 / 2) * norm.cdf(0.5 - 2.3263) / 0.01
+
+    fits = []
+    for x in rng.normal(size=(12, 1000, 12)):
+        y = np.exp(0.5 * x.sum(1, keepdims=True) / 12**0.5) * rng.gamma(2, 0.5, (1000, 4))
+        fits.append(fit(tn.CVaR(0.99), x, y, tn.Auto(trials=1)))
+    errors = np.array([error(each) for each in fits])
+    monkeypatch.setattr(constants, "CONVEXITY_SCALES", (1e-9, 1e-9))
+    gains = errors - [error(copy.deepcopy(each)) for each in fits]
+    assert abs(errors.mean()) < 3 * errors.std() / 12**0.5
+    assert gains.mean() > 3 * gains.std() / 12**0.5
 
 
 def test_the_mean_is_that_of_the_averages_less_any_controls(rng):
@@ -323,6 +339,25 @@ def test_without_noise_a_run_takes_the_most_fresh_scenarios():
     result = tn.NestedEstimator({"h": tn.Exceedance(1)}, method=QUICK, seed=0).run(Linear(0.0), 400)
     assert result.scenarios == 2**18
     assert_near(result, norm.sf(0.5**0.5), 0.001)
+
+
+def test_fresh_scenarios_grow_with_the_budget_and_may_come_in_batches(monkeypatch):
+    def run(budget):
+        heads = {"square": tn.Quadratic(), "var": tn.VaR(0.9), "tail": tn.Exceedance(1)}
+        method = tn.Auto(trials=1, learn_controls=False, focus=False)
+        return tn.NestedEstimator(heads, method=method, seed=0).run(Linear(0.01), budget, inner=40)
+
+    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 1)
+    small, whole = run(2**11), run(2**13)
+    assert whole.scenarios == 4 * small.scenarios
+    monkeypatch.setattr("torchnest.inference.scenarios._BATCH", 2**15)
+    batched = run(2**13)
+    assert batched.scenarios == whole.scenarios
+    assert len(batched.diagnostics.warnings) == len(whole.diagnostics.warnings)
+    assert batched["square"].value == pytest.approx(whole["square"].value, rel=1e-4)
+    for name, found in whole.items():
+        assert abs(batched[name].value - found.value) < found.stderr / 2
+        assert batched[name].stderr == pytest.approx(found.stderr, rel=0.2)
 
 
 def test_the_largest_rank_draws_a_warning_if_it_is_too_small(rng, monkeypatch):

@@ -15,7 +15,7 @@ from torchnest.auto.learning.batch import Batch
 from torchnest.auto.learning.hinges import Hinges, Weights
 from torchnest.auto.learning.linear import Linear, _Fold
 from torchnest.auto.learning.network import Network
-from torchnest.auto.learning.terms import hermite
+from torchnest.auto.learning.terms import Terms, hermite
 from torchnest.samples import Averages
 from torchnest.simulators import numpy_rng
 
@@ -55,6 +55,16 @@ def test_the_polynomials_are_orthonormal():
     nodes, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(10))
     values = torch.stack(hermite(nodes, 4))
     torch.testing.assert_close(values * weights / weights.sum() @ values.T, torch.eye(5).double())
+
+
+def test_no_term_rests_on_a_few_extreme_predictions(normal):
+    prediction = normal(2000).abs().float()
+    prediction[:3] = torch.tensor([-0.4, -0.5, -0.9])
+    ones = torch.ones(2000, 1, 1)
+    batch = Batch(ones[:, 0], prediction, torch.arange(2000) % 4, ones[:, 0], ones, {})
+    hats = Terms(batch).modulated(ones, batch)[:, 0]
+    assert hats.shape[1] > 2
+    assert (hats.square().amax(0) / hats.square().sum(0)).max() < 0.1
 
 
 def option(x, m, g):

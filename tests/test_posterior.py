@@ -13,6 +13,7 @@ from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.bands import Bands, local_weights, membership
 from torchnest.auto.coefficients import draw_errors
+from torchnest.auto.convexity import Convexity
 from torchnest.auto.lenders import Lenders
 from torchnest.auto.link import Link
 from torchnest.auto.roughness import draw_shares
@@ -142,27 +143,52 @@ def test_roughness_in_one_tail_stays_there(normal):
         assert tail(z).mean().item() == pytest.approx(tail(f).item(), abs=0.2)
 
 
-def link_of(prediction, residual, normal):
+def test_fewer_scenarios_than_lenders_still_give_the_error_of_all_lenders(normal):
+    residual, position = normal(2, 8000)
+    lenders = Lenders(position, torch.zeros(8000, dtype=torch.long))
+    for count in (500, 8000):
+        places = torch.arange(0, 8000, 8000 // count)
+        means = residual[lenders.resampled_rows(places, 400, stream())].mean(1)
+        assert means.std().item() * 8000**0.5 == pytest.approx(1, abs=0.3)
+
+
+def link_of(prediction, residual, normal, convexity=None):
     ones = torch.ones_like(residual)
-    link = Link(prediction, residual, ones, 0.0, stream())
-    refits = normal(2000, len(residual)).sign() * (residual - link(prediction))
-    return link, link.errors(link.draw_errors(refits, stream()), prediction)
+    convexity = 0 * ones if convexity is None else convexity
+    link = Link(prediction, convexity, residual, ones, 0.0, stream())
+    refits = normal(2000, len(residual)).sign() * (residual - link(prediction, convexity))
+    return link, link.errors(link.draw_errors(refits, stream()), prediction, convexity)
+
+
+def test_the_convexity_is_what_the_other_rows_cannot_reproduce_of_the_fit_s_square(normal):
+    x = normal(80, 2)
+    model = posterior_of(x, x.sum(1, keepdim=True) + normal(80, 2)).model
+    fitted = model.predict(model.x)
+    square = (fitted - fitted.median()).square() / fitted.std()
+    features = model.features(model.x)
+    inverse = (features * model.prior @ features.T + model.noise.diag()).inverse()
+    convexity = Convexity(model)
+    expected = inverse @ square / inverse.diagonal()
+    torch.testing.assert_close(convexity.held_out, expected, atol=1e-5, rtol=0)
+    beyond = fitted.max() + torch.arange(3.0)
+    assert convexity(torch.stack([beyond, 0 * beyond])).diff(n=2).abs() < 1e-9
 
 
 def test_the_link_is_the_posterior_of_its_prior(normal, monkeypatch):
     """With one scale for every hinge, it is a Gaussian process, here solved densely."""
     monkeypatch.setattr(constants, "LINK_SCALES", (0.2, 0.2))
     monkeypatch.setattr(constants, "LINK_LOCAL_SCALE", 0.0)
-    prediction = normal(600)
-    residual = 0.2 * prediction**2 + normal(600)
-    link, errors = link_of(prediction, residual, normal)
+    monkeypatch.setattr(constants, "CONVEXITY_SCALES", (0.2, 0.2))
+    prediction, convexity = normal(2, 600)
+    residual = 0.2 * prediction**2 + 0.1 * convexity + normal(600)
+    link, errors = link_of(prediction, residual, normal, convexity)
     middle = len(link.knots) // 2
     hinges = [(knot - prediction).relu() for knot in link.knots[:middle]]
     hinges += [(prediction - knot).relu() for knot in link.knots[middle:]]
-    kernel = 0.2**2 * (basis := torch.stack([*hinges, prediction], 1).T).T @ basis
+    kernel = 0.2**2 * (basis := torch.stack([*hinges, prediction, convexity], 1).T).T @ basis
     kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
     gain = torch.linalg.solve(kernel + torch.eye(600), kernel)
-    torch.testing.assert_close(link(prediction), residual.mean() + gain @ residual)
+    torch.testing.assert_close(link(prediction, convexity), residual.mean() + gain @ residual)
     ratio = errors.var(0).mean() / ((kernel - gain @ kernel).diag().mean() + 1 / 600)
     assert ratio.item() == pytest.approx(1, abs=0.2)
 

@@ -276,8 +276,8 @@ class Run:
         self.fit = fit = self._with_findings(fit, notes)
 
         if self._table is None and self._method.fresh_scenarios:
-            (first,) = self._sampler.fresh_scenarios(0, 1)
-            more = partial(self._sampler.fresh_scenarios, 1)
+            more = self._sampler.fresh_scenarios
+            (first,) = more(range(1))
             scenarios = Scenarios(first, more=more, useless_error=useless_error)
         self._scenarios = scenarios
         result = results.result(fit, self._heads, scenarios, self._options.confidence, ())

@@ -142,9 +142,10 @@ WEIGHT_REACH = 0.02  # chosen: the share of the rows, either way, that a focused
 # The link.
 LINK_TAILS = (0.3, 0.15, 0.07, 0.03, 0.012, 0.005, 0.002)  # chosen: those that its knots cut off,
 LINK_LEAST_ROWS = 8  # chosen: as far as a tail holds this many rows
-LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of s, the typical change of slope at a knot
-LINK_FLOOR = 0.06  # calibrated: s is at least the share of Var f that the fit misses, up to this
+LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of a, the typical change of slope at a knot
+LINK_FLOOR = 0.06  # calibrated: a is at least the share of Var f that the fit misses, up to this
 LINK_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
+CONVEXITY_SCALES = (0.05, 0.25)  # calibrated: the range of the deviation of its coefficient
 LINK_PRIORS = 256  # cost
 SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bands' range
 SLOPE_RANGE = (0.15, 3.0)  # chosen: of that slope
@@ -182,6 +183,7 @@ CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0
 # Its linear part.
 MODULATION_LEVELS = (0.02, 0.25, 0.5, 0.8, 0.98)  # chosen: the quantiles of f̂ at the hats' peaks
 MODULATION_GAP = 2  # chosen: in deviations of f̂, over which the peaks are spread further
+MODULATION_LEAST_ROWS = 10  # chosen: that a hat must hold, each by its squared height
 MODULATED_OWN = 32  # cost: of the simulator's own controls
 CHANNEL_DEGREE = 3  # chosen: of each channel's own polynomial
 MOST_DEGREE = 4  # chosen: of any other product of scores,
@@ -215,8 +217,6 @@ FOCUS_LEAST_ROWS = 400  # chosen: a smaller run has too few plain rows to point 
 FOCUS_DRAWS = 16  # cost: of the posterior
 FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the overall one
 FOCUS_DENSITIES = (0.15, 40.0)  # chosen: the least q, which finds a missed tail; cost: the most
-FOCUS_CANDIDATES = 2**19  # cost: the outer draws of a round,
-ALWAYS_ALLOWED_DENSITY = 4.0  # cost: or this many for each of its rows
 FOCUS_CLAMPS = 4  # derived: rounds of bounding q and scaling it to a mean of 1, which near a limit
 FOCUS_GAIN = 1.3  # chosen: a round is plain unless q cuts the heads' variances by this factor
 
@@ -235,4 +235,5 @@ ROUGH_SHARE = 0.2  # chosen: f is rough if a fit misses this share of its varian
 ROUGH_STDERRS = 2  # chosen: and misses it by this many standard errors
 ROUGH_INNER = 16  # chosen: m is then this many times √(noise / missed variance),
 NEGLIGIBLE_NOISE = 1e-3  # chosen: or 1, if the noise is under this share of what is missed
-SMOOTH_ROWS = 20_000  # cost: past it, more scenarios of a smooth f take time and gain little
+SMOOTH_ROWS = 2**20  # cost: m grows, so that a smooth f has about this many scenarios at most,
+SMOOTH_CELLS = 2**26  # cost: and this many scenarios × inputs

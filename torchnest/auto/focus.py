@@ -38,8 +38,8 @@ class Density:
         return self.values @ membership(self.knots, prediction)
 
 
-def best_density(posterior: Posterior, heads: Heads, pool: Tensor, rows: int) -> Density | None:
-    """That of so many ``rows``, from a ``pool`` of outer draws; None if plain ones will do."""
+def best_density(posterior: Posterior, heads: Heads, pool: Tensor) -> Density | None:
+    """From a ``pool`` of outer draws; None if plain ones will do."""
     resolution = posterior.model.loo_variance.median().sqrt().item()
     influences = Influences(predict(posterior, pool), resolution)
     knots = influences.knots
@@ -50,11 +50,9 @@ def best_density(posterior: Posterior, heads: Heads, pool: Tensor, rows: int) ->
     needs = (torch.stack(squares) * _noise(posterior, knots)).sqrt()
     needs /= (needs @ shares)[:, None]
 
-    least, most = constants.FOCUS_DENSITIES
-    most = min(max(constants.FOCUS_CANDIDATES / rows, constants.ALWAYS_ALLOWED_DENSITY), most)
     values = needs.norm(dim=0)
     for _ in range(constants.FOCUS_CLAMPS):
-        values = (values / (values @ shares)).clamp(least, most)
+        values = (values / (values @ shares)).clamp(*constants.FOCUS_DENSITIES)
     values /= values @ shares
 
     gains = (needs.square() @ shares) / (needs.square() / values @ shares)

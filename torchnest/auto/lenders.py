@@ -75,10 +75,15 @@ class Lenders:
         return self._queue[places]
 
     def resampled_rows(self, places: Tensor, draws: int, stream: Stream) -> Tensor:
-        """Neighbours in place of the lenders, ``(draws, scenarios)``. Only n rows can lend."""
+        """Neighbours in place of the lenders, ``(draws, scenarios)``.
+
+        This gives the error of having only n rows to lend. So of k < n scenarios, which would make
+        it √(n / k) times too large, only a share k / n change their lenders.
+        """
         distinct, place_of = places.unique(return_inverse=True)
-        moved = distinct + stream.integers(_WINDOW, draws, len(distinct)) - constants.NEIGHBOURS
-        inside = self._reflected(moved, *self._ends(self._stratum[distinct]))
+        steps = stream.integers(_WINDOW, draws, len(distinct)) - constants.NEIGHBOURS
+        steps *= stream.levels(len(distinct)) < len(places) / len(self._queue)
+        inside = self._reflected(distinct + steps, *self._ends(self._stratum[distinct]))
         return self._queue[inside][:, place_of]
 
     def _resampled(self, ratios: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """For step 8: a calibration g, which corrects the predictions by their own residuals.
 
-    r_i = g(f̂₋ᵢ) + noise,    g(t) = level + B(t)ᵀb
+    r_i = g(f̂₋ᵢ) + noise,    g(t) = level + B(t, s)ᵀb
 
 If E[r | f̂] = 0, smoothing biases no head to first order, whatever its influence function. So adding
 g is the one-step correction of semiparametric statistics, made once for all heads.
@@ -10,11 +10,12 @@ precision-weighted means. A coefficient is thus a change of slope, which has no 
 few rows, and a free hinge there would add more variance than it usually removes bias. So b has a
 heavy-tailed prior: most fits need no correction, and some need a large one.
 
-    b_k ~ N(0, (s u_k)²),    log s uniform,    log u_k normal
+    b_k ~ N(0, (a u_k)²),    log a uniform,    log u_k normal
 
-A fit that misses much of f may well miss a bend, so the least s grows with the share that it
-misses. The posterior is a mixture over a sample of these priors, each weighted by its evidence. Its
-spread is the error that remains, including any bias that the rows are too few to show.
+A fit that misses much of f may well miss a bend, so the least a grows with the share that it
+misses. The last feature of B is the scenario's ``convexity`` s, whose prior has a scale of its own.
+The posterior is a mixture over a sample of these priors, each weighted by its evidence. Its spread
+is the error that remains, including any bias that the rows are too few to show.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ class Link:
 
     Args:
         prediction: f̂₋ᵢ.
+        convexity: s_i.
         residual: r_i.
         variance: That of each residual, from its band and not from itself.
         missed: The share of the variance of f that the predictions miss, by their model.
@@ -47,6 +49,7 @@ class Link:
     def __init__(
         self,
         prediction: Tensor,
+        convexity: Tensor,
         residual: Tensor,
         variance: Tensor,
         missed: float,
@@ -58,20 +61,22 @@ class Link:
         variance = (variance + resolution.square()).clamp_min_(TINY)
         shares = variance.min() / variance
         shares /= shares.sum()
-        self._means = over_rows(lambda t, each: each @ hinges(self.knots, t), prediction, shares)
+        self._means = over_rows(
+            lambda t, s, each: each @ self._features(t, s), prediction, convexity, shares
+        )
         self._level = shares @ residual
-        self._prediction = prediction[:refitted]
+        self._refitted = prediction[:refitted], convexity[:refitted]
         self._variance = variance[:refitted].clone()  # a view would keep all rows
         self._shares = shares[:refitted].clone()
 
-        def moments(prediction: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
-            basis = self.basis(prediction)
+        def moments(t: Tensor, s: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
+            basis = self.basis(t, s)
             return basis.T / variance @ torch.column_stack([basis, residual - self._level])
 
-        both = over_rows(moments, prediction, residual, variance)
+        both = over_rows(moments, prediction, convexity, residual, variance)
         product, cross = both[:, :-1], both[:, -1]  # BᵀPB and BᵀPr
 
-        # From here, a row for each prior. With D = diag(s u), the covariance of b is
+        # From here, a row for each prior. With D = diag(a u), the covariance of b is
         # D (D BᵀPB D + I)⁻¹ D, and twice the log evidence is bᵀBᵀPr − log det(D BᵀPB D + I).
         self._scales = _prior_scales(len(cross), missed, stream)
         outer = self._scales[:, :, None] * self._scales[:, None, :]
@@ -82,13 +87,17 @@ class Link:
         self._posterior = ((self._fits @ cross - values.log().sum(1)) / 2).softmax(0)
         self.coefficients = self._posterior @ self._fits
 
-    def __call__(self, prediction: Tensor) -> Tensor:
-        """g at each prediction."""
-        return by_rows(lambda each: self._level + self.basis(each) @ self.coefficients, prediction)
+    def __call__(self, prediction: Tensor, convexity: Tensor | None = None) -> Tensor:
+        """g at each prediction; without the ``convexity``, its broken line alone."""
+        s = self._means[-1].expand_as(prediction) if convexity is None else convexity
+        return self._level + by_rows(lambda *at: self.basis(*at) @ self.coefficients, prediction, s)
 
-    def basis(self, prediction: Tensor) -> Tensor:
+    def basis(self, prediction: Tensor, convexity: Tensor) -> Tensor:
         """B, ``(predictions, features)``."""
-        return hinges(self.knots, prediction) - self._means
+        return self._features(prediction, convexity) - self._means
+
+    def _features(self, prediction: Tensor, convexity: Tensor) -> Tensor:
+        return torch.column_stack([hinges(self.knots, prediction), convexity])
 
     def draw_errors(self, refit_residuals: Tensor, stream: Stream) -> Tensor:
         """Draws of the error of the level and of b, ``(draws, 1 + features)``, for ``errors``.
@@ -97,15 +106,15 @@ class Link:
         of its random signs, so that the two errors are drawn jointly.
         """
         drawn = stream.choices(self._posterior, len(refit_residuals))
-        score = refit_residuals / self._variance @ self.basis(self._prediction)
+        score = refit_residuals / self._variance @ self.basis(*self._refitted)
         score += stream.normal(*score.shape) / self._scales[drawn]
         errors = (self._covariances[drawn] @ score[..., None])[..., 0]
         level = refit_residuals @ self._shares[:, None]
         return torch.cat([level, self._fits[drawn] - self.coefficients + errors], 1)
 
-    def errors(self, drawn: Tensor, prediction: Tensor) -> Tensor:
+    def errors(self, drawn: Tensor, prediction: Tensor, convexity: Tensor) -> Tensor:
         """The ``drawn`` errors of g at each prediction, ``(draws, predictions)``."""
-        return torch.addmm(drawn[:, :1], drawn[:, 1:], self.basis(prediction).T)
+        return torch.addmm(drawn[:, :1], drawn[:, 1:], self.basis(prediction, convexity).T)
 
 
 def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
@@ -117,10 +126,15 @@ def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
 
 
 def _prior_scales(features: int, missed: float, stream: Stream) -> Tensor:
-    """s u, ``(priors, features)``."""
-    normal = stream.normal(constants.LINK_PRIORS, features)
+    """a u, and last the scale of s, ``(priors, features)``."""
+    normal = stream.normal(constants.LINK_PRIORS, features - 1)
     local = (constants.LINK_LOCAL_SCALE * normal - constants.LINK_LOCAL_SCALE**2 / 2).exp()
     least, most = constants.LINK_SCALES
     least = max(least, min(missed, constants.LINK_FLOOR))
-    common = least * (most / least) ** stream.levels(constants.LINK_PRIORS)
-    return common[:, None] * local
+    common = _log_uniform(least, most, stream)
+    convexity = _log_uniform(*constants.CONVEXITY_SCALES, stream)
+    return torch.column_stack([common[:, None] * local, convexity])
+
+
+def _log_uniform(least: float, most: float, stream: Stream) -> Tensor:
+    return least * (most / least) ** stream.levels(constants.LINK_PRIORS)

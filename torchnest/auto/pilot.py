@@ -1,7 +1,8 @@
 """The start of a run with the budget Γ: a pilot chooses m, and all its samples are kept.
 
-A smooth f is best learnt from many scenarios. What no fit explains has to be seen in the averages
-themselves, which takes a larger m, up to the standard estimator's Γ^(1/3):
+A smooth f is best learnt from many scenarios: what the fit misses adds m e² to the variance of
+each inner sample, so an m that grew with Γ would stall the error. Only if it misses much does that
+have to be seen in the averages, which takes a larger m, up to the standard estimator's Γ^(1/3):
 
     m ∝ √(noise variance / rough variance),    rough variance = mean r_i² − noise variance / m
 
@@ -92,7 +93,7 @@ def _for_fit(rows: Averages, residual: Tensor, m: int, budget: int, has_rounds: 
     rough = excess.mean().item()
     stderr = excess.std().item() / len(excess) ** 0.5
     if rough <= max(constants.ROUGH_SHARE * split.signal, constants.ROUGH_STDERRS * stderr):
-        wanted = budget // constants.SMOOTH_ROWS
+        wanted = budget // min(constants.SMOOTH_ROWS, constants.SMOOTH_CELLS // rows.x.shape[1])
     elif split.noise < constants.NEGLIGIBLE_NOISE * rough:
         return 1
     else:

@@ -143,7 +143,7 @@ class AutoPlan(Plan):
         def decide() -> dict[str, Tensor]:
             candidates = self._drawn.candidates()
             pool = next(candidates)
-            if (density := best_density(posterior, heads, pool, rows)) is None:
+            if (density := best_density(posterior, heads, pool)) is None:
                 return {}
             stream = Stream(self._seed + first, "focus", pool.device)
             x = choose(posterior, density, chain([pool], candidates), rows, stream)

@@ -37,6 +37,7 @@ from torchnest._threads import one_thread
 from torchnest.auto import constants
 from torchnest.auto.bands import Bands, interpolate, local_weights, membership
 from torchnest.auto.coefficients import draw_errors, refitted_rows
+from torchnest.auto.convexity import Convexity
 from torchnest.auto.lenders import Lenders, Strata, stratify
 from torchnest.auto.link import Link
 from torchnest.auto.model.gp import LowRankGP
@@ -91,8 +92,10 @@ class Posterior(Surface):
         precision /= interpolate(bands.mean(precision), self.knots, prediction).clamp_min_(TINY)
 
         # The mean.
+        self.convexity = Convexity(model)
         self.link = self._link(bands, precision, stream)
-        self.residual = (model.y - prediction).sub_(self.link(prediction)).mul_(precision.sqrt())
+        self.residual = (model.y - prediction).sub_(self.link(prediction, self.convexity.held_out))
+        self.residual.mul_(precision.sqrt())
 
         # Its error.
         k = refitted_rows(model)
@@ -151,25 +154,27 @@ class Posterior(Surface):
 
         if blocks is None:
             spread = self.model.evaluate(self.model.x, errors)
-            return by_rows(self._sides, held_out, residual, self._leverage(), spread.T)
+            convexity = self.convexity.held_out
+            return by_rows(self._sides, held_out, convexity, residual, self._leverage(), spread.T)
 
-        both = torch.cat([coefficients[None], errors])
+        stacked = torch.cat([coefficients[None], self.convexity.coefficients, errors])
         sides = []
         for x in blocks:
-            values = self.model.evaluate(x, both)
-            lenders, places = self._places(x, values[0])
+            (prediction,), squared, spread = self.model.evaluate(x, stacked).tensor_split([1, 3])
+            convexity = self.convexity(squared)
+            lenders, places = self._places(x, prediction)
             borrowed = residual[lenders.rows(places)]
             leverage = torch.zeros_like(borrowed)
-            sides.append(by_rows(self._sides, values[0], borrowed, leverage, values[1:].T))
+            sides.append(by_rows(self._sides, prediction, convexity, borrowed, leverage, spread.T))
         return torch.cat(sides, -1)
 
     def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
         """Z for a draw of each of δβ, the prior variances, g, e² and any borrowed r̃."""
         scenarios = (self.model.x if x is None else x)[rows]
-        both = torch.cat([self.model.coefficients[None], self.errors.perturbed[:draws]])
-        values = self.model.evaluate(scenarios, both)
-        spread = values[1:]
+        stacked = torch.cat([self.convexity.coefficients, self.errors.perturbed[:draws]])
+        values, spread = self.model.evaluate(scenarios, stacked).tensor_split([2])
         prediction = self.model.loo()[rows] if x is None else values[0]
+        convexity = self.convexity.held_out[rows] if x is None else self.convexity(values)
         member = membership(self.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
         kappas, bs = (each @ member for each in self._mix(self.shares[:draws]))
@@ -177,7 +182,7 @@ class Posterior(Surface):
         # A band's mean error is that of its mean of y, which no κ can make smaller.
         shared = spread @ member.T / member.sum(1).clamp_min(TINY) @ member
         z = shared.lerp_(spread, kappas)
-        z += self.link.errors(self.link_errors[:draws], prediction)
+        z += self.link.errors(self.link_errors[:draws], prediction, convexity)
         z *= (1 - b).sqrt()
         if x is None:
             z += _own_share(bs, kappa * self._leverage(rows)).mul_(self.residual[rows])
@@ -185,7 +190,7 @@ class Posterior(Surface):
             stream = Stream(self.seed, "residuals", rows.device)
             lenders, places = self._places(scenarios, prediction)
             z += bs.sqrt_().mul_(self.residual[lenders.resampled_rows(places, len(z), stream)])
-        return z.add_(prediction + self.link(prediction))
+        return z.add_(prediction + self.link(prediction, convexity))
 
     def own_shift(self, rows: Tensor) -> Tensor:
         """s = b² (1 − c) r̃ / 2.
@@ -243,7 +248,8 @@ class Posterior(Surface):
         variance /= self._omega(bands.position)
         missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
         refitted = refitted_rows(self.model)
-        return Link(prediction, self.y - prediction, variance, missed, stream, refitted)
+        convexity = self.convexity.held_out
+        return Link(prediction, convexity, self.y - prediction, variance, missed, stream, refitted)
 
     @cached_property
     @one_thread()
@@ -259,12 +265,18 @@ class Posterior(Surface):
         return strata, Lenders(self.bands.position, stratum, self.ratios)
 
     def _sides(
-        self, prediction: Tensor, residual: Tensor, leverage: Tensor, spread: Tensor
+        self,
+        prediction: Tensor,
+        convexity: Tensor,
+        residual: Tensor,
+        leverage: Tensor,
+        spread: Tensor,
     ) -> Tensor:
         """Z for each sign of the ``spread`` ``(scenarios, pairs)``, as ``paired`` gives it."""
         member = membership(self.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
-        centre = prediction + self.link(prediction) + _own_share(b, kappa * leverage) * residual
+        centre = prediction + self.link(prediction, convexity)
+        centre = centre + _own_share(b, kappa * leverage) * residual
         spread = spread.T * (kappa * (1 - b).sqrt())
         return torch.stack([centre + spread, centre - spread])
 

@@ -13,8 +13,9 @@ range: see ``with_interval``.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from statistics import NormalDist
+from statistics import NormalDist, mean
 
 import torch
 from torch import Tensor
@@ -74,6 +75,12 @@ def measure(
         )
         for name, head in heads.items()
     }
+
+
+def averaged(batches: Sequence[Measurement]) -> Measurement:
+    """That over equal and independent batches of scenarios, which share one fit and its error."""
+    outer_error = math.hypot(*(each.outer_error for each in batches)) / len(batches)
+    return Measurement(mean(each.value for each in batches), batches[0].fit_error, outer_error)
 
 
 def point_estimate(head: Head, paired: Draws) -> Tensor:

@@ -133,10 +133,10 @@ class Fit:
 
     def perturbed(self, surface: Surface, scenarios: Scenarios) -> Draws | None:
         """The draws that give a head its fit error, if the surface has any."""
-        x = scenarios.first
-        weights = self._row_weights(scenarios.weights) if x is None else scenarios.weights
         least, most = _PERTURBED_SCENARIOS
         size = min(max(_PERTURBED_PER_ROW * len(self.order), least), most)
+        x = scenarios.leading(size)
+        weights = self._row_weights(scenarios.weights) if x is None else scenarios.weights
         stream = Stream(self.seed, "scenarios", self.order.device)
         rows, weights = _subsample(len(self.order if x is None else x), weights, size, stream)
         z = surface.perturbed(x, rows)
@@ -149,7 +149,7 @@ class Fit:
     def count(self, scenarios: Scenarios) -> int:
         if scenarios.first is None:
             return len(self.pooled.x)
-        return scenarios.blocks * len(scenarios.first)
+        return len(scenarios.blocks) * len(scenarios.first)
 
     def _own_rows(self, fitted_rows: Tensor) -> tuple[Tensor, Tensor]:
         """Which scenarios have samples of their own, and the surfaces' rows that hold them."""

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads
+from torchnest._progress import progress
 from torchnest._threads import one_thread
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import (
     Measurement,
+    averaged,
     error_skewness,
     measure,
     point_estimate,
@@ -64,29 +66,33 @@ def result(
 
     found, draws = measure_over(scenarios)
     spent = int(fit.pooled.counts.sum()) * (2 if fit.given.antithetic else 1)
-    if scenarios.more is not None:
-        scenarios = replace(scenarios, blocks=blocks_needed(scenarios, found.values(), spent))
-        if scenarios.blocks > 1:
-            found, draws = measure_over(scenarios)
+    count = fit.count(scenarios)
+    others = []
+    if scenarios.more and (blocks := blocks_needed(scenarios, found.values(), spent)) > 1:
+        batches = scenarios.batches(blocks)
+        count = sum(map(fit.count, batches))
+        others = [measure_over(batch)[0] for batch in progress(batches[1:], "estimating")]
+        found, draws = measure_over(batches[0])
 
     estimates: dict[str, Estimate] = {}
     warnings: list[str] = []
     # Fresh scenarios cannot make up for a tail in which few were fitted.
-    counted = min(fit.count(scenarios), len(fit.order))
+    counted = min(count, len(fit.order))
     for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
         residual = surface.standard_residuals()
         is_tilted = scenarios.weights is not None or fit.given.focused is not None
         is_reweighted = scenarios.first is not None and is_tilted
         fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
         for name, head in group.items():
-            each = found[name]
+            each = averaged([batch[name] for batch in [found, *others]])
             skewness = error_skewness(head, each, paired, residual)
             estimates[name] = with_interval(each.value, each.stderr, confidence, head, skewness)
             own = [*head_warnings(head, each, paired, perturbed, counted, fitted)]
             own += coarse_weight_warnings(head, each, paired)
             own += heavy_tail_warnings(head, paired)
             if scenarios.first is not None:
-                own += extrapolation_warnings(head, each, paired, surface.y)
+                of_batch = replace(each, value=found[name].value)
+                own += extrapolation_warnings(head, of_batch, paired, surface.y)
             warnings += [f"{name}: {message}" for message in own]
     if scenarios.first is not None:
         warnings += reach_warnings(fit, scenarios.first, scenarios.weights, each=False)
@@ -100,7 +106,7 @@ def result(
         method=fit.method,
         n=n,
         m=spent // n,
-        scenarios=fit.count(scenarios),
+        scenarios=count,
         seed=fit.seed,
         hyperparameters={k: dict(fit.surfaces[fit.choice[k]].hyperparameters) for k in heads},
         trace=fit.trace,

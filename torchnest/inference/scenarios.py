@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,12 +17,13 @@ from torchnest.samples import Samples, pooled
 
 # Derived: with an outer error of a third of the fit's, the total is √(1 + 1/9), 5% above the fit's.
 _OUTER_SHARE = 1 / 3
-# Cost: where the noise is slight no number would do, so the time stays near that of the fit.
-_SCENARIOS_PER_SAMPLE = 10
+# Cost: where the noise is slight no number would do. The limit is in proportion to the budget, so
+# that the outer error too falls as its square root.
+_SCENARIOS_PER_SAMPLE = 25
 _ALWAYS_ALLOWED_SCENARIOS = 2**18
-_MOST_SCENARIOS = 2**20
 _CELLS_PER_SAMPLE = 1000  # a cell is one input of one scenario
 _ALWAYS_ALLOWED_CELLS = 2**25
+_BATCH = 2**20  # Cost: the most scenarios whose draws are in memory at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +33,19 @@ class Scenarios:
     Attributes:
         first: The first block, or None for the fitted scenarios. A user's are all in it.
         weights: Those of its scenarios, or None for equal ones.
-        more: For fresh scenarios: ``more(k)`` yields the k blocks that follow the first, the same
-            ones at each call.
+        more: For fresh scenarios: ``more(numbers)`` yields those blocks, the same ones at each
+            call. The first is number 0.
         useless_error: A share of a value. ``more`` is not drawn if an error would stay above it.
-        blocks: How many there are in all.
+        blocks: The numbers of the blocks that these scenarios are.
         fitted_rows: For a table that the heads refer to, so that it adds no outer error: each
             scenario's row of the fit's pooled samples, or −1.
     """
 
     first: Tensor | None = None
     weights: Tensor | None = None
-    more: Callable[[int], Iterable[Tensor]] | None = None
+    more: Callable[[range], Iterable[Tensor]] | None = None
     useless_error: float = math.inf
-    blocks: int = 1
+    blocks: range = range(1)
     fitted_rows: Tensor | None = None
 
     @classmethod
@@ -67,10 +68,24 @@ class Scenarios:
         return cls(x, weights)
 
     def __iter__(self) -> Iterator[Tensor]:
-        if self.first is not None:
+        has_first = 0 in self.blocks
+        if self.first is not None and has_first:
             yield self.first
         if self.more is not None:
-            yield from self.more(self.blocks - 1)
+            yield from self.more(self.blocks[has_first:])
+
+    def leading(self, count: int) -> Tensor | None:
+        """The first block, with as many fresh ones as it takes to come near ``count``."""
+        if self.first is None or self.more is None:
+            return self.first
+        return torch.cat(list(replace(self, blocks=range(max(count // len(self.first), 1)))))
+
+    def batches(self, blocks: int) -> list[Scenarios]:
+        """Equal batches that have about so many ``blocks`` in all, and each fit in memory."""
+        assert self.first is not None
+        count = math.ceil(blocks / max(_BATCH // len(self.first), 1))
+        size = blocks // count
+        return [replace(self, blocks=range(k * size, (k + 1) * size)) for k in range(count)]
 
 
 def blocks_needed(scenarios: Scenarios, measurements: Collection[Measurement], budget: int) -> int:
@@ -83,7 +98,6 @@ def blocks_needed(scenarios: Scenarios, measurements: Collection[Measurement], b
     most = min(
         max(_ALWAYS_ALLOWED_SCENARIOS, _SCENARIOS_PER_SAMPLE * budget),
         max(_ALWAYS_ALLOWED_CELLS, _CELLS_PER_SAMPLE * budget) // d,
-        _MOST_SCENARIOS,
     )
     ratio = max(found.outer_error / max(found.fit_error, TINY) for found in measurements)
     wanted = math.ceil(min(ratio / _OUTER_SHARE, most) ** 2)  # capped, so that it cannot overflow

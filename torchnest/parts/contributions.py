@@ -56,8 +56,8 @@ def with_contributions(result: Result, fit: Fit, heads: Heads, scenarios: Scenar
     if fit.given.parts is None:
         return result
     started = time.perf_counter()
-    if scenarios.first is not None:
-        scenarios = replace(scenarios, blocks=result.scenarios // len(scenarios.first))
+    if scenarios.first is not None:  # one batch gives the shares, and all of them gave the total
+        scenarios, *_ = scenarios.batches(result.scenarios // len(scenarios.first))
     estimates = dict(result.estimates)
     additive = {name: head for name, head in heads.items() if has_contributions(head)}
     for surface, group in fit.groups(additive, scenarios):

@@ -141,11 +141,11 @@ class Sampler:
         self._check_stored()
         return seconds
 
-    def fresh_scenarios(self, first: int, blocks: int) -> Iterator[Tensor]:
+    def fresh_scenarios(self, blocks: range) -> Iterator[Tensor]:
         """Blocks of scenarios with no inner samples, a few at a time to bound the memory."""
         seed = self._drawer.seed
-        seeds = [_random.derive(seed, "fresh", k) for k in range(first, first + blocks)]
-        for start in range(0, blocks, _FRESH_BLOCKS_AT_ONCE):
+        seeds = [_random.derive(seed, "fresh", k) for k in blocks]
+        for start in range(0, len(seeds), _FRESH_BLOCKS_AT_ONCE):
             yield from self._scenarios(seeds[start : start + _FRESH_BLOCKS_AT_ONCE])
 
     def _scenarios(self, seeds: list[int]) -> list[Tensor]:

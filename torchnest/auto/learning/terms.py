@@ -30,11 +30,7 @@ class Terms:
     """Called with a batch, it gives groups ``(k, w, terms)``, each of which shares a prior."""
 
     def __init__(self, training: Batch) -> None:
-        levels = training.prediction.new_tensor(constants.MODULATION_LEVELS)
-        # Quantiles alone would coincide at an atom.
-        self._knots = training.prediction.quantile(levels) + constants.MODULATION_GAP * (
-            levels - 0.5
-        )
+        self._knots = _peaks(training.prediction)
         self._slopes = {
             name: _slopes(_by_channel(table)[:, :, 0], training)
             for name, table in training.tables.items()
@@ -58,6 +54,16 @@ class Terms:
         """The terms times hat functions of f̂, since the noise often grows with the loss."""
         hats = membership(self._knots, batch.prediction).T.nan_to_num()
         return (terms[..., None] * hats[:, None, None]).flatten(2)
+
+
+def _peaks(prediction: Tensor) -> Tensor:
+    """Those of the hats of f̂. One that few rows reach would be fitted to them, and wild beyond."""
+    levels = prediction.new_tensor(constants.MODULATION_LEVELS)
+    # Quantiles alone would coincide at an atom.
+    knots = prediction.quantile(levels) + constants.MODULATION_GAP * (levels - 0.5)
+    rows = membership(knots, prediction).square().sum(1)
+    least = rows.topk(2).values[1].clamp_max(constants.MODULATION_LEAST_ROWS)
+    return knots[~(rows < least)]  # which keeps all where f̂ is NaN, as for samples without noise
 
 
 def _by_channel(table: Tensor) -> Tensor:
