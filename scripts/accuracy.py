@@ -4,7 +4,6 @@
 everyday    the VaR and the CVaR at 99% of ten simulators that have no control variates
 ideas       the same with learnt controls alone, and with focused sampling alone
 hard        a rough f, hardly any noise, and draws that cannot be seen
-others      the life fund and the barrier calls, against the published least squares
 portfolio   run, with and without its controls, against the published kernel ridge figures
 samples     the same 2,000 × 5 samples for "auto" and "krr"
 newsvendor  the probability content of the 95% credible interval
@@ -83,18 +82,6 @@ def hard(study: Study) -> list[dict]:
     return [row for case in cases for row in _against_earlier(study, case, REPLICATIONS)]
 
 
-def others(study: Study) -> list[dict]:
-    rows = []
-    for name, theirs in [
-        ("life_fund", published.LIFE_FUND),
-        ("barrier_calls", published.BARRIER_CALLS),
-    ]:
-        outcome = study.run(Case((name,), "auto"), REPLICATIONS)
-        pairs = zip(head_rows(outcome, problem=name), theirs, strict=True)
-        rows += [row | {"published": cell} | ratio(outcome, theirs) for row, cell in pairs]
-    return rows
-
-
 def portfolio(study: Study) -> list[dict]:
     methods = "auto, no controls", "auto"
     plan = [(assets, method, REPLICATIONS) for method in methods for assets in (10, 100)]
@@ -155,7 +142,7 @@ def _standard_on_toy(name: str, replications: int = 200) -> list[float]:
 
 STUDIES = {
     study.__name__: study
-    for study in (everyday, ideas, hard, others, portfolio, samples, newsvendor, toys, large)
+    for study in (everyday, ideas, hard, portfolio, samples, newsvendor, toys, large)
 }
 
 if __name__ == "__main__":

@@ -362,6 +362,22 @@ class BarrierCalls:
         payoff = (calls * (peak < math.log(120))).sum(1).view(-1, m)
         return 125.46493 - math.exp(-0.05 * 40 * self.step) * payoff
 
+    def conditional_mean(self, x):
+        """The up-and-out call is a call spread less a digital, less its image in the barrier."""
+        price, peak = x[..., None].chunk(2, 1)
+        strikes, time = x.new_tensor([90, 100, 110]), 40 * self.step
+
+        def below_barrier(price):
+            def above(level):
+                d = ((price / level).log() + (0.05 - 0.02) * time) / (0.2 * time**0.5)
+                paid = strikes * math.exp(-0.05 * time) * torch.special.ndtr(d)
+                return price * torch.special.ndtr(d + 0.2 * time**0.5) - paid
+
+            return above(strikes) - above(120)
+
+        image = (120 / price) ** (2 * 0.05 / 0.04 - 1) * below_barrier(120**2 / price)
+        return 125.46493 - ((below_barrier(price) - image) * (peak < 120)).sum((1, 2))
+
     def _advance(self, log, peak, drift, steps, generator):
         for _ in range(steps):
             shocks = _normal(generator, *log.shape) @ self.root.T

@@ -14,13 +14,13 @@ import torchnest as tn
 
 HEADS = ("quadratic", "excess", "exceedance", "var", "cvar")
 
-# OptionPortfolio.random(assets, seed=0), from an independent NumPy implementation.
-# Their standard errors are at most 0.16%.
+# OptionPortfolio.random(assets, seed=0), from truth.py. Their standard errors are at most 0.006%
+# for 10 assets, 0.03% for 20 and 50, and 0.06% for 100.
 PORTFOLIO_TRUTH = {
-    10: (4299, 19.08, 0.4453, 124.75, 139.19),
-    20: (9779, 26.90, 0.4176, 194.84, 219.29),
-    50: (25492, 34.20, 0.3467, 319.74, 364.41),
-    100: (44747, 30.93, 0.2631, 409.00, 469.46),
+    10: (4304.04, 19.0883, 0.445472, 124.781, 139.265),
+    20: (9761.8, 26.904, 0.41767, 194.76, 218.87),
+    50: (25502, 34.255, 0.34695, 320.27, 364.41),
+    100: (44747, 30.895, 0.26293, 409.22, 469.81),
 }
 
 
@@ -76,15 +76,15 @@ def everyday_simulator(name: str):
 
 
 def life_fund():
-    """The life fund, and its published VaR."""
+    """The life fund, and its VaR, which is the same as published and from truth.py."""
     return everyday.LifeFund(), {"var": tn.VaR(0.995)}, {"var": 252.7587}
 
 
 def barrier_calls():
-    """The barrier calls, and their published heads and values."""
+    """The barrier calls, their published heads, and values from truth.py, good to 0.007%."""
     threshold = 26.772017
     heads = tn.Exceedance(threshold), tn.ExpectedExcess(threshold), tn.Quadratic()
-    truth = {"exceedance": 0.1, "excess": 1.000281, "quadratic": 686.8376}
+    truth = {"exceedance": 0.100007, "excess": 1.000194, "quadratic": 686.8192}
     return everyday.BarrierCalls(), dict(zip(truth, heads, strict=True)), truth
 
 

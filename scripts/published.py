@@ -49,6 +49,21 @@ PORTFOLIO = {
 # Probability content of the 95% credible interval, with 100 products and a budget of 5,000.
 NEWSVENDOR = {"krr": 94.05, "regression": 98.97, "standard": 99.01}
 
-# Relative RMSE in per cent of least squares, at a budget of 10,000.
-LIFE_FUND = (100 * 5.14 / 252.7587,)  # Boumezoued and others, arXiv 2510.18995
-BARRIER_CALLS = (6.58, 11.34, 4.59)  # Liang, Luo and Zhang, INFORMS Journal on Computing, 2023.0118
+# The RMSE of the VaR, by (method, budget): Boumezoued and others, arXiv 2510.18995.
+LIFE_FUND = {
+    ("regression", 10**4): 5.14,
+    ("regression", 10**5): 2.81,
+    ("regression", 10**6): 2.16,
+    ("multilevel", 10**4): 23.1,
+    ("multilevel", 10**5): 10.9,
+    ("multilevel", 10**6): 5.35,
+}
+
+# Relative RMSE in per cent of the exceedance, excess and quadratic, by (method, budget): Liang, Luo
+# and Zhang, INFORMS Journal on Computing, 2023.0118.
+BARRIER_CALLS = {
+    ("regression", 10**4): (6.58, 11.34, 4.59),
+    ("regression", 10**5): (2.84, 4.25, 1.53),
+    ("jackknife", 10**4): (19.4, 20.5, 6.47),
+    ("jackknife", 10**5): (8.47, 8.03, 2.48),
+}

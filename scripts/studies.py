@@ -86,7 +86,8 @@ class _Experiment:
 
     def _record(self, seed: int) -> dict:
         result = self._run(seed).to_dict()
-        return {k: result[k] for k in ("estimates", "times", "m")}
+        warned = result["diagnostics"]["warnings"]
+        return {k: result[k] for k in ("estimates", "times", "m")} | {"warnings": warned}
 
     def _run(self, seed: int) -> tn.Result:
         case, simulator = self.case, self.simulator
@@ -192,18 +193,44 @@ def ratio(ours: Outcome, theirs: Outcome | Sequence[float]) -> dict[str, float]:
     Its standard error is by the bootstrap, over replications that are paired where they can be.
     """
 
-    def log_rmse(outcome: Outcome) -> np.ndarray:
-        heads = outcome.accuracy.values()
-        errors = np.array([[e.value for e in head.estimates] for head in heads])
-        errors += np.array([head.bias for head in heads])[:, None] - errors.mean(1, keepdims=True)
-        picks = np.random.default_rng(0).integers(errors.shape[1], size=(500, errors.shape[1]))
-        return np.log((errors[:, picks] ** 2).mean(2)).mean(0) / 2
-
     paired = isinstance(theirs, Outcome)
     reference = theirs.rrmse() if paired else [value / 100 for value in theirs]
     value = statistics.geometric_mean(a / b for a, b in zip(ours.rrmse(), reference, strict=True))
-    spread = (log_rmse(ours) - (log_rmse(theirs) if paired else 0)).std()
+    spread = (_log_rmse(ours) - (_log_rmse(theirs) if paired else 0)).std()
     return {"ratio": value, "ratio_stderr": value * float(spread)}
+
+
+def _log_rmse(outcome: Outcome) -> np.ndarray:
+    """Its mean over the heads, for each resample of the replications."""
+    heads = outcome.accuracy.values()
+    errors = np.array([[e.value for e in head.estimates] for head in heads])
+    errors += np.array([head.bias for head in heads])[:, None] - errors.mean(1, keepdims=True)
+    picks = np.random.default_rng(0).integers(errors.shape[1], size=(500, errors.shape[1]))
+    return np.log((errors[:, picks] ** 2).mean(2)).mean(0) / 2
+
+
+def pooled_row(outcome: Outcome, truth: dict[str, float], **labels: Any) -> dict:
+    """As ``head_rows``, for all heads: the geometric mean of the errors, and the mean coverage."""
+    held = [
+        [100 * (e.interval[0] <= truth[name] <= e.interval[1]) for e in head.estimates]
+        for name, head in outcome.accuracy.items()
+    ]
+    each_run = np.mean(held, 0)
+    rrmse = 100 * statistics.geometric_mean(outcome.rrmse())
+    return (
+        labels
+        | {"head": "all", "replications": len(each_run)}
+        | {"rrmse": rrmse, "rrmse_stderr": rrmse * _log_rmse(outcome).std()}
+        | {"coverage": each_run.mean()}
+        | {"coverage_stderr": each_run.std(ddof=1) / math.sqrt(len(each_run))}
+    )
+
+
+def slope(budgets: Sequence, errors: Sequence, stderrs: Sequence) -> tuple[float, float]:
+    """That of log error on log budget by least squares, and its standard error."""
+    x = np.log(budgets) - np.log(budgets).mean()
+    weights = x / (x @ x)
+    return weights @ np.log(errors), np.linalg.norm(weights * np.divide(stderrs, errors))
 
 
 def probability_content(outcome: Outcome, products: int, level: float) -> dict[str, float]:
