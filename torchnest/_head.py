@@ -25,7 +25,7 @@ class Head(nn.Module):
       method's tuning counts most, and the default tail.
     - ``outside_domain`` keeps the plausible values where the head is defined.
     - ``score_transform`` tunes ``"krr"`` for this head.
-    - ``marked_loss`` puts θ on ``plots.distribution``.
+    - ``marked_loss`` puts θ on ``plots.distribution``, and says where to look for an atom of Z.
 
     For an average E[η(Z)], use or subclass ``Expectation``, which fills in what follows from η.
 

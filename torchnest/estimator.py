@@ -43,7 +43,12 @@ class NestedEstimator(nn.Module):
             ``KRR``, ``Regression`` and ``Standard``, with its settings.
         seed: Fixes every result. Without one, each fit draws a seed and reports it.
 
+    Attributes:
+        method: The method, as an object with its settings.
+        seed: The seed that was given, or None.
+
     Example:
+        >>> import torch
         >>> import torchnest as tn
         >>> generator = torch.Generator().manual_seed(0)
         >>> x = torch.rand(500, 2, generator=generator)
@@ -76,7 +81,7 @@ class NestedEstimator(nn.Module):
 
     @property
     def samples(self) -> Samples | None:
-        """The latest samples, even of a run that failed."""
+        """The latest samples, even of a run that failed; None before there are any."""
         return self._unfitted or (self._fit.samples if self._fit else None)
 
     @samples.setter
@@ -110,6 +115,16 @@ class NestedEstimator(nn.Module):
 
         Returns:
             The estimator.
+
+        Example:
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard")
+            >>> x = [0.1, 0.5]
+            >>> y = [[1, 3], [5, 7]]  # two inner samples of each scenario
+            >>> estimator.fit(x, y).estimate()["mean"].value
+            4.0
+            >>> estimator.fit(x, y, weights=[3, 1]).estimate()["mean"].value
+            3.0
         """
         with _ordinary_tensors():
             doubts: tuple[str, ...] = ()
@@ -142,14 +157,22 @@ class NestedEstimator(nn.Module):
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
-        """The fitted E[Y | X = x].
+        """The fitted E[Y | X = x]. The method ``"standard"`` fits none.
 
         Args:
             x: Scenarios, ``(k, d)`` or ``(k,)``. A data frame's columns are matched by name.
-            head: The name of the head whose own fit to use. By default it is the plain best fit.
+            head: The name of the head whose own fit to use, since ``"krr"`` tunes one for each.
+                By default it is the fit with the least squared error.
 
         Returns:
             The predictions, ``(k,)``, differentiable in ``x``.
+
+        Example:
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
+            >>> estimator = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7])  # 1 + 2x
+            >>> estimator.predict([0.5, 2.5]).round(decimals=6)
+            tensor([2., 6.], dtype=torch.float64)
         """
         fit = self.internal_fit()
         if head is not None and head not in fit.choice:
@@ -167,6 +190,18 @@ class NestedEstimator(nn.Module):
             weights: Those of the scenarios, ``(k,)``, on any scale. By default the fitted ones
                 keep the weights given to ``fit``, and others have equal ones.
             confidence: Of the intervals.
+
+        Returns:
+            An ``Estimate`` for each head, with the diagnostics.
+
+        Example:
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"median": tn.VaR(0.5)}, method="regression")
+            >>> estimator = estimator.fit(range(101), range(0, 202, 2))  # 2x
+            >>> round(estimator.estimate()["median"].value)
+            100
+            >>> round(estimator.estimate(range(50, 101))["median"].value)  # under a stress
+            150
         """
         confidence = probability("confidence", confidence)
         doubts = tuple(label_warnings(x, weights=weights))
@@ -186,6 +221,17 @@ class NestedEstimator(nn.Module):
             y: Their precise values, ``(k,)``; or many inner samples of each, ``(k, m)``.
             stderr: The standard error of each value, ``(k,)``, or one for all. By default it is
                 that of the inner samples' mean, or else 0.
+
+        Returns:
+            The errors, fitted − precise, and their summaries.
+
+        Example:
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
+            >>> estimator = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7])  # 1 + 2x
+            >>> checked = estimator.validate([0.5, 2.5], [2.1, 6.3])
+            >>> [round(point["error"], 2) for point in checked.points]  # the fit understates both
+            [-0.1, -0.3]
         """
         fit = self.internal_fit()
         model = fit.surfaces[0].fitted()
@@ -208,6 +254,16 @@ class NestedEstimator(nn.Module):
             A scalar tensor for each head. It is differentiable in ``x`` and ``weights``, and in the
             ``y`` of ``fit`` at fixed hyperparameters. For ``"auto"`` the gradient in y is
             approximate.
+
+        Example:
+            >>> import torch
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
+            >>> estimator = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7])  # 1 + 2x
+            >>> shift = torch.tensor(0.0, requires_grad=True)
+            >>> estimator(torch.tensor([1.0, 2.0]) + shift)["mean"].backward()
+            >>> shift.grad
+            tensor(2.)
         """
         scenarios = self._scenarios(x, weights)
         return results.values(self.internal_fit(), as_heads(self.heads), scenarios)
@@ -244,6 +300,18 @@ class NestedEstimator(nn.Module):
                 ``budget`` is then a cap, and a warning says if it came first.
             on_failure: ``"raise"`` stops at a sample that raises or is not finite, and gives its
                 scenario and seed. ``"skip"`` goes on without it, and a warning says what was lost.
+
+        Returns:
+            An ``Estimate`` for each head. The estimator keeps the fit and its ``samples``.
+
+        Example:
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+            >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000, inner=4)
+            >>> result.n, result.m, result.spent
+            (250, 4, 1000)
+            >>> estimator.samples.y.shape
+            torch.Size([250, 4])
         """
         given = Options(
             budget, inner, confidence, tolerance, executor, checkpoint, block, antithetic,
@@ -271,6 +339,17 @@ class NestedEstimator(nn.Module):
 
         Args:
             path: The file, in a folder that exists.
+
+        Example:
+            >>> import tempfile
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
+            >>> estimator = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7])  # 1 + 2x
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     estimator.save(f"{folder}/proxy.pt")
+            ...     loaded = tn.NestedEstimator.load(f"{folder}/proxy.pt")
+            >>> round(loaded.predict([0.5]).item(), 6)
+            2.0
         """
         self.internal_fit()
         parameters = dict(self._heads.state_dict())
@@ -289,8 +368,23 @@ class NestedEstimator(nn.Module):
 
         Args:
             path: A file that ``save`` wrote, in this release or an earlier one.
-            heads: Those of the heads that have your own code, by name.
+            heads: Those of the heads that have your own code, by name. An ``Expectation`` is one.
             features: Those of a ``Regression``.
+
+        Returns:
+            The fitted estimator.
+
+        Example:
+            >>> import tempfile
+            >>> import torch
+            >>> import torchnest as tn
+            >>> own = {"root": tn.Expectation(torch.sqrt)}
+            >>> estimator = tn.NestedEstimator(own, method="standard").fit([0, 1], [1, 9])
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     estimator.save(f"{folder}/fit.pt")
+            ...     loaded = tn.NestedEstimator.load(f"{folder}/fit.pt", heads=own)
+            >>> loaded.estimate()["root"].value
+            2.0
         """
         saved = formats.load(path, heads or {}, features)
         estimator = cls(saved.heads, method=saved.method, seed=saved.seed)

@@ -241,7 +241,7 @@ class _Quantile(Head):
 
 
 class VaR(_Quantile):
-    """Value at risk, min{v: P(Z ≤ v) ≥ level}: the ⌈level · n⌉-th smallest of n values.
+    """Value at risk, min{v: P(Z ≤ v) ≥ level}: without weights, the ⌈level · n⌉-th smallest.
 
     Args:
         level: The probability of a loss no greater than the VaR, such as 0.99.

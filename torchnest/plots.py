@@ -82,6 +82,15 @@ def distribution(
             only beside the fitted ones.
         weights: Those of the scenarios, as in ``estimate``.
         ax: The axes to draw on. By default, new ones.
+
+    Example:
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method="standard")
+        >>> estimator = estimator.fit(range(200), range(1, 201))
+        >>> ax = tn.plots.distribution(estimator, ax=Figure().subplots())
+        >>> ax.get_legend_handles_labels()[1]
+        ['inner averages', 'E[Y | X]', 'var = 180']
     """
     fit = estimator.internal_fit()
     result = result or estimator.estimate(x, weights=weights)
@@ -124,6 +133,15 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
     Args:
         estimator: One fitted by any method but ``"standard"``.
         ax: The axes to draw on. By default, new ones.
+
+    Example:
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="regression")
+        >>> estimator = estimator.fit(range(20), range(20))
+        >>> ax = tn.plots.leave_one_out(estimator, ax=Figure().subplots())
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('leave-one-out prediction', 'inner average')
     """
     model = estimator.internal_fit().surfaces[0].fitted()
     ax = _axes(ax)
@@ -155,6 +173,15 @@ def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
     Args:
         checked: What ``validate`` returned.
         ax: The axes to draw on. By default, new ones.
+
+    Example:
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="regression")
+        >>> checked = estimator.fit(range(9), range(9)).validate([2, 4], [2.5, 4.1], stderr=0.1)
+        >>> ax = tn.plots.validation(checked, ax=Figure().subplots())
+        >>> ax.get_legend_handles_labels()[1]
+        ['mean error -0.3', 'points']
     """
     ax = _axes(ax)
     precise, error, stderr = np.array(
@@ -175,6 +202,19 @@ def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
     Args:
         table: What ``value_of_information`` returned. The most valuable rows are named.
         ax: The axes to draw on. By default, new ones.
+
+    Example:
+        >>> import numpy as np
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> gain = np.linspace(0, 1, 100)
+        >>> effects = np.column_stack([np.zeros(100), gain])
+        >>> costs = np.column_stack([np.zeros(100), np.full(100, 50)])
+        >>> table = tn.value_of_information(
+        ...     gain, effects=effects, costs=costs, wtp=[75, 100, 200], groups=[]
+        ... )
+        >>> tn.plots.information(table, ax=Figure().subplots()).get_xlabel()
+        'willingness to pay'
     """
     ax = _axes(ax)
     if len({row.wtp for row in table}) > 1:
@@ -222,6 +262,15 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
     Args:
         result: One from a method that has something to tune.
         ax: The axes to draw on. By default, new ones.
+
+    Example:
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="regression")
+        >>> result = estimator.fit(range(20), [k**0.5 for k in range(20)]).estimate()
+        >>> ax = tn.plots.tuning(result, ax=Figure().subplots())
+        >>> ax.lines[0].get_xdata().tolist()  # a trial for each order of the polynomial
+        [1, 2, 3, 4, 5]
     """
     if not result.trace:
         raise ValueError("this result has no tuning trace; use a method with something to tune")
@@ -250,6 +299,17 @@ def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | Non
     Args:
         studies: Maps each of two or more budgets to what ``replicate`` returned for it.
         ax: The axes to draw on. By default, new ones.
+
+    Example:
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> def study(budget):  # of an estimator whose error is 1 / √budget
+        ...     estimate = tn.Estimate(1 + budget**-0.5, stderr=0.1, interval=(0.8, 1.2))
+        ...     return tn.replicate(lambda seed: {"var": estimate}, {"var": 1.0}, 2)
+        >>> studies = {budget: study(budget) for budget in (100, 10_000)}
+        >>> ax = tn.plots.convergence(studies, ax=Figure().subplots())
+        >>> ax.get_legend_handles_labels()[1]
+        ['var (slope -0.50)']
     """
     if len(studies) < 2:
         raise ValueError(

@@ -30,6 +30,14 @@ class Accuracy:
         coverage: The share of intervals that hold θ.
         coverage_stderr: Its standard error.
         estimates: Those of each replication, in order.
+
+    Example:
+        >>> import torchnest as tn
+        >>> def too_high(seed):
+        ...     return {"var": tn.Estimate(value=11.0, stderr=1.0, interval=(9.0, 13.0))}
+        >>> accuracy = tn.replicate(too_high, {"var": 10.0}, replications=3)["var"]
+        >>> accuracy.bias, accuracy.rrmse, accuracy.coverage
+        (1.0, 0.1, 1.0)
     """
 
     bias: float

@@ -21,6 +21,12 @@ class Trial:
     Attributes:
         parameters: The hyperparameters, by name.
         scores: The ``"plain"`` score and those of heads; or what a search's objective returned.
+
+    Example:
+        >>> from torchnest import tuning
+        >>> space = tuning.SearchSpace(a=(1, 100))
+        >>> tuning.search(lambda a: (a - 3) ** 2, space, trials=1, start=[{"a": 1}])
+        [Trial(parameters={'a': 1.0}, scores={'score': 4.0})]
     """
 
     parameters: dict[str, float]
@@ -35,7 +41,18 @@ class Estimate:
         value: The estimate of θ.
         stderr: Its standard error.
         interval: The lower and the upper end of its confidence interval.
-        parts: For a loss in parts, each one's contribution; their values add up to this one.
+        parts: For a loss in parts, each one's contribution; their values add up to this one. Only
+            the mean, VaR, CVaR and excess have them, and otherwise it is empty.
+
+    Example:
+        >>> import torchnest as tn
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+        >>> losses = {"life": [2, 4, 6], "hedge": [0, -1, -2]}
+        >>> mean = estimator.fit([0, 1, 2], losses).estimate()["mean"]
+        >>> mean.interval[0] < mean.value < mean.interval[1]
+        True
+        >>> mean.value, {name: round(part.value, 2) for name, part in mean.parts.items()}
+        (3.0, {'life': 4.0, 'hedge': -1.0})
     """
 
     value: float
@@ -72,6 +89,17 @@ class Diagnostics:
             simulator's own and the learnt one together; None without any.
         notes: What else a run has to say, such as why it learnt no control.
         failed: The scenarios in which a sample failed, and was skipped.
+
+    Example:
+        >>> import torchnest as tn
+        >>> x = [[a, b] for a in range(5) for b in range(5)]
+        >>> y = [[3 * a + b - 1, 3 * a + b + 1] for a, b in x]
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
+        >>> found = estimator.fit(x, y).estimate().diagnostics
+        >>> round(found.noise_variance, 2), round(found.loo_r2, 2)
+        (2.0, 1.0)
+        >>> {column: round(share, 2) for column, share in found.importance.items()}
+        {'0': 0.9, '1': 0.1}
     """
 
     signal_variance: float | None
@@ -104,6 +132,16 @@ class Result(Mapping[str, Estimate]):
         spent: The inner samples that were drawn, or given.
         focused: How many of the n scenarios were drawn where the heads look.
         settings: Of a run, the simulator's name and the arguments that decide what is drawn.
+
+    Example:
+        >>> import torchnest as tn
+        >>> heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9)}
+        >>> estimator = tn.NestedEstimator(heads, method="standard", seed=0)
+        >>> result = estimator.fit(range(200), range(1, 201)).estimate()
+        >>> {name: round(estimate.value, 1) for name, estimate in result.items()}
+        {'var': 180.0, 'cvar': 190.5}
+        >>> result.n, result.m, result.diagnostics.warnings
+        (200, 1, ())
     """
 
     estimates: dict[str, Estimate]

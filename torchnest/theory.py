@@ -24,6 +24,12 @@ class Rate(NamedTuple):
     Attributes:
         kappa: κ, of the budget.
         log_power: κ̃, of its logarithm.
+
+    Example:
+        >>> import torchnest as tn
+        >>> kappa, log_power = tn.theory.rate(tn.VaR(0.99), nu=40, dim=10)
+        >>> round(2 ** (1 / kappa), 1)  # the factor of the budget that about halves the error
+        5.7
     """
 
     kappa: float
@@ -37,6 +43,12 @@ class Allocation(NamedTuple):
         n: The scenarios.
         m: The inner samples for each.
         regularization: λ.
+
+    Example:
+        >>> import torchnest as tn
+        >>> plan = tn.theory.allocation(tn.VaR(0.99), nu=40, dim=10, budget=10_000)
+        >>> plan.n, plan.m  # where E[Y | X] is so smooth, one sample for each scenario is best
+        (10000, 1)
     """
 
     n: int
@@ -50,6 +62,12 @@ class Thresholds(NamedTuple):
     Attributes:
         cubic: That for κ ≥ 1/3.
         square_root: That for κ = 1/2.
+
+    Example:
+        >>> import torchnest as tn
+        >>> cubic, square_root = tn.theory.thresholds(tn.Mean(), dim=10)
+        >>> square_root, tn.theory.rate(tn.Mean(), nu=square_root, dim=10).kappa
+        (5.0, 0.5)
     """
 
     cubic: float | None

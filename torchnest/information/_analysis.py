@@ -52,9 +52,11 @@ def value_of_information(
     Args:
         parameters: The draws of the model's parameters, ``(n, d)``.
         net_benefit: Each decision's net benefit in the same draws, ``(n, decisions)``.
-        effects: Or each decision's effects, ``(n, decisions)``,
-        costs: its costs, likewise,
-        wtp: and one willingness to pay or several, so that NB = wtp · effects − costs.
+        effects: Each decision's effects, ``(n, decisions)``, in place of ``net_benefit``. It
+            needs ``costs`` and ``wtp``, and then NB = wtp · effects − costs.
+        costs: Each decision's costs, ``(n, decisions)``. Named columns are matched to those of
+            ``effects`` where they can be.
+        wtp: One willingness to pay, or several.
         groups: Those whose EVPPI is wanted. Each is a column's name or number, or a list of
             them. By default, each parameter alone; or none, if there is a ``study``.
         study: ``study(parameters, size, rng)`` simulates a study of that size for every draw,
@@ -62,6 +64,9 @@ def value_of_information(
         sizes: The sample sizes whose EVSI is wanted.
         seed: Fixes the result. None draws a new one.
         confidence: Of the intervals.
+
+    Returns:
+        The EVPI, each group's EVPPI and each size's EVSI, at every willingness to pay.
 
     Example:
         >>> p = np.random.default_rng(0).normal([1, 0], [1, 2], (5000, 2))
@@ -121,6 +126,9 @@ def evppi(
             the parameters.
         seed: Fixes the result. None draws a new one.
         confidence: Of the interval.
+
+    Returns:
+        The value for each person, in the units of net benefit.
 
     Example:
         >>> x, noise = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))

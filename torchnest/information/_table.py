@@ -21,7 +21,17 @@ class Information:
         wtp: The willingness to pay, or None if net benefits were given.
         value: The estimate.
         stderr: Its standard error.
-        interval: Its confidence interval, which starts at 0 if it cannot be told from 0.
+        interval: Its confidence interval. That of an EVPPI or an EVSI starts at 0 if the value
+            cannot be told from 0.
+
+    Example:
+        >>> import numpy as np
+        >>> import torchnest as tn
+        >>> gain = np.linspace(-1, 1, 100)
+        >>> net_benefit = np.column_stack([np.zeros(100), gain])
+        >>> (row,) = tn.value_of_information(gain, net_benefit, groups=[])
+        >>> row.label, round(row.value, 2)  # E[max(gain, 0)] = 1 / 4
+        ('EVPI', 0.25)
     """
 
     measure: str
@@ -45,11 +55,24 @@ class InformationTable(Sequence[Information]):
     """A sequence of ``Information``: the EVPI, each group's EVPPI, and each size's EVSI.
 
     Attributes:
-        rows: The same, as a tuple. Each has a row for every willingness to pay, in the order given.
+        rows: The same, as a tuple. Each of those has a row for every willingness to pay, in the
+            order given.
         n: The draws.
         confidence: Of the intervals.
         seed: The seed that repeats this result.
         warnings: Every warning about the fits and the estimates.
+
+    Example:
+        >>> import numpy as np
+        >>> import torchnest as tn
+        >>> gain = np.linspace(0, 1, 100)
+        >>> effects = np.column_stack([np.zeros(100), gain])
+        >>> costs = np.column_stack([np.zeros(100), np.full(100, 50)])
+        >>> table = tn.value_of_information(
+        ...     gain, effects=effects, costs=costs, wtp=[100, 200], groups=[]
+        ... )
+        >>> [(row.label, row.wtp, round(row.value)) for row in table]
+        [('EVPI', 100.0, 13), ('EVPI', 200.0, 6)]
     """
 
     rows: tuple[Information, ...]

@@ -39,8 +39,10 @@ class Auto(Method):
         focus: Whether ``run`` spends most of its budget on the scenarios that matter to the heads.
 
     Example:
-        >>> Auto(focus=False).learn_controls
-        True
+        >>> import torchnest as tn
+        >>> plain = tn.Auto(learn_controls=False, focus=False)  # a run then only samples and fits
+        >>> tn.NestedEstimator({"var": tn.VaR(0.99)}, method=plain).method.focus
+        False
     """
 
     trials: int = 8

@@ -33,8 +33,13 @@ class Regression(Method):
         features: Maps scenarios ``(n, d)`` to further regressors ``(n, k)``.
 
     Example:
-        >>> Regression(order=2, features=lambda x: x.prod(1)).order
-        2
+        >>> import torch
+        >>> import torchnest as tn
+        >>> x = torch.cartesian_prod(torch.arange(5.0), torch.arange(5.0))
+        >>> method = tn.Regression(order=1, features=lambda x: x.prod(1))  # one interaction
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=method).fit(x, x.prod(1))
+        >>> round(estimator.predict([[1.5, 2.0]]).item(), 3)
+        3.0
     """
 
     order: int | None = None
@@ -70,8 +75,11 @@ class Standard(Method):
     """Plain nested Monte Carlo: the head on the inner averages, with m = budget^(1/3) in ``run``.
 
     Example:
-        >>> Standard().name
-        'standard'
+        >>> import torchnest as tn
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Standard())
+        >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000)
+        >>> result.n, result.m
+        (100, 10)
     """
 
     name: ClassVar[str] = "standard"

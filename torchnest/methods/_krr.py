@@ -29,16 +29,21 @@ class KRR(Method):
     """The estimator of Wang, Wang and Zhang: the head on f̂ = R (R + nλI)⁻¹ ȳ.
 
     Args:
-        nu: The smoothness ν of the Matérn matrix R. It is tuned unless given, as are the next two.
-        lengthscale: Its length scale ℓ, in the units of the inputs.
-        regularization: λ.
-        objective: Each head's T-dependent score, or the ``"plain"`` squared error for all.
+        nu: The smoothness ν of the Matérn matrix R. It is tuned unless given.
+        lengthscale: Its length scale ℓ, in the units of the inputs. It is tuned unless given.
+        regularization: λ. It is tuned unless given.
+        objective: ``"dependent"`` tunes each head on its own score, and ``"plain"`` all of them
+            on the squared error.
         folds: The number of folds of the score, or None for leave-one-out.
-        trials: The length of the search, which all heads share. By default it is 10 to 36.
+        trials: The length of the search, which all heads share. By default it is 10 to 36, and
+            at least three for each score.
 
     Example:
-        >>> KRR(nu=2.5, folds=5).objective
-        'dependent'
+        >>> import torchnest as tn
+        >>> method = tn.KRR(nu=2.5, lengthscale=10.0, regularization=1e-8)  # nothing left to tune
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=method)
+        >>> round(estimator.fit(range(9), range(9)).predict([4.5]).item(), 2)
+        4.5
     """
 
     nu: float | None = None

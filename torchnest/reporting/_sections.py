@@ -41,8 +41,8 @@ def report(
         path: The file, in a folder that exists.
         analysis: A fitted estimator, or what ``value_of_information`` returned.
         result: The estimator's, such as that of a ``run``. By default, that of ``estimate``.
-        x: The scenarios of that result, as in ``estimate``,
-        weights: and their weights.
+        x: The scenarios of that result, as in ``estimate``.
+        weights: Those of the scenarios, as in ``estimate``.
         validation: What ``validate`` returned, or a mapping from names to several.
         title: Of the page.
         settings: Anything else that a reader needs to repeat the work, by name.

@@ -36,7 +36,8 @@ class CrossValidation:
     Args:
         x: The scenarios, ``(n, d)`` or ``(n,)``.
         y: Their inner samples, ``(n, m)``, or averages, ``(n,)``.
-        head: Gives η, or T. Without one, the score is the plain squared error.
+        head: Gives T, or η as its ``score_transform``. Without a head, the score is the plain
+            squared error.
         folds: K, or None for leave-one-out.
         seed: Fixes the folds.
 
