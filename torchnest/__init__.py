@@ -40,6 +40,7 @@ __all__ = [
 ]  # fmt: skip
 
 _SUBMODULES = ("heads", "plots", "simulators", "sklearn", "theory", "tuning")
+# The modules that hold the other names. The first that has a name gives it, so light ones lead.
 _HOMES = (
     "_checks", "heads", "result", "samples", "models.matern", "models.ridge", "methods",
     "validation", "estimator", "information", "replication", "reporting",
@@ -50,9 +51,11 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name in _SUBMODULES:
             return importlib.import_module(f"torchnest.{name}")
-        for home in _HOMES if name in __all__ else ():
-            if hasattr(module := importlib.import_module(f"torchnest.{home}"), name):
-                return globals().setdefault(name, getattr(module, name))
+        if name in __all__:
+            for home in _HOMES:
+                module = importlib.import_module(f"torchnest.{home}")
+                if hasattr(module, name):
+                    return globals().setdefault(name, getattr(module, name))
         raise AttributeError(f"module 'torchnest' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -86,7 +86,7 @@ class NestedEstimator(nn.Module):
 
     @samples.setter
     def samples(self, samples: Samples | None) -> None:
-        self._unfitted = samples
+        self._unfitted = samples  # released programs may assign to what was an attribute
 
     def fit(
         self,
@@ -143,14 +143,16 @@ class NestedEstimator(nn.Module):
                 weights_given = as_weights(weights, samples.x)
                 if weights_given is not None:
                     samples = replace(samples, weights=weights_given.detach())
+                if antithetic:
+                    samples = pair_up(samples)
                 labels = label_warnings(x, y=y, controls=controls, counts=counts, weights=weights)
                 doubts = tuple(labels)
-                samples = pair_up(samples) if antithetic else samples
             with torch.no_grad():
                 fit, found = self.method.fit(
                     samples, as_heads(self.heads), _random.resolve(self.seed)
                 )
-            fit = fit.released() if borrows else fit
+            if borrows:
+                fit = fit.released()
         _warn([*map(DataWarning, doubts), *found])
         diagnostics = replace(fit.diagnostics, warnings=doubts + fit.diagnostics.warnings)
         self._adopt(replace(fit, diagnostics=diagnostics))
@@ -161,8 +163,8 @@ class NestedEstimator(nn.Module):
 
         Args:
             x: Scenarios, ``(k, d)`` or ``(k,)``. A data frame's columns are matched by name.
-            head: The name of the head whose own fit to use, since ``"krr"`` tunes one for each.
-                By default it is the fit with the least squared error.
+            head: The name of the head whose own fit to use, since tuning may choose one for each.
+                By default it is the fit with the best plain score.
 
         Returns:
             The predictions, ``(k,)``, differentiable in ``x``.
@@ -205,8 +207,8 @@ class NestedEstimator(nn.Module):
         """
         confidence = probability("confidence", confidence)
         doubts = tuple(label_warnings(x, weights=weights))
-        scenarios = self._scenarios(x, weights)
         fit = self.internal_fit()
+        scenarios = Scenarios.of(fit.given, x, weights)
         heads = as_heads(self.heads)
         result = results.result(fit, heads, scenarios, confidence, doubts)
         result = with_contributions(result, fit, heads, scenarios)
@@ -239,7 +241,8 @@ class NestedEstimator(nn.Module):
         x = as_scenarios(x, fit.given.x, fit.given.names, fit.given.categories)
         doubts += reach_warnings(fit, x, None, each=True)
         with torch.no_grad():
-            found = compare(model.evaluate(x, model.coefficients), as_samples(x, y), stderr, doubts)
+            fitted = model.evaluate(x, model.coefficients)
+            found = compare(fitted, as_samples(x, y), stderr, doubts)
         _warn(map(DataWarning, found.warnings))
         return found
 
@@ -265,8 +268,8 @@ class NestedEstimator(nn.Module):
             >>> shift.grad
             tensor(2.)
         """
-        scenarios = self._scenarios(x, weights)
-        return results.values(self.internal_fit(), as_heads(self.heads), scenarios)
+        fit = self.internal_fit()
+        return results.values(fit, as_heads(self.heads), Scenarios.of(fit.given, x, weights))
 
     def run(
         self,
@@ -314,9 +317,16 @@ class NestedEstimator(nn.Module):
             torch.Size([250, 4])
         """
         given = Options(
-            budget, inner, confidence, tolerance, executor, checkpoint, block, antithetic,
-            on_failure,
-        )  # fmt: skip
+            budget=budget,
+            inner=inner,
+            confidence=confidence,
+            tolerance=tolerance,
+            executor=executor,
+            checkpoint=checkpoint,
+            block=block,
+            antithetic=antithetic,
+            on_failure=on_failure,
+        )
         options = given.checked()
         device = simulator_device(simulator, self._device)
         heads = as_heads(self.heads)
@@ -351,7 +361,7 @@ class NestedEstimator(nn.Module):
             >>> round(loaded.predict([0.5]).item(), 6)
             2.0
         """
-        self.internal_fit()
+        self.internal_fit()  # which raises if there is none
         parameters = dict(self._heads.state_dict())
         state = self.get_extra_state()
         formats.save(path, formats.Saved(self.heads, self.method, self.seed, parameters, state))
@@ -393,7 +403,7 @@ class NestedEstimator(nn.Module):
         return estimator
 
     def internal_fit(self) -> Fit:
-        """For the package's own plots and EVPPI. It is not part of the API, and may change."""
+        """For the package's own plots and reports. It is not part of the API, and may change."""
         if self._fit is None:
             raise NotFittedError("the estimator is not fitted yet; call fit or run first")
         return self._fit
@@ -457,9 +467,6 @@ class NestedEstimator(nn.Module):
         surfaces = fit.surfaces if fit else ()
         self._models = _Models(surface.model for surface in surfaces if surface.model)
 
-    def _scenarios(self, x: Any, weights: Any) -> Scenarios:
-        return Scenarios.of(self.internal_fit().given, x, weights)
-
 
 class _Models(nn.ModuleList):
     """Shows a fit's GPyTorch models to ``modules()``."""
@@ -491,6 +498,7 @@ def _destination(fn: Callable[[Tensor], Tensor], origin: torch.device) -> torch.
 
 
 def _beyond_the_fit(result: Result, fit: Fit) -> Iterator[Warning]:
+    """The warnings of a ``result``, less those that its ``fit`` has already raised."""
     return map(DataWarning, result.diagnostics.warnings[len(fit.diagnostics.warnings) :])
 
 

@@ -44,8 +44,11 @@ def _axes(ax: Axes | None) -> Axes:
 def _literal(name: str) -> str:
     """A label that matplotlib neither typesets nor hides."""
     name = printable(name)
-    name = name if len(name) <= _LABEL_LENGTH else f"{name[: _LABEL_LENGTH - 1]}…"
-    return name.replace("$", r"\$").replace("_", "\u200b_", name.startswith("_"))
+    if len(name) > _LABEL_LENGTH:
+        name = f"{name[: _LABEL_LENGTH - 1]}…"
+    if name.startswith("_"):
+        name = f"\u200b{name}"
+    return name.replace("$", r"\$")
 
 
 class _Histogram(NamedTuple):
@@ -98,9 +101,10 @@ def distribution(
     scenarios = Scenarios.of(fit.given, x, weights)
     draws = fit.paired(fit.surfaces[0], scenarios)
     z = _Histogram.of(draws.loss, draws.weights)
-    raw = _Histogram.of(fit.pooled.mean, scenarios.weights) if x is None else z
-    edges = list(np.histogram_bin_edges([*raw.ends, *z.ends], _BINS))
-    if x is None:
+    raw = _Histogram.of(fit.pooled.mean, scenarios.weights) if x is None else None
+    ends = z.ends if raw is None else [*raw.ends, *z.ends]
+    edges = list(np.histogram_bin_edges(ends, _BINS))
+    if raw is not None:
         ax.hist(
             raw.values,
             edges,
@@ -218,31 +222,43 @@ def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax)
     if len({row.wtp for row in table}) > 1:
-        curves: dict[str, list[Information]] = {}
-        for row in table:
-            curves.setdefault(row.label, []).append(row)
-        ranked = sorted(curves.items(), key=lambda pair: -max(row.value for row in pair[1]))
-        for k, (label, rows) in enumerate(ranked):
-            _curve(ax, [row.wtp for row in rows], rows, label if k < _CURVES else None)
-        ax.set(xlabel="willingness to pay", ylabel="value for each person")
-    elif studies := [row for row in table if row.size is not None]:
-        _curve(ax, [row.size for row in studies], studies, "EVSI")
-        limits = sorted((row for row in table if row.size is None), key=lambda row: -row.value)
-        for k, row in enumerate(limits[:_CURVES], 1):
-            ax.axhline(row.value, color=f"C{k}", linestyle="--", label=_literal(row.label))
-        ax.set(xlabel="sample size", ylabel="value for each person")
+        _against_wtp(ax, table)
+    elif any(row.size is not None for row in table):
+        _against_size(ax, table)
     else:
-        rows = sorted(table, key=lambda row: -row.value)[:_BARS]
-        colours = ["C0" if row.group else "0.6" for row in rows]
-        ax.barh(range(len(rows)), [row.value for row in rows], color=colours)
-        ax.hlines(range(len(rows)), *np.array([row.interval for row in rows]).T, color="k")
-        labels = [_literal(", ".join(row.group) or row.label) for row in rows]
-        ax.set_yticks(range(len(rows)), labels, fontsize="small")
-        ax.set(xlabel="value for each person", ylim=(len(rows) - 0.5, -0.5))
-        return ax
-    ax.set_ylim(bottom=0)
-    ax.legend(fontsize="small")
+        _as_bars(ax, table)
     return ax
+
+
+def _against_wtp(ax: Axes, table: InformationTable) -> None:
+    curves: dict[str, list[Information]] = {}
+    for row in table:
+        curves.setdefault(row.label, []).append(row)
+    ranked = sorted(curves.items(), key=lambda pair: -max(row.value for row in pair[1]))
+    for k, (label, rows) in enumerate(ranked):
+        _curve(ax, [row.wtp for row in rows], rows, label if k < _CURVES else None)
+    ax.set(xlabel="willingness to pay", ylabel="value for each person", ylim=(0, None))
+    ax.legend(fontsize="small")
+
+
+def _against_size(ax: Axes, table: InformationTable) -> None:
+    studies = [row for row in table if row.size is not None]
+    _curve(ax, [row.size for row in studies], studies, "EVSI")
+    limits = sorted((row for row in table if row.size is None), key=lambda row: -row.value)
+    for k, row in enumerate(limits[:_CURVES], 1):
+        ax.axhline(row.value, color=f"C{k}", linestyle="--", label=_literal(row.label))
+    ax.set(xlabel="sample size", ylabel="value for each person", ylim=(0, None))
+    ax.legend(fontsize="small")
+
+
+def _as_bars(ax: Axes, table: InformationTable) -> None:
+    rows = sorted(table, key=lambda row: -row.value)[:_BARS]
+    colours = ["C0" if row.group else "0.6" for row in rows]
+    ax.barh(range(len(rows)), [row.value for row in rows], color=colours)
+    ax.hlines(range(len(rows)), *np.array([row.interval for row in rows]).T, color="k")
+    labels = [_literal(", ".join(row.group) or row.label) for row in rows]
+    ax.set_yticks(range(len(rows)), labels, fontsize="small")
+    ax.set(xlabel="value for each person", ylim=(len(rows) - 0.5, -0.5))
 
 
 def _curve(ax: Axes, places: list[Any], rows: list[Information], label: str | None) -> None:
@@ -280,15 +296,13 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
         scores = np.array([trial.scores[name] for trial in result.trace])
         excess = 100 * (scores - scores.min()) / (scores.min() or 1)
         ax.plot(trials, excess, ".", color=f"C{k}")
-        ax.step(
-            trials, np.minimum.accumulate(excess), where="post", color=f"C{k}", label=_literal(name)
-        )
+        best = np.minimum.accumulate(excess)
+        ax.step(trials, best, where="post", color=f"C{k}", label=_literal(name))
     ax.set_yscale("symlog", linthresh=1)
     ax.yaxis.set_major_formatter("{x:g}")
     ax.locator_params(axis="x", integer=True)
-    ax.set(
-        xlabel="trial", ylabel="score above its best (%)", ylim=(-0.05, max(1, ax.get_ylim()[1]))
-    )
+    _, top = ax.get_ylim()
+    ax.set(xlabel="trial", ylabel="score above its best (%)", ylim=(-0.05, max(1, top)))
     ax.legend(fontsize="small")
     return ax
 
@@ -318,18 +332,12 @@ def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | Non
     ax = _axes(ax)
     budgets = sorted(studies)
     for name in studies[budgets[0]]:
-        errors, bars = (
-            100 * np.array([[(a := studies[b][name]).rrmse, a.rrmse_stderr] for b in budgets]).T
-        )
-        slope = np.polyfit(np.log(budgets), np.log(errors.clip(sys.float_info.min)), 1)[0]
-        ax.errorbar(
-            budgets,
-            errors,
-            bars,
-            marker="o",
-            capsize=2,
-            label=f"{_literal(name)} (slope {slope:.2f})",
-        )
+        found = [studies[budget][name] for budget in budgets]
+        errors = 100 * np.array([each.rrmse for each in found])
+        bars = 100 * np.array([each.rrmse_stderr for each in found])
+        slope, _ = np.polyfit(np.log(budgets), np.log(errors.clip(sys.float_info.min)), 1)
+        label = f"{_literal(name)} (slope {slope:.2f})"
+        ax.errorbar(budgets, errors, bars, marker="o", capsize=2, label=label)
     ax.set(xscale="log", yscale="log", xlabel="budget", ylabel="relative RMSE (%)")
     ax.yaxis.set_major_formatter("{x:g}")
     ax.legend(fontsize="small")

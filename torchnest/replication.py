@@ -123,6 +123,11 @@ def _accuracy(estimates: Sequence[Estimate], truth: float) -> Accuracy:
     # By the delta method, from the standard error of the mean square.
     rmse_stderr = stderr(errors**2) / (2 * rmse) if rmse else 0.0
     return Accuracy(
-        float(errors.mean()), stderr(errors), rmse / abs(truth), rmse_stderr / abs(truth),
-        float(held.mean()), stderr(held), tuple(estimates),
-    )  # fmt: skip
+        bias=float(errors.mean()),
+        bias_stderr=stderr(errors),
+        rrmse=rmse / abs(truth),
+        rrmse_stderr=rmse_stderr / abs(truth),
+        coverage=float(held.mean()),
+        coverage_stderr=stderr(held),
+        estimates=tuple(estimates),
+    )

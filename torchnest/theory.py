@@ -128,13 +128,17 @@ def allocation(
     """
     ratio = _ratio(nu, dim)
     powers = _powers(head, alpha, beta, gamma)
+    # m = Γ^growth and λ = Γ^−decay
     if powers is None:
         growth = max(ratio - 2, 0) / (2 + 3 * ratio)
+        decay = 1 - growth
     else:
-        growth = 0 if ratio <= powers[0] else 1 / (powers[0] + 1)
+        power, _ = powers
+        growth = 0 if ratio <= power else 1 / (power + 1)
+        decay = 1
     budget = integer("budget", budget)
     m = round(budget**growth)
-    return Allocation(budget // m, m, 1 / budget ** (1 if powers else 1 - growth))
+    return Allocation(budget // m, m, 1 / budget**decay)
 
 
 def thresholds(
@@ -158,8 +162,12 @@ def thresholds(
     if powers is None:
         return Thresholds(0.0, dim / 2)
     power = powers[0] / powers[1]
-    cubic = 0.0 if power == 2 else 2 * dim / (3 * power - 2) if 3 * power > 2 else None
-    return Thresholds(cubic, dim / alpha if power > 1 else math.inf if power == 1 else None)
+    if 3 * power <= 2:
+        return Thresholds(None, None)
+    cubic = 0.0 if power == 2 else 2 * dim / (3 * power - 2)
+    if power < 1:
+        return Thresholds(cubic, None)
+    return Thresholds(cubic, math.inf if power == 1 else dim / alpha)
 
 
 def _ratio(nu: float, dim: int) -> float:

@@ -21,7 +21,7 @@ _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)  # Derived: E|ε| for a standard 
 _CHANCE = 0.05  # Chosen: that noise alone takes any point past what ``net_worst`` forgives.
 _BIAS_STDERRS = 3  # Chosen: a smaller bias could be chance,
 _BIAS_POINTS = 10  # and fewer points cannot measure its error.
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # of the largest precise value: a smaller bias is none
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,7 +36,7 @@ class Validation:
         net_mae: √(mae² − (2 / π) mean(s)²), or 0 if s explains it all.
         rmse: The root of the mean of e².
         bias: The mean of e.
-        bias_stderr: Its standard error, from the spread of e and from s.
+        bias_stderr: Its standard error, from the spread of e and from s; infinite for one point.
         worst: The largest |e|.
         net_worst: The largest |e| − q s, where noise passes q s at any point one time in twenty;
             or ``net_mae``, if that is larger.
@@ -69,21 +69,26 @@ class Validation:
         """A pandas frame with a row for each point: fitted, precise, error and stderr."""
         return optional("pandas", "pandas").DataFrame(list(self.points))
 
-    def summary(self) -> list[list[str]]:
-        """The table that is printed, row by row."""
-        rows = [
-            [f"error at {len(self.points):,} points", "fitted − precise", "net of their stderr"],
-            ["mean absolute", f"{self.mae:.3g}", f"{self.net_mae:.3g}"],
-            ["mean signed", f"{self.bias:+.3g} ± {self.bias_stderr:.2g}", ""],
-            ["worst", f"{self.worst:.3g}", f"{self.net_worst:.3g}"],
-        ]
-        return rows if any(point["stderr"] for point in self.points) else [row[:2] for row in rows]
-
     def __repr__(self) -> str:
-        return as_text(self.summary(), (f"Warning: {each}" for each in self.warnings))
+        return as_text(validation_cells(self), self._footer())
 
     def _repr_html_(self) -> str:
-        return as_html(self.summary(), (f"Warning: {each}" for each in self.warnings))
+        return as_html(validation_cells(self), self._footer())
+
+    def _footer(self) -> list[str]:
+        return [f"Warning: {each}" for each in self.warnings]
+
+
+def validation_cells(checked: Validation) -> list[list[str]]:
+    """The table that is printed, row by row."""
+    rows = [
+        [f"error at {len(checked.points):,} points", "fitted − precise", "net of their stderr"],
+        ["mean absolute", f"{checked.mae:.3g}", f"{checked.net_mae:.3g}"],
+        ["mean signed", f"{checked.bias:+.3g} ± {checked.bias_stderr:.2g}", ""],
+        ["worst", f"{checked.worst:.3g}", f"{checked.net_worst:.3g}"],
+    ]
+    has_stderr = any(point["stderr"] for point in checked.points)
+    return rows if has_stderr else [row[:-1] for row in rows]
 
 
 def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) -> Validation:

@@ -78,14 +78,17 @@ def value_of_information(
     seed = _random.resolve(seed)
     confidence = probability("confidence", confidence)
     doubts = list(label_warnings(parameters, net_benefit=net_benefit, effects=effects, costs=costs))
-    doubts += label_warnings(effects, costs=costs) if not doubts else ()
+    if not doubts:
+        doubts += label_warnings(effects, costs=costs)
     is_series = getattr(parameters, "name", None) and hasattr(parameters, "to_frame")
     table = parameters.to_frame() if is_series else parameters
     samples = scenarios_alone(table)
     doubts += _repeat_warnings(samples.x)
     prices, benefit = _benefit(samples.x, net_benefit, effects, costs, wtp)
     inputs = _inputs(samples, column_names(table))
-    chosen = _groups(list(inputs), groups if groups is not None or study is None else ())
+    if groups is None:
+        groups = list(inputs) if study is None else ()
+    chosen = _groups(list(inputs), groups)
     studies = dict(_studies(parameters, samples.x, study, sizes, seed))
 
     rows: list[Information] = []
@@ -104,7 +107,8 @@ def value_of_information(
                 for price, (found, is_proven) in zip(prices, answers, strict=True):
                     figures = found.value, found.stderr, found.interval
                     rows.append(Information(measure, group, size, price, *figures))
-                    unproven[measure] += [] if is_proven else [_subject(rows[-1], len(prices) > 1)]
+                    if not is_proven:
+                        unproven[measure].append(_subject(rows[-1], is_grid=len(prices) > 1))
                 shown.advance(1)
 
     doubts += [*decisions.warnings, *_unproven_warnings(unproven)]
@@ -145,7 +149,9 @@ def evppi(
     with one_thread(), torch.inference_mode(False), torch.no_grad():
         decisions = Decisions(benefit[None], seed, confidence)
         ((estimate, is_proven),) = decisions.partial(samples)
-    doubts += [*decisions.warnings, *_unproven_warnings({} if is_proven else {"EVPPI": ["x"]})]
+    doubts += decisions.warnings
+    if not is_proven:
+        doubts += _unproven_warnings({"EVPPI": ["x"]})
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
     return estimate
@@ -155,20 +161,20 @@ def _benefit(
     x: Tensor, net_benefit: Any, effects: Any, costs: Any, wtp: Any
 ) -> tuple[Sequence[float | None], Tensor]:
     """Each willingness to pay, and its net benefits."""
-    given = [each is not None for each in (net_benefit, effects, costs, wtp)]
-    if given == [True, False, False, False]:
+    given = [each is not None for each in (effects, costs, wtp)]
+    if net_benefit is not None and not any(given):
         return [None], _of_decisions("net_benefit", net_benefit, x)[None]
-    if given != [False, True, True, True]:
+    if net_benefit is not None or not all(given):
         raise TypeError("give either net_benefit, or all of effects, costs and wtp")
     prices = [real("wtp", each) for each in np.ravel(wtp).tolist()]
     if not prices or min(prices) < 0:
         raise ValueError(f"wtp must be one or more numbers, and none negative; got {wtp!r}")
-    ours = _decision_names(effects)
-    theirs = _decision_names(costs)
+    effect_names = _decision_names(effects)
+    cost_names = _decision_names(costs)
     effects = _of_decisions("effects", effects, x)
     costs = _of_decisions("costs", costs, x)
-    if ours and sorted(set(ours)) == sorted(theirs):  # the same decisions, perhaps in another order
-        costs = costs[:, [theirs.index(name) for name in ours]]
+    if effect_names and sorted(set(effect_names)) == sorted(cost_names):  # perhaps in another order
+        costs = costs[:, [cost_names.index(name) for name in effect_names]]
     if effects.shape != costs.shape:
         raise ValueError(
             f"effects has {effects.shape[1]} decisions but costs has {costs.shape[1]}; "
@@ -183,7 +189,7 @@ def _decision_names(table: Any) -> list[str]:
     for _ in ("start", "end"):
         letters = zip(*names, strict=False)
         shared = len(list(takewhile(lambda each: len(set(each)) == 1, letters)))
-        names = [name[shared:][::-1] for name in names]
+        names = [name[shared:][::-1] for name in names]  # reversed, so that the other end is next
     return [name.casefold() for name in names]
 
 
@@ -222,7 +228,7 @@ def _inputs(samples: Samples, names: tuple[str, ...] | None) -> dict[str, list[i
     return inputs
 
 
-def _groups(names: list[str], groups: Iterable[Any] | None) -> list[tuple[str, ...]]:
+def _groups(names: list[str], groups: Iterable[Any]) -> list[tuple[str, ...]]:
     def find(asked: Any) -> str:
         if str(asked) in names:
             return str(asked)
@@ -230,8 +236,6 @@ def _groups(names: list[str], groups: Iterable[Any] | None) -> list[tuple[str, .
             return names[int(asked)]
         raise ValueError(f"groups has {asked!r}, which is no parameter; choose from {names}")
 
-    if groups is None:
-        return [(name,) for name in names]
     found = [tuple(dict.fromkeys(map(find, _listed(group)))) for group in _listed(groups)]
     if () in found:
         raise ValueError("one of the groups is empty; name at least one parameter in each")
@@ -275,8 +279,9 @@ def _unproven_warnings(unproven: dict[str, list[str]]) -> Iterator[str]:
     for measure, subjects in unproven.items():
         if not subjects:
             continue
-        more = len(subjects) - _LABELS_NAMED
-        named = "; ".join(subjects[:_LABELS_NAMED]) + (f"; and {more} more" if more > 0 else "")
+        named = "; ".join(subjects[:_LABELS_NAMED])
+        if rest := subjects[_LABELS_NAMED:]:
+            named += f"; and {len(rest)} more"
         if measure == "EVPI":
             yield (
                 f"hardly any draw changes the decision {named}".strip()

@@ -125,7 +125,9 @@ class Decisions:
         benefit = self._benefit[case]
         decided = of_decisions(held_out).argmax(0)[:, None]
         realised = benefit.gather(1, decided)[:, 0] - benefit[:, benefit.mean(0).argmax()]
-        value = min(found.value, _regret(benefit.T).mean().item())  # no more than all is worth
+        regret = _regret(benefit.T)
+        evpi = regret.mean().item()
+        value = min(found.value, evpi)
         estimate = self._with_ties(value, max(found.stderr, _stderr(realised)), benefit)
 
         # The best of several fits gains on noise alone, but decisions made without a draw cannot.
@@ -133,8 +135,7 @@ class Decisions:
         if proven.interval[0] > 0:
             return Worth(estimate, True)
         # X could change the decision in a tail that no draw has reached.
-        regret = _regret(benefit.T)
-        unseen = _UNSEEN / max(int(regret.count_nonzero()), _UNSEEN) * regret.mean().item()
+        unseen = _UNSEEN / max(int(regret.count_nonzero()), _UNSEEN) * evpi
         return Worth(replace(estimate, interval=(0.0, max(estimate.interval[1], unseen))), False)
 
     def _with_ties(self, value: float, stderr: float, benefit: Tensor) -> Estimate:
@@ -155,8 +156,9 @@ class Decisions:
 def _held_out(fit: Fit, x: Tensor) -> Tensor:
     """Each draw's prediction from the others."""
     model = fit.surfaces[0].fitted()
-    prediction = model.loo().new_empty(len(x))
-    if fit.copies is not None:  # the rows that were merged have no prediction of their own
+    if fit.copies is None:
+        prediction = x.new_empty(len(x))
+    else:  # the rows that were merged have no prediction of their own
         prediction = model.evaluate(x, model.coefficients)
     return prediction.index_copy(0, fit.order, model.loo())
 

@@ -102,19 +102,21 @@ class InformationTable(Sequence[Information]):
         return frame.astype({"size": "Int64", "wtp": float})
 
     def __repr__(self) -> str:
-        return as_text(self.cells(), self._footer())
+        return as_text(information_cells(self), self._footer())
 
     def _repr_html_(self) -> str:
-        return as_html(self.cells(), self._footer())
-
-    def cells(self) -> list[list[str]]:
-        """The table that is printed, row by row."""
-        has_wtp = any(row.wtp is not None for row in self.rows)
-        cells = [["information", *["wtp"] * has_wtp, *estimate_titles(self.confidence)]]
-        for row in self.rows:
-            wtp = [f"{row.wtp:,.10g}"] if has_wtp else []
-            cells.append([row.label, *wtp, *estimate_cells(row.value, row.stderr, row.interval)])
-        return cells
+        return as_html(information_cells(self), self._footer())
 
     def _footer(self) -> list[str]:
         return [f"{self.n:,} draws, seed {self.seed}", *(f"Warning: {w}" for w in self.warnings)]
+
+
+def information_cells(table: InformationTable) -> list[list[str]]:
+    """The table that is printed, row by row."""
+    has_wtp = any(row.wtp is not None for row in table)
+    titles = ["information", "wtp"] if has_wtp else ["information"]
+    cells = [[*titles, *estimate_titles(table.confidence)]]
+    for row in table:
+        wtp = [f"{row.wtp:,.10g}"] if has_wtp else []
+        cells.append([row.label, *wtp, *estimate_cells(row.value, row.stderr, row.interval)])
+    return cells

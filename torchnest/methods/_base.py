@@ -20,6 +20,7 @@ from torchnest.samples import Samples, pooled
 from torchnest.sampling.policy import Drawn, EvenPlan, Plan
 
 _INNER = 5  # Chosen: among the values of m that did best for Wang, Wang and Zhang.
+_LEAST_DRAWN = 2  # of a run: its scenarios, and the inner samples of each where the plan chooses m
 _NUMBERS_PER_SAMPLE = 6  # Cost: a sample is in its block, in the table, and in working copies.
 
 
@@ -40,10 +41,12 @@ class Method:
 
     def check_budget(self, budget: int, m: int | None, device: torch.device) -> None:
         """Refuse a run before anything is simulated."""
-        if budget < (least := max(self._least_rows, 2) * (m or 2)):
+        inner = m or _LEAST_DRAWN
+        least = max(self._least_rows, _LEAST_DRAWN) * inner
+        if budget < least:
             raise ValueError(
                 f'a budget of {budget} is too small: method="{self.name}" needs at least {least} '
-                f"with {m or 2} inner samples for each scenario; raise budget or lower inner"
+                f"with {inner} inner samples for each scenario; raise budget or lower inner"
             )
         numbers = _NUMBERS_PER_SAMPLE * budget
         fits_memory(f"a budget of {budget:,}", numbers, device, "lower the budget")

@@ -65,13 +65,14 @@ def search_exact(
 
     start = _warm_start(x, y, scores, fixed, ranges, seed) if can_sweep and not sweeps else []
     moved = {k: ends for k, ends in ranges.items() if not (sweeps and k == "regularization")}
-    least = _FOLD_TRIALS if folds else _WARM_TRIALS if start else _TRIALS
-    trials = trials or max(least, _TRIALS_PER_SCORE * len(scores))
+    if trials is None:
+        without_folds = _WARM_TRIALS if start else _TRIALS
+        trials = max(_FOLD_TRIALS if folds else without_folds, _TRIALS_PER_SCORE * len(scores))
     search(partial(objective, sweeps), SearchSpace(**moved), trials=trials, start=start, seed=seed)
     if start:
         # With many inputs a fit that interpolates the noise scores only a few per cent worse than
         # the best, so a short search can stop at one. A sweep at the best kernel gets past it.
-        objective(True, **best(history, PLAIN).parameters)
+        objective(sweeps=True, **best(history, PLAIN).parameters)
     return history, SearchSpace(**ranges)
 
 

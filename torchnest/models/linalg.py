@@ -9,9 +9,9 @@ from torch import Tensor
 TINY = 1e-300  # a floor for a denominator that may be 0
 
 _BLOCK = 256  # narrower products lose more to overhead than they save
-_CHUNK_CELLS = 2**20
+_CHUNK_CELLS = 2**20  # Cost: 8 MiB in float64.
 _ROWS_AT_ONCE = 2**14  # Cost: with a number for each band or hinge, they stay in the cache.
-_JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)
+_JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)  # of the diagonal, tried in turn on a singular matrix
 _ROUNDINGS = 4  # by which the values of a constant column may differ
 
 

@@ -12,7 +12,7 @@ from torchnest.models.base import Smoother
 from torchnest.models.linalg import standardizer
 
 _COLLINEAR = 1e-11  # a singular value below this share of the largest is only rounding
-_LEVERAGE_GAP = 1e-9
+_LEVERAGE_GAP = 1e-9  # a leverage this near 1 is 1
 _MATRICES = 4  # of the design's size, that its decomposition holds at once
 
 
@@ -59,7 +59,8 @@ class Polynomial(Smoother):
         return torch.cat([x, extra], 1)
 
     def _basis(self, x: Tensor) -> Tensor:
-        z, features = ((self._inputs(x) - self._centre) * self._scale).tensor_split([x.shape[1]], 1)
+        standardized = (self._inputs(x) - self._centre) * self._scale
+        z, features = standardized.tensor_split([x.shape[1]], 1)
         # √(k + 1) H_{k+1} = z H_k − √k H_{k−1}
         terms = [torch.ones_like(z), z]
         for k in range(1, self.order):

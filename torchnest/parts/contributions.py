@@ -106,8 +106,9 @@ def _allocate(
         losses = _Losses(z, averages, torch.zeros_like(z))
         gamma = _shares_of_controls(averages, surface.y)
         # The averages have no bias, and their noise is in the outer error.
-        errors = [_ProxyError(gamma, 0 * gamma, 0 * gamma)] * len(heads)
-        tilt = tilt_variance = 0 * gamma
+        zero = torch.zeros_like(gamma)
+        errors = [_ProxyError(gamma, zero, zero)] * len(heads)
+        tilt = tilt_variance = zero
     else:
         counts = fit.pooled.counts[fit.order]
         proxies = Proxies(surface.model, averages, counts)
@@ -124,8 +125,8 @@ def _allocate(
         tilt, tilt_variance = _tilt(proxies.residuals, with_noise, counts, losses.spread)
 
     # Random weights with the variance of those of the 1 / chance scenarios that each stands for.
-    variance = chances.log1p()
-    factors = (stream.normal(_DRAWS, len(kept)) * variance.sqrt() - variance / 2).exp()
+    log_variance = chances.log1p()
+    factors = (stream.normal(_DRAWS, len(kept)) * log_variance.sqrt() - log_variance / 2).exp()
     varied = [] if losses.perturbed is None else [(losses.perturbed, kept_weights)]
     if scenarios.fitted_rows is None:
         varied.append((losses.z[:1, kept], kept_weights * factors))
@@ -182,10 +183,11 @@ def _losses(
     by a total that moves towards the sum of the proxies, as far as held-out rows bear that out.
     """
     model = surface.fitted()
+    over_fitted = scenarios.first is None
     blocks = []
     start = 0
-    for x in [model.x[rows]] if scenarios.first is None else scenarios:
-        f = model.loo()[rows] if scenarios.first is None else model.evaluate(x, model.coefficients)
+    for x in [model.x[rows]] if over_fitted else scenarios:
+        f = model.loo()[rows] if over_fitted else model.evaluate(x, model.coefficients)
         own = kept[(kept >= start) & (kept < start + len(x))] - start
         blocks.append((f, proxies(x, f), x[own]))
         start += len(x)
@@ -202,7 +204,7 @@ def _losses(
     spread = z - centre
     spread *= (1 - shift.square().mean() / spread.square().mean().clamp_min(TINY)).relu().sqrt()
 
-    if scenarios.first is None:
+    if over_fitted:
         perturbed = surface.perturbed(None, rows[kept], _DRAWS)
     else:
         perturbed = surface.perturbed(x, torch.arange(len(x), device=x.device), _DRAWS)
@@ -234,11 +236,12 @@ def _proxy_errors(
         with_sum = covariance.sum(1) + _ROUNDING * variances + TINY
         gamma = with_sum / with_sum.sum()
         residuals = proxies.residuals - gamma * proxies.residuals.sum(1, keepdim=True)
-        correction, doubt = local_error(residuals, rows, g)
+        correction, its_variance = local_error(residuals, rows, g)
         if own_rows is None:
-            doubt += (_NEIGHBOUR_ERROR * correction).square()
+            its_variance += (_NEIGHBOUR_ERROR * correction).square()
         left = (variances - gamma * with_sum).clamp_min(0)
-        found.append(_ProxyError(gamma, correction, left + doubt + (gamma * correction.sum()) ** 2))
+        variance = left + its_variance + (gamma * correction.sum()) ** 2
+        found.append(_ProxyError(gamma, correction, variance))
     return found
 
 

@@ -60,7 +60,8 @@ class Ranked:
         elif isinstance(head, VaR):
             level = self.z.new_full((len(self.z), 1), head.level)
             place = torch.searchsorted(self.reached, level - _ROUNDING)
-            g = self._at(level, self.z.gather(-1, place.clamp_max(self.z.shape[1] - 1)))
+            var = self.z.gather(-1, place.clamp_max(self.z.shape[1] - 1))
+            g = self._at(level, var)
         elif isinstance(head, ExpectedExcess):
             beyond = self.shares * (self.z > head.threshold)
             tail = beyond.sum(-1, keepdim=True)

@@ -26,7 +26,8 @@ from torchnest.models.base import Smoother
 from torchnest.models.linalg import gram, row_chunks, times_upper
 from torchnest.parts.misfit import interactions, nearest_rows
 
-_EVIDENCE_STEPS = (12, 4)  # Cost: for each part, at first and once products are added.
+_FIRST_STEPS = 12  # Cost: those that raise each part's evidence,
+_FURTHER_STEPS = 4  # and those once products are added.
 
 
 class Proxies:
@@ -58,11 +59,11 @@ class Proxies:
         self._scale = y.std(0).clamp_min(LEAST_SCALE)
         y = (y - self._centre) / self._scale
         self._variances = [Variances.initial(self._splines)] * y.shape[1]
-        self._fit(y, model.loo(), _EVIDENCE_STEPS[0])
+        self._fit(y, model.loo(), _FIRST_STEPS)
         rows = slice(constants.TUNING_ROWS)
         self._pairs = interactions(self._splines.standardize(self._x[rows]), self.residuals[rows])
         if self._pairs.numel():
-            self._fit(y, model.loo(), _EVIDENCE_STEPS[1])
+            self._fit(y, model.loo(), _FURTHER_STEPS)
 
     def _fit(self, y: Tensor, held_out: Tensor, steps: int) -> None:
         """To a standardised y. ``held_out`` is the total's leave-one-out prediction."""
@@ -102,9 +103,7 @@ class Proxies:
         additive, rest = self._coefficients.tensor_split([self._splines.width], 1)
         combine = self._splines.combination(additive)
         values = []
-        for rows, f in zip(
-            *(row_chunks(each, self._width) for each in (x, prediction)), strict=True
-        ):
+        for rows, f in self._split(x, prediction):
             u = self._splines.standardize(rows)
             values.append(combine(u).T + self._not_additive(u, f) @ rest.T)
         return torch.cat(values) + self._centre
@@ -123,8 +122,7 @@ class Proxies:
         Returns:
             ``(len(masses), parts, parts)``.
         """
-        columns = (row_chunks(each, self._width) for each in (x, prediction, masses.T))
-        means = [g.T @ self._features(x, f) for x, f, g in zip(*columns, strict=True)]
+        means = [g.T @ self._features(x, f) for x, f, g in self._split(x, prediction, masses.T)]
         mean = torch.stack(means).sum(0)
         responses = []
         smoothing = []
@@ -145,10 +143,13 @@ class Proxies:
             yield *moments.solve(prior, noise), prior, noise
 
     def _chunks(self, table: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The fitted rows' features and precisions, beside their rows of the ``table``."""
         columns = self._x, self._prediction, self._precision, table
-        chunks = (row_chunks(column, self._width) for column in columns)
-        for x, prediction, precision, values in zip(*chunks, strict=True):
+        for x, prediction, precision, values in self._split(*columns):
             yield self._features(x, prediction), precision, values
+
+    def _split(self, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        return zip(*(row_chunks(column, self._width) for column in columns), strict=True)
 
     def _features(self, x: Tensor, prediction: Tensor) -> Tensor:
         u = self._splines.standardize(x)

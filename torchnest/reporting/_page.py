@@ -15,6 +15,7 @@ from torchnest._optional import optional
 Html = NewType("Html", str)
 
 _FIGURE_INCHES = (6.4, 3.9)
+_FULL_BAR = 0.7  # of its line, which leaves room for the figure beside it
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
@@ -76,8 +77,8 @@ def facts(values: Mapping[str, Any]) -> Html:
 
 def bars(shares: Mapping[str, float]) -> Html:
     items = (
-        f'{element("dt", name)}<dd><span class="bar" style="width: {0.7 * share:.1%}"></span>'
-        f"{share:.1%}</dd>"
+        f'{element("dt", name)}<dd><span class="bar" style="width: {_FULL_BAR * share:.1%}">'
+        f"</span>{share:.1%}</dd>"
         for name, share in shares.items()
     )
     return Html(f"<dl>{''.join(items)}</dl>")

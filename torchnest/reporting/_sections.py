@@ -14,11 +14,11 @@ from torchnest._display import estimate_cells, estimate_titles, rounded
 from torchnest._files import StrPath, atomic
 from torchnest.estimator import NestedEstimator
 from torchnest.inference.scenarios import Scenarios
-from torchnest.information import InformationTable
+from torchnest.information._table import InformationTable, information_cells
 from torchnest.reporting import _page
 from torchnest.reporting._page import Html, element
 from torchnest.result import Diagnostics, Result
-from torchnest.validation import Validation
+from torchnest.validation import Validation, validation_cells
 
 _INPUTS_SHOWN = 12
 _LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
@@ -158,8 +158,10 @@ def _distribution(
     yield element("h2", "The distribution of the loss")
     draw = partial(plots.distribution, estimator, result, x=x, weights=weights)
     yield _page.figure(draw, "A histogram of the loss, with the estimates marked")
-    raw = " The inner averages, in grey, still hold the noise of the inner samples."
-    yield element("p", "E[Y | X] is the loss that is expected in a scenario." + raw * (x is None))
+    caption = "E[Y | X] is the loss that is expected in a scenario."
+    if x is None:
+        caption += " The inner averages, in grey, still hold the noise of the inner samples."
+    yield element("p", caption)
 
 
 def _fit(estimator: NestedEstimator, result: Result) -> Iterator[Html]:
@@ -209,7 +211,7 @@ def _validation(validation: Mapping[str, Validation]) -> Iterator[Html]:
     for name, checked in validation.items():
         if name:
             yield element("h3", str(name))
-        yield _page.table(checked.summary())
+        yield _page.table(validation_cells(checked))
         yield _page.figure(partial(plots.validation, checked), "The error at each point")
         rows = [
             [str(k), *(rounded(value, checked.mae) for value in point.values())]
@@ -226,7 +228,7 @@ def _information(table: InformationTable) -> Iterator[Html]:
         "standard error (stderr) and the interval allow for the number of draws and for the fit.",
     )
     yield _page.figure(partial(plots.information, table), "The value of each piece of information")
-    yield _page.table(table.cells())
+    yield _page.table(information_cells(table))
     yield from _warnings(table.warnings)
 
 

@@ -23,6 +23,7 @@ from torchnest.result import Trial
 _SURROGATE_NU = 2.5
 _SURROGATE_LENGTHSCALE = 0.25  # of the unit cube's diagonal
 _SURROGATE_NOISE = 1e-3  # of the standardised score's variance
+_DESIGN_POINTS = 2  # for each coefficient of a plane over the cube
 _GOOD_SHARE = 0.25  # scores worse than this share of the trials are compressed
 _CANDIDATES = 256  # anywhere in the cube, and as many again near the best trial:
 _NEAR = 0.08  # at this deviation from it,
@@ -107,12 +108,7 @@ def search(
     seed = _random.resolve(seed)
     dim = len(space.bounds)
     trials = integer("trials", trials) if dim else 1
-    points = [_to_unit(space, parameters) for parameters in start]
-    with torch.device("cpu"):
-        sobol = torch.quasirandom.SobolEngine(dim or 1, True, _random.derive(seed, "design"))
-        if not points:
-            design = sobol.draw(min(2 * dim + 2, (trials + 1) // 2), dtype=torch.float64)
-            points = design[:, :dim].tolist()
+    points = [_to_unit(space, parameters) for parameters in start] or _design(dim, trials, seed)
     history: list[Trial] = []
     for step in progress(range(trials), "tuning"):
         if step == len(points):
@@ -125,6 +121,15 @@ def search(
         named = value if isinstance(value, Mapping) else {"score": value}
         history.append(Trial(parameters, {k: _number(v) for k, v in named.items()}))
     return history
+
+
+def _design(dim: int, trials: int, seed: int) -> list[list[float]]:
+    """The first points in the unit cube. They take no more than half the ``trials``."""
+    size = min(_DESIGN_POINTS * (dim + 1), math.ceil(trials / 2))
+    seed = _random.derive(seed, "design")
+    with torch.device("cpu"):
+        sobol = torch.quasirandom.SobolEngine(dim or 1, scramble=True, seed=seed)
+        return sobol.draw(size, dtype=torch.float64)[:, :dim].tolist()
 
 
 def _number(score: float) -> float:
