@@ -68,7 +68,8 @@ class CrossValidation:
         self._squared = squared_distances(samples.x, samples.x)
         self._folds: tuple[Tensor, ...] = ()
         if folds is not None:
-            if integer("folds", folds, 2) > n:
+            folds = integer("folds", folds, 2)
+            if folds > n:
                 raise ValueError(f"folds must be at most the {n} rows, got {folds}")
             order = _random.Stream(seed, "folds", self._y.device).permutation(n)
             self._folds = order.tensor_split(folds)
