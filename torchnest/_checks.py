@@ -13,11 +13,38 @@ _GIB = 2**30
 
 
 class TuningWarning(UserWarning):
-    """The search for hyperparameters may have missed the best ones."""
+    """The search for hyperparameters may have missed the best ones.
+
+    Its text stays in ``result.diagnostics.warnings``, even where the warning is silenced.
+
+    Example:
+        >>> import warnings
+        >>> import torchnest as tn
+        >>> with warnings.catch_warnings(action="ignore", category=tn.TuningWarning):
+        ...     method = tn.KRR(nu=2.5, lengthscale=1.0)
+        ...     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=method, seed=0)
+        ...     estimator = estimator.fit([0, 1, 2, 3], [0, 1, 4, 9])
+    """
 
 
 class DataWarning(UserWarning):
-    """The samples may not support the estimate."""
+    """The samples may not support the estimate.
+
+    Its text stays in ``result.diagnostics.warnings``, even where the warning is silenced.
+
+    Example:
+        Three scenarios say little about a 99% quantile.
+
+        >>> import warnings
+        >>> import torchnest as tn
+        >>> estimator = tn.NestedEstimator({"var": tn.VaR(0.99)}, method="standard")
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     result = estimator.fit([0, 1, 2], [[1, 3], [4, 6], [7, 9]]).estimate()
+        >>> caught[-1].category is tn.DataWarning
+        True
+        >>> str(caught[-1].message) in result.diagnostics.warnings
+        True
+    """
 
 
 class SimulatorWarning(DataWarning):
@@ -25,7 +52,16 @@ class SimulatorWarning(DataWarning):
 
 
 class NotFittedError(ValueError, RuntimeError):
-    """The estimator was used before ``fit`` or ``run``."""
+    """The estimator was used before ``fit`` or ``run``.
+
+    Example:
+        >>> import torchnest as tn
+        >>> try:
+        ...     tn.NestedEstimator({"mean": tn.Mean()}).estimate()
+        ... except tn.NotFittedError as error:
+        ...     print(error)
+        the estimator is not fitted yet; call fit or run first
+    """
 
 
 def real(name: str, value: Any, *, finite: bool = True) -> float:

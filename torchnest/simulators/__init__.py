@@ -1,4 +1,4 @@
-"""The simulator protocol, and three problems whose exact conditional means are known."""
+"""The simulator protocol, ``from_function``, and three problems with exact conditional means."""
 
 from torchnest.simulators._function import from_function
 from torchnest.simulators._matern_function import MaternFunction

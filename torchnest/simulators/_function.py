@@ -31,12 +31,17 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
         outer: ``outer(rng)`` returns one scenario, ``(d,)`` or a number, from a NumPy generator.
             Or a table of scenarios, ``(k, d)`` or ``(k,)``, to which the heads then refer.
 
+    Returns:
+        A simulator for ``run``. Its method ``sample(scenario, seed)`` repeats any one sample.
+
     Example:
+        >>> import numpy as np
         >>> import torchnest as tn
         >>> def claims(scenario, seed):
         ...     return np.random.default_rng(seed).poisson(scenario[0])
-        >>> simulator = from_function(claims, lambda rng: rng.uniform(5, 15))
-        >>> round(tn.NestedEstimator({"mean": tn.Mean()}, seed=0).run(simulator, 300)["mean"].value)
+        >>> simulator = tn.simulators.from_function(claims, lambda rng: rng.uniform(5, 15))
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+        >>> round(estimator.run(simulator, budget=300)["mean"].value)
         10
     """
     if not callable(inner):
@@ -74,7 +79,20 @@ class FunctionSimulator:
         return np.reshape(values, (len(x), m))
 
     def sample(self, scenario: Any, seed: int) -> Any:
-        """One sample, as a run draws it: with the global generators seeded too."""
+        """One sample, as a run draws it: with the global generators seeded too.
+
+        Args:
+            scenario: Its inputs, ``(d,)``, or a number.
+            seed: That of the sample, as the error of a failed one gives it.
+
+        Returns:
+            A float, or one for each part by name.
+
+        Example:
+            >>> simulator = from_function(lambda scenario, seed: scenario[0] + seed, [1.0, 2.0])
+            >>> simulator.sample([2.0], seed=7)
+            9.0
+        """
         with seeded_globals(seed):
             value = self.function(np.array(scenario, dtype=float, ndmin=1), seed)
         if isinstance(value, Mapping) and value and all(isinstance(name, str) for name in value):

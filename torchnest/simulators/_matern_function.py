@@ -61,5 +61,10 @@ class MaternFunction(nn.Module):
         return mean[:, None] + self.noise * mean.new_empty(len(x), m).normal_(generator=generator)
 
     def conditional_mean(self, x: Tensor) -> Tensor:
+        """The exact E[Y | X], ``(n,)``.
+
+        Args:
+            x: Scenarios, ``(n, dim)``.
+        """
         squared = squared_distances(x.to(self.centres), self.centres) / self.lengthscale**2
         return matern(squared, self.nu) @ self.weights

@@ -83,6 +83,11 @@ class Newsvendor(nn.Module):
         return self._profit(x, u), torch.cat(controls, -1)
 
     def conditional_mean(self, x: Tensor) -> Tensor:
+        """The exact E[Y | X], ``(n,)``.
+
+        Args:
+            x: Scenarios, ``(n, products)``.
+        """
         fractile = 1 - self.cost / self.price
         return self._shares(x) @ self._margin(fractile - fractile.square() / 2)
 

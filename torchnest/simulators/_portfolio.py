@@ -18,6 +18,7 @@ _RANDOM_RANGE = (0.1, 0.8)  # Cited: of Wang, Wang and Zhang's eigenvalues and v
 
 # The hedges. They need only be crude, since any hedge gains nothing on average.
 _HEDGES = 6
+_POOLS = 3  # Chosen: the sums over the assets of each hedge, weighted by powers of volatility.
 _LOGISTIC = 1.7  # Derived: sigmoid(1.7 u) is within about 0.01 of Φ(u).
 _ASIAN_WIDTH = 0.05  # Chosen: these keep a hedge smooth as maturity nears.
 _BARRIER_WIDTH = 0.03
@@ -104,6 +105,10 @@ class OptionPortfolio(nn.Module):
             assets: How many.
             seed: Fixes the covariance.
             **terms: The other arguments of ``OptionPortfolio``.
+
+        Example:
+            >>> OptionPortfolio.random(assets=3, barrier=140.0).covariance.shape
+            torch.Size([3, 3])
         """
         from scipy.stats import random_correlation
 
@@ -144,6 +149,11 @@ class OptionPortfolio(nn.Module):
         return columns[..., 0], columns[..., 1:]
 
     def conditional_mean(self, x: Tensor) -> Tensor:
+        """The exact E[Y | X], ``(n,)``.
+
+        Args:
+            x: Scenarios, ``(n, 3 · assets)``.
+        """
         chunks = x.to(self.strikes).split(max(1, _CHUNK // (3 * self.assets)))
         values = [self._value(chunk, self.horizon_steps) for chunk in chunks]
         return self.initial_value - torch.cat(values)
@@ -153,6 +163,12 @@ class OptionPortfolio(nn.Module):
 
         Args:
             x: Scenarios, ``(n, 3 · assets)``.
+
+        Example:
+            >>> portfolio = OptionPortfolio.random(assets=2)
+            >>> x = portfolio.outer(4, torch.Generator().manual_seed(0))
+            >>> portfolio.european_prices(x).shape
+            torch.Size([4, 6])
         """
         time = self.maturity - self.horizon_steps * self._dt
         variance = self.covariance.diagonal()[:, None] * time
@@ -212,9 +228,8 @@ class OptionPortfolio(nn.Module):
             move = step(paths)
             if gains is not None:
                 excess_return = (move - self.rate * self._dt).exp_().sub_(1)
-                for gain, hedge in zip(
-                    gains, self._hedges(log, total, survival, left), strict=True
-                ):
+                hedges = self._hedges(log, total, survival, left)
+                for gain, hedge in zip(gains, hedges, strict=True):
                     gain.addcmul_(hedge, excess_return)
             new = move.add_(log)
             # Whether any bridge maximum passes the barrier takes one draw, not one a step.
@@ -231,9 +246,9 @@ class OptionPortfolio(nn.Module):
         loss = self.initial_value - discount * (asian + vanilla * alive).sum(1, keepdim=True)
         if gains is None:
             return loss
-        # Assets of like volatility want like hedges, so three sums serve for any number of them.
+        # Assets of like volatility want like hedges, so a few sums serve for any number of them.
         volatility = self.covariance.diagonal().sqrt()
-        pooling = torch.linalg.vander(volatility, N=3)[:, : self.assets]
+        pooling = torch.linalg.vander(volatility, N=_POOLS)[:, : self.assets]
         luck = (vanilla * (alive.double() - survival)).sum(1, keepdim=True)
         return torch.cat([loss, luck, *(gains.double() @ pooling)], 1)
 

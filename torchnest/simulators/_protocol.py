@@ -14,6 +14,18 @@ class Simulator(Protocol):
 
     It may also have ``inner_with_controls(x, m, generator)``, returning ``(y, controls)`` with
     controls ``(n, m, p)`` of mean zero given x, and ``conditional_mean(x)`` for benchmarks.
+
+    Example:
+        >>> import torchnest as tn
+        >>> class Claims:
+        ...     def outer(self, n, generator):
+        ...         return tn.simulators.numpy_rng(generator).uniform(5, 15, size=(n, 1))
+        ...
+        ...     def inner(self, x, m, generator):
+        ...         return tn.simulators.numpy_rng(generator).poisson(x.numpy(), size=(len(x), m))
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+        >>> round(estimator.run(Claims(), budget=2000)["mean"].value)
+        10
     """
 
     def outer(self, n: int, generator: torch.Generator) -> Any:
@@ -25,7 +37,7 @@ class Simulator(Protocol):
         """
 
     def inner(self, x: torch.Tensor, m: int, generator: torch.Generator) -> Any:
-        """Independent samples of Y for each scenario, ``(n, m)``.
+        """Independent samples of Y for each scenario, ``(n, m)``; or a mapping of its parts.
 
         Args:
             x: The scenarios, ``(n, d)`` in float64.
