@@ -32,6 +32,11 @@ def indicator_name(column: str, level: str) -> str:
     return f"{column}={level}"
 
 
+def folded(text: str) -> str:
+    """The text, less any differences of case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def looks_like_an_id(labels: Sequence[str]) -> bool:
     return len(set(labels)) * _LEAST_ROWS_PER_LEVEL > len(labels)
 
@@ -41,7 +46,7 @@ def spelling_warnings(categories: Categories | None) -> Iterator[str]:
     for column, levels in (categories or {}).items():
         seen: dict[str, str] = {}
         for level in levels:
-            key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+            key = folded(level).rstrip(".")
             if (first := seen.setdefault(key, level)) != level:
                 yield (
                     f"the column {column!r} has the levels {first!r} and {level!r}, which are "
@@ -52,8 +57,10 @@ def spelling_warnings(categories: Categories | None) -> Iterator[str]:
 
 def by_column(shares: Mapping[str, float], categories: Categories | None) -> dict[str, float]:
     """The ``shares`` with those of each text column's indicators added up, largest first."""
+    if not shares:
+        return {}
     sums = dict(shares)
-    for column, levels in (categories or {}).items() if shares else ():
+    for column, levels in (categories or {}).items():
         sums[column] = sum(sums.pop(indicator_name(column, level)) for level in levels)
     return dict(sorted(sums.items(), key=lambda pair: -pair[1]))
 
@@ -113,9 +120,9 @@ def _columns(x: Any) -> list[tuple[str, Any]]:
         x = x.to_frame()
     if hasattr(x, "iloc"):
         return [(str(name), x.iloc[:, k]) for k, name in enumerate(x.columns)]
-    return (
-        [(column.name, column) for column in x.get_columns()] if hasattr(x, "get_columns") else []
-    )
+    if hasattr(x, "get_columns"):  # of Polars
+        return [(column.name, column) for column in x.get_columns()]
+    return []
 
 
 def _object_columns(x: Any) -> list[tuple[str, np.ndarray, bool]]:
@@ -134,7 +141,7 @@ def _is_text(name: str, cells: np.ndarray, is_declared: bool) -> bool:
     words = [
         row for row, cell in enumerate(cells) if isinstance(cell, str) and not _is_number(cell)
     ]
-    if is_declared and any(hasattr(cell, "left") for cell in cells[:1]):  # bands, as of pandas.cut
+    if is_declared and any(map(_is_band, cells[:1])):
         return True
     if words and not is_declared and 2 * len(words) < len(cells) and any(map(_is_number, cells)):
         raise TypeError(
@@ -152,11 +159,15 @@ def _is_number(cell: Any) -> bool:
         return False
 
 
+def _is_band(cell: Any) -> bool:
+    """Whether it is an interval, as ``pandas.cut`` makes."""
+    return hasattr(cell, "left")
+
+
 def _labels(name: str, cells: np.ndarray) -> list[str]:
     for row, cell in enumerate(cells):
-        if not (
-            cell.strip() if isinstance(cell, str) else _is_number(cell) or hasattr(cell, "left")
-        ):
+        is_level = cell.strip() if isinstance(cell, str) else _is_number(cell) or _is_band(cell)
+        if not is_level:
             raise ValueError(
                 f"the column {name!r} has no level in row {row} (counting from 0); fill it in, "
                 'perhaps with a level such as "unknown"'

@@ -49,9 +49,7 @@ def read(path: StrPath, kind: str, version: int) -> dict[str, Any]:
                 raise ValueError("checksum")
             file.seek(0)
             content = torch.load(file, map_location="cpu", weights_only=True)
-            if not (
-                isinstance(content, dict) and content["format"] == kind and content["version"] >= 1
-            ):
+            if not isinstance(content, dict) or content["format"] != kind or content["version"] < 1:
                 raise ValueError("format")
         except Exception as error:  # a parser of arbitrary bytes can raise anything
             raise DamagedFileError(

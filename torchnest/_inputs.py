@@ -91,8 +91,11 @@ def _ragged(name: str) -> str:
 def finite(name: str, data: Tensor, names: tuple[str, ...] | None = None) -> Tensor:
     if not data.sum().isfinite() and len(bad := (~data.isfinite()).nonzero()):
         row, *rest = bad[0].tolist()
-        column = f", column {repr(names[rest[0]]) if names else rest[0]}" if rest else ""
-        padding = f"; or, {_PADDING}" if name == "y" and rest and rest[0] else ""
+        column = ""
+        if rest:
+            column = f", column {names[rest[0]]!r}" if names else f", column {rest[0]}"
+        may_be_padding = name == "y" and rest and rest[0] > 0
+        padding = f"; or, {_PADDING}" if may_be_padding else ""
         raise ValueError(
             f"{name} has NaN or infinity in row {row}{column} (counting from 0; {len(bad)} such "
             f"values in all); it must be finite, so repair or remove those rows{padding}"

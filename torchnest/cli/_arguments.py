@@ -107,11 +107,9 @@ def _prices(text: str) -> list[float]:
 
 
 def _count(text: str) -> int:
-    try:
+    with suppress(ValueError):
         if (value := float(text)) >= 1 and value.is_integer():
             return int(value)
-    except ValueError:
-        pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
 
 
@@ -139,17 +137,31 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     run = command(
         "run", "simulate with your own simulator, and estimate", _HEAD_HELP + _RUN_EXAMPLES
     )
-    add = run.add_argument
+    _add_run_options(run)
+    _add_estimator_options(run)
+
+    evppi = command("evppi", "value perfect information on a model's parameters", _EVPPI_EXAMPLES)
+    _add_decision_options(evppi)
+
+    demo = command("demo", "estimate five risk measures of an option portfolio")
+    demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    options = parser.parse_args(argv)
+    options.argv = list(sys.argv[1:] if argv is None else argv)
+    return options
+
+
+def _add_run_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "simulator",
         metavar="MODULE:NAME",
         help="a simulator, or a class or function that makes one; with --outer or --scenarios, "
         "a function of one scenario and a seed",
     )
-    source = run.add_mutually_exclusive_group().add_argument
+    source = parser.add_mutually_exclusive_group().add_argument
     source("--outer", metavar="MODULE:NAME", help="a function of a NumPy generator: one scenario")
     source("--scenarios", type=Path, metavar="FILE", help="or a table, to which the heads refer")
-    _add_file_options(run)
+    _add_file_options(parser)
     add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
     add(
         "--tolerance",
@@ -172,16 +184,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         default="raise",
         help="stop at a sample that fails (the default), or go on without it",
     )
-    _add_estimator_options(run)
-
-    evppi = command("evppi", "value perfect information on a model's parameters", _EVPPI_EXAMPLES)
-    _add_decision_options(evppi)
-
-    demo = command("demo", "estimate five risk measures of an option portfolio")
-    demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    options = parser.parse_args(argv)
-    options.argv = list(sys.argv[1:] if argv is None else argv)
-    return options
 
 
 def _add_data_options(parser: argparse.ArgumentParser) -> None:

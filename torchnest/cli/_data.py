@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,6 +45,8 @@ class Scenarios(Frame):
 
 @dataclass(frozen=True)
 class Data:
+    """What ``torchnest estimate`` fits, and the columns that it came from."""
+
     x: Scenarios
     y: np.ndarray | dict[str, np.ndarray]
     counts: np.ndarray
@@ -84,23 +87,28 @@ def read_samples(options: Namespace) -> Data:
     key = [options.id] if options.id else []
     weight = [options.weight] if options.weight else []
     parts = _parts(options)
-    asked = [*(name for each in parts.values() for name in each), *(options.x or []), *key, *weight]
+    asked = [name for each in parts.values() for name in each]
+    asked += [*(options.x or []), *key, *weight]
     inputs = open_table(options.file, asked, options)
     results = open_table(options.results, asked, options) if options.results else inputs
+
+    # The columns that a flag has taken are no inputs.
     outputs = [k for columns in _find_parts(results, parts) for k in columns]
     taken = (outputs if results is inputs else []) + inputs.find(key)[:1]
     weighted = next((table for table in (inputs, results) if weight and table.has(*weight)), None)
-    taken += inputs.find(weight) if weighted is inputs else []
+    if weighted is inputs:
+        taken += inputs.find(weight)
     groups = group_rows(inputs, key)
     if not options.x and not key:
         refuse_repeated_ids(inputs, [k for k in range(len(inputs.names)) if k not in taken])
     columns, ignored = find_inputs(inputs, options.x, taken, groups)
     text = list(filter(inputs.is_text, columns))
     x = inputs.frame(columns, text, "" if options.x else ", or name the inputs with --x")
-    members = list(groups.values()) if results is inputs else join(inputs, groups, results, key)
+
+    members = join(inputs, groups, results, key)
     weights = None
     if weighted is not None:
-        weights = _weights(weighted, weight, [*groups.values()] if weighted is inputs else members)
+        weights = _weights(weighted, weight, join(inputs, groups, weighted, key))
     scenarios = Scenarios(
         x.columns,
         _once_for_each(inputs, columns, x.values, groups),
@@ -166,16 +174,13 @@ def read_precise_values(options: Namespace, paths: list[Path], like: Frame) -> P
     x = _frame_like(inputs, like)
     values = _once_for_each(inputs, inputs.find(like.columns), x.values, groups)
 
-    def members(table: Table) -> list[list[int]]:
-        return list(groups.values()) if table is inputs else join(inputs, groups, table, key)
-
     results = next((table for table in tables if table.has(names[0])), None)
     if results is None:
         raise ValueError(
             f"no file of --validate {paths[0]} has the column {names[0]!r}; add the file of "
             "precise values, or name their column with --validate-y"
         )
-    y, counts = _samples(results, parts, members(results), options.profit)
+    y, counts = _samples(results, parts, join(inputs, groups, results, key), options.profit)
     y = y.sum(0)
     means = y.sum(1) / counts
     stderr = None
@@ -184,7 +189,8 @@ def read_precise_values(options: Namespace, paths: list[Path], like: Frame) -> P
     if of_errors is results and set(results.find(errors)) & set(results.find(names)):
         of_errors = None
     if of_errors is not None:
-        stderr = _one_number_each(of_errors, errors, members(of_errors), "standard error")
+        members = join(inputs, groups, of_errors, key)
+        stderr = _one_number_each(of_errors, errors, members, "standard error")
     elif counts.min() > 1:
         deviations = (y - means[:, None]) * (np.arange(y.shape[1]) < counts[:, None])
         stderr = np.sqrt((deviations**2).sum(1) / (counts - 1) / counts)
@@ -218,8 +224,8 @@ def _once_for_each(table: Table, columns: list[int], x: np.ndarray, groups: Grou
 
 def _find_parts(table: Table, parts: dict[str, list[str]]) -> list[list[int]]:
     found = [table.find(names) for names in parts.values()]
-    columns = [k for each in found for k in each]
-    if twice := [k for k in columns if columns.count(k) > 1] if len(found) > 1 else []:
+    uses = Counter(k for each in found for k in each)
+    if twice := [k for k, count in uses.items() if count > 1]:
         raise ValueError(f"{table.names[twice[0]]!r} is in two of --part; leave it out of one")
     widths = dict(zip(parts, map(len, found), strict=True))
     if len(set(widths.values()) - {1}) > 1:

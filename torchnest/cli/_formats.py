@@ -34,8 +34,10 @@ _CODE_PAGES = (
     "gb18030", "cp949", "cp950", "cp850", "mac-roman",
 )  # fmt: skip
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
-_PREVIEW = 200
-_PREVIEW_CHARACTERS = 2**22
+_PREVIEW = 200  # Cost: the rows in which the header and the delimiter are looked for,
+_PREVIEW_CHARACTERS = 2**22  # and the most text that is split to get them.
+_UTF16_BYTES = 2**12  # Cost: those in which zeros give away UTF-16 without its mark,
+_NAME_BYTES = 2**16  # and those in which a code page must spell the names.
 
 
 @dataclass(frozen=True)
@@ -138,7 +140,7 @@ def _choose_sheet(sheets: dict[str, _Rows], name: str | None, wanted: _Wanted) -
 
 def _decode(data: bytes, encoding: str | None, names: list[str]) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and (head := data[:4096]).count(0) > len(head) / 4:
+    if encoding is None and (head := data[:_UTF16_BYTES]).count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         return data.decode(encoding or "utf-8")
@@ -148,7 +150,7 @@ def _decode(data: bytes, encoding: str | None, names: list[str]) -> str:
 
     # Digits are the same in every code page, so take the one that spells the names asked for.
     def spelt(page: str) -> int:
-        head = data[: 2**16].decode(page, "replace").casefold()
+        head = data[:_NAME_BYTES].decode(page, "replace").casefold()
         return sum(name.strip().casefold() in head for name in names)
 
     return data.decode(max(_CODE_PAGES, key=spelt), "replace")
@@ -207,16 +209,16 @@ def _header(rows: _Rows, wanted: _Wanted) -> int | None:
         return None
     extents = Counter(map(_extent, preview))
     width = max(extents, key=lambda extent: (extents[extent], extent))
-    named = text = None
+    named = None  # the row that has a name which the user asked for
+    text = None
     for k, row in enumerate(preview):
         numeric = sum(map(looks_numeric, row))
         if _extent(row) < width:
             continue
+        is_mostly_text = 2 * numeric < sum(not is_empty(cell) for cell in row)
         if _has(row, wanted) and not (numeric and named is not None):
             named = k
-        elif 2 * numeric < sum(not is_empty(cell) for cell in row) and (
-            text is None or not numeric
-        ):
+        elif is_mostly_text and (text is None or not numeric):
             text = k
         elif numeric and (named, text) != (None, None):
             break
@@ -247,10 +249,9 @@ def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
                 f"row {number}, column {_extent(row)}: a value beyond the last named column; "
                 "name that column, or put quotes around numbers that hold the separator"
             )
-    if any(
-        isinstance(cell, str) and cell.strip(" :").casefold() in _TOTALS for cell in body[-1][1]
-    ):
-        raise ValueError(f"row {body[-1][0]}: this looks like a row of totals; delete it")
+    number, last = body[-1]
+    if any(isinstance(cell, str) and cell.strip(" :").casefold() in _TOTALS for cell in last):
+        raise ValueError(f"row {number}: this looks like a row of totals; delete it")
     columns = zip_longest(header, *(row for _, row in body))
     kept = [(k, column) for k, column in enumerate(columns, 1) if not all(map(is_empty, column))]
     names = [f"unnamed {k}" if is_empty(c[0]) else " ".join(str(c[0]).split()) for k, c in kept]

@@ -52,16 +52,18 @@ def refuse_repeated_ids(table: Table, columns: list[int]) -> None:
     """Rows that repeat a label and an input with it are inner samples, not scenarios."""
     for label in filter(table.is_label, columns):
         ids = table.texts(label)
-        if 1 < len(set(ids)) < len(ids) and any(
-            len(set(texts := table.texts(k))) > 1
-            and len(set(zip(ids, texts, strict=True))) == len(set(ids))
-            for k in columns
-            if k != label
-        ):
+        if not 1 < len(set(ids)) < len(ids):
+            continue
+        if any(_follows(table.texts(k), ids) for k in columns if k != label):
             row = next(row for row, own in enumerate(ids) if own in ids[:row])
             raise table.error(
                 row, label, "this id repeats; pass it as --id, or name the inputs with --x"
             )
+
+
+def _follows(texts: list[str], ids: list[str]) -> bool:
+    """Whether a column varies, but never between the rows of one id."""
+    return len(set(texts)) > 1 and len(set(zip(ids, texts, strict=True))) == len(set(ids))
 
 
 def _is_no_input(table: Table, column: int, groups: Groups) -> bool:
@@ -80,7 +82,9 @@ def _is_no_input(table: Table, column: int, groups: Groups) -> bool:
 
 
 def join(inputs: Table, groups: Groups, results: Table, key: list[str]) -> list[list[int]]:
-    """The rows of ``results`` for each scenario: by id, or by row numbers, or in order."""
+    """The rows of ``results`` for each scenario: by id, a shared column, row numbers or order."""
+    if results is inputs:
+        return list(groups.values())
     if key:
         found = group_rows(results, key)
         for table, own, other, path in (

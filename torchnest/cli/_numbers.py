@@ -46,7 +46,9 @@ def number(cell: Any, decimal: str) -> float | None:
         return None
     whole = match["whole"].replace(match["by"] or " ", "")
     value = float(f"{match['sign']}{whole}.{match['part'] or 0}{match['power'] or ''}")
-    return value / (100 if match["percent"] else 1) if math.isfinite(value) else None
+    if not math.isfinite(value):
+        return None
+    return value / 100 if match["percent"] else value
 
 
 def looks_numeric(cell: Any) -> bool:

@@ -22,6 +22,7 @@ _TITLES = {
     "ignored": "not used (row numbers, text or empty)",
 }
 _PANEL_INCHES = (5.5, 4)
+_DPI = 150
 
 
 def check(options: Namespace, outputs: list[Path | None], inputs: list[Path | None]) -> None:
@@ -59,7 +60,7 @@ def save_plot(path: Path, panels: list[Callable[..., Any]]) -> None:
     figure = optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         draw(ax=ax)
-    figure.savefig(path, dpi=150)
+    figure.savefig(path, dpi=_DPI)
 
 
 def settings(

@@ -44,7 +44,7 @@ def read_analysis(options: Namespace) -> Analysis:
     unused = [table.names[k] for k in ignored]
     warnings = table.warnings
     for (name, outcome), rows in zip(files.items(), _rows(table, [*files.values()]), strict=True):
-        taken = [0] * (_draw_numbers(outcome) is not None)
+        taken = [] if _draw_numbers(outcome) is None else [0]
         decisions, others = find_inputs(outcome, None, taken, group_rows(outcome, []))
         found = outcome.frame(decisions)
         outcomes[name] = Frame(found.columns, found.values[rows])

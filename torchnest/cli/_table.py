@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from torchnest._categories import Frame
+from torchnest._categories import Frame, folded
 from torchnest.cli._formats import read_cells
 from torchnest.cli._numbers import UNCOMPUTED, decimal_marks, is_empty, looks_numeric, number
 
@@ -21,28 +22,46 @@ _LABEL = re.compile(
 )
 _INDEX = re.compile(r"index|level_\d+|unnamed:? \d+")  # as pandas writes that of a frame
 _STORED_INDEX = re.compile(r"__index_level_\d+__")
+
+# The most that a message shows.
 _ROWS_NAMED = 5
+_COLUMNS_NAMED = 40
+_CELL_CHARACTERS = 40
 
 
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def _listed(items: Sequence[Any], most: int) -> str:
+    return ", ".join(map(repr, items[:most])) + ", ..." * (len(items) > most)
 
 
 def _matches(asked: str, name: str) -> bool:
     """Whatever the case and spacing; * is a wildcard, and an array's name takes all its columns."""
-    pattern = re.escape(_key(asked)).replace(r"\*", ".*")
-    return re.fullmatch(rf"{pattern}(\[\d+\])?", _key(name)) is not None
+    pattern = re.escape(folded(asked)).replace(r"\*", ".*")
+    return re.fullmatch(rf"{pattern}(\[\d+\])?", folded(name)) is not None
 
 
 class Table:
+    """One file. Its methods count rows and columns from 0.
+
+    Args:
+        path: The file.
+        asked: The names of columns that the user gave, which help to find the header.
+        decimal: That of ``--decimal``.
+        encoding: That of ``--encoding``.
+        sheet: That of ``--sheet``.
+
+    Attributes:
+        names: Those of the columns.
+        rows: The number of each row, as an editor shows it.
+    """
+
     def __init__(
         self,
         path: Path,
         asked: list[str],
         *,
-        decimal: str | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
+        decimal: str | None,
+        encoding: str | None,
+        sheet: str | None,
     ) -> None:
         self.path = path
         self._decimal = decimal
@@ -62,7 +81,7 @@ class Table:
         """A row of empty cells may be a spacer, or a scenario whose values are all missing."""
         if not (rows := self._cells.unfilled):
             return []
-        shown = ", ".join(map(str, rows[:_ROWS_NAMED])) + ", ..." * (len(rows) > _ROWS_NAMED)
+        shown = _listed(rows, _ROWS_NAMED)
         return [
             f"{self.path}: {len(rows):,} empty rows were skipped (row {shown}); if they are "
             "scenarios whose values are missing, the estimates are biased, so fill them in; "
@@ -75,7 +94,7 @@ class Table:
             exact = [k for k, own in enumerate(self.names) if own == name]
             columns = exact or [k for k, own in enumerate(self.names) if _matches(name, own)]
             if not columns:
-                shown = ", ".join(map(repr, self.names[:40])) + ", ..." * (len(self.names) > 40)
+                shown = _listed(self.names, _COLUMNS_NAMED)
                 raise ValueError(f"{self.path}: no column is named {name!r}; choose from {shown}")
             found = list(dict.fromkeys([*found, *columns]))
             self.check_distinct(columns)
@@ -84,7 +103,8 @@ class Table:
     def check_distinct(self, columns: list[int], exact: bool = False) -> None:
         seen: dict[str, int] = {}
         for k in columns:
-            if (first := seen.setdefault(self.names[k] if exact else _key(self.names[k]), k)) != k:
+            name = self.names[k] if exact else folded(self.names[k])
+            if (first := seen.setdefault(name, k)) != k:
                 raise ValueError(
                     f"{self.path}: columns {first + 1} and {k + 1} are both named "
                     f"{self.names[k]!r}; rename one"
@@ -119,7 +139,7 @@ class Table:
         return any(_matches(name, own) for own in self.names)
 
     def is_label(self, column: int) -> bool:
-        return _LABEL.fullmatch(_key(self.names[column])) is not None
+        return _LABEL.fullmatch(folded(self.names[column])) is not None
 
     def texts(self, column: int) -> list[str]:
         cells = self._cells.columns[column]
@@ -142,7 +162,7 @@ class Table:
 
     def is_index(self, column: int) -> bool:
         """Whether the column is a frame's index, which repeats where frames were joined."""
-        name = _key(self.names[column])
+        name = folded(self.names[column])
         if _INDEX.fullmatch(name):
             return all(text.isdigit() for text in self.texts(column))
         return _STORED_INDEX.fullmatch(name) is not None
@@ -153,9 +173,8 @@ class Table:
         labelled = self.is_label(column)
         if not labelled and str(cells[0]).strip().removesuffix(".0").strip("0123456789"):
             return None
-        values = [
-            number(cell, ",") if "," in str(cells[0]) else number(cell, ".") for cell in cells
-        ]
+        mark = "," if "," in str(cells[0]) else "."
+        values = [number(cell, mark) for cell in cells]
         if None in values:
             distinct = labelled and len(set(cells)) == len(cells) and not any(values)
             return np.array([str(cell).strip() for cell in cells]) if distinct else None
@@ -175,7 +194,10 @@ class Table:
         cells = self._cells.columns[column]
         if self._decimal:
             return self._decimal
-        if len(marks := decimal_marks(cells)) == 1 or len(marks := self._marks) == 1:
+        marks = decimal_marks(cells)
+        if len(marks) > 1:  # the column does not tell, but the others may
+            marks = self._marks
+        if len(marks) == 1:
             return next(iter(marks))
         for row, cell in enumerate(cells):
             point = number(cell, ".")
@@ -191,21 +213,20 @@ class Table:
         cells = self._cells.columns[column]
         mark = self._mark(column)
         if mark == "." and isinstance(cells[0], str | float):
-            try:  # plain numbers, far faster than cell by cell
+            with suppress(TypeError, ValueError):  # plain numbers, far faster than cell by cell
                 plain = np.array(cells, dtype=float)
-                if np.isfinite(plain).all() and not any(
-                    "_" in c for c in cells if isinstance(c, str)
-                ):
+                has_underscore = any("_" in cell for cell in cells if isinstance(cell, str))
+                if np.isfinite(plain).all() and not has_underscore:  # Python reads 1_0 as 10
                     return plain
-            except (TypeError, ValueError):
-                pass
         values = [number(cell, mark) for cell in cells]
         if None in values:
-            cell = cells[row := values.index(None)]
+            row = values.index(None)
+            cell = cells[row]
             if cell is UNCOMPUTED:
                 remedy = "open the workbook in a spreadsheet program, and save it"
                 raise self.error(row, column, f"the formula has no stored value; {remedy}")
-            what = "the cell is empty" if is_empty(cell) else f"{str(cell)[:40]!r} is not a number"
+            shown = str(cell)[:_CELL_CHARACTERS]
+            what = "the cell is empty" if is_empty(cell) else f"{shown!r} is not a number"
             if number(cell, "," if mark == "." else ".") is not None:
                 what += f" with the decimal mark {mark!r}"
             raise self.error(row, column, f"{what}; enter a number or delete the row{remedy}")
