@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import torch
 
-_STATES = tuple[Any, Any, list[tuple[torch.Generator, torch.Tensor]]]
+_States = tuple[Any, Any, list[tuple[torch.Generator, torch.Tensor]]]
 
 
 @dataclass
@@ -41,7 +41,7 @@ class _Lender:
         self._borrowers: Counter[int] = Counter()  # open loans, by thread
         self._meetings = 0  # how often a thread has come while another was here
         self._seed = 0
-        self._kept: _STATES | None = None
+        self._kept: _States | None = None
         self._dtype: torch.dtype | None = None  # a worker's own default, while it has another
 
     @contextmanager
@@ -121,7 +121,7 @@ def _torch_generators() -> list[torch.Generator]:
     return [torch.default_generator, *torch.cuda.default_generators]
 
 
-def _states() -> _STATES:
+def _states() -> _States:
     torches = [(generator, generator.get_state()) for generator in _torch_generators()]
     return random.getstate(), np.random.get_state(legacy=False), torches
 

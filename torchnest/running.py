@@ -45,7 +45,7 @@ _SAME_SETTINGS = "seed", "inner", "controls", "block", "antithetic", "device", "
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of ``NestedEstimator.run``. ``budget`` and ``inner`` count any pair as one."""
+    """The arguments of ``NestedEstimator.run``."""
 
     budget: int
     inner: int | None
@@ -57,7 +57,12 @@ class Options:
     antithetic: bool
     on_failure: str
 
+    @property
+    def draws_per_sample(self) -> int:
+        return 2 if self.antithetic else 1
+
     def checked(self) -> Options:
+        """These options, checked, and counting an antithetic pair as one sample."""
         budget = integer("budget", self.budget)
         inner = None if self.inner is None else integer("inner", self.inner)
         if self.antithetic:
@@ -92,7 +97,7 @@ class Options:
 
 
 class Run:
-    """All that can be refused is refused here, before any work.
+    """One call of ``run``. Its constructor refuses all that can be refused before any work.
 
     Args:
         simulator: The user's.
@@ -219,7 +224,7 @@ class Run:
         """That of the last look, or of the first that is tight enough for a tolerance."""
         budget = self._options.budget
         what = "simulating" if self._options.tolerance is None else "simulating, up to"
-        with bar(what, budget * (1 + self._options.antithetic)) as shown:
+        with bar(what, budget * self._options.draws_per_sample) as shown:
             self._sampler.on_block = partial(self._show, shown)
             if (tolerance := self._options.tolerance) is not None:
                 result = self._to_tolerance(tolerance)
@@ -273,7 +278,8 @@ class Run:
             scenarios = Scenarios(self._table, fitted_rows=rows)
         self._finished = self._marked(samples)
         fit, self.warnings = self._method.fit(self._finished, self._heads, self._seed)
-        self.fit = fit = self._with_findings(fit, notes)
+        fit = self._with_findings(fit, notes)
+        self.fit = fit
 
         if self._table is None and self._method.fresh_scenarios:
             more = self._sampler.fresh_scenarios
@@ -284,9 +290,8 @@ class Run:
         if self._table is not None:  # which is not so of a later ``estimate``
             notes = (*result.diagnostics.notes, _OF_A_TABLE)
             result = replace(result, diagnostics=replace(result.diagnostics, notes=notes))
-        self._times = result.times | {
-            "estimate": result.times["estimate"] + self._times.get("estimate", 0.0)
-        }
+        estimating = self._times.get("estimate", 0.0) + result.times["estimate"]
+        self._times = result.times | {"estimate": estimating}
         return replace(result, times=dict(self._times))
 
     def _with_findings(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
@@ -313,11 +318,12 @@ class Run:
             warnings.warn(SimulatorWarning(doubt), stacklevel=1)
 
     def _show(self, shown: Bar, count: int, was_stored: bool) -> None:
-        shown.advance(count * (1 + self._options.antithetic), was_stored)
+        shown.advance(count * self._options.draws_per_sample, was_stored)
         if not was_stored:
             shown.remark(self._so_far)
 
     def _so_far(self) -> str:
+        """Rough estimates, to show beside the progress bar."""
         with suppress(Exception):  # as with too few samples; a real fault is raised in its turn
             fit, _ = _GLANCE.fit(self._plan.samples(), self._heads, self._seed)
             values = results.values(fit, self._heads, Scenarios.of(fit.samples, None, None))
@@ -325,6 +331,7 @@ class Run:
         return ""
 
     def _marked(self, samples: Samples) -> Samples:
+        """The samples, saying whether each is the average of a pair."""
         focused = samples.focused and self._marked(samples.focused)
         return replace(samples, antithetic=self._options.antithetic, focused=focused)
 

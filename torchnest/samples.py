@@ -18,7 +18,7 @@ __all__ = ["Samples"]
 Parts = dict[str, Tensor]
 
 _BY_ROW = "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios"
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of the largest part, by which the parts may miss their sum
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 
 
@@ -236,6 +236,7 @@ def as_samples(
     *,
     copy_x: bool = True,
 ) -> Samples:
+    """The arguments of ``fit``, checked. Without ``copy_x``, x may share the caller's memory."""
     x, categories = encode(x)
     names = column_names(x)
     x = as_matrix("x", x, device, copy=copy_x).detach()

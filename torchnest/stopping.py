@@ -9,13 +9,16 @@ from statistics import NormalDist
 from torchnest.result import Estimate, Result
 
 _FIRST_LOOK = 1000  # Chosen: the samples before an error bar may stop a run,
-_FIRST_ROWS = 200  # and the scenarios, where the user has fixed m.
+_FIRST_ROWS = 200  # and the scenarios, where m is fixed.
 _GROWTH = 1.5  # Chosen: of the samples from one look to the next.
 _EXPECTED = 1.25  # Chosen: the tolerances within which the look before must have pointed.
-_FAR = 2  # Derived: tolerances, above that times the root of the most growth, 1.5 √1.5.
+# Derived: in tolerances. Samples grow by at most 1.5 √1.5 to the next look, and 1.25 times the root
+# of that is 1.7.
+_FAR = 2
 
 
 def first_look(m: int | None) -> int:
+    """The inner samples at the first look, where m is fixed or None."""
     return max(_FIRST_LOOK, _FIRST_ROWS * (m or 1))
 
 

@@ -43,6 +43,10 @@ class Job:
         return f"{self.strip}-{self.depth}-{self.n}x{self.m}{suffix}"
 
     @property
+    def draws_scenarios(self) -> bool:
+        return isinstance(self.rows, int)
+
+    @property
     def is_plain_start(self) -> bool:
         return not self.depth and not self.origin
 
@@ -56,15 +60,14 @@ class Block(NamedTuple):
     is_sole: bool = False  # whether it had the global generators to itself
 
     def to(self, device: torch.device) -> Block:
-        x, y, controls = self.samples.x, self.samples.y, self.samples.controls
-        if x.device == device:
+        samples = self.samples
+        if samples.x.device == device:
             return self
-        controls = controls if controls is None else controls.to(device)
-        parts = each_part(self.samples.parts, lambda part: part.to(device))
-        samples = _with_gaps(x.to(device), y.to(device), controls, parts)
-        return self._replace(
-            samples=samples, shocks={k: t.to(device) for k, t in self.shocks.items()}
-        )
+        controls = None if samples.controls is None else samples.controls.to(device)
+        parts = each_part(samples.parts, lambda part: part.to(device))
+        moved = with_gaps(samples.x.to(device), samples.y.to(device), controls, parts)
+        shocks = {name: table.to(device) for name, table in self.shocks.items()}
+        return self._replace(samples=moved, shocks=shocks)
 
 
 class Outcome(NamedTuple):
@@ -128,7 +131,7 @@ class Drawer:
             if isinstance(self.simulator, FunctionSimulator):
                 found = self._one_by_one(x, job)
             else:
-                found = self._at_once(x, job.m, seed, generator, isinstance(job.rows, int))
+                found = self._at_once(x, job.m, seed, generator, job.draws_scenarios)
             streams = self._watch.drawn_from() if self._watch else []
         failure = failures.in_words(found.error) if found.error else ""
         block = Block(found.samples, found.shocks, failure, loan.is_sole)
@@ -136,7 +139,8 @@ class Drawer:
         return Outcome(block, error, loan.was_drawn_from, streams)
 
     def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Loan]:
-        return seeded_globals(seed, None if process_token() == self._home else self._dtype, watches)
+        is_in_a_worker = process_token() != self._home
+        return seeded_globals(seed, self._dtype if is_in_a_worker else None, watches)
 
     def _outer(self, n: int, seed: int, generator: torch.Generator) -> Tensor:
         try:
@@ -174,7 +178,7 @@ class Drawer:
             return x.new_tensor(values).view(job.n, job.m)
 
         tables = {name: table(values) for name, values in parts.items()}
-        return _Attempt(_with_gaps(x, table(y), None, tables or None), {}, error)
+        return _Attempt(with_gaps(x, table(y), None, tables or None), {}, error)
 
     def _at_once(
         self, x: Tensor, m: int, seed: int, generator: torch.Generator, is_drawn: bool = False
@@ -200,7 +204,7 @@ class Drawer:
         return _Attempt(samples, shocks)
 
     def _by_halves(self, call: failures.Call, error: Exception) -> _Attempt:
-        """A call that raised, again in parts, which finds the scenarios that are to blame."""
+        """A call that raised, again in halves, which finds the scenarios that are to blame."""
         if len(call.x) == 1:
             return _Attempt(_lost(call.x, call.m), {}, call.blame(error, 0))
         halves = []
@@ -215,7 +219,7 @@ class Drawer:
             halves.append(half.samples)
             found = found or half.error
         y = torch.cat([half.y for half in halves])
-        samples = _with_gaps(call.x, y, joined_controls(halves, 0), joined_parts(halves, torch.cat))
+        samples = with_gaps(call.x, y, joined_controls(halves, 0), joined_parts(halves, torch.cat))
         return _Attempt(samples, {}, found or call.blame(error, None))
 
 
@@ -229,22 +233,21 @@ def same_parts(known: set[str] | None, given: Iterable[str]) -> set[str]:
     return set(given)
 
 
-def joined_controls(parts: list[Samples], axis: int, width: int = 0) -> Tensor | None:
+def joined_controls(blocks: list[Samples], axis: int, width: int = 0) -> Tensor | None:
     """Those of some blocks, end to end. One whose every call raised has none, and gets zeros."""
-    width = max([width, *(part.controls.shape[2] for part in parts if part.controls is not None)])
+    width = max([width, *(b.controls.shape[2] for b in blocks if b.controls is not None)])
     if not width:
         return None
-    each = [p.y.new_zeros(*p.y.shape, width) if p.controls is None else p.controls for p in parts]
+    each = [b.y.new_zeros(*b.y.shape, width) if b.controls is None else b.controls for b in blocks]
     return torch.cat(each, axis)
 
 
 def _lost(x: Tensor, m: int) -> Samples:
-    return _with_gaps(x, x.new_full((len(x), m), math.nan), None)
+    return with_gaps(x, x.new_full((len(x), m), math.nan), None)
 
 
-def _with_gaps(
-    x: Tensor, y: Tensor, controls: Tensor | None, parts: Parts | None = None
-) -> Samples:
+def with_gaps(x: Tensor, y: Tensor, controls: Tensor | None, parts: Parts | None = None) -> Samples:
+    """A block's samples, unchecked: its counts include those that failed, which are NaN in y."""
     return Samples(x, y, controls, x.new_full((len(x),), y.shape[1]), parts=parts)
 
 
@@ -272,7 +275,7 @@ def _checked(call: failures.Call, returned: Any) -> Samples:
         except ValueError as error:
             raise ValueError(f"in a block from {name}, {error}") from None
         is_finite &= given.reshape(len(x), m, -1).isfinite().all(-1)
-    samples = _with_gaps(call.x, y.where(is_finite, math.nan), controls, parts)
+    samples = with_gaps(call.x, y.where(is_finite, math.nan), controls, parts)
     if not call.antithetic:
         return samples
 
@@ -280,4 +283,4 @@ def _checked(call: failures.Call, returned: Any) -> Samples:
         return (table.sum(1) / 2).unflatten(0, (len(call.x), call.m))
 
     controls = None if controls is None else averaged(controls)
-    return _with_gaps(call.x, averaged(samples.y), controls, each_part(parts, averaged))
+    return with_gaps(call.x, averaged(samples.y), controls, each_part(parts, averaged))

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnest import _files
-from torchnest.samples import Samples
-from torchnest.sampling.blocks import Block
+from torchnest.sampling.blocks import Block, with_gaps
 from torchnest.sampling.fingerprint import fingerprint
 
 _KIND = "torchnest checkpoint"
@@ -112,11 +111,9 @@ class Checkpoint:
             stored = _files.read(self._folder / f"block-{name}.pt", _KIND, _VERSION)
         except (FileNotFoundError, _files.DamagedFileError):
             return None
-        x, y = stored["x"], stored["y"]
-        counts = x.new_full((len(x),), y.shape[1])
-        samples = Samples(x, y, stored["controls"], counts, parts=stored.get("parts"))
-        rest = {name: stored[name] for name in ("failure", "is_sole") if name in stored}
-        return Block(samples, stored.get("shocks", {}), **rest)
+        stored = {"parts": None, "shocks": {}, "failure": "", "is_sole": False} | stored  # if older
+        samples = with_gaps(stored["x"], stored["y"], stored["controls"], stored["parts"])
+        return Block(samples, stored["shocks"], stored["failure"], stored["is_sole"])
 
     def write(self, name: str, block: Block) -> None:
         samples = block.samples
@@ -125,8 +122,10 @@ class Checkpoint:
             "y": samples.y,
             "controls": samples.controls,
             "parts": samples.parts,
+            "shocks": block.shocks,
+            "failure": block.failure,
+            "is_sole": block.is_sole,
         }
-        content |= {k: value for k, value in block._asdict().items() if k != "samples"}
         _files.write(self._folder / f"block-{name}.pt", _KIND, _VERSION, content)
         if (at_start := self._at_start) is not None:
             # An attribute that moves with a block, such as a count of calls, is not a setting.
@@ -153,7 +152,10 @@ class Checkpoint:
             return None  # each round has an m of its own
         names = filter(None, map(_BLOCK_NAME.fullmatch, self._unread))
         places = sorted(tuple(map(int, name.groups())) for name in names)
-        return places[0][1] + places[0][2] if places else None
+        if not places:
+            return None
+        _, depth, m = places[0]
+        return depth + m
 
     def other_simulator(self) -> ValueError:
         where = f"differs in {', '.join(self.changed)}" if self.changed else "gives other samples"

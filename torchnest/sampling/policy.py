@@ -46,7 +46,7 @@ Policy = Iterator[Request]
 
 
 class Drawn(Protocol):
-    """What a policy may look at. ``Sampler`` says what each is."""
+    """What a policy may look at. ``Sampler`` and its ``Strips`` say what each is."""
 
     @property
     def spent(self) -> int: ...

@@ -17,6 +17,8 @@ _Sites = dict[str, dict[str, dict[str, Tensor]]]  # tables, by site, reading and
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
+    """A block, as a control is learnt from it."""
+
     rows: Tensor  # (n,) of the run's table of samples,
     depth: int  # and the first of its m columns there
     y: Tensor  # (n, m)
@@ -97,4 +99,5 @@ def _is_transposed(blocks: list[Recorded], names: list[str]) -> bool:
         return ((r @ entries).square() / (r.square() @ entries.square())).nansum()
 
     gain = chi_square(torch.cat(other)) - chi_square(torch.cat(usual))
-    return bool(gain > _CLEAR_STDERRS * 2 * usual[0].shape[1] ** 0.5)
+    stderr = 2 * usual[0].shape[1] ** 0.5  # of the difference of two χ², each of so many entries
+    return bool(gain > _CLEAR_STDERRS * stderr)

@@ -65,11 +65,11 @@ class Repeats:
             return
         samples = block.samples
         y = samples.y[:_ROWS].cpu().numpy()
-        if isinstance(job.rows, int):
+        if job.draws_scenarios:
             self._x.append(samples.x[:_ROWS].cpu().numpy())
         if job.m > 1:
             self._y.append(y)
-        elif isinstance(job.rows, int):  # neighbouring scenarios must stand in for replicates
+        elif job.draws_scenarios:  # neighbouring scenarios must stand in for replicates
             self._singles.append(y[: len(y) // 2 * 2].reshape(-1, 2))
         if self._count >= _FIRST_LOOK and self._count.bit_count() == 1:
             self.look(is_whole=False)

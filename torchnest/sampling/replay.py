@@ -25,10 +25,11 @@ Stored = list[tuple[Job, Block]]
 def is_the_same(stored: Stored, draw: Callable[[Job], Outcome]) -> bool | None:
     """Whether ``draw`` gives the ``stored`` blocks; or None if it could not be expected to."""
     y = torch.cat([block.samples.y.flatten() for _, block in stored])
-    spread = y[y.isfinite()].aminmax() if y.isfinite().any() else y.new_zeros(2)
+    finite = y[y.isfinite()]
+    spread = finite.max() - finite.min() if len(finite) else y.new_zeros(())
 
     def agree(a: Block, b: Block) -> bool:
-        return _agree(a.samples, b.samples, spread[1] - spread[0])
+        return _agree(a.samples, b.samples, spread)
 
     for job, block in _most_telling(stored):
         again = draw(job)
@@ -68,7 +69,8 @@ def _agree(a: Samples, b: Samples, spread: Tensor) -> bool:
         has_same_controls = a.controls is b.controls
     else:
         has_same_controls = _are_close(a.controls.cpu()[both], b.controls.cpu()[both])
-    ours, theirs = a.parts or {}, b.parts or {}
+    ours = a.parts or {}
+    theirs = b.parts or {}
     if not has_same_controls or ours.keys() != theirs.keys():
         return False
     pairs = [(a.y, b.y), *((ours[name], theirs[name]) for name in ours)]

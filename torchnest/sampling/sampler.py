@@ -134,9 +134,8 @@ class Sampler:
             started = time.perf_counter()
             jobs = list(self._jobs(request))
             firsts = accumulate((job.n * job.m for job in jobs), initial=self.spent)
-            self._draw(
-                [replace(job, first=first) for job, first in zip(jobs, firsts, strict=False)]
-            )
+            jobs = [replace(job, first=first) for job, first in zip(jobs, firsts, strict=False)]
+            self._draw(jobs)
             seconds += time.perf_counter() - started
         self._check_stored()
         return seconds
@@ -158,12 +157,12 @@ class Sampler:
     def _jobs(self, request: Request) -> Iterator[Job]:
         match request:
             case NewScenarios(n, m, expected_m):
-                parts = self._plain(self._sizes(n, expected_m))
-                for strip, rows in enumerate(parts, len(self.strips)):
+                plain = self._plain(self._sizes(n, expected_m))
+                for strip, rows in enumerate(plain, len(self.strips)):
                     yield Job(strip, 0, rows, m)
             case GivenScenarios(x, m):
-                for strip, part in enumerate(x.split(self._sizes(len(x), m)), len(self.strips)):
-                    yield Job(strip, 0, self._for_a_job(part), m, origin=self.rows)
+                for strip, rows in enumerate(x.split(self._sizes(len(x), m)), len(self.strips)):
+                    yield Job(strip, 0, self._for_a_job(rows), m, origin=self.rows)
             case MoreSamples(m):
                 for strip, x, depth in self.strips.depths():
                     if depth < m:
@@ -175,8 +174,12 @@ class Sampler:
             rows = max(self._block // m, 1)
             return [min(rows, n - start) for start in range(0, n, rows)]
         least, most = _BLOCK_RANGE
-        wave, least = (_BLOCKS_ONE_BY_ONE, 1) if self._one_by_one else (_BLOCKS, least)
-        blocks = min(wave * math.ceil(n * m / (wave * most)), max(n * m // least, 1), n)
+        wave = _BLOCKS
+        if self._one_by_one:
+            least = 1
+            wave = _BLOCKS_ONE_BY_ONE
+        waves = math.ceil(n * m / (wave * most))
+        blocks = min(waves * wave, max(n * m // least, 1), n)
         return [n // blocks + (k < n % blocks) for k in range(blocks)]
 
     def _plain(self, sizes: list[int]) -> Sequence[int | Tensor]:
@@ -218,7 +221,8 @@ class Sampler:
         if outcome.error and not self._drawer.skips:
             raise outcome.error
         # By their order in the run, since quick failures are the first to come in.
-        self._first_rows += job.n if job.first < _HOPELESS_ROWS * job.m else 0
+        if job.first < _HOPELESS_ROWS * job.m:
+            self._first_rows += job.n
         if outcome.error and self._first_rows >= _HOPELESS_ROWS and not self.strips.has_samples:
             outcome.error.add_note(f"the first {self._first_rows} scenarios all failed")
             raise outcome.error

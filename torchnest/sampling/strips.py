@@ -33,7 +33,7 @@ class Strips:
         has_samples: Whether any has not failed.
     """
 
-    def __init__(self, names: tuple[str, ...] | None = None) -> None:
+    def __init__(self, names: tuple[str, ...] | None) -> None:
         self.spent = 0
         self.rows = 0
         self.has_samples = False
@@ -59,12 +59,12 @@ class Strips:
             )
         self._inputs, self._controls = widths
         if not samples.y.isnan().all():
+            self.has_samples = True
             self._parts = same_parts(self._parts, samples.parts or ())
         self._blocks.setdefault(job.strip, []).append(block)
         self._origins.setdefault(job.strip, job.origin)
         self.spent += samples.y.numel()
         self.rows += 0 if job.depth else job.n
-        self.has_samples = self.has_samples or not samples.y.isnan().all()
 
     def depths(self) -> Iterator[tuple[int, Tensor, int]]:
         """Each strip's number, its scenarios, and the inner samples asked of each."""
@@ -106,15 +106,18 @@ class Strips:
             rows = places[first : first + len(blocks[0].samples.x)]
             first += len(rows)
             for k, block in enumerate(blocks):
-                y, own = block.samples.y, block.samples.controls
-                if block.shocks or not block.failure:  # one that was drawn by halves has none
-                    own = y[..., None][..., :0] if own is None else own
-                    found.append(Recorded(rows, _depth(blocks[:k]), y, own, block.shocks))
+                if block.failure and not block.shocks:  # it was drawn by halves
+                    continue
+                y = block.samples.y
+                own = block.samples.controls
+                if own is None:
+                    own = y.new_empty(*y.shape, 0)
+                found.append(Recorded(rows, _depth(blocks[:k]), y, own, block.shocks))
         found = usable(found) if found else []
         if (failed := self._has_failed()).any():
             is_whole = ~failed[self._is_kept()]
-            parts = (each.part(is_whole[each.rows] & ~each.y.isnan().any(1)) for each in found)
-            found = [part for part in parts if len(part.rows)]
+            found = [each.part(is_whole[each.rows] & ~each.y.isnan().any(1)) for each in found]
+            found = [each for each in found if len(each.rows)]
         return found
 
     def failed(self) -> Failed | None:

@@ -26,7 +26,8 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
     firsts = ids.new_full((len(distinct),), n).scatter_reduce(0, ids[:n], places, "amin")
     kept = firsts[firsts < n].sort().values
     row_of = torch.searchsorted(kept, firsts).where(firsts < n, -1)[ids]
-    rows, of_table = row_of[:n], row_of[n:]
+    rows = row_of[:n]
+    of_table = row_of[n:]
 
     def sums(values: Tensor) -> Tensor:
         return values.new_zeros(len(kept)).index_add(0, rows, values)
@@ -48,5 +49,6 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
         whole = replace(whole, likelihood_ratios=sums(drawn.likelihood_ratios))
         return replace(select(whole, is_plain), focused=select(whole, ~is_plain)), of_table
     # A scenario that the table holds twice counts twice.
-    times = (of_table if (of_table >= 0).all() else rows[: len(samples.x)]).bincount().double()
+    is_all_drawn = (of_table >= 0).all()
+    times = (of_table if is_all_drawn else rows[: len(samples.x)]).bincount().double()
     return replace(whole, weights=None if (times == times[0]).all() else times), of_table

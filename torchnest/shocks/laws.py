@@ -59,9 +59,7 @@ COUNTS = ("poisson", "binom", "nbinom", "geom")
 # Derived: a gamma or beta draw of a smaller shape is rounded to an end of its range too often.
 # At this one, the chance is (10⁻¹⁶)^0.4, or under one in a million.
 _LEAST_SHAPE = 0.4
-_LEAST_STEPS = (
-    1e4  # Chosen: the floats within one scale of a location, for a draw to be continuous.
-)
+_LEAST_FLOATS = 1e4  # Chosen: within one scale of a location, for a draw to be continuous.
 _LEAST_TAIL = 2.0**-25  # half the step of a uniform in float32, which can be exactly 0
 
 
@@ -113,7 +111,7 @@ def _is_rounded(law: str, values: np.ndarray, arguments: list[np.ndarray]) -> An
     if law in COUNTS:
         return False
     *shapes, location, scale = arguments
-    step = _LEAST_STEPS * np.finfo(values.dtype).eps
+    step = _LEAST_FLOATS * np.finfo(values.dtype).eps
     is_rounded = ~(scale > step * np.abs(location))
     least = {"gamma": _LEAST_SHAPE, "beta": _LEAST_SHAPE, "lognorm": step}.get(law, -np.inf)
     for shape in shapes:

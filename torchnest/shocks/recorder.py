@@ -24,8 +24,8 @@ _HELD = 2**24  # Cost: a site that holds more draws sums its steps,
 _LEAST_STEPS = 8  # as long as this many are left;
 _MOST_HELD = 2**26  # and if it cannot, it is given up at this many draws.
 _CALLS_PER_SAMPLE = 100  # Cost: past these, a simulator that draws one number at a time is left be.
-_LEAST_CALLS = 2**14
-_MOST_SITES = 256
+_LEAST_CALLS = 2**14  # Cost: allowed to any block, however small.
+_MOST_SITES = 256  # Cost: recording stops at a simulator that draws in more places.
 
 _ACTIVE: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 
@@ -157,9 +157,8 @@ def _through_recorder(name: str) -> Callable[..., Any]:
     method = getattr(np.random.Generator, name)
     law = laws.NUMPY.get(name)
 
-    @wraps(
-        method, assigned=["__name__"]
-    )  # with its docstring, NumPy's examples would count as ours
+    # Without its docstring, or NumPy's examples would count as ours.
+    @wraps(method, assigned=["__name__"])
     def recorded(self: _RecordedRng, *args: Any, **kwargs: Any) -> Any:
         recorder = self.recorder
         if (

@@ -31,7 +31,8 @@ _MANY_CHANNELS = 64  # and no more than this many numbers,
 _LEAST_POLYNOMIALS = 3  # if that leaves a level, a trend and a bend.
 _SHORT = 12  # Chosen: a run of no more steps is kept as it is.
 _POOLED = (4, 2048)  # Cost: the least and the most draws of a sample that are counted into bins.
-_EDGES = np.array([-2.9, -2.4, -2, -1.6, -1.1, -0.5, 0, 0.5, 1.1, 1.6, 2, 2.4, 2.9])  # Chosen.
+# Chosen: the edges of those bins, as scores.
+_EDGES = np.array([-2.9, -2.4, -2, -1.6, -1.1, -0.5, 0, 0.5, 1.1, 1.6, 2, 2.4, 2.9])
 _CHANCES = np.diff(ndtr(_EDGES), prepend=0, append=1)
 
 Tables = dict[str, np.ndarray]
@@ -118,8 +119,9 @@ def _reduced(draws: np.ndarray, merged: tuple[int, ...], width: int) -> np.ndarr
     if channels > width:
         draws = draws @ _polynomials((1,) * channels, _POLYNOMIALS)
         channels = _POLYNOMIALS
-    kept = min(max(_MANY_CHANNELS // channels, _LEAST_POLYNOMIALS), _POLYNOMIALS, width // channels)
-    return _polynomials(merged, min(kept, steps)).T @ draws
+    wanted = min(max(_MANY_CHANNELS // channels, _LEAST_POLYNOMIALS), _POLYNOMIALS)
+    kept = min(wanted, width // channels, steps)
+    return _polynomials(merged, kept).T @ draws
 
 
 def in_time(table: Tensor) -> tuple[Tensor, Tensor]:

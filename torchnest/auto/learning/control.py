@@ -17,7 +17,7 @@ from torchnest.auto.learning.linear import Linear
 from torchnest.auto.learning.network import Network, network_scores
 from torchnest.auto.learning.terms import Terms
 from torchnest.auto.order import shuffled_rows
-from torchnest.samples import Samples, select
+from torchnest.samples import Samples, inverse, select
 from torchnest.sampling.recorded import Recorded
 
 _ROUNDING = 1e-6  # of the targets, whose largest is 1
@@ -45,7 +45,8 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     order = shuffled_rows(samples, seed)
     additive = fit_additive(controlled_averages(select(samples, order), seed))
     fold = folds(blocks, samples.x)
-    batches = Batches(blocks, samples.x, additive.held_out(fold[order])[order.argsort()], fold)
+    held_out = additive.held_out(fold[order])[inverse(order)]
+    batches = Batches(blocks, samples.x, held_out, fold)
     training = batches.training()
     if not whitened(training.target, pooling(training.target)).abs().max() > _ROUNDING:
         return Learned(obstacle="the samples have no noise")
@@ -64,9 +65,9 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     values *= 1 + stream.normal(len(values)) / len(values) ** 0.5
 
     table = torch.zeros_like(samples.y)
-    parts = (values * batches.scale).split([block.y.numel() for block in blocks])
-    for block, part in zip(blocks, parts, strict=True):
-        table[block.rows, block.depth : block.depth + block.y.shape[1]] = part.view_as(block.y)
+    by_block = (values * batches.scale).split([block.y.numel() for block in blocks])
+    for block, own in zip(blocks, by_block, strict=True):
+        table[block.rows, block.depth : block.depth + block.y.shape[1]] = own.view_as(block.y)
     return Learned(table)
 
 

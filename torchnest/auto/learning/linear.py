@@ -21,8 +21,8 @@ from torchnest.auto.model.evidence import Moments, group_sums
 from torchnest.models.linalg import TINY, gram, row_chunks
 
 _LEAST_NOISE = 1e-7  # as a share of the target's variance: the rounding of float32
-_LEAST_SIZE = 1e-30
-_LEAST_GAMMA = 1e-9
+_LEAST_SIZE = 1e-30  # a floor in float32
+_LEAST_GAMMA = 1e-9  # of γ, the share of a coefficient that the samples determine
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +65,14 @@ class _Fold:
         means = both.mean(1)
         w = both.shape[1]
         # The two of a pair are as far from their mean, so Σ ab = w Σ ā b̄ + w Σ (a₁ − ā)(b₁ − b̄).
-        self.mean_products = self.products = w * gram(means)
+        self.mean_products = w * gram(means)
+        self.products = self.mean_products
         if w > 1:
             self.products = self.mean_products + w * gram(both[:, 0] - means)
 
 
 def _fit(folds: list[_Fold], group: Tensor, passes: int) -> Tensor:
+    """The coefficients from these ``folds``. ``group`` is that of each term."""
     sizes = group.bincount()
     chance = sizes + constants.GROUP_STDERRS * (2 * sizes).sqrt()
     has_entered = torch.zeros_like(sizes, dtype=torch.bool)
@@ -111,6 +113,7 @@ def _moments(folds: list[_Fold], share: Tensor, kept: Tensor) -> Moments:
 
 
 def _ridge(moments: Moments, group: Tensor) -> Tensor:
+    """The posterior mean, after a few fixed-point steps on the evidence."""
     sizes = group.bincount()
     alone = moments.cross / moments.gram.diagonal().clamp_min(TINY)
     variance = group_sums(alone.square(), group, len(sizes)) / sizes

@@ -23,7 +23,7 @@ from torchnest.auto.bands import membership
 from torchnest.auto.learning.batch import Batch, pooling, whitened
 from torchnest.shocks.tables import POOLED, SCORES, in_time
 
-_LEAST_SLOPE = 1e-30
+_LEAST_SLOPE = 1e-30  # a floor in float32
 
 
 class Terms:
