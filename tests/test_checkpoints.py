@@ -134,6 +134,21 @@ def test_a_large_simulator_is_not_read_for_each_block(tmp_path):
     assert len(reads) <= 2
 
 
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"budget": 800}, "budget=1000, and can grow, but this run has budget=800"),
+        ({"inner": 8}, "inner=4, but this run has inner=8"),
+        ({"antithetic": False}, "antithetic=True, but this run has antithetic=False"),
+    ],
+)
+def test_a_refusal_counts_both_samples_of_a_pair(change, reason, tmp_path):
+    settings = {"budget": 1000, "inner": 4, "antithetic": True}
+    run(Linear(), tmp_path, **settings)
+    with pytest.raises(ValueError, match=reason):
+        run(Linear(), tmp_path, **settings | change)
+
+
 def test_a_folder_in_use_is_refused(tmp_path):
     def second_run(_):
         with pytest.raises(ValueError, match="in use by another run"):

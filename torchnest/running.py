@@ -40,7 +40,7 @@ from torchnest.simulators._function import FunctionSimulator
 
 _GLANCE = Auto(trials=1, rank=32)  # Cost: the fit behind the estimate beside the progress bar.
 _OF_A_TABLE = "The heads refer to the table of scenarios, so its own sampling adds no error."
-_SAME_SETTINGS = "seed", "inner", "controls", "block", "antithetic", "device", "table"
+_SAME_SETTINGS = "seed", "antithetic", "inner", "controls", "block", "device", "table"
 
 
 @dataclass(frozen=True)

@@ -88,14 +88,22 @@ class Checkpoint:
             self.settings = settings | {"looks": []}
             self._store()
         before = self.settings
+
+        def given(name: str, value: Any) -> str:
+            """As the user wrote it, who counts both samples of an antithetic pair."""
+            is_of_pairs = before["antithetic"] and name in ("budget", "inner")
+            return f"{name}={2 * value if is_of_pairs and value else value!r}"
+
         for name in same:
             if before[name] != settings[name]:
                 raise self._refusal(
-                    f"{name}={before[name]!r}, but this run has {name}={settings[name]!r}"
+                    f"{given(name, before[name])}, but this run has {given(name, settings[name])}"
                 )
         budget = settings["budget"]
         if budget < (most := max(before["looks"], default=0)) and budget not in before["looks"]:
-            raise self._refusal(f"budget={most}, and can grow, but this run has budget={budget}")
+            raise self._refusal(
+                f"{given('budget', most)}, and can grow, but this run has {given('budget', budget)}"
+            )
         return before
 
     def begin(self, budget: int) -> None:
