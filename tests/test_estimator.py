@@ -114,6 +114,8 @@ def test_bad_input_leaves_the_earlier_fit(heads, data):
             estimator.fit(*spoil(*data))
     with pytest.raises(ValueError, match="budget of 3 is too small"):
         estimator.run(Linear(), 3)
+    with pytest.raises(ValueError, match=r"budget of 6 is too small.* with \d*[02468] inner"):
+        estimator.run(Linear(), 6, antithetic=True)
     with pytest.raises(TypeError, match="outer"):
         estimator.run(Linear, 1000)
     wrong = Linear()

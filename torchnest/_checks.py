@@ -17,7 +17,7 @@ class TuningWarning(UserWarning):
 
     Its text stays in ``result.diagnostics.warnings``, even where the warning is silenced.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> import torchnest as tn
         >>> with warnings.catch_warnings(action="ignore", category=tn.TuningWarning):
@@ -32,7 +32,7 @@ class DataWarning(UserWarning):
 
     Its text stays in ``result.diagnostics.warnings``, even where the warning is silenced.
 
-    Example:
+    Examples:
         Three scenarios say little about a 99% quantile.
 
         >>> import warnings
@@ -54,7 +54,7 @@ class SimulatorWarning(DataWarning):
 class NotFittedError(ValueError, RuntimeError):
     """The estimator was used before ``fit`` or ``run``.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> try:
         ...     tn.NestedEstimator({"mean": tn.Mean()}).estimate()

@@ -35,7 +35,7 @@ class Head(nn.Module):
             an inner average. None stands for the identity, which gives the plain squared error.
         is_average: Whether θ is E[η(Z)], whose error needs no resamples that reach its tail.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> class UnexpectedLoss(tn.Head):
         ...     value_range = (0.0, math.inf)

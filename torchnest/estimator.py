@@ -47,7 +47,7 @@ class NestedEstimator(nn.Module):
         method: The method, as an object with its settings.
         seed: The seed that was given, or None.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchnest as tn
         >>> generator = torch.Generator().manual_seed(0)
@@ -116,7 +116,7 @@ class NestedEstimator(nn.Module):
         Returns:
             The estimator.
 
-        Example:
+        Examples:
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard")
             >>> x = [0.1, 0.5]
@@ -169,7 +169,7 @@ class NestedEstimator(nn.Module):
         Returns:
             The predictions, ``(k,)``, differentiable in ``x``.
 
-        Example:
+        Examples:
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
             >>> estimator = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7])  # 1 + 2x
@@ -196,7 +196,7 @@ class NestedEstimator(nn.Module):
         Returns:
             An ``Estimate`` for each head, with the diagnostics.
 
-        Example:
+        Examples:
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"median": tn.VaR(0.5)}, method="regression")
             >>> estimator = estimator.fit(range(101), range(0, 202, 2))  # 2x
@@ -227,7 +227,7 @@ class NestedEstimator(nn.Module):
         Returns:
             The errors, fitted − precise, and their summaries.
 
-        Example:
+        Examples:
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
             >>> estimator = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7])  # 1 + 2x
@@ -258,7 +258,7 @@ class NestedEstimator(nn.Module):
             ``y`` of ``fit`` at fixed hyperparameters. For ``"auto"`` the gradient in y is
             approximate.
 
-        Example:
+        Examples:
             >>> import torch
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
@@ -307,7 +307,7 @@ class NestedEstimator(nn.Module):
         Returns:
             An ``Estimate`` for each head. The estimator keeps the fit and its ``samples``.
 
-        Example:
+        Examples:
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
             >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000, inner=4)
@@ -350,7 +350,7 @@ class NestedEstimator(nn.Module):
         Args:
             path: The file, in a folder that exists.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
@@ -384,7 +384,7 @@ class NestedEstimator(nn.Module):
         Returns:
             The fitted estimator.
 
-        Example:
+        Examples:
             >>> import tempfile
             >>> import torch
             >>> import torchnest as tn

@@ -94,7 +94,7 @@ class Expectation(_Average):
     Args:
         eta: Any elementwise torch function. It may be undefined where E[Y | X] never goes.
 
-    Example:
+    Examples:
         >>> Expectation(torch.sqrt)(torch.tensor([1.0, 9.0]))
         tensor(2.)
     """
@@ -117,7 +117,7 @@ class Expectation(_Average):
 class Mean(_Average):
     """E[Z].
 
-    Example:
+    Examples:
         >>> Mean()(torch.arange(5.0))
         tensor(2.)
         >>> Mean()(torch.tensor([0.0, 4.0]), weights=torch.tensor([1, 3]))
@@ -139,7 +139,7 @@ class Quadratic(_Average):
     Args:
         target: The loss from which deviations are measured.
 
-    Example:
+    Examples:
         >>> Quadratic(target=2.0)(torch.arange(5.0))
         tensor(2.)
     """
@@ -179,7 +179,7 @@ class ExpectedExcess(_Threshold):
     Args:
         threshold: The loss above which the excess counts.
 
-    Example:
+    Examples:
         >>> ExpectedExcess(2.0)(torch.arange(5.0))
         tensor(0.6000)
     """
@@ -199,7 +199,7 @@ class Exceedance(_Threshold):
     Args:
         threshold: The loss whose probability of being reached is asked for.
 
-    Example:
+    Examples:
         >>> Exceedance(3.0)(torch.arange(5.0))
         tensor(0.4000)
     """
@@ -246,7 +246,7 @@ class VaR(_Quantile):
     Args:
         level: The probability of a loss no greater than the VaR, such as 0.99.
 
-    Example:
+    Examples:
         >>> VaR(0.75)(torch.arange(5.0))
         tensor(3.)
     """
@@ -268,7 +268,7 @@ class CVaR(_Quantile):
     Args:
         level: The level of the VaR beyond which losses are averaged, such as 0.99.
 
-    Example:
+    Examples:
         >>> CVaR(0.75)(torch.arange(5.0))
         tensor(3.8000)
     """
@@ -287,7 +287,7 @@ def credible_interval(level: float) -> dict[str, VaR]:
     Returns:
         ``{"lower": VaR((1 − level) / 2), "upper": VaR((1 + level) / 2)}``.
 
-    Example:
+    Examples:
         >>> credible_interval(0.9)
         {'lower': VaR(0.05), 'upper': VaR(0.95)}
     """

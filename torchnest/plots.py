@@ -86,7 +86,7 @@ def distribution(
         weights: Those of the scenarios, as in ``estimate``.
         ax: The axes to draw on. By default, new ones.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> from matplotlib.figure import Figure
         >>> estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method="standard")
@@ -138,7 +138,7 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
         estimator: One fitted by any method but ``"standard"``.
         ax: The axes to draw on. By default, new ones.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> from matplotlib.figure import Figure
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="regression")
@@ -178,7 +178,7 @@ def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
         checked: What ``validate`` returned.
         ax: The axes to draw on. By default, new ones.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> from matplotlib.figure import Figure
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="regression")
@@ -207,7 +207,7 @@ def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
         table: What ``value_of_information`` returned. The most valuable rows are named.
         ax: The axes to draw on. By default, new ones.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import torchnest as tn
         >>> from matplotlib.figure import Figure
@@ -279,7 +279,7 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
         result: One from a method that has something to tune.
         ax: The axes to draw on. By default, new ones.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> from matplotlib.figure import Figure
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="regression")
@@ -314,7 +314,7 @@ def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | Non
         studies: Maps each of two or more budgets to what ``replicate`` returned for it.
         ax: The axes to draw on. By default, new ones.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> from matplotlib.figure import Figure
         >>> def study(budget):  # of an estimator whose error is 1 / √budget

@@ -31,7 +31,7 @@ class Accuracy:
         coverage_stderr: Its standard error.
         estimates: Those of each replication, in order.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> def too_high(seed):
         ...     return {"var": tn.Estimate(value=11.0, stderr=1.0, interval=(9.0, 13.0))}
@@ -76,7 +76,7 @@ def replicate(
     Returns:
         The ``Accuracy`` of each head in ``truth``.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> def experiment(seed):
         ...     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=seed)

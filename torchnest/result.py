@@ -22,7 +22,7 @@ class Trial:
         parameters: The hyperparameters, by name.
         scores: The ``"plain"`` score and those of heads; or what a search's objective returned.
 
-    Example:
+    Examples:
         >>> from torchnest import tuning
         >>> space = tuning.SearchSpace(a=(1, 100))
         >>> tuning.search(lambda a: (a - 3) ** 2, space, trials=1, start=[{"a": 1}])
@@ -44,7 +44,7 @@ class Estimate:
         parts: For a loss in parts, each one's contribution; their values add up to this one. Only
             the mean, VaR, CVaR and excess have them, and otherwise it is empty.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
         >>> losses = {"life": [2, 4, 6], "hedge": [0, -1, -2]}
@@ -90,7 +90,7 @@ class Diagnostics:
         notes: What else a run has to say, such as why it learnt no control.
         failed: The scenarios in which a sample failed, and was skipped.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> x = [[a, b] for a in range(5) for b in range(5)]
         >>> y = [[3 * a + b - 1, 3 * a + b + 1] for a, b in x]
@@ -133,7 +133,7 @@ class Result(Mapping[str, Estimate]):
         focused: How many of the n scenarios were drawn where the heads look.
         settings: Of a run, the simulator's name and the arguments that decide what is drawn.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9)}
         >>> estimator = tn.NestedEstimator(heads, method="standard", seed=0)

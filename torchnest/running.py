@@ -133,7 +133,9 @@ class Run:
                 )
             table = None if simulator.table is None else simulator.table.to(device)
             simulator = replace(simulator, table=None)  # which the workers do not need
-        method.check_budget(options.budget, _inner(method, options, table), device)
+        method.check_budget(
+            options.budget, _inner(method, options, table), options.antithetic, device
+        )
         if table is not None:
             method.check_table(table)
 

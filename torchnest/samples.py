@@ -43,7 +43,7 @@ class Samples:
             indicator for each level, named as in ``"regime=calm"``.
         parts: Maps the name of each part of ``y`` to its samples, ``(n, m)``; or None.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard")
         >>> estimator.fit([0, 1], [[1, 3], [4, 6]]).samples.mean.tolist()

@@ -29,7 +29,7 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         estimator_: The fitted ``NestedEstimator``, whose ``estimate`` gives the heads.
 
-    Example:
+    Examples:
         >>> X = np.linspace(0, 1, 50)[:, None]
         >>> NestedRegressor(random_state=0).fit(X, 2 * X[:, 0]).predict([[0.5]]).round(3)
         array([1.])

@@ -25,7 +25,7 @@ class Rate(NamedTuple):
         kappa: κ, of the budget.
         log_power: κ̃, of its logarithm.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> kappa, log_power = tn.theory.rate(tn.VaR(0.99), nu=40, dim=10)
         >>> round(2 ** (1 / kappa), 1)  # the factor of the budget that about halves the error
@@ -44,7 +44,7 @@ class Allocation(NamedTuple):
         m: The inner samples for each.
         regularization: λ.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> plan = tn.theory.allocation(tn.VaR(0.99), nu=40, dim=10, budget=10_000)
         >>> plan.n, plan.m  # where E[Y | X] is so smooth, one sample for each scenario is best
@@ -63,7 +63,7 @@ class Thresholds(NamedTuple):
         cubic: That for κ ≥ 1/3.
         square_root: That for κ = 1/2.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> cubic, square_root = tn.theory.thresholds(tn.Mean(), dim=10)
         >>> square_root, tn.theory.rate(tn.Mean(), nu=square_root, dim=10).kappa
@@ -87,7 +87,7 @@ def rate(
         beta: β, for VaR and CVaR.
         gamma: γ, for VaR and CVaR.
 
-    Example:
+    Examples:
         >>> rate(VaR(0.99), nu=40, dim=10)
         Rate(kappa=0.4, log_power=0.5)
     """
@@ -122,7 +122,7 @@ def allocation(
         beta: β, for VaR and CVaR.
         gamma: γ, for VaR and CVaR.
 
-    Example:
+    Examples:
         >>> allocation(VaR(0.99), nu=2.5, dim=10, budget=10_000)
         Allocation(n=100, m=100, regularization=0.0001)
     """
@@ -153,7 +153,7 @@ def thresholds(
         beta: β, for VaR and CVaR.
         gamma: γ, for VaR and CVaR.
 
-    Example:
+    Examples:
         >>> thresholds(Exceedance(0.0), dim=10)
         Thresholds(cubic=20.0, square_root=inf)
     """

@@ -43,7 +43,7 @@ class Validation:
         points: For each point, its ``fitted`` and ``precise`` values, ``error`` and ``stderr``.
         warnings: Those about the points, and about a plain bias.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}).fit(range(9), range(9))
         >>> checked = estimator.validate([2, 4], [2.5, 4.1])

@@ -68,7 +68,7 @@ def value_of_information(
     Returns:
         The EVPI, each group's EVPPI and each size's EVSI, at every willingness to pay.
 
-    Example:
+    Examples:
         >>> p = np.random.default_rng(0).normal([1, 0], [1, 2], (5000, 2))
         >>> net_benefit = np.column_stack([np.zeros(5000), p[:, 0] - p[:, 1]])
         >>> table = value_of_information(p, net_benefit, seed=0)
@@ -134,7 +134,7 @@ def evppi(
     Returns:
         The value for each person, in the units of net benefit.
 
-    Example:
+    Examples:
         >>> x, noise = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))
         >>> net_benefit = torch.stack([torch.zeros(4000), x + noise], 1)
         >>> round(evppi(x, net_benefit, seed=0).value, 1)  # E[max(X, 0)] = 0.399

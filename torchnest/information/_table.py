@@ -24,7 +24,7 @@ class Information:
         interval: Its confidence interval. That of an EVPPI or an EVSI starts at 0 if the value
             cannot be told from 0.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import torchnest as tn
         >>> gain = np.linspace(-1, 1, 100)
@@ -62,7 +62,7 @@ class InformationTable(Sequence[Information]):
         seed: The seed that repeats this result.
         warnings: Every warning about the fits and the estimates.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import torchnest as tn
         >>> gain = np.linspace(0, 1, 100)

@@ -38,7 +38,7 @@ class Auto(Method):
             simulator draws.
         focus: Whether ``run`` spends most of its budget on the scenarios that matter to the heads.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> plain = tn.Auto(learn_controls=False, focus=False)  # a run then only samples and fits
         >>> tn.NestedEstimator({"var": tn.VaR(0.99)}, method=plain).method.focus

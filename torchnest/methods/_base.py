@@ -39,17 +39,21 @@ class Method:
         """The m of a run that does not fix it, or None where the policy chooses it."""
         return _INNER
 
-    def check_budget(self, budget: int, m: int | None, device: torch.device) -> None:
-        """Refuse a run before anything is simulated."""
+    def check_budget(
+        self, budget: int, m: int | None, antithetic: bool, device: torch.device
+    ) -> None:
+        """Refuse a run before anything is simulated. ``budget`` and ``m`` count a pair as one."""
+        each = 2 if antithetic else 1  # so that the messages have the user's own figures
         inner = m or _LEAST_DRAWN
         least = max(self._least_rows, _LEAST_DRAWN) * inner
         if budget < least:
             raise ValueError(
-                f'a budget of {budget} is too small: method="{self.name}" needs at least {least} '
-                f"with {inner} inner samples for each scenario; raise budget or lower inner"
+                f'a budget of {each * budget} is too small: method="{self.name}" needs at least '
+                f"{each * least} with {each * inner} inner samples for each scenario; raise budget "
+                "or lower inner"
             )
         numbers = _NUMBERS_PER_SAMPLE * budget
-        fits_memory(f"a budget of {budget:,}", numbers, device, "lower the budget")
+        fits_memory(f"a budget of {each * budget:,}", numbers, device, "lower the budget")
         if m:
             self._check_size(budget // m, 1, device)
 

@@ -32,7 +32,7 @@ class Regression(Method):
         order: That of the polynomials. By default leave-one-out chooses it, from 1 to 5.
         features: Maps scenarios ``(n, d)`` to further regressors ``(n, k)``.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torchnest as tn
         >>> x = torch.cartesian_prod(torch.arange(5.0), torch.arange(5.0))
@@ -74,7 +74,7 @@ class Regression(Method):
 class Standard(Method):
     """Plain nested Monte Carlo: the head on the inner averages, with m = budget^(1/3) in ``run``.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Standard())
         >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000)

@@ -38,7 +38,7 @@ class KRR(Method):
         trials: The length of the search, which all heads share. By default it is 10 to 36, and
             at least three for each score.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> method = tn.KRR(nu=2.5, lengthscale=10.0, regularization=1e-8)  # nothing left to tune
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=method)

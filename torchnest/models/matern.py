@@ -41,7 +41,7 @@ class MaternKernel(gpytorch.kernels.Kernel):
         nu: The smoothness ν. ``math.inf`` is the Gaussian kernel.
         **kwargs: Those of any GPyTorch kernel, such as ``ard_num_dims``.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
         >>> kernel = MaternKernel(0.5)
         >>> kernel.lengthscale = 1.0

@@ -54,7 +54,7 @@ class KernelRidge(FixedNoiseGP):
         lengthscale: ℓ, in the units of ``x``.
         regularization: λ.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 1, 50)
         >>> model = KernelRidge(x, x**2, nu=2.5, lengthscale=1.0, regularization=1e-9)
         >>> round(model.predict([0.5]).item(), 3), model.loo().shape

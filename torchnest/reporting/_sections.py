@@ -47,7 +47,7 @@ def report(
         title: Of the page.
         settings: Anything else that a reader needs to repeat the work, by name.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> import torchnest as tn
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}).fit(range(9), range(9))

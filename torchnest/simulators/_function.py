@@ -34,7 +34,7 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
     Returns:
         A simulator for ``run``. Its method ``sample(scenario, seed)`` repeats any one sample.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import torchnest as tn
         >>> def claims(scenario, seed):
@@ -88,7 +88,7 @@ class FunctionSimulator:
         Returns:
             A float, or one for each part by name.
 
-        Example:
+        Examples:
             >>> simulator = from_function(lambda scenario, seed: scenario[0] + seed, [1.0, 2.0])
             >>> simulator.sample([2.0], seed=7)
             9.0

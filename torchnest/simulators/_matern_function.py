@@ -21,7 +21,7 @@ class MaternFunction(nn.Module):
         terms: The number of terms in the sum.
         noise: The standard deviation of an inner sample.
 
-    Example:
+    Examples:
         >>> problem = MaternFunction(3, nu=2.5)
         >>> generator = torch.Generator().manual_seed(0)
         >>> problem.inner(problem.outer(4, generator), 2, generator).shape

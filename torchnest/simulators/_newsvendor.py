@@ -25,7 +25,7 @@ class Newsvendor(nn.Module):
         utility_std: The standard deviation of α.
         demand: The range on which ε is uniform.
 
-    Example:
+    Examples:
         >>> shop = Newsvendor(10)
         >>> generator = torch.Generator().manual_seed(0)
         >>> shop.inner(shop.outer(4, generator), 2, generator).shape

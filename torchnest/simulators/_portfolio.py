@@ -49,7 +49,7 @@ class OptionPortfolio(nn.Module):
     Attributes:
         initial_value: V₀.
 
-    Example:
+    Examples:
         >>> portfolio = OptionPortfolio.random(assets=10, seed=0)
         >>> round(portfolio.initial_value, 2)
         435.19
@@ -106,7 +106,7 @@ class OptionPortfolio(nn.Module):
             seed: Fixes the covariance.
             **terms: The other arguments of ``OptionPortfolio``.
 
-        Example:
+        Examples:
             >>> OptionPortfolio.random(assets=3, barrier=140.0).covariance.shape
             torch.Size([3, 3])
         """
@@ -164,7 +164,7 @@ class OptionPortfolio(nn.Module):
         Args:
             x: Scenarios, ``(n, 3 · assets)``.
 
-        Example:
+        Examples:
             >>> portfolio = OptionPortfolio.random(assets=2)
             >>> x = portfolio.outer(4, torch.Generator().manual_seed(0))
             >>> portfolio.european_prices(x).shape

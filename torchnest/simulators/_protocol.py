@@ -15,7 +15,7 @@ class Simulator(Protocol):
     It may also have ``inner_with_controls(x, m, generator)``, returning ``(y, controls)`` with
     controls ``(n, m, p)`` of mean zero given x, and ``conditional_mean(x)`` for benchmarks.
 
-    Example:
+    Examples:
         >>> import torchnest as tn
         >>> class Claims:
         ...     def outer(self, n, generator):
@@ -52,7 +52,7 @@ def numpy_rng(generator: torch.Generator) -> np.random.Generator:
     Args:
         generator: The one that ``outer`` or ``inner`` was given. It advances.
 
-    Example:
+    Examples:
         >>> numpy_rng(torch.Generator().manual_seed(0)).normal(size=(4, 2)).shape
         (4, 2)
     """

@@ -44,7 +44,7 @@ class CrossValidation:
     Attributes:
         space: Ranges for the three hyperparameters, which follow the scale of ``x``.
 
-    Example:
+    Examples:
         >>> x = torch.linspace(0, 3, 40)
         >>> score = CrossValidation(x, x.sin())
         >>> score(nu=2.5, lengthscale=1.0, regularization=1e-6) < score(2.5, 1.0, 1.0)

@@ -39,7 +39,7 @@ class SearchSpace:
     Args:
         **bounds: The range of each hyperparameter, by name.
 
-    Example:
+    Examples:
         >>> space = SearchSpace(nu=(0.5, 10.0), lengthscale=(0.1, 10.0))
         >>> space.on_bound({"nu": 10, "lengthscale": 1})
         ('nu',)
@@ -99,7 +99,7 @@ def search(
     Returns:
         Every trial, in order.
 
-    Example:
+    Examples:
         >>> space = SearchSpace(a=(0.1, 10))
         >>> trials = search(lambda a: math.log(a / 3) ** 2, space, trials=12, seed=0)
         >>> round(min(trials, key=lambda trial: trial.scores["score"]).parameters["a"])
