@@ -4,11 +4,8 @@
 everyday    the VaR and the CVaR at 99% of ten simulators that have no control variates
 ideas       the same with learnt controls alone, and with focused sampling alone
 hard        a rough f, hardly any noise, and draws that cannot be seen
-portfolio   run, with and without its controls, against the published kernel ridge figures
 samples     the same 2,000 × 5 samples for "auto" and "krr"
-newsvendor  the probability content of the 95% credible interval
 toys        awkward small problems, against the standard estimator at each head's best m
-large       the portfolio with a budget of 100,000
 
 "everyday" and "hard" run with an earlier release on PYTHONPATH too, to make a folder for --against.
 """
@@ -18,24 +15,12 @@ from dataclasses import replace
 
 import everyday as simulators
 import problems
-import published
 import torch
-from studies import Case, Outcome, Study, head_rows, open_study, parser, probability_content, ratio
+from studies import Case, Outcome, Study, head_rows, open_study, parser, ratio
 
 import torchnest as tn
 
 REPLICATIONS = 50
-
-
-def _against_published(study: Study, budget: int, plan: list[tuple[int, str, int]]) -> list[dict]:
-    rows = []
-    for assets, method, replications in plan:
-        outcome = study.run(Case(("portfolio", assets), method, budget), replications)
-        theirs = published.PORTFOLIO["krr", budget][assets]
-        extra = ratio(outcome, theirs) | outcome.times() | {"m": outcome.m}
-        heads = head_rows(outcome, assets=assets, method=method)
-        rows += [row | {"published": cell} | extra for row, cell in zip(heads, theirs, strict=True)]
-    return rows
 
 
 def _against_earlier(study: Study, case: Case, replications: int) -> list[dict]:
@@ -82,34 +67,14 @@ def hard(study: Study) -> list[dict]:
     return [row for case in cases for row in _against_earlier(study, case, REPLICATIONS)]
 
 
-def portfolio(study: Study) -> list[dict]:
-    methods = "auto, no controls", "auto"
-    plan = [(assets, method, REPLICATIONS) for method in methods for assets in (10, 100)]
-    return _against_published(study, 10_000, plan)
-
-
-def large(study: Study) -> list[dict]:
-    plan = [(10, "auto", 30), (100, "auto", 10)]
-    return _against_published(study, 100_000, plan)
-
-
 def samples(study: Study) -> list[dict]:
     rows = []
     for assets in (10, 100):
         methods = "auto, samples only", "krr"
         ours = study.run(Case(("portfolio", assets), methods[0], inner=5), 100)
-        krr = study.run(Case(("portfolio", assets), methods[1], inner=5), 20)
+        krr = study.run(Case(("portfolio", assets), methods[1]), 20)
         rows += [r | ratio(ours, krr) for r in head_rows(ours, assets=assets, method=methods[0])]
         rows += head_rows(krr, assets=assets, method=methods[1])
-    return rows
-
-
-def newsvendor(study: Study) -> list[dict]:
-    rows = []
-    for method, replications in (("auto, no controls", 100), ("auto", 20)):
-        outcome = study.run(Case(("newsvendor", 100), method, 5_000), replications)
-        extra = probability_content(outcome, 100, 0.95) | outcome.times()
-        rows += [row | extra for row in head_rows(outcome, method=method) if "0.95" in row["head"]]
     return rows
 
 
@@ -140,10 +105,7 @@ def _standard_on_toy(name: str, replications: int = 200) -> list[float]:
     return list(best.values())
 
 
-STUDIES = {
-    study.__name__: study
-    for study in (everyday, ideas, hard, portfolio, samples, newsvendor, toys, large)
-}
+STUDIES = {study.__name__: study for study in (everyday, ideas, hard, samples, toys)}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, list(STUDIES)).parse_args()

@@ -96,7 +96,7 @@ def estimator(book: Book, seed: int) -> tn.NestedEstimator:
 
 
 def trial(name: str, way: str, seed: int) -> dict[str, list]:
-    """For each head and part: whether its interval held, and its error in stderrs."""
+    """For each head's total and parts: whether the interval held, and the error in stderrs."""
     book = Book(name)
     generator = torch.Generator().manual_seed(seed)
     with warnings.catch_warnings(action="ignore"):
@@ -109,7 +109,9 @@ def trial(name: str, way: str, seed: int) -> dict[str, list]:
     return {
         head: [
             [bool(e.interval[0] <= true <= e.interval[1]), float((e.value - true) / e.stderr)]
-            for e, true in zip(result[head].parts.values(), values, strict=True)
+            for e, true in zip(
+                [result[head], *result[head].parts.values()], [values.sum(), *values], strict=True
+            )
         ]
         for head, values in truth(book)[1].items()
     }
@@ -121,12 +123,16 @@ def coverage(study: studies.Study, ways: list[str], seeds: range) -> None:
         for way in ways:
             found = study.kept(f"parts {name} {way}", partial(trial, name, way), seeds)
             row = {"problem": name, "way": way, "replications": len(found)}
-            pooled = np.array([list(each.values()) for each in found])  # (seeds, heads, parts, 2)
+            both = np.array([list(each.values()) for each in found])  # (seeds, heads, 1 + parts, 2)
+            pooled = both[:, :, 1:]
             held = 100 * pooled[..., 0].mean((1, 2))
             row |= {"coverage": held.mean(), "stderr": held.std(ddof=1) / len(held) ** 0.5}
             row["stderr over error"] = 0.674 / np.median(np.abs(pooled[..., 1]))
             row |= dict(zip(found[0], 100 * pooled[..., 0].mean((0, 2)), strict=True))
             row["lowest"] = 100 * pooled[..., 0].mean(0).min()
+            held, errors = both[:, list(found[0]).index("cvar"), 0].T
+            row["total cvar"] = 100 * held.mean()
+            row["total understated"] = 100 * np.mean((held == 0) & (errors < 0))
             rows.append(row)
     study.table("parts", rows)
 

@@ -44,6 +44,12 @@ PORTFOLIO = {
         50: (5.42, 8.22, 7.49),
         100: (8.84, 10.86, 10.55),
     },
+    ("krr, plain score", 100_000): {
+        10: (5.78, 6.51, 3.99),
+        20: (1.53, 7.03, 5.92),
+        50: (3.66, 7.89, 7.13),
+        100: (8.38, 9.55, 9.96),
+    },
 }
 
 # Probability content of the 95% credible interval, with 100 products and a budget of 5,000.

@@ -7,41 +7,58 @@ newsvendor    the probability content, width and time of credible intervals
 tuning        known against tuned hyperparameters
 smoothness    under- and oversmoothed kernels
 objective     T-dependent against plain cross-validation
+
+One more is ours:
+
+search        the search of "krr" against a grid, for the same score
 """
 
 import math
+import warnings
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 import problems
 import published
+import torch
 from matplotlib.figure import Figure
-from studies import Case, Study, head_rows, open_study, parser, probability_content
+from scipy import stats
+from studies import (
+    Case,
+    Outcome,
+    Study,
+    head_rows,
+    open_study,
+    parser,
+    pooled_row,
+    probability_content,
+    slope,
+)
 
 import torchnest as tn
+
+AUTO = "auto, no controls"  # as the paper's simulators have none
+KRR_ROWS = 4000  # the most in the portfolio: a search on the 20,000 of m = 5 takes an hour
 
 
 @dataclass(frozen=True)
 class Sizes:
-    shared: int  # replications of the portfolio runs that accuracy.py makes too
-    replications: int
-    tuned_replications: int  # of the slower cases, which search
-    dims: tuple[int, ...]
-    budgets: tuple[int, ...]  # of the test function
-    assets: tuple[int, ...]
-    portfolio_budgets: tuple[int, ...]
-    products: tuple[int, ...]
-    newsvendor_budgets: tuple[int, ...]
+    """By default the paper's, but for its 1,000 replications."""
+
+    replications: int = 30
+    tuned_replications: int = 20  # of "krr" where it searches
+    dims: tuple[int, ...] = (10, 50)
+    budgets: tuple[int, ...] = (100, 316, 1000, 3162, 10_000)  # of the test function
+    assets: tuple[int, ...] = (10, 20, 50, 100)
+    portfolio_budgets: tuple[int, ...] = (10_000, 100_000)
+    products: tuple[int, ...] = (10, 20, 50, 100)
+    newsvendor_budgets: tuple[int, ...] = (1000, 5000)
 
 
-QUICK = Sizes(2, 3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
-DEFAULT = Sizes(
-    100, 20, 6, (10, 50), (100, 250, 600), (10, 100), (10_000,), (10, 100), (1000, 5000)
-)
-PAPER = Sizes(
-    1000, 1000, 1000, (10, 50), (100, 316, 1000, 3162, 10_000), (10, 20, 50, 100),
-    (10_000, 100_000), (10, 20, 50, 100), (1000, 5000),
-)  # fmt: skip
+QUICK = Sizes(3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
+PAPER = Sizes(1000, 1000)
 
 
 def _errors(
@@ -67,29 +84,28 @@ def _errors(
                 )
     for name in heads:
         line = [row for row in rows if row["head"] == name]
-        x, y = np.log([[row["budget"], row["mae"]] for row in line]).T
-        weights = (x - x.mean()) / np.sum((x - x.mean()) ** 2)
-        stderr = np.linalg.norm(weights * [row["mae_stderr"] / row["mae"] for row in line])
+        value, stderr = slope(*([row[k] for row in line] for k in ("budget", "mae", "mae_stderr")))
         for row in line:
-            row |= {"slope": weights @ y, "slope_stderr": stderr}
+            row |= {"slope": value, "slope_stderr": stderr}
     return rows
 
 
 def _error_figure(rows: list[dict]) -> Figure:
     dims = list(dict.fromkeys(row["dim"] for row in rows))
-    figure = Figure((16, 3.4 * len(dims)), layout="constrained")
-    for dim, axes in zip(dims, figure.subplots(len(dims), 5, squeeze=False), strict=True):
-        for head, ax in zip(problems.HEADS, axes, strict=True):
+    figure = Figure((4.6 * len(dims), 13), layout="constrained")
+    grid = figure.subplots(len(problems.HEADS), len(dims), squeeze=False, sharex=True)
+    for head, axes in zip(problems.HEADS, grid, strict=True):
+        for dim, ax in zip(dims, axes, strict=True):
             panel = [row for row in rows if (row["dim"], row["head"]) == (dim, head)]
             for nu, kernel in dict.fromkeys((row["nu"], row["kernel"]) for row in panel):
                 line = [row for row in panel if (row["nu"], row["kernel"]) == (nu, kernel)]
-                label = f"ν = {nu:g}, {kernel}: {line[0]['slope']:.2f} ({line[0]['theory']:.2f})"
+                label = "ν = {nu:g}, {kernel}: {slope:.2f} ± {slope_stderr:.2f} ({theory:.2f})"
                 columns = ([row[k] for row in line] for k in ("budget", "mae", "mae_stderr"))
-                ax.errorbar(*columns, marker="o", label=label)
-            ax.set(xscale="log", yscale="log", title=f"{head}, d = {dim}", xlabel="budget")
-            ax.tick_params(axis="x", which="minor", labelbottom=False)
-            ax.legend(fontsize="x-small", title="slope (theory)", title_fontsize="x-small")
-        axes[0].set_ylabel("mean absolute error")
+                ax.errorbar(*columns, marker="o", markersize=3, label=label.format(**line[0]))
+            ax.set(xscale="log", yscale="log", title=f"{head}, {dim} inputs")
+            ax.legend(fontsize="x-small", framealpha=0.6)
+    figure.supxlabel("budget; each legend gives the fitted slope, and the theory's in brackets")
+    figure.supylabel("mean absolute error")
     return figure
 
 
@@ -124,7 +140,7 @@ def _bars(rows: list[dict], panel: tuple[str, ...], group: str, value: str, labe
         for keys in (panel, (group,), ("method",))
     )
     columns = min(len(panels), 2)
-    figure = Figure((6.5 * columns, 4 * math.ceil(len(panels) / columns)), layout="constrained")
+    figure = Figure((5.5 * columns, 3.2 * math.ceil(len(panels) / columns)), layout="constrained")
     for number, key in enumerate(panels, 1):
         ax = figure.add_subplot(math.ceil(len(panels) / columns), columns, number)
         for k, (method,) in enumerate(methods):
@@ -153,52 +169,100 @@ def _bars(rows: list[dict], panel: tuple[str, ...], group: str, value: str, labe
             xlabel=group,
             ylabel=label,
         )
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure
 
 
-def _portfolio(study: Study, sizes: Sizes, plan: dict[str, int], heads: int = 5):
+def _portfolio_outcome(study: Study, sizes: Sizes, case: Case) -> Outcome:
+    if case.method == "standard":
+        inners = (25, 50, 100, 200) if case.budget <= 10_000 else (50, 100, 200, 400)
+        return study.best_standard(case, sizes.replications, inners)
+    if case.method == "exact f":
+        return study.run(replace(case, inner=5), sizes.replications)
+    if case.method.startswith("krr"):
+        m = case.budget // KRR_ROWS
+        return study.run(replace(case, inner=m if m > 5 else None), sizes.tuned_replications)
+    return study.run(case, sizes.replications)
+
+
+def _portfolio(study: Study, sizes: Sizes, methods: list[str], heads: int = 5):
     rows = []
-    for budget in sizes.portfolio_budgets:
-        for assets in sizes.assets:
-            for method, replications in plan.items():
-                case = Case(("portfolio", assets), method, budget, None if "auto" in method else 5)
-                if method == "standard":
-                    outcome = study.best_standard(case, replications, (25, 50, 100, 200))
-                else:
-                    outcome = study.run(case, replications)
-                found = head_rows(outcome, budget=budget, assets=assets, method=method)[:heads]
-                theirs = published.PORTFOLIO.get((method, budget), {}).get(assets, [math.nan] * 5)
-                rows += [
-                    r | {"published": p} | outcome.times()
-                    for r, p in zip(found, theirs, strict=False)
-                ]
-    return rows, _bars(rows, ("assets", "budget"), "head", "rrmse", "relative RMSE (%)")
+    for assets, budget, method in product(sizes.assets, sizes.portfolio_budgets, methods):
+        case = Case(("portfolio", assets), method, budget)
+        outcome = _portfolio_outcome(study, sizes, case)
+        outcome = replace(outcome, accuracy=dict(list(outcome.accuracy.items())[:heads]))
+        labels = {"assets": assets, "budget": budget, "method": method}
+        found = [*head_rows(outcome, **labels), pooled_row(outcome, case.build()[2], **labels)]
+        theirs = published.PORTFOLIO.get((method, budget), {}).get(assets, [math.nan] * 5)[:heads]
+        theirs = [*theirs, np.exp(np.log(theirs).mean())]
+        rows += [r | {"published": p} | outcome.times() for r, p in zip(found, theirs, strict=True)]
+    each_head = [row for row in rows if row["head"] != "all"]
+    return rows, _bars(each_head, ("assets", "budget"), "head", "rrmse", "relative RMSE (%)")
 
 
 def portfolio(study: Study, sizes: Sizes):
-    many, fewer = sizes.shared, sizes.replications
-    plan = {"auto": many, "auto, no controls": fewer, "krr": fewer, "regression": fewer}
-    return _portfolio(study, sizes, plan | {"standard": fewer, "exact f": fewer})
+    return _portfolio(study, sizes, [AUTO, "krr", "regression", "standard", "exact f"])
 
 
 def objective(study: Study, sizes: Sizes):
     """VaR and CVaR are left out: both scores are the same for them."""
-    plan = {"krr": sizes.replications, "krr, plain score": sizes.tuned_replications}
-    return _portfolio(study, sizes, plan, heads=3)
+    return _portfolio(study, sizes, ["krr", "krr, plain score"], heads=3)
+
+
+def _search_and_grid(assets: int, budget: int, seed: int) -> dict[str, dict[str, list[float]]]:
+    """For each way to minimise a head's score: its relative error, and the score that it found."""
+    simulator, heads, truth = problems.portfolio(assets)
+    generator = torch.Generator().manual_seed(seed)
+    x = simulator.outer(budget // 5, generator)
+    y = simulator.inner(x, 5, generator)
+    with warnings.catch_warnings(action="ignore"):
+        searched = tn.NestedEstimator(heads, method="krr", seed=seed).fit(x, y).estimate()
+
+    validation = tn.tuning.CrossValidation(x, y)
+    distance = torch.pdist(x[:500]).median().item()
+    kernels = list(product([2.5, math.inf], [k * distance for k in (1, 2, 4, 10, 30, 100)]))
+    ridges = torch.logspace(-11, 0, 89, dtype=x.dtype)
+    held_out = torch.stack([validation.sweep(*kernel, ridges) for kernel in kernels])
+
+    found = {"search": {}, "grid": {}}
+    for name in problems.HEADS[:4]:
+        kernel, ridge = divmod(validation.score(held_out, heads[name]).argmin().item(), len(ridges))
+        nu, lengthscale = kernels[kernel]
+        best = {"nu": nu, "lengthscale": lengthscale, "regularization": ridges[ridge].item()}
+        for way, point in {"search": searched.hyperparameters[name], "grid": best}.items():
+            value = heads[name](tn.KernelRidge(x, y, **point).predict(x)).item()
+            score = validation.score(validation.held_out(**point), heads[name]).item()
+            found[way][name] = [value / truth[name] - 1, score]
+    return found
+
+
+def search(study: Study, sizes: Sizes):
+    assets, budget = max(sizes.assets), min(sizes.portfolio_budgets)
+    seeds = range(1000, 1000 + sizes.replications)  # the search was developed on lower ones
+    runs = study.kept(f"search {assets} {budget}", partial(_search_and_grid, assets, budget), seeds)
+    rows = []
+    for name, way in product(runs[0]["grid"], runs[0]):
+        errors, scores = np.transpose([run[way][name] for run in runs])
+        excess = 100 * (scores / [run["grid"][name][1] for run in runs] - 1)
+        rrmse = 100 * np.mean(errors**2) ** 0.5
+        stderr = rrmse * stats.sem(errors**2) / np.mean(errors**2) / 2
+        rows.append(
+            {"assets": assets, "method": way, "head": name, "replications": len(runs)}
+            | {"rrmse": rrmse, "rrmse_stderr": stderr, "worst": 100 * np.abs(errors).max()}
+            | {"score_above_grid": excess.mean(), "score_above_grid_stderr": stats.sem(excess)}
+        )
+    return rows, _bars(rows, ("assets",), "head", "rrmse", "relative RMSE (%)")
 
 
 def newsvendor(study: Study, sizes: Sizes):
     rows = []
     for budget in sizes.newsvendor_budgets:
         pooled, standard = (5, 5) if budget <= 1000 else (10, 50)  # the paper's choices of m
-        inners = {"auto": None, "auto, no controls": None, "krr": pooled, "regression": pooled}
+        inners = {AUTO: None, "krr": pooled, "regression": pooled}
         for products in sizes.products:
             case = Case(("newsvendor", products), "auto", budget)
             for method, m in (inners | {"standard": standard}).items():
-                quick = method in ("regression", "standard")
-                replications = sizes.replications if quick else sizes.tuned_replications
-                outcome = study.run(replace(case, method=method, inner=m), replications)
+                outcome = study.run(replace(case, method=method, inner=m), sizes.replications)
                 for level in (0.9, 0.95, 0.99):
                     row = {"budget": budget, "products": products, "method": method, "level": level}
                     row |= probability_content(outcome, products, level) | outcome.times()
@@ -213,20 +277,19 @@ def newsvendor(study: Study, sizes: Sizes):
 
 
 STUDIES = {
-    f.__name__: f for f in (convergence, portfolio, newsvendor, tuning, smoothness, objective)
+    study.__name__: study
+    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, search)
 }
 
 if __name__ == "__main__":
     options = parser(__doc__, list(STUDIES))
     size = options.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="a smoke test, in a few minutes")
-    size.add_argument(
-        "--paper", action="store_true", help="the paper's sizes, which take weeks on one machine"
-    )
+    size.add_argument("--paper", action="store_true", help="1,000 replications, which take weeks")
     arguments = options.parse_args()
-    sizes = QUICK if arguments.quick else PAPER if arguments.paper else DEFAULT
+    sizes = QUICK if arguments.quick else PAPER if arguments.paper else Sizes()
     with open_study(arguments) as study:
         for name in STUDIES if arguments.name == "all" else [arguments.name]:
             rows, figure = STUDIES[name](study, sizes)
             study.table(name, rows)
-            figure.savefig(study.out / f"{name}.png", dpi=110)
+            figure.savefig(study.out / f"{name}.png", dpi=90)
