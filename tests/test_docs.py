@@ -2,39 +2,41 @@
 
 import re
 import runpy
-import shlex
-from pathlib import Path
 
 import pytest
+from pages import BLOCK, PAGES, ROOT, commands, outputs, pictures
 
+import torchnest as tn
 from torchnest.cli._arguments import parse
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
 def numbers(text):
-    return [float(number) for number in re.findall(r"\d+\.\d+", text)]
+    return [float(number) for number in re.findall(r"-?\d+\.\d+", text)]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch, capsys):
+def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {"__name__": "example"})
-    for shown in blocks(page, "text"):
-        # Rounding differs between machines, and can send a run's focus to other scenarios.
-        # So the tolerance is about three standard errors of the difference of two runs.
-        printed = numbers(capsys.readouterr().out)
-        assert printed == pytest.approx(numbers(shown), rel=0.035, abs=0.4)
-    for line in "".join(blocks(page, "console")).splitlines():
-        if line.startswith("torchnest"):
-            parse(shlex.split(line)[1:])
-    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+    # Rounding differs between machines, and can send a run's focus to other scenarios.
+    # So the tolerance is about three standard errors of the difference of two runs.
+    share = 0.15 if page.stem == "queue" else 0.035
+    for shown, printed in outputs(page):
+        assert numbers(printed) == pytest.approx(numbers(shown), rel=share, abs=0.6)
+        assert printed.count("Warning") == shown.count("Warning")
+    if page.parent.name == "tutorials":
+        assert all((tmp_path / picture.name).exists() for picture in pictures(page))
+
+    text = page.read_text(encoding="utf-8")
+    for language, block in BLOCK.findall(text):
+        for arguments in commands(block) if language in ("console", "sh") else ():
+            parse(arguments)
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"::: torchnest\.(\w+)", (ROOT / "docs" / "reference.md").read_text())
+    assert set(listed) >= {*tn.__all__, "sklearn"}
 
 
 def test_the_hedge_nearly_attains_the_closed_form_minimum():

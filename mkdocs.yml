@@ -1,0 +1,52 @@
+# The manual as a site: `zensical build` writes site/, and `zensical serve` shows it.
+site_name: torchnest
+use_directory_urls: false # so that it opens from a folder, with no server
+
+nav:
+  - Start here: index.md
+  - Tutorials:
+      - tutorials/capital.md
+      - tutorials/study.md
+      - tutorials/queue.md
+      - tutorials/training.md
+  - Guides:
+      - simulators.md
+      - data.md
+      - reporting.md
+      - information.md
+      - heads.md
+      - scaling.md
+  - Background:
+      - method.md
+      - benchmarks.md
+      - architecture.md
+  - Look up:
+      - api.md
+      - reference.md
+
+theme:
+  font: false # which would be fetched from Google
+  features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [site.css]
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true }
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            heading_level: 3
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
