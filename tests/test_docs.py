@@ -30,7 +30,7 @@ def test_page(page, tmp_path, monkeypatch):
     for language, block in BLOCK.findall(text):
         for arguments in commands(block) if language in ("console", "sh") else ():
             parse(arguments)
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"\]\((?!http)([^)#]+)", BLOCK.sub("", text)):
         assert (page.parent / link).exists()
 
 
