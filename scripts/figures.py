@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""The picture of error against budget, from the tables that rate.py wrote."""
+"""The pictures of the benchmarks, from the tables that rate.py and reproduce.py wrote."""
 
 import argparse
 import statistics
@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import problems
 import published
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from studies import slope
@@ -17,53 +18,177 @@ TITLES = {
     "life_fund": "Life fund, 1 input",
     "barrier_calls": "Barrier calls, 20 inputs",
 }
-COLOURS = {"auto": "C0", "krr": "C2", "regression": "C1", "standard": "0.45"}
+HEADS = {"var": "VaR", "cvar": "CVaR"}  # the others are shown by their own names
+COLOURS = {
+    "auto": "C0",
+    "krr": "C2",
+    "krr, plain score": "C3",
+    "regression": "C1",
+    "standard": "0.45",
+    "exact f": "k",
+    "search": "C2",
+    "grid": "C3",
+}
 OTHER = "C4"  # a published method that is none of ours
 
 
-def published_errors(problem: str) -> dict[tuple[str, int], float]:
+def _panels(rows: int, columns: int, height: float = 2.9, **shared) -> tuple[Figure, list]:
+    figure = Figure((max(2.2 * columns + 1, 10), height * rows + 0.6), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, **shared)
+    for ax in grid.flat:
+        ax.grid(color="0.92")
+    return figure, grid
+
+
+def _line(ax: Axes, line: pd.DataFrame, x: str, y: str, **style) -> None:
+    ax.errorbar(line[x], line[y], line[f"{y}_stderr"], marker="o", markersize=3.5, **style)
+
+
+def _diamonds(ax: Axes, x, y, colour: str) -> None:
+    ax.plot(x, y, "D", color=colour, fillstyle="none")
+
+
+def _key(figure: Figure, lines: dict[str, str], diamonds: dict[str, str]) -> None:
+    """A legend under the panels, from the colour of each label."""
+    handles = [Line2D([], [], marker="o", markersize=3.5, color=c) for c in lines.values()]
+    handles += [
+        Line2D([], [], marker="D", ls="", color=c, fillstyle="none") for c in diamonds.values()
+    ]
+    labels = [*lines, *diamonds]
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
+
+
+def _signed(text: str) -> str:
+    return text.replace("-", "−")
+
+
+def _published_rate(problem: str) -> dict[tuple[str, int], float]:
     """Relative RMSEs in per cent, as geometric means over the heads, by method and budget."""
     if problem == "life_fund":
         var = problems.life_fund()[2]["var"]
         return {key: 100 * rmse / var for key, rmse in published.LIFE_FUND.items()}
     errors = published.BARRIER_CALLS
     if problem == "portfolio":
-        errors = {key: each[10] for key, each in published.PORTFOLIO.items() if key[0] in COLOURS}
+        errors = {key: each[10] for key, each in published.PORTFOLIO.items() if len(each[10]) == 5}
     return {key: statistics.geometric_mean(each) for key, each in errors.items()}
 
 
-def rate_figure(table: pd.DataFrame) -> Figure:
-    figure = Figure((10, 4.4), layout="constrained")
-    axes = figure.subplots(1, len(TITLES), sharey=True)
+def rate(table: pd.DataFrame) -> Figure:
+    """Each method's error against the budget, with its slope."""
+    table = table[table["head"] == "all"]
+    figure, (axes,) = _panels(1, len(TITLES), 4.2, sharey=True)
     for ax, (problem, title) in zip(axes, TITLES.items(), strict=True):
-        for method, colour in COLOURS.items():
-            line = table[(table.problem == problem) & (table.method == method)]
-            if line.empty:
-                continue
-            columns = line.budget, line.rrmse, line.rrmse_stderr
-            label = "{}: {:.2f} ± {:.2f}".format(method, *slope(*columns)).replace("-", "−")
-            width = 2.5 if method == "auto" else 1.2
-            ax.errorbar(*columns, fmt="o-", color=colour, linewidth=width, ms=4, label=label)
-        for (method, budget), error in published_errors(problem).items():
-            ax.plot(budget, error, "D", color=COLOURS.get(method, OTHER), fillstyle="none")
+        for method, line in table[table.problem == problem].groupby("method"):
+            fitted = slope(line.budget, line.rrmse, line.rrmse_stderr)
+            label = _signed("{}: {:.2f} ± {:.2f}".format(method, *fitted))
+            style = {"color": COLOURS[method], "linewidth": 2.5 if method == "auto" else 1.2}
+            _line(ax, line, "budget", "rrmse", label=label, **style)
+        for (method, budget), error in _published_rate(problem).items():
+            _diamonds(ax, budget, error, COLOURS.get(method, OTHER))
         ax.set(xscale="log", yscale="log", title=title, xlabel="inner samples")
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.grid(color="0.92")
         ax.legend(title="slope", loc="lower left", fontsize="small", title_fontsize="small")
     axes[0].set_ylabel("relative RMSE (%)")
-    marks = {
-        "published, for the method of that colour": "k",
-        "published multilevel or jackknife": OTHER,
-    }
-    handles = [Line2D([], [], marker="D", ls="", color=c, fillstyle="none") for c in marks.values()]
-    figure.legend(handles, marks, loc="outside lower center", ncols=2, frameon=False)
+    theirs = {"published, for the method of that colour": "k"}
+    _key(figure, {}, theirs | {"published multilevel or jackknife": OTHER})
     return figure
+
+
+def convergence(table: pd.DataFrame) -> Figure:
+    """The error on the test function against the budget, for each ν and kernel."""
+    heads, dims = table["head"].unique(), table.dim.unique()
+    figure = Figure((5 * len(dims), 2.7 * len(heads)), layout="constrained")
+    grid = figure.subplots(len(heads), len(dims), squeeze=False, sharex=True)
+    for head, axes in zip(heads, grid, strict=True):
+        for dim, ax in zip(dims, axes, strict=True):
+            panel = table[(table["head"] == head) & (table.dim == dim)]
+            for _, line in panel.groupby(["nu", "kernel"], sort=False):
+                label = "ν = {nu:g}, {kernel}: {slope:.2f} ± {slope_stderr:.2f} ({theory:.2f})"
+                label = _signed(label.format(**line.iloc[0])).replace("inf", "∞")
+                _line(ax, line, "budget", "mae", label=label)
+            ax.set(xscale="log", yscale="log", title=f"{HEADS.get(head, head)}, {dim} inputs")
+            ax.grid(color="0.92")
+            ax.legend(fontsize="small", framealpha=0.6)
+    figure.supxlabel("inner samples; a legend has the fitted slope, and the theory's in brackets")
+    figure.supylabel("mean absolute error")
+    return figure
+
+
+def portfolio(table: pd.DataFrame) -> Figure:
+    """Each method's error against the number of assets, for each budget and head."""
+    table = table[table["head"] != "all"]
+    table = table.assign(method=table.method.str.removesuffix(", no controls"))
+    budgets, heads, assets = (table[name].unique() for name in ("budget", "head", "assets"))
+    figure, grid = _panels(len(budgets), len(heads), sharex=True, sharey="row")
+    for budget, axes in zip(budgets, grid, strict=True):
+        for head, ax in zip(heads, axes, strict=True):
+            panel = table[(table.budget == budget) & (table["head"] == head)]
+            for method, line in panel.groupby("method"):
+                _line(ax, line, "assets", "rrmse", color=COLOURS[method])
+                _diamonds(ax, line.assets, line.published, COLOURS[method])
+            ax.set(xscale="log", yscale="log", title=HEADS.get(head, head))
+            ax.set_xticks(assets, assets)
+            ax.set_xticks([], minor=True)
+            ax.yaxis.set_major_formatter("{x:g}")
+        axes[0].set_ylabel(f"relative RMSE (%)\nat {budget:,} inner samples")
+    for ax in grid[-1]:
+        ax.set_xlabel("assets")
+    _key(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
+    return figure
+
+
+def newsvendor(table: pd.DataFrame) -> Figure:
+    """The content of each credible interval against the number of products."""
+    table = table.assign(method=table.method.str.removesuffix(", no controls"))
+    budgets, levels, products = (table[name].unique() for name in ("budget", "level", "products"))
+    figure, grid = _panels(len(budgets), len(levels), sharex=True, sharey=True)
+    for budget, axes in zip(budgets, grid, strict=True):
+        for level, ax in zip(levels, axes, strict=True):
+            ax.axhline(100 * level, color="k", linewidth=0.8, linestyle=":")
+            panel = table[(table.budget == budget) & (table.level == level)]
+            for method, line in panel.groupby("method"):
+                _line(ax, line, "products", "content", color=COLOURS[method])
+                _diamonds(ax, line.products, line.published, COLOURS[method])
+            ax.set(xscale="log", title=f"{level:.0%} interval")
+            ax.set_xticks(products, products)
+            ax.set_xticks([], minor=True)
+        axes[0].set_ylabel(f"probability content (%)\nat {budget:,} inner samples")
+    for ax in grid[-1]:
+        ax.set_xlabel("products")
+    _key(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
+    return figure
+
+
+def search(table: pd.DataFrame) -> Figure:
+    """The error of each head, at the search's choice and at the grid's."""
+    figure, ((ax,),) = _panels(1, 1)
+    for method, line in table.groupby("method"):
+        _line(ax, line, "head", "rrmse", color=COLOURS[method], linestyle="")
+    ax.set(ylabel="relative RMSE (%)", ylim=(0, None))
+    _key(figure, {method: COLOURS[method] for method in table.method}, {})
+    return figure
+
+
+FIGURES = {
+    "rate": rate,
+    "convergence": convergence,
+    "tuning": convergence,
+    "smoothness": convergence,
+    "portfolio": portfolio,
+    "objective": portfolio,
+    "newsvendor": newsvendor,
+    "search": search,
+}
+
+
+def save(name: str, table: pd.DataFrame, folder: Path) -> None:
+    FIGURES[name](table).savefig(folder / f"{name}.png", dpi=100)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", type=Path)
-    parser.add_argument("--out", type=Path, required=True, help="the picture")
+    parser.add_argument("name", choices=FIGURES)
+    parser.add_argument("tables", nargs="+", type=Path, help="CSV files, which are joined")
+    parser.add_argument("--out", type=Path, required=True, help="the folder of the picture")
     arguments = parser.parse_args()
-    rows = pd.concat(map(pd.read_csv, arguments.tables))
-    rate_figure(rows[rows["head"] == "all"]).savefig(arguments.out, dpi=110)
+    save(arguments.name, pd.concat(map(pd.read_csv, arguments.tables)), arguments.out)

@@ -52,8 +52,8 @@ PORTFOLIO = {
     },
 }
 
-# Probability content of the 95% credible interval, with 100 products and a budget of 5,000.
-NEWSVENDOR = {"krr": 94.05, "regression": 98.97, "standard": 99.01}
+# The probability content of a credible interval in per cent, by (budget, products, level).
+NEWSVENDOR = {(5000, 100, 0.95): {"krr": 94.05, "regression": 98.97, "standard": 99.01}}
 
 # The RMSE of the VaR, by (method, budget): Boumezoued and others, arXiv 2510.18995.
 LIFE_FUND = {

@@ -19,11 +19,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
+import figures
 import numpy as np
+import pandas as pd
 import problems
 import published
 import torch
-from matplotlib.figure import Figure
 from scipy import stats
 from studies import (
     Case,
@@ -90,33 +91,13 @@ def _errors(
     return rows
 
 
-def _error_figure(rows: list[dict]) -> Figure:
-    dims = list(dict.fromkeys(row["dim"] for row in rows))
-    figure = Figure((4.6 * len(dims), 13), layout="constrained")
-    grid = figure.subplots(len(problems.HEADS), len(dims), squeeze=False, sharex=True)
-    for head, axes in zip(problems.HEADS, grid, strict=True):
-        for dim, ax in zip(dims, axes, strict=True):
-            panel = [row for row in rows if (row["dim"], row["head"]) == (dim, head)]
-            for nu, kernel in dict.fromkeys((row["nu"], row["kernel"]) for row in panel):
-                line = [row for row in panel if (row["nu"], row["kernel"]) == (nu, kernel)]
-                label = "ν = {nu:g}, {kernel}: {slope:.2f} ± {slope_stderr:.2f} ({theory:.2f})"
-                columns = ([row[k] for row in line] for k in ("budget", "mae", "mae_stderr"))
-                ax.errorbar(*columns, marker="o", markersize=3, label=label.format(**line[0]))
-            ax.set(xscale="log", yscale="log", title=f"{head}, {dim} inputs")
-            ax.legend(fontsize="x-small", framealpha=0.6)
-    figure.supxlabel("budget; each legend gives the fitted slope, and the theory's in brackets")
-    figure.supylabel("mean absolute error")
-    return figure
-
-
-def _test_function(study: Study, sizes: Sizes, plan) -> tuple[list[dict], Figure]:
-    rows = [
+def _test_function(study: Study, sizes: Sizes, plan) -> list[dict]:
+    return [
         row
         for dim in sizes.dims
         for setting in plan(dim)
         for row in _errors(study, sizes, dim, *setting)
     ]
-    return rows, _error_figure(rows)
 
 
 def convergence(study: Study, sizes: Sizes):
@@ -131,46 +112,6 @@ def smoothness(study: Study, sizes: Sizes):
     under = [(math.inf, "known", math.inf), (math.inf, "undersmoothed", 0.5)]
     over = [(0.5, "known", 0.5), (0.5, "oversmoothed", math.inf)]
     return _test_function(study, sizes, lambda d: under + over)
-
-
-def _bars(rows: list[dict], panel: tuple[str, ...], group: str, value: str, label: str) -> Figure:
-    """A bar for each method in each group, with any published value as a dash."""
-    panels, groups, methods = (
-        list(dict.fromkeys(tuple(row[k] for k in keys) for row in rows))
-        for keys in (panel, (group,), ("method",))
-    )
-    columns = min(len(panels), 2)
-    figure = Figure((5.5 * columns, 3.2 * math.ceil(len(panels) / columns)), layout="constrained")
-    for number, key in enumerate(panels, 1):
-        ax = figure.add_subplot(math.ceil(len(panels) / columns), columns, number)
-        for k, (method,) in enumerate(methods):
-            bars = [
-                r for r in rows if tuple(r[name] for name in panel) == key and r["method"] == method
-            ]
-            at = (
-                np.array([groups.index((r[group],)) for r in bars])
-                + 0.8 * (k + 0.5) / len(methods)
-                - 0.4
-            )
-            heights, errors = ([r[name] for r in bars] for name in (value, f"{value}_stderr"))
-            ax.bar(at, heights, 0.8 / len(methods), yerr=errors, label=method, ecolor="0.4")
-            theirs = [r.get("published", math.nan) for r in bars]
-            ax.plot(
-                at,
-                theirs,
-                "k_",
-                markersize=12,
-                markeredgewidth=2,
-                label="_" * bool(k) + "published",
-            )
-        ax.set_xticks(range(len(groups)), [str(name) for (name,) in groups])
-        ax.set(
-            title=", ".join(f"{k} {v:,}" for k, v in zip(panel, key, strict=True)),
-            xlabel=group,
-            ylabel=label,
-        )
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
-    return figure
 
 
 def _portfolio_outcome(study: Study, sizes: Sizes, case: Case) -> Outcome:
@@ -196,8 +137,7 @@ def _portfolio(study: Study, sizes: Sizes, methods: list[str], heads: int = 5):
         theirs = published.PORTFOLIO.get((method, budget), {}).get(assets, [math.nan] * 5)[:heads]
         theirs = [*theirs, np.exp(np.log(theirs).mean())]
         rows += [r | {"published": p} | outcome.times() for r, p in zip(found, theirs, strict=True)]
-    each_head = [row for row in rows if row["head"] != "all"]
-    return rows, _bars(each_head, ("assets", "budget"), "head", "rrmse", "relative RMSE (%)")
+    return rows
 
 
 def portfolio(study: Study, sizes: Sizes):
@@ -251,7 +191,7 @@ def search(study: Study, sizes: Sizes):
             | {"rrmse": rrmse, "rrmse_stderr": stderr, "worst": 100 * np.abs(errors).max()}
             | {"score_above_grid": excess.mean(), "score_above_grid_stderr": stats.sem(excess)}
         )
-    return rows, _bars(rows, ("assets",), "head", "rrmse", "relative RMSE (%)")
+    return rows
 
 
 def newsvendor(study: Study, sizes: Sizes):
@@ -266,14 +206,9 @@ def newsvendor(study: Study, sizes: Sizes):
                 for level in (0.9, 0.95, 0.99):
                     row = {"budget": budget, "products": products, "method": method, "level": level}
                     row |= probability_content(outcome, products, level) | outcome.times()
-                    if (budget, products, level) == (5000, 100, 0.95):
-                        row["published"] = published.NEWSVENDOR.get(method, math.nan)
-                    rows.append(row)
-    gaps = [
-        row | {key: row.get(key, math.nan) - 100 * row["level"] for key in ("content", "published")}
-        for row in rows
-    ]
-    return rows, _bars(gaps, ("products", "budget"), "level", "content", "content − level (points)")
+                    theirs = published.NEWSVENDOR.get((budget, products, level), {})
+                    rows.append(row | {"published": theirs.get(method, math.nan)})
+    return rows
 
 
 STUDIES = {
@@ -286,10 +221,12 @@ if __name__ == "__main__":
     size = options.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="a smoke test, in a few minutes")
     size.add_argument("--paper", action="store_true", help="1,000 replications, which take weeks")
+    options.add_argument("--assets", type=int, nargs="+", help="these sizes of the portfolio alone")
     arguments = options.parse_args()
     sizes = QUICK if arguments.quick else PAPER if arguments.paper else Sizes()
+    sizes = replace(sizes, assets=tuple(arguments.assets or sizes.assets))
     with open_study(arguments) as study:
         for name in STUDIES if arguments.name == "all" else [arguments.name]:
-            rows, figure = STUDIES[name](study, sizes)
+            rows = STUDIES[name](study, sizes)
             study.table(name, rows)
-            figure.savefig(study.out / f"{name}.png", dpi=90)
+            figures.save(name, pd.DataFrame(rows), study.out)
