@@ -66,6 +66,20 @@ def test_a_loss_that_compounds_keeps_more_of_its_tail(rng, monkeypatch):
     assert gains.mean() > 3 * gains.std() / 12**0.5
 
 
+def test_rows_of_high_leverage_do_not_explain_their_own_residuals_away(rng):
+    def products(x):
+        return np.abs((x[:, ::2] * x[:, 1::2]).sum(1))
+
+    new = rng.normal(size=(4000, 6))
+    truth = tn.CVaR(0.95)(torch.tensor(products(new))).item()
+    errors = []
+    for x in rng.normal(size=(4, 400, 6)):
+        y = products(x)[:, None] + 0.02 * rng.normal(size=(400, 2))
+        found = fit(tn.CVaR(0.95), x, y).estimate(new)["h"]
+        errors.append((found.value - truth) / found.stderr)
+    assert min(errors) > -4
+
+
 def test_the_mean_is_that_of_the_averages_less_any_controls(rng):
     x, counts = rng.normal(size=(400, 2)), rng.integers(1, 4, 400)
     y = rng.exponential(np.exp(x[:, :1]), (400, 3))

@@ -160,17 +160,38 @@ def link_of(prediction, residual, normal, convexity=None):
     return link, link.errors(link.draw_errors(refits, stream()), prediction, convexity)
 
 
-def test_the_convexity_is_what_the_other_rows_cannot_reproduce_of_the_fit_s_square(normal):
-    x = normal(80, 2)
-    model = posterior_of(x, x.sum(1, keepdim=True) + normal(80, 2)).model
+def convexity_without_each_row(model):
+    """By dense refits: the fit's square at the row, less the other rows' fit to that square."""
     fitted = model.predict(model.x)
-    square = (fitted - fitted.median()).square() / fitted.std()
     features = model.features(model.x)
-    inverse = (features * model.prior @ features.T + model.noise.diag()).inverse()
+    kernel = features * model.prior @ features.T
+    level = model.y.mean()
+    found = []
+    for i, others in enumerate(~torch.eye(len(kernel), dtype=torch.bool)):
+        noisy = kernel[others][:, others] + model.noise[others].diag()
+        smoother = torch.linalg.solve(noisy, kernel[others]).T
+        offset = level + smoother @ (model.y[others] - level) - fitted.median()
+        square = offset.square() / fitted.std()
+        found.append(square[i] - smoother[i] @ square[others])
+    return torch.stack(found)
+
+
+@pytest.mark.parametrize("sampled_below", [1e-9, 0.5])
+def test_a_row_s_convexity_comes_from_the_other_rows_alone(normal, monkeypatch, sampled_below):
+    monkeypatch.setattr(constants, "CONVEXITY_LEVERAGE", sampled_below)
+    x = normal(200, 4)
+    y = (0.5 * x).exp().sum(1, keepdim=True) + x[:, :1] * x[:, 1:2] + 0.3 * normal(200, 2)
+    model = posterior_of(x, y).model
     convexity = Convexity(model)
-    expected = inverse @ square / inverse.diagonal()
-    torch.testing.assert_close(convexity.held_out, expected, atol=1e-5, rtol=0)
-    beyond = fitted.max() + torch.arange(3.0)
+    expected = convexity_without_each_row(model)
+    residual = model.y - model.loo()
+    errors = convexity.held_out - expected
+    assert errors.norm() < (0.02 if sampled_below < 0.1 else 0.2) * expected.norm()
+    # In standard errors of the link's coefficient.
+    assert abs(errors @ residual) < 0.5 * expected.norm() * residual.std()
+
+    fitted = model.predict(model.x)
+    beyond = fitted.max() + torch.arange(3, dtype=x.dtype)
     assert convexity(torch.stack([beyond, 0 * beyond])).diff(n=2).abs() < 1e-9
 
 

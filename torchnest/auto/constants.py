@@ -146,6 +146,7 @@ LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of a, the typical change of s
 LINK_FLOOR = 0.06  # calibrated: a is at least the share of Var f that the fit misses, up to this
 LINK_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
 CONVEXITY_SCALES = (0.05, 0.25)  # calibrated: the range of the deviation of its coefficient
+CONVEXITY_LEVERAGE = 0.05  # cost: rows with less are sampled, to take their own y out of it
 LINK_PRIORS = 256  # cost
 SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bands' range
 SLOPE_RANGE = (0.15, 3.0)  # chosen: of that slope
