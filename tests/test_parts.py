@@ -212,3 +212,25 @@ def test_bad_parts_are_refused():
 
     with pytest.raises(ValueError, match="same parts"):
         estimator().run(tn.simulators.from_function(changing, lambda rng: rng.normal()), 100)
+
+
+def test_a_small_part_takes_its_own_share_of_what_other_batches_add(monkeypatch):
+    class Uneven:
+        def outer(self, n, generator):
+            return torch.randn(n, 2, generator=generator)
+
+        def inner(self, x, m, generator):
+            noise = 0.01 * torch.randn(2, len(x), m, generator=generator)
+            return {"large": x[:, :1] + noise[0], "small": 0.01 * x[:, 1:] + noise[1]}
+
+    def run(scenarios):
+        monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", scenarios)
+        method = tn.Auto(trials=1, learn_controls=False, focus=False)
+        return estimator(method, {"cvar": HEADS["cvar"]}).run(Uneven(), 600, inner=2)
+
+    monkeypatch.setattr("torchnest.inference.scenarios._BATCH", 2**14)
+    one, four = run(2**14), run(2**16)
+    assert four.scenarios == 4 * one.scenarios
+    assert_adds_up(four)
+    moved = four["cvar"].parts["small"].value - one["cvar"].parts["small"].value
+    assert abs(moved) < 0.05 * abs(four["cvar"].value - one["cvar"].value)

@@ -31,7 +31,7 @@ from torchnest._weights import probabilities
 from torchnest.auto import constants
 from torchnest.auto.posterior import Posterior
 from torchnest.heads import Mean
-from torchnest.inference.estimates import with_interval
+from torchnest.inference.estimates import point_estimate, with_interval
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
@@ -139,7 +139,8 @@ def _allocate(
         g = ranked.masses(head)
         missed = (g * losses.spread).sum(1).mean()
         values = g.mean(0) @ losses.parts + correction + missed * tilt
-        values += gamma * (total.value - values.sum())
+        of_batch = point_estimate(head, paired).item()
+        values += gamma * (of_batch - values.sum())
         variance = variance + missed.square() * tilt_variance
         with_total = torch.zeros_like(variance)
         for each, its_ranks in sources:
@@ -150,6 +151,8 @@ def _allocate(
             variance += sums.square().mean(0)
             with_total += sums.sum(1) @ sums
         loadings = with_total / with_total.sum().clamp_min(TINY)
+        # Other batches move the total by outer error, and each part so far as it goes with that.
+        values += loadings * (total.value - of_batch)
         figures = zip(values.tolist(), variance.sqrt().tolist(), loadings.tolist(), strict=True)
         found[name] = [_estimate(*each, total, result.confidence) for each in figures]
     return found
