@@ -46,6 +46,8 @@ def test_estimate_matches_the_library_and_writes_its_files(data, capsys):
         ("estimate runs.csv --y y1 --head var:99", "0.99"),
         ("estimate runs.csv --y y1 --head median", "is not a head"),
         ("estimate runs.csv --head mean", "--y"),
+        ("estimate runs.csv --y y1 y2 y3 --head mean", "with commas"),
+        ("estimate runs.csv --y y1 --head mean --report page.pdf", "must end in .html"),
         ("estimate none.csv --y y1 --head mean", "none.csv"),
         ("estimate runs.csv --y y1 --x b,y1 --head mean", "also in --y"),
         ("estimate runs.csv --y y1 --head mean --fitted runs.csv", "already an input"),

@@ -26,9 +26,12 @@ def simulator_device(simulator: Any, estimator_device: torch.device | None) -> t
     """That of the generator and the scenarios which a simulator is given."""
     methods = [getattr(simulator, name, None) for name in ("outer", "inner")]
     if isinstance(simulator, type) or not all(map(callable, methods)):
+        remedy = "wrap a function of one scenario in tn.simulators.from_function"
+        if isinstance(simulator, type):
+            remedy = f"that is a class, so pass {simulator.__name__}()"
         raise TypeError(
             "simulator must be an object with the methods outer(n, generator) and "
-            f"inner(x, m, generator), got {simulator!r}"
+            f"inner(x, m, generator), got {simulator!r}; {remedy}"
         )
     if tensors := _tensors(simulator):
         device = tensors[0].device

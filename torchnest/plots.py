@@ -17,6 +17,7 @@ from torchnest._optional import optional
 from torchnest._weights import probabilities
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import VaR
+from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.information import Information, InformationTable
 from torchnest.replication import Accuracy
@@ -35,10 +36,23 @@ _BINNED_MEANS = 20
 _CURVES = 8  # the most that a legend names
 _BARS = 20
 _LABEL_LENGTH = 40
+_WHOLE = (1e3, 1e12)  # the values that a legend gives as whole numbers
+_TICKS = 5  # on an axis of losses, whose labels may be long
 
 
 def _axes(ax: Axes | None) -> Axes:
     return ax or optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+
+
+def _fit_of(estimator: NestedEstimator) -> Fit:
+    if not isinstance(estimator, NestedEstimator):
+        raise TypeError(f"this plot takes the estimator first, got {type(estimator).__name__}")
+    return estimator.internal_fit()
+
+
+def _figure(value: float) -> str:
+    """To four digits, or to the unit."""
+    return f"{value:,.0f}" if _WHOLE[0] <= abs(value) < _WHOLE[1] else f"{value:.4g}"
 
 
 def _literal(name: str) -> str:
@@ -95,7 +109,7 @@ def distribution(
         >>> ax.get_legend_handles_labels()[1]
         ['inner averages', 'E[Y | X]', 'var = 180']
     """
-    fit = estimator.internal_fit()
+    fit = _fit_of(estimator)
     result = result or estimator.estimate(x, weights=weights)
     ax = _axes(ax)
     scenarios = Scenarios.of(fit.given, x, weights)
@@ -120,13 +134,14 @@ def distribution(
         mark, low, high = map(head.marked_loss, (found.value, *found.interval))
         if mark is None or low is None or high is None:
             continue
-        label = f"{_literal(name)} = {found.value:.4g}"
+        label = f"{_literal(name)} = {_figure(found.value)}"
         if low == high:  # a threshold, which no estimate moves
             ax.axvline(mark, color=f"C{k}", linestyle=":", label=label)
         else:
             ax.axvline(mark, color=f"C{k}", label=label)
             ax.axvspan(low, high, color=f"C{k}", alpha=0.15, linewidth=0)
     ax.set(xlabel="loss", ylabel="density")
+    ax.locator_params("x", nbins=_TICKS)
     ax.legend(fontsize="small")
     return ax
 
@@ -147,7 +162,7 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('leave-one-out prediction', 'inner average')
     """
-    model = estimator.internal_fit().surfaces[0].fitted()
+    model = _fit_of(estimator).surfaces[0].fitted()
     ax = _axes(ax)
     predicted, order = model.loo().cpu().sort()
     observed = model.y.cpu()[order]
@@ -167,6 +182,7 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
     ax.plot(*means, "o", color="C0", label="binned means")
     ax.plot(predicted[[0, -1]], predicted[[0, -1]], color="C1", linewidth=1, label="perfect fit")
     ax.set(xlabel="leave-one-out prediction", ylabel="inner average")
+    ax.locator_params("x", nbins=_TICKS)
     ax.legend(fontsize="small")
     return ax
 

@@ -164,6 +164,10 @@ class Result(Mapping[str, Estimate]):
         self.__dict__.update({"spent": state["n"] * state["m"], "settings": {}} | state)
 
     def __getitem__(self, name: str) -> Estimate:
+        if name not in self.estimates:
+            missing = KeyError(name)
+            missing.add_note(f"the heads are named {list(self.estimates)}")
+            raise missing
         return self.estimates[name]
 
     def __iter__(self) -> Iterator[str]:
@@ -220,5 +224,6 @@ class Result(Mapping[str, Estimate]):
     def _footer(self) -> list[str]:
         focused = f" ({self.focused:,} focused)" if self.focused else ""
         over = f", over {self.scenarios:,} scenarios" if self.scenarios != self.n else ""
-        done = f"{self.method}: n = {self.n:,}{focused}, m = {self.m:,}{over}, seed {self.seed}"
+        m = round(self.spent / self.n, 1) if self.spent else self.m  # so that n × m is the budget
+        done = f"{self.method}: n = {self.n:,}{focused}, m = {m:,.10g}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchnest import _random, stopping
-from torchnest._checks import DataWarning, SimulatorWarning, integer, positive, probability
+from torchnest._checks import DataWarning, SimulatorWarning, integer, probability
 from torchnest._files import StrPath
 from torchnest._head import Heads
 from torchnest._progress import Bar, bar
@@ -72,12 +72,13 @@ class Options:
             inner = inner and inner // 2
         if self.on_failure not in ("raise", "skip"):
             raise ValueError(f'on_failure must be "raise" or "skip", got {self.on_failure!r}')
+        tolerance = None if self.tolerance is None else probability("tolerance", self.tolerance)
         return replace(
             self,
             budget=budget,
             inner=inner,
             confidence=probability("confidence", self.confidence),
-            tolerance=None if self.tolerance is None else positive("tolerance", self.tolerance),
+            tolerance=tolerance,
             block=None if self.block is None else integer("block", self.block),
             antithetic=bool(self.antithetic),
         )
@@ -145,8 +146,9 @@ class Run:
             self._store = Checkpoint(Path(options.checkpoint), simulator, device)
         settings = self._settings(simulator, method, seed, own_device, options, table)
         self._notes = []
-        learns = method.learn_controls and settings["record"]
-        if method.learn_controls and not learns:
+        can_learn = method.learn_controls and not isinstance(simulator, FunctionSimulator)
+        learns = can_learn and settings["record"]
+        if can_learn and not learns:
             self._notes.append("No control was learnt: the checkpoint's blocks hold no draws.")
 
         drawer = Drawer(
@@ -252,7 +254,7 @@ class Run:
             # More samples would not lift a doubt about the simulator.
             has_warned = len(result.diagnostics.warnings) > len(self._standing)
             if look >= spent and not has_warned and stopping.may_stop(result, before, tolerance):
-                return result
+                return _noted(result, stopping.stop_note(result, tolerance))
             before = result
         if stopping.is_tight(result, tolerance):
             return result
@@ -290,8 +292,7 @@ class Run:
         self._scenarios = scenarios
         result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
         if self._table is not None:  # which is not so of a later ``estimate``
-            notes = (*result.diagnostics.notes, _OF_A_TABLE)
-            result = replace(result, diagnostics=replace(result.diagnostics, notes=notes))
+            result = _noted(result, _OF_A_TABLE)
         estimating = self._times.get("estimate", 0.0) + result.times["estimate"]
         self._times = result.times | {"estimate": estimating}
         return replace(result, times=dict(self._times))
@@ -336,6 +337,11 @@ class Run:
         """The samples, saying whether each is the average of a pair."""
         focused = samples.focused and self._marked(samples.focused)
         return replace(samples, antithetic=self._options.antithetic, focused=focused)
+
+
+def _noted(result: Result, note: str) -> Result:
+    notes = (*result.diagnostics.notes, note)
+    return replace(result, diagnostics=replace(result.diagnostics, notes=notes))
 
 
 def _inner(method: Method, options: Options, table: Tensor | None) -> int | None:

@@ -62,6 +62,10 @@ def useless_error(tolerance: float, confidence: float) -> float:
     return _FAR * tolerance / NormalDist().inv_cdf((1 + confidence) / 2)
 
 
+def stop_note(result: Result, tolerance: float) -> str:
+    return f"The tolerance of {100 * tolerance:g}% was met after {result.spent:,} inner samples."
+
+
 def cap_warning(result: Result, tolerance: float) -> str:
     widths = {name: _relative_width(estimate) for name, estimate in result.items()}
     name = max(widths, key=lambda name: widths[name])

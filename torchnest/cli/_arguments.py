@@ -145,7 +145,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     demo = command("demo", "estimate five risk measures of an option portfolio")
     demo.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
-    options = parser.parse_args(argv)
+    options, unknown = parser.parse_known_args(argv)
+    if unknown:
+        hint = "" if unknown[0].startswith("-") else "; join a flag's several columns with commas"
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
     options.argv = list(sys.argv[1:] if argv is None else argv)
     return options
 
@@ -250,8 +253,8 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
         type=_columns,
         action="extend",
         metavar="COLUMNS",
-        help="the inputs, of which text is a category (default: the other numeric columns, but "
-        "row numbers)",
+        help="the inputs (default: all the other numeric columns, but row numbers); text is a "
+        "category, except in --scenarios",
     )
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if a file leaves it open"

@@ -28,6 +28,8 @@ from torchnest.cli._left_out import left_out_warnings
 from torchnest.cli._psa import read_analysis
 from torchnest.cli._simulators import load_simulator, local_workers, located, warn_at_once
 
+_OF_A_PROFIT = "The figures are of the loss, which is minus the profit."
+
 
 def estimate(options: Namespace) -> None:
     files = [options.file, options.results, options.at]
@@ -61,7 +63,8 @@ def estimate(options: Namespace) -> None:
         with atomic(options.fitted) as file:
             file.write(scenarios.to_csv(fitted.tolist()))
     columns = {"inputs": data.x.columns, "outputs": data.outputs, "ignored": data.ignored}
-    _deliver(estimator, _warned(result, doubts), options, columns, files, at, validation)
+    result = _warned(result, doubts, [_OF_A_PROFIT] if options.profit else [])
+    _deliver(estimator, result, options, columns, files, at, validation)
 
 
 def run(options: Namespace) -> None:
@@ -108,7 +111,7 @@ def evppi(options: Namespace) -> None:
         content["evpi"] = [row for row in rows if not row["group"]]
         _outputs.print_json(content | columns, table.warnings)
     else:
-        _outputs.print_columns(columns)
+        _outputs.print_columns({"ignored": psa.ignored})  # the table names the decisions
         print(table)
     if options.plot:
         _outputs.save_plot(options.plot, [partial(tn.plots.information, table)])
@@ -137,7 +140,7 @@ def demo(options: Namespace) -> None:
         portfolio, budget, inner=50
     )
     z = portfolio.conditional_mean(portfolio.outer(2**19, torch.Generator().manual_seed(0)))
-    print("                true  torchnest   stderr   error   standard   error")
+    print("                true  torchnest   stderr   error     nested   error")
     for name, head in heads.items():
         true = head(z).item()
         a = ours[name]
@@ -146,7 +149,12 @@ def demo(options: Namespace) -> None:
             f"{name:10} {true:9.4g} {a.value:10.4g} {a.stderr:8.2g} {a.value / true - 1:+7.1%} "
             f"{b.value:10.4g} {b.value / true - 1:+7.1%}"
         )
-    print(f"\nTrue values are from closed-form prices on {len(z):,} scenarios, good to about 0.3%.")
+    print(
+        '\nThe column "nested" is plain nested Monte Carlo with the same budget.\n'
+        f"Of the loss Z, the first three rows are E[Z^2], E[max(Z - {threshold:.2f}, 0)] and "
+        f"P(Z >= {threshold:.2f}).\n"
+        f"True values are from closed-form prices on {len(z):,} scenarios, good to about 0.3%."
+    )
 
 
 def _precise_values(options: Namespace, data: Data) -> dict[str, PreciseValues]:
@@ -174,9 +182,10 @@ def _estimator(options: Namespace) -> tn.NestedEstimator:
     return tn.NestedEstimator(heads, method=options.method, seed=options.seed)
 
 
-def _warned(result: tn.Result, doubts: Iterable[str]) -> tn.Result:
-    warnings = (*doubts, *result.diagnostics.warnings)
-    return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
+def _warned(result: tn.Result, doubts: Iterable[str], notes: Iterable[str] = ()) -> tn.Result:
+    found = result.diagnostics
+    found = replace(found, warnings=(*doubts, *found.warnings), notes=(*notes, *found.notes))
+    return replace(result, diagnostics=found)
 
 
 def _deliver(

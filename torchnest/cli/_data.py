@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +23,8 @@ from torchnest.cli._layout import (
     refuse_repeated_ids,
 )
 from torchnest.cli._table import Table
+
+_STATISTIC = "se|sd|std|stderr|stdev|err|error|var|variance|mean|avg|min|max"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,6 +78,17 @@ def _warnings(*tables: Table) -> list[str]:
     return list(dict.fromkeys(warning for table in tables for warning in table.warnings))
 
 
+def _result_warnings(inputs: list[str], outputs: list[str]) -> Iterator[str]:
+    """A message for inputs that are named as more samples of the loss, or as its statistics."""
+    stems = "|".join({re.escape(re.sub(r"[\W_]*\d+$", "", name) or name) for name in outputs})
+    pattern = rf"({stems})([\W_]*\d+|[\W_]+({_STATISTIC}))|({_STATISTIC})[\W_]+({stems})"
+    if alike := [name for name in inputs if re.fullmatch(pattern, name, re.IGNORECASE)]:
+        yield (
+            f"the column {alike[0]!r} was taken as an input, but is named like a result, whose "
+            "noise would be taken for risk; name the inputs with --x, and all samples with --y"
+        )
+
+
 def _parts(options: Namespace) -> dict[str, list[str]]:
     """The columns that were asked for each part. A whole loss is one part."""
     parts = dict(options.part or [("", options.y)])
@@ -109,6 +123,10 @@ def read_samples(options: Namespace) -> Data:
     weights = None
     if weighted is not None:
         weights = _weights(weighted, weight, join(inputs, groups, weighted, key))
+    results_named = [results.names[k] for k in outputs]
+    doubts = _warnings(inputs, results)
+    if not options.x and results is inputs:
+        doubts += _result_warnings(x.columns, results_named)
     scenarios = Scenarios(
         x.columns,
         _once_for_each(inputs, columns, x.values, groups),
@@ -116,7 +134,7 @@ def read_samples(options: Namespace) -> Data:
         label=options.id or "row",
         labels=list(groups),
         weights=weights,
-        warnings=_warnings(inputs, results),
+        warnings=doubts,
     )
     y, counts = _samples(results, parts, members, options.profit)
     used = {*taken, *columns}
@@ -125,7 +143,7 @@ def read_samples(options: Namespace) -> Data:
         dict(zip(parts, y, strict=True)) if options.part else y[0],
         counts,
         y.sum((0, 2)) / counts,
-        [results.names[k] for k in outputs],
+        results_named,
         [inputs.names[k] for k in ignored],
         _categories(inputs, [k for k in range(len(inputs.names)) if k not in used], groups),
     )

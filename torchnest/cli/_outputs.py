@@ -36,6 +36,8 @@ def check(options: Namespace, outputs: list[Path | None], inputs: list[Path | No
                 f"cannot write {path}; name a file in a folder that exists and is writable"
             )
         used.append(path.resolve())
+    if options.report and options.report.suffix.lower() not in ("", ".html", ".htm"):
+        raise ValueError(f"--report {options.report} is a web page, so it must end in .html")
     if options.plot or options.report:
         canvas = optional("matplotlib.backend_bases", "plot").FigureCanvasBase
         if options.plot and options.plot.suffix[1:].lower() not in canvas.get_supported_filetypes():

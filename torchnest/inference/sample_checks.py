@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnest._categories import spelling_warnings
 from torchnest.models.base import Smoother
-from torchnest.models.linalg import over_rows
+from torchnest.models.linalg import over_rows, standardizer
 from torchnest.samples import Averages, Samples, filled_cells, inverse
 
 # Chosen: when each warning is given.
@@ -26,6 +26,8 @@ _UNSEEN = 3  # Derived: N samples miss an event of chance 3 / N one time in twen
 _WEIGHT_NAME = re.compile(r"(.*[\W_])?(weights?|likelihood[\W_]?ratio)", re.IGNORECASE)
 _RATIO_MEANS = (0.2, 5.0)  # Chosen: of a likelihood ratio, whose mean is 1, unlike a body weight
 
+_EXACT = 1e-4  # Chosen: of the deviation of ȳ; a file's rounding leaves less of a sum than this
+
 _CONTROLS_NAMED = 5
 _FLOAT64_ROUNDING = 1e-12
 _ROUNDING = 1e-6  # of samples in float32: smaller differences between columns are none
@@ -36,6 +38,7 @@ def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) ->
     yield from _control_warnings(samples)
     yield from _column_warnings(samples)
     yield from _weight_warnings(samples)
+    yield from _output_warnings(samples)
     yield from spelling_warnings(samples.categories)
     if averages_vary_too_little(rows, model):
         yield (
@@ -125,6 +128,29 @@ def _weight_warnings(samples: Samples) -> Iterator[str]:
                     "likely; if it holds their weights, pass it as weights= or --weight, and "
                     "otherwise rename it"
                 )
+
+
+def _output_warnings(samples: Samples) -> Iterator[str]:
+    """A message if ȳ is a sum of named inputs, as when a table's results were left among them."""
+    n, d = samples.x.shape
+    if samples.names is None or n < (k := 2 * d + _LEAST_TERMS):
+        return
+    # From all over the table, which may be sorted.
+    rows = slice(None, None, max(n // (4 * k), 1))
+    x = samples.x[rows].detach().cpu()
+    y = samples.mean[rows].detach().cpu()
+    if len(y.unique()) < k:  # so few values can be fitted by chance, or by categories
+        return
+    centre, factor = standardizer(torch.column_stack([x, y]))
+    x, y = ((torch.column_stack([x, y]) - centre) * factor).tensor_split([d], 1)
+    slopes = torch.linalg.lstsq(x, y, driver="gelsd").solution
+    if (y - x @ slopes).std() < _EXACT:
+        name = samples.names[int(slopes.abs().argmax())]
+        yield (
+            f"the losses are an exact sum of multiples of the inputs, chiefly of {name!r}; if that "
+            "is a result of the simulation, its noise is taken for risk; leave it out of x, or "
+            "name the inputs with --x"
+        )
 
 
 def _column_warnings(samples: Samples) -> Iterator[str]:

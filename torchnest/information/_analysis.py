@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import takewhile
 from numbers import Integral
 from typing import Any
@@ -85,6 +85,8 @@ def value_of_information(
     samples = scenarios_alone(table)
     doubts += _repeat_warnings(samples.x)
     prices, benefit = _benefit(samples.x, net_benefit, effects, costs, wtp)
+    outcomes = effects if net_benefit is None else net_benefit
+    doubts += _numbering_warnings(outcomes)
     inputs = _inputs(samples, column_names(table))
     if groups is None:
         groups = list(inputs) if study is None else ()
@@ -114,7 +116,8 @@ def value_of_information(
     doubts += [*decisions.warnings, *_unproven_warnings(unproven)]
     for doubt in doubts:
         warnings.warn(doubt, DataWarning, stacklevel=2)
-    return InformationTable(tuple(rows), len(samples.x), confidence, seed, tuple(doubts))
+    names = column_names(outcomes) or tuple(map(str, range(benefit.shape[2])))
+    return InformationTable(tuple(rows), len(samples.x), confidence, seed, tuple(doubts), names)
 
 
 def evppi(
@@ -146,6 +149,7 @@ def evppi(
     samples = scenarios_alone(x)
     doubts += _repeat_warnings(samples.x)
     benefit = _of_decisions("net_benefit", net_benefit, samples.x)
+    doubts += _numbering_warnings(net_benefit)
     with one_thread(), torch.inference_mode(False), torch.no_grad():
         decisions = Decisions(benefit[None], seed, confidence)
         ((estimate, is_proven),) = decisions.partial(samples)
@@ -203,6 +207,17 @@ def _repeat_warnings(x: Tensor) -> Iterator[str]:
         )
 
 
+def _numbering_warnings(outcomes: Any) -> Iterator[str]:
+    steps = as_matrix("the outcomes", outcomes).diff(dim=0)
+    names = column_names(outcomes) or range(steps.shape[1])
+    for name, counts_up in zip(names, (steps == 1).all(0), strict=True):
+        if counts_up:
+            yield (
+                f"the column {name!r} seems to number the draws, but was taken for a decision, "
+                "which changes every value; leave it out"
+            )
+
+
 def _of_decisions(name: str, table: Any, x: Tensor) -> Tensor:
     matrix = as_matrix(name, table, x.device).detach()
     if matrix.shape[1] < 2 or len(matrix) != len(x):
@@ -229,6 +244,9 @@ def _inputs(samples: Samples, names: tuple[str, ...] | None) -> dict[str, list[i
 
 
 def _groups(names: list[str], groups: Iterable[Any]) -> list[tuple[str, ...]]:
+    if isinstance(groups, Mapping):
+        raise TypeError("groups must be a list, and has no names; pass list(groups.values())")
+
     def find(asked: Any) -> str:
         if str(asked) in names:
             return str(asked)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from torchnest._display import as_html, as_json, as_text, estimate_cells, estimate_titles
+from torchnest._display import as_html, as_json, as_text, estimate_cells, estimate_titles, printable
 from torchnest._optional import optional
 
 
@@ -61,6 +61,7 @@ class InformationTable(Sequence[Information]):
         confidence: Of the intervals.
         seed: The seed that repeats this result.
         warnings: Every warning about the fits and the estimates.
+        decisions: Those that were compared, by the names or the numbers of their columns.
 
     Examples:
         >>> import numpy as np
@@ -80,8 +81,11 @@ class InformationTable(Sequence[Information]):
     confidence: float
     seed: int
     warnings: tuple[str, ...]
+    decisions: tuple[str, ...] = ()
 
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            raise TypeError("the rows are found by position; to find them by name, use to_frame()")
         return self.rows[index]
 
     def __len__(self) -> int:
@@ -108,7 +112,9 @@ class InformationTable(Sequence[Information]):
         return as_html(information_cells(self), self._footer())
 
     def _footer(self) -> list[str]:
-        return [f"{self.n:,} draws, seed {self.seed}", *(f"Warning: {w}" for w in self.warnings)]
+        compared = ", ".join(map(printable, self.decisions))
+        done = f"{self.n:,} draws, seed {self.seed}; decisions: {compared}"
+        return [done, *(f"Warning: {w}" for w in self.warnings)]
 
 
 def information_cells(table: InformationTable) -> list[list[str]]:

@@ -62,6 +62,7 @@ def report(
         title = title or "Value of information"
         pieces = [*_information(analysis)]
         own = {"draws": f"{analysis.n:,}", "seed": analysis.seed}
+        own["decisions"] = ", ".join(analysis.decisions)
     elif isinstance(analysis, NestedEstimator):
         title = title or "Nested simulation"
         result = analysis.estimate(x, weights=weights) if result is None else result
@@ -79,7 +80,7 @@ def report(
     else:
         raise TypeError(
             "report takes a path, and then a NestedEstimator or an InformationTable; "
-            f"got {type(analysis).__name__}"
+            f"got {type(path).__name__} and then {type(analysis).__name__}"
         )
     versions = {"torchnest": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _LIBRARIES}

@@ -15,7 +15,7 @@ from torchnest import _random
 from torchnest._global_random import Loan, seeded_globals
 from torchnest._inputs import as_loss, as_matrix, as_tensor
 from torchnest.samples import Parts, Samples, as_samples, each_part, joined_parts
-from torchnest.sampling import failures
+from torchnest.sampling import failures, slips
 from torchnest.sampling.parcels import process_token
 from torchnest.sampling.streams import Stream, Watch
 from torchnest.shocks.recorder import Recorder
@@ -147,7 +147,7 @@ class Drawer:
             drawn = self.simulator.outer(n, generator)
             x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
         except Exception as error:
-            failures.explain(error, f"it came from simulator.outer({n}, {failures.seeded(seed)})")
+            failures.of_outer(error, n, seed)
             raise
         if len(x) != n:
             raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
@@ -183,15 +183,10 @@ class Drawer:
     def _at_once(
         self, x: Tensor, m: int, seed: int, generator: torch.Generator, is_drawn: bool = False
     ) -> _Attempt:
-        # A pair at a time, so that we need not know how more would be laid out. Either way it is a
-        # copy, since a simulator may advance its scenarios in place.
-        rows, width = (x.repeat_interleave(m, 0), 2) if self.antithetic else (x.clone(), m)
         name = "inner_with_controls" if self.controls else "inner"
         call = failures.Call(name, x, m, seed, is_drawn, self.antithetic)
-        recorder = Recorder(generator, len(x), m, _random.derive(seed, "recorder"))
         try:
-            with recorder if self.width else nullcontext():
-                returned = getattr(self.simulator, name)(rows, width, generator)
+            returned, recorder = self._in_its_precision(call, generator)
         except Exception as error:
             return self._by_halves(call, error)
 
@@ -202,6 +197,28 @@ class Drawer:
             not_finite = ValueError(f"simulator.{name} gave NaN or infinity")
             return _Attempt(samples, shocks, call.blame(not_finite, int(bad[0])))
         return _Attempt(samples, shocks)
+
+    def _in_its_precision(
+        self, call: failures.Call, generator: torch.Generator
+    ) -> tuple[Any, Recorder]:
+        """With float64 scenarios; or, if it refuses them, with the float32 ones that it drew."""
+        state = generator.get_state()
+        try:
+            return self._recorded(call, call.x, generator)
+        except Exception as error:
+            if not (slips.is_of_precisions(error) and (call.x.float() == call.x).all()):
+                raise
+        return self._recorded(call, call.x.float(), generator.set_state(state))
+
+    def _recorded(
+        self, call: failures.Call, x: Tensor, generator: torch.Generator
+    ) -> tuple[Any, Recorder]:
+        # A pair at a time, so that we need not know how more would be laid out. Either way it is a
+        # copy, since a simulator may advance its scenarios in place.
+        rows, m = (x.repeat_interleave(call.m, 0), 2) if self.antithetic else (x.clone(), call.m)
+        recorder = Recorder(generator, len(x), call.m, _random.derive(call.seed, "recorder"))
+        with recorder if self.width else nullcontext():
+            return getattr(self.simulator, call.name)(rows, m, generator), recorder
 
     def _by_halves(self, call: failures.Call, error: Exception) -> _Attempt:
         """A call that raised, again in halves, which finds the scenarios that are to blame."""
@@ -218,6 +235,9 @@ class Drawer:
                 half = self._at_once(x, call.m, seed, _random.generator(seed, self.device))
             halves.append(half.samples)
             found = found or half.error
+        if found is None and slips.is_of_shapes(error):
+            # A few rows broadcast by accident, and wrongly, so this is no failure to skip.
+            raise call.blame(error, None)
         y = torch.cat([half.y for half in halves])
         samples = with_gaps(call.x, y, joined_controls(halves, 0), joined_parts(halves, torch.cat))
         return _Attempt(samples, {}, found or call.blame(error, None))

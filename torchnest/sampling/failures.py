@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 from torch import Tensor
 
+from torchnest.sampling import slips
+
 _REMEDY = 'mend it, or pass on_failure="skip" (--on-failure skip)'
 
 
@@ -33,22 +35,29 @@ class Call(NamedTuple):
         x = f"simulator.outer({n}, generator)" if self.is_drawn else "torch.tensor(error.scenarios)"
         arguments = f"x.repeat_interleave({self.m}, 0), 2" if self.antithetic else f"x, {self.m}"
         if row is None:
-            where = f"in one of {n} scenarios, which passed with other seeds"
+            where = f"in one of {n} scenarios, which passed in smaller calls with other seeds"
         else:
             where = f"in the scenario {self.x[row].tolist()}, row {row} of x"
         return explain(
             error,
             f"{where}; to repeat it, call simulator.{self.name}({arguments}, generator) with "
-            f"generator = {seeded(self.seed)} and x = {x}; {_REMEDY}",
+            f"generator = {seeded(self.seed)} and x = {x}; {slips.remedy(error) or _REMEDY}",
         )
+
+
+def of_outer(error: Exception, n: int, seed: int) -> Exception:
+    where = f"it came from simulator.outer({n}, {seeded(seed)})"
+    remedy = None if slips.is_of_shapes(error) else slips.remedy(error)
+    return explain(error, f"{where}; {remedy}" if remedy else where)
 
 
 def of_sample(error: Exception, scenario: Any, seed: int) -> Exception:
     """The ``error`` of a function of one scenario."""
+    remedy = slips.remedy(error, of_a_function=True) or _REMEDY
     return explain(
         error,
         f"in the scenario {scenario.tolist()} with the seed {seed}, which "
-        f"simulator.sample(scenario, seed) repeats; {_REMEDY}",
+        f"simulator.sample(scenario, seed) repeats; {remedy}",
     )
 
 

@@ -6,7 +6,8 @@ with S the sum of s over the blocks, at each of k places,
 
     Q = Σ S² / Σ |s|    has    P(Q ≥ k t) ≤ (t e^(1 − t))^(k / 2),
 
-which is Chernoff's bound for χ² and holds for coins too.
+which is Chernoff's bound for χ² and holds for coins too. Scenarios that share their draws put the
+same noise in each row of a block, and there S is the sum over the rows.
 """
 
 from __future__ import annotations
@@ -94,6 +95,11 @@ class Repeats:
             )
         if _share_their_noise(self._singles, is_centred=not self._one_by_one):
             yield f"the simulator seems to repeat its draws from block to block, {unreliable}"
+        if not self._one_by_one and _share_their_noise(self._y, is_centred=True, across_rows=True):
+            yield (
+                "the scenarios of one call seem to share their inner draws, so the errors are "
+                "understated; draw them for each scenario, with the size (len(x), m)"
+            )
         if self._one_by_one and is_whole and _lack_noise(self._y):
             yield (
                 "inner repeats its sample whatever the seed; unless its randomness is nil or rare, "
@@ -101,7 +107,9 @@ class Repeats:
             )
 
 
-def _share_their_noise(blocks: list[np.ndarray], is_centred: bool) -> bool:
+def _share_their_noise(
+    blocks: list[np.ndarray], is_centred: bool, across_rows: bool = False
+) -> bool:
     """``is_centred`` allows for columns that differ in all rows alike, as strata do."""
     by_shape = defaultdict(list)
     for y in blocks:
@@ -109,6 +117,7 @@ def _share_their_noise(blocks: list[np.ndarray], is_centred: bool) -> bool:
     total = 0.0
     places = 0
     for signs in map(np.stack, by_shape.values()):
+        signs = signs.swapaxes(0, 1) if across_rows else signs  # (blocks, rows, pairs) at first
         tosses = np.abs(signs).sum(0)
         sums = signs.sum(0)
         if is_centred:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -44,9 +45,14 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
         >>> round(estimator.run(simulator, budget=300)["mean"].value)
         10
     """
-    if not callable(inner):
-        raise TypeError(f"inner must be a function of a scenario and a seed, got {inner!r}")
+    if not _takes(inner, "scenario", "seed"):
+        raise TypeError(
+            f"inner must be a function of a scenario and a seed, got {inner!r}; "
+            "write it as inner(scenario, seed), and pass it before outer"
+        )
     if callable(outer):
+        if not _takes(outer, "rng"):
+            raise TypeError(f"outer must take a NumPy generator, as outer(rng); got {outer!r}")
         return FunctionSimulator(inner, outer)
     if isinstance(outer, str) or hasattr(outer, "__fspath__"):
         raise TypeError(f"outer must be a function or a table, got {outer!r}; read the file first")
@@ -68,7 +74,7 @@ class FunctionSimulator:
         if self.table is not None:
             return self.table[torch.from_numpy(rng.integers(len(self.table), size=n))]
         assert self.draw is not None
-        return [np.array(self.draw(rng)) for _ in range(n)]  # copies, as it may reuse one array
+        return [_scenario(self.draw(rng)) for _ in range(n)]
 
     def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Any:
         seeds = sample_seeds(int(numpy_rng(generator).integers(_SEED_MASK)), 0, len(x) * m)
@@ -98,6 +104,25 @@ class FunctionSimulator:
         if isinstance(value, Mapping) and value and all(isinstance(name, str) for name in value):
             return {str(name): _number(part) for name, part in value.items()}
         return _number(value)
+
+
+def _takes(function: Any, *arguments: str) -> bool:
+    if not callable(function):
+        return False
+    try:
+        # A decorator may change the arguments of what it wraps.
+        inspect.signature(function, follow_wrapped=False).bind(*arguments)
+    except TypeError:
+        return False
+    except ValueError:  # compiled code may have no signature to read
+        pass
+    return True
+
+
+def _scenario(drawn: Any) -> np.ndarray:
+    if isinstance(drawn, Mapping):
+        raise TypeError("outer(rng) must return a number or a list, not a mapping; list its values")
+    return np.array(drawn)  # a copy, as it may reuse one array
 
 
 def _number(value: Any) -> float:
