@@ -12,9 +12,9 @@ import torchnest as tn
 
 LEVEL = 0.95
 generator = torch.Generator().manual_seed(0)
-x = torch.randn(1000, 2, generator=generator)
-book = (2 * x[:, 0] + x[:, 1])[:, None] + 3 * torch.randn(1000, 8, generator=generator)
-future = x[:, :1] + 0.5 * torch.randn(1000, 8, generator=generator)
+x = torch.randn(500, 2, generator=generator)
+book = (2 * x[:, 0] + x[:, 1])[:, None] + 3 * torch.randn(500, 8, generator=generator)
+future = x[:, :1] + 0.5 * torch.randn(500, 8, generator=generator)
 
 # Tune once. At fixed hyperparameters each step is one solve, and its gradient is exact.
 heads = {"cvar": tn.CVaR(LEVEL)}

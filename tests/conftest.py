@@ -15,6 +15,7 @@ def few_fresh_scenarios():
     """For modules of many small runs, most of whose time these would take."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**15)
+        patch.setattr("torchnest.inference.scenarios._SCENARIOS_PER_SAMPLE", 5)
         yield
 
 

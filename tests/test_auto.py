@@ -44,7 +44,7 @@ def test_awkward_problems_are_within_four_standard_errors(name):
 
 def test_intervals_cover_and_are_not_wasteful():
     def experiment(seed):
-        method = tn.Auto(trials=2, learn_controls=False)  # which would leave no noise to test
+        method = tn.Auto(trials=1, learn_controls=False)  # which would leave no noise to test
         estimator = tn.NestedEstimator(HEADS, method=method, seed=seed)
         return estimator.run(Linear(3.0), 1500, inner=3, block=500)
 

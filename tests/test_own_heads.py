@@ -77,7 +77,7 @@ def test_the_error_bar_of_a_new_head_covers():
             return tn.VaR(0.75)(z, weights) - tn.VaR(0.25)(z, weights)
 
     def experiment(seed):
-        method = tn.Auto(trials=1, learn_controls=False)
+        method = tn.Auto(trials=1, learn_controls=False, focus=False)
         estimator = tn.NestedEstimator({"iqr": Spread()}, method=method, seed=seed)
         return estimator.run(Linear(2.0), 900, inner=3, block=900)
 

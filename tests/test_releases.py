@@ -143,6 +143,17 @@ def test_a_version_six_file_and_a_version_three_checkpoint_open(tmp_path):
         assert estimator.samples.y.sum().item() == expected["y"]
 
 
+def test_a_version_four_checkpoint_opens(tmp_path):
+    """It is of a run too small for an earlier version to focus."""
+    folder = shutil.copytree(FIXTURES / "checkpoint-v4", tmp_path / "run")
+    files = set(folder.iterdir())
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.95)})
+    result = estimator.run(Linear(), 240, inner=2, block=200, checkpoint=folder)
+    assert set(folder.iterdir()) - {folder / "lock"} == files
+    assert result.focused == 78
+    assert estimator.samples.focused.y.sum().item() == pytest.approx(279.28864956)
+
+
 def test_a_version_seven_file_opens():
     """It has a category, and a loss in parts."""
     expected = json.loads((FIXTURES / "v7" / "expected.json").read_text())

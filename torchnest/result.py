@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -227,3 +227,9 @@ class Result(Mapping[str, Estimate]):
         m = round(self.spent / self.n, 1) if self.spent else self.m  # so that n × m is the budget
         done = f"{self.method}: n = {self.n:,}{focused}, m = {m:,.10g}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
+
+
+def noted(result: Result, *notes: str) -> Result:
+    """The ``result`` with more notes."""
+    diagnostics = replace(result.diagnostics, notes=(*result.diagnostics.notes, *notes))
+    return replace(result, diagnostics=diagnostics)

@@ -20,18 +20,20 @@ from torchnest._files import StrPath
 from torchnest._head import Heads
 from torchnest._progress import Bar, bar
 from torchnest._threads import one_thread
+from torchnest.auto import constants
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.skipped import skipped_warning
 from torchnest.methods import Auto, Method
 from torchnest.parts import with_contributions
-from torchnest.result import Result
+from torchnest.result import Result, noted
 from torchnest.samples import Samples
 from torchnest.sampling.blocks import Drawer
 from torchnest.sampling.checkpoint import Checkpoint, locked
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.fingerprint import digest
+from torchnest.sampling.policy import Focus
 from torchnest.sampling.sampler import Sampler
 from torchnest.sampling.tables import merged
 from torchnest.shocks.tables import table_width
@@ -172,10 +174,9 @@ class Run:
         )
         self._seed: int = settings["seed"]
         self._m = settings["inner"]
-        focus = method.focus and method.fresh_scenarios and settings["focus"]
-        self._plan = method.plan(
-            self._sampler, self._m, self._seed, heads if focus else None, learns
-        )
+        focuses = method.focus and method.fresh_scenarios and settings["focus"]
+        focus = Focus(heads, settings["focus_rows"]) if focuses else None
+        self._plan = method.plan(self._sampler, self._m, self._seed, focus, learns)
 
         self._stored = [look for look in settings.get("looks", ()) if look <= options.budget]
         self._method = method
@@ -213,6 +214,7 @@ class Run:
             "device": device.type,
             "table": None if table is None else digest(table)[:12],
             "focus": method.focus and method.fresh_scenarios,
+            "focus_rows": constants.FOCUS_LEAST_ROWS,
             "record": method.learn_controls,
         }
         return store.adopt(settings, _SAME_SETTINGS) if store else settings
@@ -254,7 +256,7 @@ class Run:
             # More samples would not lift a doubt about the simulator.
             has_warned = len(result.diagnostics.warnings) > len(self._standing)
             if look >= spent and not has_warned and stopping.may_stop(result, before, tolerance):
-                return _noted(result, stopping.stop_note(result, tolerance))
+                return noted(result, stopping.stop_note(result, tolerance))
             before = result
         if stopping.is_tight(result, tolerance):
             return result
@@ -292,7 +294,7 @@ class Run:
         self._scenarios = scenarios
         result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
         if self._table is not None:  # which is not so of a later ``estimate``
-            result = _noted(result, _OF_A_TABLE)
+            result = noted(result, _OF_A_TABLE)
         estimating = self._times.get("estimate", 0.0) + result.times["estimate"]
         self._times = result.times | {"estimate": estimating}
         return replace(result, times=dict(self._times))
@@ -337,11 +339,6 @@ class Run:
         """The samples, saying whether each is the average of a pair."""
         focused = samples.focused and self._marked(samples.focused)
         return replace(samples, antithetic=self._options.antithetic, focused=focused)
-
-
-def _noted(result: Result, note: str) -> Result:
-    notes = (*result.diagnostics.notes, note)
-    return replace(result, diagnostics=replace(result.diagnostics, notes=notes))
 
 
 def _inner(method: Method, options: Options, table: Tensor | None) -> int | None:

@@ -214,7 +214,7 @@ GROUP_LASSO = 0.003  # calibrated
 
 ROUND_ENDS = (0.35, 0.6, 1.0)  # chosen: the share spent after the plain round, and each other
 ONE_ROUND_GROWTH = 2  # cost: a run that goes on to at most this many times its samples looks once
-FOCUS_LEAST_ROWS = 400  # chosen: a smaller run has too few plain rows to point the way
+FOCUS_LEAST_ROWS = 100  # calibrated: a smaller run has too few plain rows to point the way
 FOCUS_DRAWS = 16  # cost: of the posterior
 FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the overall one
 FOCUS_DENSITIES = (0.15, 40.0)  # chosen: the least q, which finds a missed tail; cost: the most

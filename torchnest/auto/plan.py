@@ -28,7 +28,7 @@ from torchnest.auto.pilot import later_inner, pilot
 from torchnest.auto.posterior import Posterior
 from torchnest.auto.quick import quick_posterior
 from torchnest.samples import Averages, Samples, pooled, select
-from torchnest.sampling.policy import Drawn, GivenScenarios, NewScenarios, Plan, Policy, fill
+from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, NewScenarios, Plan, Policy, fill
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class AutoPlan(Plan):
         drawn: The samples so far.
         m: The user's inner samples for each scenario, or None.
         seed: Of the run.
-        heads: Those to focus on, or None for plain scenarios alone.
+        focus: What to focus on, or None for plain scenarios alone.
         learns: Whether to learn a control.
         check: Refuses samples that cannot be fitted, before more of the budget is spent.
     """
@@ -61,14 +61,14 @@ class AutoPlan(Plan):
         drawn: Drawn,
         m: int | None,
         seed: int,
-        heads: Heads | None,
+        focus: Focus | None,
         learns: bool,
         check: Callable[[Samples], None],
     ) -> None:
         self._drawn = drawn
         self._m = m
         self._seed = seed
-        self._heads = heads
+        self._target = focus
         self._learns = learns
         self._check = check
         self._rounds: dict[int, tuple[_Look, Density]] = {}  # by their first rows
@@ -76,7 +76,7 @@ class AutoPlan(Plan):
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
         start = drawn.spent
-        has_rounds = self._heads is not None
+        has_rounds = self._target is not None
         look = None
         if self._m is not None:
             m = self._m
@@ -88,7 +88,7 @@ class AutoPlan(Plan):
 
         plain, *focused = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
         rows = drawn.rows + (budget - drawn.spent) // m
-        if self._heads is None or rows < constants.FOCUS_LEAST_ROWS:
+        if self._target is None or rows < self._target.least_rows:
             yield from fill(drawn, budget, m)
             return
         yield from fill(drawn, plain, m)
@@ -98,7 +98,7 @@ class AutoPlan(Plan):
                 look = self._look()
                 m = self._m or self._inner(look, budget)
             if (rows := (end - drawn.spent) // m) > 0:
-                yield self._focus(look, self._heads, rows, m)
+                yield self._focus(look, self._target.heads, rows, m)
 
     def samples(self) -> Samples:
         return self._split(self._drawn.samples())
@@ -131,7 +131,7 @@ class AutoPlan(Plan):
             is_plain = self._drawn.origins() == 0
             rows = look.rows.select(is_plain)
             residual = rows.y - look.held_out[is_plain]
-            m = later_inner(rows, residual, budget, has_rounds=self._heads is not None)
+            m = later_inner(rows, residual, budget, has_rounds=self._target is not None)
             return {"m": residual.new_tensor(m)}
 
         return int(self._drawn.remember(f"{self._drawn.rows}-of-{budget}", decide)["m"])

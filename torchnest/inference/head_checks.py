@@ -10,7 +10,7 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from torchnest._head import Head, Heads
+from torchnest._head import Head
 from torchnest._quantiles import upper_tail
 from torchnest._weights import (
     FEW_EFFECTIVE,
@@ -19,7 +19,6 @@ from torchnest._weights import (
     probabilities,
     takes_weights,
 )
-from torchnest.heads import CVaR
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement, point_estimate
 
@@ -215,13 +214,3 @@ def extrapolation_warnings(
             f"every inner average; without that it would be {held:.3g}; check that the trend "
             "goes on, or add inner samples of more extreme scenarios"
         )
-
-
-def level_notes(heads: Heads) -> Iterator[str]:
-    """A remark on a CVaR that may have been given the size of its tail in place of its level."""
-    for name, head in heads.items():
-        if isinstance(head, CVaR) and head.level < 1 / 2:
-            yield (
-                f"{name} is the mean of the worst {100 * (1 - head.level):g}% of scenarios; "
-                f"for the worst {100 * head.level:g}%, give the level {1 - head.level:g}."
-            )

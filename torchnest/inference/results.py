@@ -26,7 +26,6 @@ from torchnest.inference.head_checks import (
     extrapolation_warnings,
     head_warnings,
     heavy_tail_warnings,
-    level_notes,
     weight_warnings,
 )
 from torchnest.inference.reach import reach_warnings
@@ -100,11 +99,6 @@ def result(
     warnings += hidden_roughness_warnings(fit.pooled, fit.surfaces[0].standard_residuals())
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
-    diagnostics = replace(
-        fit.diagnostics,
-        warnings=(*fit.diagnostics.warnings, *warnings),
-        notes=(*fit.diagnostics.notes, *level_notes(heads)),
-    )
     n = len(fit.pooled.x)
     return Result(
         estimates={name: estimates[name] for name in heads},
@@ -116,7 +110,7 @@ def result(
         seed=fit.seed,
         hyperparameters={k: dict(fit.surfaces[fit.choice[k]].hyperparameters) for k in heads},
         trace=fit.trace,
-        diagnostics=diagnostics,
+        diagnostics=replace(fit.diagnostics, warnings=(*fit.diagnostics.warnings, *warnings)),
         times=fit.times | {"estimate": time.perf_counter() - started},
         spent=spent,
         focused=n - len(fit.given.x),

@@ -131,7 +131,7 @@ def _weight_warnings(samples: Samples) -> Iterator[str]:
 
 
 def _output_warnings(samples: Samples) -> Iterator[str]:
-    """A message if ȳ is a sum of named inputs, as when a table's results were left among them."""
+    """A message if ȳ is a sum of only some named inputs, as when results were left among them."""
     n, d = samples.x.shape
     if samples.names is None or n < (k := 2 * d + _LEAST_TERMS):
         return
@@ -144,12 +144,13 @@ def _output_warnings(samples: Samples) -> Iterator[str]:
     centre, factor = standardizer(torch.column_stack([x, y]))
     x, y = ((torch.column_stack([x, y]) - centre) * factor).tensor_split([d], 1)
     slopes = torch.linalg.lstsq(x, y, driver="gelsd").solution
-    if (y - x @ slopes).std() < _EXACT:
+    has_idle_input = ((slopes[:, 0].abs() < _EXACT) & (factor[:d] > 0)).any()
+    if (y - x @ slopes).std() < _EXACT and has_idle_input:
         name = samples.names[int(slopes.abs().argmax())]
         yield (
-            f"the losses are an exact sum of multiples of the inputs, chiefly of {name!r}; if that "
-            "is a result of the simulation, its noise is taken for risk; leave it out of x, or "
-            "name the inputs with --x"
+            f"the losses are an exact sum of multiples of some inputs, chiefly of {name!r}; if "
+            "that is a result of the simulation, its noise is taken for risk; leave it out of x, "
+            "or name the inputs with --x"
         )
 
 

@@ -16,7 +16,7 @@ from torchnest.auto.plan import AutoPlan
 from torchnest.inference.fit import Solution
 from torchnest.methods._base import Method, normalize
 from torchnest.samples import Samples
-from torchnest.sampling.policy import Drawn, Plan
+from torchnest.sampling.policy import Drawn, Focus, Plan
 
 # Cost: what a fit holds at once, beside the samples and one copy of x.
 _NUMBERS_PER_ROW = 20
@@ -65,9 +65,9 @@ class Auto(Method):
         return None
 
     def plan(
-        self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None, learns: bool
+        self, drawn: Drawn, m: int | None, seed: int, focus: Focus | None, learns: bool
     ) -> Plan:
-        return AutoPlan(drawn, m, seed, heads, learns, self._check_samples)
+        return AutoPlan(drawn, m, seed, focus, learns, self._check_samples)
 
     def _dense_work(self, n: int, d: int) -> float:
         return self._width(n, d) ** 3

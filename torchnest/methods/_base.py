@@ -17,7 +17,7 @@ from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
 from torchnest.inference.sample_checks import sample_warnings
 from torchnest.samples import Samples, pooled
-from torchnest.sampling.policy import Drawn, EvenPlan, Plan
+from torchnest.sampling.policy import Drawn, EvenPlan, Focus, Plan
 
 _INNER = 5  # Chosen: among the values of m that did best for Wang, Wang and Zhang.
 _LEAST_DRAWN = 2  # of a run: its scenarios, and the inner samples of each where the plan chooses m
@@ -67,7 +67,7 @@ class Method:
         self._check_size(self._least_rows, table.shape[1], table.device)  # a run may draw few
 
     def plan(
-        self, drawn: Drawn, m: int | None, seed: int, heads: Heads | None, learns: bool
+        self, drawn: Drawn, m: int | None, seed: int, focus: Focus | None, learns: bool
     ) -> Plan:
         """What a run draws. The arguments are those of ``AutoPlan``."""
         assert m is not None

@@ -39,7 +39,7 @@ from torchnest.models.linalg import TINY
 from torchnest.parts.euler import Ranked, has_contributions
 from torchnest.parts.misfit import local_error
 from torchnest.parts.proxies import Proxies
-from torchnest.result import Estimate, EstimateInParts, Result
+from torchnest.result import Estimate, EstimateInParts, Result, noted
 from torchnest.samples import filled_cells
 
 _DRAWS = 96  # Derived: each error is then good to 1 / √(2 · 96), about 7%.
@@ -65,12 +65,12 @@ def with_contributions(result: Result, fit: Fit, heads: Heads, scenarios: Scenar
             total = result[name]
             parts = dict(zip(fit.given.parts, found, strict=True))
             estimates[name] = EstimateInParts(total.value, total.stderr, total.interval, parts)
-    diagnostics = result.diagnostics
     if len(additive) < len(heads):
-        note = "Only the mean, VaR, CVaR and excess are shared out among the parts."
-        diagnostics = replace(diagnostics, notes=(*diagnostics.notes, note))
+        result = noted(
+            result, "Only the mean, VaR, CVaR and excess are shared out among the parts."
+        )
     times = result.times | {"parts": time.perf_counter() - started}
-    return replace(result, estimates=estimates, diagnostics=diagnostics, times=times)
+    return replace(result, estimates=estimates, times=times)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,8 @@ from torchnest.sampling.blocks import Block, with_gaps
 from torchnest.sampling.fingerprint import fingerprint
 
 _KIND = "torchnest checkpoint"
-_VERSION = 3
+_VERSION = 4
+_EARLIER_FOCUS_ROWS = 400  # the fewest scenarios of a run that focused, before version 4
 _BLOCK_NAME = re.compile(r"(?P<strip>\d+)-(?P<depth>\d+)-\d+x(?P<m>\d+)")
 _REMEDY = "repeat the original call, or use another folder"
 
@@ -181,4 +182,4 @@ def _upgraded(settings: dict[str, Any]) -> dict[str, Any]:
     """Those of any version as this one's. The earlier ones always name their ``block``."""
     looks = [] if settings.get("tolerance") else [settings["budget"]]
     lacking = {"antithetic": False, "focus": False, "record": False, "table": None, "looks": looks}
-    return lacking | settings
+    return lacking | {"focus_rows": _EARLIER_FOCUS_ROWS} | settings

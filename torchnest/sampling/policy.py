@@ -13,6 +13,7 @@ from typing import Protocol
 
 from torch import Tensor
 
+from torchnest._head import Heads
 from torchnest.samples import Samples
 from torchnest.sampling.recorded import Recorded
 
@@ -43,6 +44,14 @@ class MoreSamples:
 
 Request = NewScenarios | GivenScenarios | MoreSamples
 Policy = Iterator[Request]
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The heads that a plan focuses on, if it draws at least so many scenarios."""
+
+    heads: Heads
+    least_rows: int
 
 
 class Drawn(Protocol):
