@@ -40,10 +40,11 @@ def errors(study: Study, name: str, method: str, plan: dict[int, int]) -> list[d
 if __name__ == "__main__":
     options = parser(__doc__, list(PROBLEMS))
     options.add_argument("--methods", nargs="+", choices=PLANS, default=PLANS)
-    options.add_argument("--most", type=float, default=max(PLAN), help="the largest budget")
+    options.add_argument("--budgets", type=float, nargs="+", help="these alone, of the plan's")
     arguments = options.parse_args()
     with open_study(arguments) as study:
         for name in PROBLEMS if arguments.name == "all" else [arguments.name]:
             for method in arguments.methods:
-                plan = {k: count for k, count in PLANS[method].items() if k <= arguments.most}
+                wanted = arguments.budgets or PLANS[method]
+                plan = {k: count for k, count in PLANS[method].items() if k in wanted}
                 study.table(f"rate-{name}-{method}", errors(study, name, method, plan))

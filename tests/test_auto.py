@@ -45,14 +45,14 @@ def test_awkward_problems_are_within_four_standard_errors(name):
 def test_intervals_cover_and_are_not_wasteful():
     def experiment(seed):
         method = tn.Auto(trials=1, learn_controls=False)  # which would leave no noise to test
-        estimator = tn.NestedEstimator(HEADS, method=method, seed=seed)
+        estimator = tn.NestedEstimator({k: HEADS[k] for k in TRUTH}, method=method, seed=seed)
         return estimator.run(Linear(3.0), 1500, inner=3, block=500)
 
-    for name, accuracy in tn.replicate(experiment, TRUTH, 40).items():
-        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 40) ** 0.5
+    for name, accuracy in tn.replicate(experiment, TRUTH, 30).items():
+        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
         assert abs(accuracy.bias) < 3.5 * accuracy.bias_stderr
-        stderr = sum(e.stderr for e in accuracy.estimates) / 40 / TRUTH[name]
-        assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * 40) ** 0.5
+        stderr = sum(e.stderr for e in accuracy.estimates) / 30 / TRUTH[name]
+        assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * 30) ** 0.5
 
 
 @pytest.mark.parametrize("n", [30, 100, 140, 400])

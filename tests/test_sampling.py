@@ -85,8 +85,8 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
         with pytest.raises(ValueError, match=reason):
             estimator(seed, "standard").run(simulator, budget, checkpoint=tmp_path)
     settings = torch.load(tmp_path / "settings.pt")
-    torch.save(settings | {"version": 4}, tmp_path / "settings.pt")
-    with pytest.raises(ValueError, match="version 4"):
+    torch.save(settings | {"version": 99}, tmp_path / "settings.pt")
+    with pytest.raises(ValueError, match="version 99"):
         estimator(method="standard").run(Linear(), 500, checkpoint=tmp_path)
 
 

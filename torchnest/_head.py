@@ -134,6 +134,10 @@ class Head(nn.Module):
         """
         return z.new_zeros((), dtype=torch.bool)
 
+    def _remark(self) -> str | None:
+        """What a result says after its name, if its settings may not be those that were meant."""
+        return None
+
     def marked_loss(self, value: float) -> float | None:
         """Where on an axis of losses a plot marks this head. By default it does not.
 
@@ -194,3 +198,8 @@ def checked(z: Tensor) -> Tensor:
         where = (~z.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"a head got NaN or infinity at index {where}; it needs finite values")
     return z
+
+
+def remarks(heads: Heads) -> list[str]:
+    found = {name: head._remark() for name, head in heads.items()}  # noqa: SLF001 (its own module)
+    return [f"{name} {remark}" for name, remark in found.items() if remark]

@@ -17,14 +17,13 @@ from torchnest._devices import CPU, has_float64, simulator_device
 from torchnest._files import StrPath
 from torchnest._head import as_heads
 from torchnest._inputs import as_scenarios, as_weights, label_warnings
-from torchnest.heads import CVaR
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
 from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.parts import with_contributions
-from torchnest.result import Result, noted
+from torchnest.result import Result
 from torchnest.running import Options, Run
 from torchnest.samples import Samples, as_samples, checked_samples, pair_up
 from torchnest.simulators import Simulator
@@ -214,7 +213,7 @@ class NestedEstimator(nn.Module):
         result = results.result(fit, heads, scenarios, confidence, doubts)
         result = with_contributions(result, fit, heads, scenarios)
         _warn(_beyond_the_fit(result, fit))
-        return noted(result, *_level_notes(self.heads))
+        return result
 
     def validate(self, x: Any, y: Any, stderr: Any = None) -> Validation:
         """The fit against precise values of E[Y | X], at scenarios that it was not fitted on.
@@ -343,7 +342,6 @@ class NestedEstimator(nn.Module):
                 self._adopt(self._fit or run.fit, run.samples() or self._unfitted)
                 raise
             self._adopt(run.fit)
-        result = noted(result, *_level_notes(self.heads))
         return replace(result, settings=given.recorded(simulator))
 
     def save(self, path: StrPath) -> None:
@@ -490,16 +488,6 @@ def _check_heads(heads: Any) -> None:
             raise TypeError(
                 f"heads must map text to heads such as VaR(0.99), got {name!r}: {head!r}; "
                 "wrap a function in Expectation"
-            )
-
-
-def _level_notes(heads: Mapping[str, nn.Module]) -> Iterator[str]:
-    """A remark on a CVaR that may have been given the size of its tail in place of its level."""
-    for name, head in heads.items():
-        if isinstance(head, CVaR) and head.level < 1 / 2:
-            yield (
-                f"{name} is the mean of the worst {100 * (1 - head.level):g}% of scenarios; "
-                f"for the worst {100 * head.level:g}%, give the level {1 - head.level:g}."
             )
 
 

@@ -277,6 +277,14 @@ class CVaR(_Quantile):
         var, excess = upper_tail(checked(z), self.level, weights)
         return var + excess / (1 - self.level)
 
+    def _remark(self) -> str | None:
+        if self.level >= 1 / 2:
+            return None
+        return (
+            f"is the mean of the worst {100 * (1 - self.level):g}% of scenarios; "
+            f"for the worst {100 * self.level:g}%, give the level {1 - self.level:g}."
+        )
+
 
 def credible_interval(level: float) -> dict[str, VaR]:
     """The two heads that bound a central interval of the distribution of Z.

@@ -20,7 +20,6 @@ from torchnest._files import StrPath
 from torchnest._head import Heads
 from torchnest._progress import Bar, bar
 from torchnest._threads import one_thread
-from torchnest.auto import constants
 from torchnest.inference import results
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
@@ -214,7 +213,7 @@ class Run:
             "device": device.type,
             "table": None if table is None else digest(table)[:12],
             "focus": method.focus and method.fresh_scenarios,
-            "focus_rows": constants.FOCUS_LEAST_ROWS,
+            "focus_rows": method.focus_rows,
             "record": method.learn_controls,
         }
         return store.adopt(settings, _SAME_SETTINGS) if store else settings

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchnest._head import Heads
+from torchnest._head import Heads, remarks
 from torchnest._progress import progress
 from torchnest._threads import one_thread
 from torchnest.inference.draws import Draws
@@ -99,6 +99,11 @@ def result(
     warnings += hidden_roughness_warnings(fit.pooled, fit.surfaces[0].standard_residuals())
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
+    diagnostics = replace(
+        fit.diagnostics,
+        warnings=(*fit.diagnostics.warnings, *warnings),
+        notes=(*fit.diagnostics.notes, *remarks(heads)),
+    )
     n = len(fit.pooled.x)
     return Result(
         estimates={name: estimates[name] for name in heads},
@@ -110,7 +115,7 @@ def result(
         seed=fit.seed,
         hyperparameters={k: dict(fit.surfaces[fit.choice[k]].hyperparameters) for k in heads},
         trace=fit.trace,
-        diagnostics=replace(fit.diagnostics, warnings=(*fit.diagnostics.warnings, *warnings)),
+        diagnostics=diagnostics,
         times=fit.times | {"estimate": time.perf_counter() - started},
         spent=spent,
         focused=n - len(fit.given.x),

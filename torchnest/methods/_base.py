@@ -32,6 +32,7 @@ class Method:
     fresh_scenarios: bool = False  # whether a run applies the heads over new outer draws
     learn_controls: bool = False  # whether a run records the simulator's shocks
     focus: bool = False  # whether a run chooses its scenarios among many outer draws
+    focus_rows: ClassVar[int] = 0  # the fewest scenarios of a run that does
     shuffles: ClassVar[bool] = False  # whether its models hold x in a copy of their own
     _least_rows: ClassVar[int] = 2
 
