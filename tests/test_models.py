@@ -41,11 +41,14 @@ def test_leave_one_out_matches_refits(regularization, normal):
 def test_no_stale_cache(normal):
     x, y, at = normal(20, 2), normal(20), normal(3, 2)
     model = tn.KernelRidge(x, y, nu=2.5, lengthscale=1, regularization=0.01)
-    model.predict(at), model(at)
+    model.loo(), model.predict(at), model(at)
     model.covar_module.lengthscale = 2.0
     model.set_train_data(x[:15], y[:15], strict=False)
     for value in (model.predict(at), model(at).mean):
         torch.testing.assert_close(value, dense(x[:15], y[:15], at, 2.5, 2, 0.15))
+    model.loo().zero_()
+    expected = dense(x[1:15], y[1:15], x[:1], 2.5, 2, 0.15)
+    torch.testing.assert_close(model.loo()[:1], expected)
 
 
 def test_singular_and_oversized_fits_are_refused():

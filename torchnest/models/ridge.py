@@ -1,5 +1,6 @@
 """Exact kernel ridge regression."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from torchnest.models.matern import MaternKernel
 from torchnest.samples import as_samples
 
 _MATRICES = 6  # of n × n numbers, that a search holds at once
+_KERNEL_ROWS = 64  # Cost: the rows of a kernel matrix that are worked out at once.
 
 
 def check_exact_size(n: int, device: torch.device) -> None:
@@ -22,6 +24,15 @@ def check_exact_size(n: int, device: torch.device) -> None:
 
 class SingularError(ValueError):
     """R + nλI is not positive definite in float64."""
+
+
+def lower_triangle(like: Tensor, block: Callable[[slice, int], Tensor]) -> Tensor:
+    """All that a factorisation reads of a kernel matrix, from ``block(rows, end of columns)``."""
+    kernel = like.new_zeros(len(like), len(like))
+    for start in range(0, len(like), _KERNEL_ROWS):
+        end = start + _KERNEL_ROWS
+        kernel[start:end, :end] = block(slice(start, end), end)
+    return kernel
 
 
 def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
@@ -61,6 +72,8 @@ class KernelRidge(FixedNoiseGP):
         (0.25, torch.Size([50]))
     """
 
+    _held_out: Tensor | None = None  # those of the cached solve; an earlier pickle has none
+
     def __init__(
         self, x: Any, y: Any, *, nu: float, lengthscale: float, regularization: float
     ) -> None:
@@ -89,22 +102,46 @@ class KernelRidge(FixedNoiseGP):
 
     @property
     def coefficients(self) -> Tensor:  # type: ignore[override]
-        kernel = self.covar_module
-        key = [self.x, self.y, self.noise, kernel.lengthscale, self.y.new_tensor(kernel.nu)]
-        if torch.is_grad_enabled() and any(part.requires_grad for part in key):
+        if self._has_gradients():
             return self.solve(self.y)
-        if self._cache is None or not all(map(_same, key, self._cache[0])):
-            with torch.inference_mode(False), torch.no_grad():
-                self._cache = [part.clone() for part in key], self.solve(self.y).clone()
+        if not self._is_cached():
+            self._solve_and_cache(with_loo=False)
+        assert self._cache is not None
         return self._cache[1]
 
     def loo(self) -> Tensor:
         """The prediction for each row from all the others, ``(n,)``. The ridge stays nλ."""
-        return leave_one_out(self._factor(), self.y)
+        if self._has_gradients():
+            return leave_one_out(self._factor(), self.y)
+        if not self._is_cached() or self._held_out is None:
+            self._solve_and_cache(with_loo=True)
+        assert self._held_out is not None
+        return self._held_out.clone()
+
+    def _key(self) -> list[Tensor]:
+        """All that a solve depends on."""
+        kernel = self.covar_module
+        return [self.x, self.y, self.noise, kernel.lengthscale, self.y.new_tensor(kernel.nu)]
+
+    def _has_gradients(self) -> bool:
+        return torch.is_grad_enabled() and any(part.requires_grad for part in self._key())
+
+    def _is_cached(self) -> bool:
+        return self._cache is not None and all(map(_same, self._key(), self._cache[0]))
+
+    def _solve_and_cache(self, with_loo: bool) -> None:
+        with torch.inference_mode(False), torch.no_grad():
+            lower = self._factor()
+            coefficients = torch.cholesky_solve(self.y[:, None], lower)[:, 0].clone()
+            self._held_out = leave_one_out(lower, self.y) if with_loo else None
+            self._cache = [part.clone() for part in self._key()], coefficients
 
     def _factor(self) -> Tensor:
-        kernel = self._basis(self.x)
-        return factor(kernel.clone() if kernel.requires_grad else kernel, self.noise)
+        x = self.x
+        if self._has_gradients():
+            return factor(self._basis(x).clone(), self.noise)
+        kernel = lower_triangle(x, lambda rows, end: self.covar_module.forward(x[rows], x[:end]))
+        return factor(kernel, self.noise)
 
     def _basis(self, x: Tensor) -> Tensor:
         return self.covar_module.forward(x, self.x)

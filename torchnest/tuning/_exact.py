@@ -12,7 +12,13 @@ from torchnest import _random
 from torchnest._checks import integer, positive
 from torchnest._head import Head, as_head
 from torchnest.models.matern import matern, squared_distances
-from torchnest.models.ridge import SingularError, check_exact_size, factor, leave_one_out
+from torchnest.models.ridge import (
+    SingularError,
+    check_exact_size,
+    factor,
+    leave_one_out,
+    lower_triangle,
+)
 from torchnest.samples import as_samples
 from torchnest.tuning._search import SearchSpace
 
@@ -24,7 +30,6 @@ _LONGEST = 100  # to the median distance times this.
 _REGULARIZATION_RANGE = (1e-11, 1.0)  # Chosen: from near where float64 fails, to a flat fit.
 
 _DISTANCE_ROWS = 200  # Cost: the rows whose distances give that median.
-_KERNEL_ROWS = 64  # Cost: the rows of the kernel matrix that are worked out at once.
 
 
 class CrossValidation:
@@ -134,11 +139,7 @@ class CrossValidation:
         return error.square().mean(-1).nan_to_num(math.inf, math.inf)
 
     def _kernel(self, nu: float, lengthscale: float) -> Tensor:
-        """The lower triangle only, which is all that a factorisation reads."""
         nu = positive("nu", nu, finite=False)
         scale = positive("lengthscale", lengthscale) ** -2
-        kernel = torch.zeros_like(self._squared)
-        for start in range(0, len(kernel), _KERNEL_ROWS):
-            end = start + _KERNEL_ROWS
-            kernel[start:end, :end] = matern(self._squared[start:end, :end] * scale, nu)
-        return kernel
+        squared = self._squared
+        return lower_triangle(squared, lambda rows, end: matern(squared[rows, :end] * scale, nu))
