@@ -141,8 +141,9 @@ def _output_warnings(samples: Samples) -> Iterator[str]:
     y = samples.mean[rows].detach().cpu()
     if len(y.unique()) < k:  # so few values can be fitted by chance, or by categories
         return
-    centre, factor = standardizer(torch.column_stack([x, y]))
-    x, y = ((torch.column_stack([x, y]) - centre) * factor).tensor_split([d], 1)
+    both = torch.column_stack([x, y])
+    centre, factor = standardizer(both)
+    x, y = ((both - centre) * factor).tensor_split([d], 1)
     slopes = torch.linalg.lstsq(x, y, driver="gelsd").solution
     has_idle_input = ((slopes[:, 0].abs() < _EXACT) & (factor[:d] > 0)).any()
     if (y - x @ slopes).std() < _EXACT and has_idle_input:

@@ -47,10 +47,14 @@ def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
     return lower
 
 
+def _alpha(lower: Tensor, y: Tensor) -> Tensor:
+    """α = A⁻¹ȳ, from the Cholesky factor of A."""
+    return torch.cholesky_solve(y[:, None], lower)[:, 0]
+
+
 def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
     """ȳ_i − α_i / (A⁻¹)_ii, which does not cancel at small λ as the hat-matrix form does."""
-    alpha = torch.cholesky_solve(y[:, None], lower)[:, 0]
-    return y - alpha / invert_lower(lower).square_().sum(0)
+    return y - _alpha(lower, y) / invert_lower(lower).square_().sum(0)
 
 
 class KernelRidge(FixedNoiseGP):
@@ -132,7 +136,7 @@ class KernelRidge(FixedNoiseGP):
     def _solve_and_cache(self, with_loo: bool) -> None:
         with torch.inference_mode(False), torch.no_grad():
             lower = self._factor()
-            coefficients = torch.cholesky_solve(self.y[:, None], lower)[:, 0].clone()
+            coefficients = _alpha(lower, self.y).clone()
             self._held_out = leave_one_out(lower, self.y) if with_loo else None
             self._cache = [part.clone() for part in self._key()], coefficients
 
@@ -147,7 +151,7 @@ class KernelRidge(FixedNoiseGP):
         return self.covar_module.forward(x, self.x)
 
     def solve(self, y: Tensor) -> Tensor:
-        return torch.cholesky_solve(y[:, None], self._factor())[:, 0]
+        return _alpha(self._factor(), y)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

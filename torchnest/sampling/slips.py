@@ -2,7 +2,8 @@
 
 import re
 
-# The words of the errors. If a library changes them, the error only goes without its remedy.
+# The words of the errors. The remedies, the retry in float32 and the refusal to skip a broadcast
+# all rest on them, so tests/test_slips.py shows when a library changes them.
 _SHAPES = "could not be broadcast together|must match the size of tensor"
 _PRECISIONS = r"(?=.*\b([Ff]loat|float32)\b).*\b([Dd]ouble|float64)\b"
 _REMEDIES = {
