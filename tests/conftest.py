@@ -2,6 +2,7 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import settings
+from short import shorten
 
 import torchnest as tn
 
@@ -17,6 +18,11 @@ def few_fresh_scenarios():
         patch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**15)
         patch.setattr("torchnest.inference.scenarios._SCENARIOS_PER_SAMPLE", 5)
         yield
+
+
+@pytest.fixture
+def short_loops(monkeypatch):
+    shorten(monkeypatch)
 
 
 @pytest.fixture

@@ -20,8 +20,8 @@ FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
 
 
 @pytest.fixture(autouse=True)
-def short_loops(monkeypatch):
-    """Each operation on the device goes through Python, and more turns would show nothing new."""
+def shorter_loops(short_loops, monkeypatch):
+    """Each operation on the device goes through Python."""
     monkeypatch.setattr(estimates, "_RESAMPLES", 3)
     monkeypatch.setattr(constants, "EVIDENCE_STEPS", (2, 2))
     monkeypatch.setattr(constants, "NETWORK_STEPS", 3)

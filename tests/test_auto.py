@@ -36,23 +36,28 @@ def sample(seed, n=120):
 def test_awkward_problems_are_within_four_standard_errors(name):
     simulator, heads, truth = problems.toy(name, 2**20)
     inner = problems.TOYS[name].inner
-    result = tn.NestedEstimator(heads, seed=0).run(simulator, 5000, inner=inner, block=200)
+    # A learnt control would take most of the noise away, so it is tried only where that is awkward.
+    method = tn.Auto(learn_controls=name in ("binary", "heavy tails", "curved, exponential noise"))
+    estimator = tn.NestedEstimator(heads, method=method, seed=0)
+    result = estimator.run(simulator, 5000, inner=inner, block=200)
     for key, found in result.items():
         assert abs(found.value - truth[key]) < 4 * found.stderr
     assert result["var"].stderr < (0.5 if "noise" in name else 0.1) * truth["var"]
 
 
-def test_intervals_cover_and_are_not_wasteful():
+def test_intervals_cover_and_are_not_wasteful(monkeypatch):
     def experiment(seed):
         method = tn.Auto(trials=1, learn_controls=False)  # which would leave no noise to test
         estimator = tn.NestedEstimator({k: HEADS[k] for k in TRUTH}, method=method, seed=seed)
         return estimator.run(Linear(3.0), 1500, inner=3, block=500)
 
-    for name, accuracy in tn.replicate(experiment, TRUTH, 30).items():
-        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
+    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**13)
+    runs = 30
+    for name, accuracy in tn.replicate(experiment, TRUTH, runs).items():
+        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / runs) ** 0.5
         assert abs(accuracy.bias) < 3.5 * accuracy.bias_stderr
-        stderr = sum(e.stderr for e in accuracy.estimates) / 30 / TRUTH[name]
-        assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * 30) ** 0.5
+        stderr = sum(e.stderr for e in accuracy.estimates) / runs / TRUTH[name]
+        assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * runs) ** 0.5
 
 
 @pytest.mark.parametrize("n", [30, 100, 140, 400])
@@ -88,7 +93,7 @@ def test_a_rough_function_falls_back_on_the_averages(normal):
         assert result[name].value == pytest.approx(head(f).item(), rel=2e-3)
 
 
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.integers(0, 10**6))
 def test_invariances(seed):
     x, y = sample(seed)

@@ -12,7 +12,7 @@ from toys import Linear
 import torchnest as tn
 from torchnest.samples import pooled
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+pytestmark = pytest.mark.usefixtures("short_loops")
 
 BLOCK = 100
 

@@ -5,6 +5,7 @@ import runpy
 
 import pytest
 from pages import BLOCK, PAGES, ROOT, commands, outputs, pictures
+from short import shorten
 
 import torchnest as tn
 from torchnest.cli._arguments import parse
@@ -17,6 +18,9 @@ def numbers(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    text = page.read_text(encoding="utf-8")
+    if "```text" not in text:  # so it shows no figures
+        shorten(monkeypatch)
     # Rounding differs between machines, and can send a run's focus to other scenarios.
     # So the tolerance is about three standard errors of the difference of two runs.
     share = 0.15 if page.stem == "queue" else 0.035
@@ -26,7 +30,6 @@ def test_page(page, tmp_path, monkeypatch):
     if page.parent.name == "tutorials":
         assert all((tmp_path / picture.name).exists() for picture in pictures(page))
 
-    text = page.read_text(encoding="utf-8")
     for language, block in BLOCK.findall(text):
         for arguments in commands(block) if language in ("console", "sh") else ():
             parse(arguments)

@@ -93,7 +93,7 @@ def test_every_public_name_loads_and_is_documented():
         assert name in reference
 
 
-def test_scikit_learn_checks():
+def test_scikit_learn_checks(short_loops):
     check_estimator(NestedRegressor(method=tn.Auto(trials=2)))
 
 

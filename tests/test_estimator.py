@@ -11,7 +11,7 @@ from toys import Linear
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+pytestmark = pytest.mark.usefixtures("short_loops")
 
 
 def test_seeded_runs_repeat_and_keep_to_the_budget(heads, method):

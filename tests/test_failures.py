@@ -15,7 +15,7 @@ import torchnest as tn
 from torchnest.samples import pooled
 from torchnest.simulators import from_function
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+pytestmark = pytest.mark.usefixtures("short_loops")
 
 
 class Brittle(Controlled):

@@ -71,7 +71,7 @@ def test_a_twin_of_one_of_ours_gets_the_same_estimate(method, data, copied):
     assert estimator.heads == heads
 
 
-def test_the_error_bar_of_a_new_head_covers():
+def test_the_error_bar_of_a_new_head_covers(monkeypatch):
     class Spread(tn.Head):
         def forward(self, z, weights=None):
             return tn.VaR(0.75)(z, weights) - tn.VaR(0.25)(z, weights)
@@ -81,6 +81,7 @@ def test_the_error_bar_of_a_new_head_covers():
         estimator = tn.NestedEstimator({"iqr": Spread()}, method=method, seed=seed)
         return estimator.run(Linear(2.0), 900, inner=3, block=900)
 
+    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**13)
     truth = 2 * 2**0.5 * norm.ppf(0.75)
     accuracy = tn.replicate(experiment, {"iqr": truth}, 30)["iqr"]
     stderr = sum(e.stderr for e in accuracy.estimates) / 30 / truth

@@ -138,7 +138,7 @@ def test_tied_scenarios_share_alike():
         assert result[name].parts["a"].value == pytest.approx(0.5)
 
 
-def test_a_focused_run_resumes_and_is_saved_whole(tmp_path):
+def test_a_focused_run_resumes_and_is_saved_whole(tmp_path, short_loops):
     made = estimator()
     result = made.run(Books(), 3000, checkpoint=tmp_path / "run")
     assert result.focused

@@ -4,6 +4,7 @@ from concurrent.futures.process import BrokenProcessPool
 
 import pytest
 import torch
+from short import shorten
 from toys import Fatal, Linear
 
 import torchnest as tn
@@ -13,7 +14,7 @@ from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
 from torchnest.sampling.sampler import Sampler
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+pytestmark = pytest.mark.usefixtures("short_loops")
 
 
 def estimator(seed=0, method="auto"):
@@ -22,7 +23,9 @@ def estimator(seed=0, method="auto"):
 
 @pytest.fixture(scope="module")
 def expected():
-    return estimator().run(Linear(), 1000)
+    with pytest.MonkeyPatch.context() as patch:
+        shorten(patch)
+        return estimator().run(Linear(), 1000)
 
 
 def test_any_executor_gives_the_same_result(expected):

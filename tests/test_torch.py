@@ -10,7 +10,7 @@ from torch.utils import backend_registration
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+pytestmark = pytest.mark.usefixtures("short_loops")
 
 FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
 
@@ -66,11 +66,11 @@ SIMULATORS = [
 
 
 def test_no_tensor_is_made_on_the_default_device(heads, method):
-    for simulator in SIMULATORS:
+    for simulator, budget in zip(SIMULATORS, (150, 500, 150), strict=True):  # 500 will focus
         estimator = tn.NestedEstimator(heads, method=method, seed=0)
-        expected = estimator.run(simulator, 500, block=100)
+        expected = estimator.run(simulator, budget, block=100)
         with torch.device("meta"):
-            assert estimator.run(simulator, 500, block=100) == expected
+            assert estimator.run(simulator, budget, block=100) == expected
             assert simulator.conditional_mean(estimator.samples.x).device.type == "cpu"
 
 

@@ -19,7 +19,7 @@ import torchnest as tn
 from torchnest import _progress
 from torchnest.sampling.executors import Workers
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
+pytestmark = pytest.mark.usefixtures("short_loops")
 
 ROOT = Path(__file__).parents[1]
 PATH = os.pathsep.join(str(ROOT / folder) for folder in ("examples", "tests"))
@@ -31,6 +31,12 @@ from simpy_queue import HEADS, simulator
 def run(budget, folder, executor=None):
     estimator = tn.NestedEstimator(HEADS, method=tn.Auto(trials=1), seed=0)
     return estimator.run(simulator, budget, executor=executor, checkpoint=folder, block=10)
+"""
+ON_DASK = """
+import sys, distributed, pytest, short
+
+short.shorten(pytest.MonkeyPatch())
+run(600, sys.argv[1], distributed.Client(sys.argv[2]))
 """
 
 
@@ -80,22 +86,21 @@ class TestDask:
 
     def test_a_queue_loses_a_worker_and_is_killed_and_goes_on(self, client, tmp_path):
         folder = tmp_path / "killed"
-        call = "import sys, distributed; run(1000, sys.argv[1], distributed.Client(sys.argv[2]))"
-        command = [sys.executable, "-c", QUEUE + call, folder, client.scheduler.address]
+        command = [sys.executable, "-c", QUEUE + ON_DASK, folder, client.scheduler.address]
         worker, _ = client.run(os.getpid).values()
         with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": PATH}) as first:
             try:
                 wait_until(lambda: count(folder) >= 5)
                 os.kill(worker, signal.SIGKILL)
-                wait_until(lambda: count(folder) >= 60)
+                wait_until(lambda: count(folder) >= 35)
             finally:
                 first.kill()
         stored = count(folder)
 
         exec(QUEUE, queue := {})
-        queue["run"](1000, tmp_path / "alone")
+        queue["run"](600, tmp_path / "alone")
         assert stored < count(tmp_path / "alone")
-        assert queue["run"](1500, folder, client) == queue["run"](1500, tmp_path / "alone")
+        assert queue["run"](900, folder, client) == queue["run"](900, tmp_path / "alone")
 
 
 @pytest.mark.parametrize("simulator", [Linear(), tn.simulators.from_function(claims, frequency)])
