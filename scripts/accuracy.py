@@ -1,61 +1,70 @@
 #!/usr/bin/env python
 """The accuracy and coverage of the default method, by replication.
 
-everyday    the VaR and the CVaR at 99% of ten simulators that have no control variates
-ideas       the same with learnt controls alone, and with focused sampling alone
-hard        a rough f, hardly any noise, and draws that cannot be seen
+everyday    the VaR and the CVaR at 99% of ten simulators, against the standard estimator
+ideas       the same with learnt controls, with focused sampling and with both, against neither
+hard        a rough f, hardly any noise, and draws that cannot be seen, against neither
 samples     the same 2,000 × 5 samples for "auto" and "krr"
 toys        awkward small problems, against the standard estimator at each head's best m
-
-"everyday" and "hard" run with an earlier release on PYTHONPATH too, to make a folder for --against.
 """
 
 import math
+import statistics
 from dataclasses import replace
 
 import everyday as simulators
+import pandas as pd
 import problems
 import torch
-from studies import Case, Outcome, Study, head_rows, open_study, parser, ratio
+from studies import Case, Outcome, Study, head_rows, open_study, parser, pooled_row, ratio
 
 import torchnest as tn
 
 REPLICATIONS = 50
 
 
-def _against_earlier(study: Study, case: Case, replications: int) -> list[dict]:
+def _compared(study: Study, case: Case, baseline: str, replications: int) -> list[dict]:
+    """A row for each head, and then one for all, which has the ratio to the ``baseline`` method."""
     outcome = study.run(case, replications)
-    rows = head_rows(outcome, problem=" ".join(case.problem), method=case.method)
-    rows = [row | outcome.times() | {"m": outcome.m} for row in rows]
-    if earlier := study.earlier(replace(case, method="auto"), REPLICATIONS):
-        pairs = zip(rows, earlier.rrmse(), strict=True)
-        extra = ratio(outcome, earlier)
-        extra["break_even_s"] = _break_even(outcome, earlier, extra["ratio"], case.budget)
-        rows = [row | {"earlier": 100 * cell} | extra for row, cell in pairs]
-    return rows
+    theirs = study.run(replace(case, method=baseline), replications)
+    labels = {"problem": " ".join(case.problem), "method": case.method, "baseline": baseline}
+    heads = zip(head_rows(outcome, **labels), theirs.rrmse(), strict=True)
+    pooled = pooled_row(outcome, case.build()[2], **labels) | ratio(outcome, theirs)
+    pooled["break_even_s"] = _break_even(outcome, theirs, pooled["ratio"], case.budget)
+    pooled |= outcome.times() | {"m": outcome.m}
+    return [*(row | {"baseline_rrmse": 100 * error} for row, error in heads), pooled]
 
 
-def _break_even(outcome: Outcome, earlier: Outcome, error_ratio: float, budget: int) -> float:
-    """The seconds of an inner sample below which the earlier method gets as near in less time.
+def _break_even(outcome: Outcome, baseline: Outcome, error_ratio: float, budget: int) -> float:
+    """The seconds of an inner sample below which the baseline gets as near in less time.
 
     At the square-root rate, it needs the budget Γ / ρ² to match the ratio of errors ρ.
     """
-    longer = sum(outcome.seconds.values()) - sum(earlier.seconds.values())
+    longer = sum(outcome.seconds.values()) - sum(baseline.seconds.values())
     return longer / (budget * (error_ratio**-2 - 1)) if error_ratio < 1 else math.inf
 
 
+def _on_everyday(study: Study, method: str, baseline: str, replications: int) -> list[dict]:
+    """The rows of each simulator, and a last one for them all."""
+    cases = (Case(("everyday_simulator", name), method) for name in simulators.SIMULATORS)
+    rows = [row for case in cases for row in _compared(study, case, baseline, replications)]
+    each = pd.DataFrame(row for row in rows if row["head"] == "all")
+    overall = statistics.geometric_mean(each.ratio)
+    relative_stderr = math.hypot(*each.ratio_stderr / each.ratio) / len(each)
+    last = {"problem": "all", "method": method, "baseline": baseline, "head": "all"}
+    last |= {"ratio": overall, "ratio_stderr": overall * relative_stderr}
+    last["coverage"] = each.coverage.mean()
+    last["coverage_stderr"] = math.hypot(*each.coverage_stderr) / len(each)
+    return [*rows, last]
+
+
 def everyday(study: Study) -> list[dict]:
-    cases = (Case(("everyday_simulator", name), "auto") for name in simulators.SIMULATORS)
-    return [row for case in cases for row in _against_earlier(study, case, REPLICATIONS)]
+    return _on_everyday(study, "auto", "standard", REPLICATIONS)
 
 
 def ideas(study: Study) -> list[dict]:
-    cases = (
-        Case(("everyday_simulator", name), method)
-        for method in ("learning alone", "focus alone")
-        for name in simulators.SIMULATORS
-    )
-    return [row for case in cases for row in _against_earlier(study, case, 20)]
+    methods = "learning alone", "focus alone", "auto"
+    return [row for method in methods for row in _on_everyday(study, method, "neither", 20)]
 
 
 def hard(study: Study) -> list[dict]:
@@ -64,7 +73,7 @@ def hard(study: Study) -> list[dict]:
     ]
     unseen = [("unseen_toy", name) for name in ("too fine", "kink")]
     cases = (Case(problem, "auto") for problem in seen + unseen)
-    return [row for case in cases for row in _against_earlier(study, case, REPLICATIONS)]
+    return [row for case in cases for row in _compared(study, case, "neither", REPLICATIONS)]
 
 
 def samples(study: Study) -> list[dict]:

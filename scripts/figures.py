@@ -3,6 +3,7 @@
 
 import argparse
 import statistics
+from itertools import cycle
 from pathlib import Path
 
 import pandas as pd
@@ -114,48 +115,43 @@ def convergence(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def _by_size(table: pd.DataFrame, across: str, size: str, y: str, label: str) -> Figure:
+    """Each method's ``y`` against a problem's ``size``, for each budget and value of ``across``."""
+    table = table.assign(method=table.method.str.removesuffix(", no controls"))
+    budgets, titles, sizes = (table[name].unique() for name in ("budget", across, size))
+    figure, grid = _panels(len(budgets), len(titles), sharex=True, sharey="row")
+    for budget, axes in zip(budgets, grid, strict=True):
+        for title, ax in zip(titles, axes, strict=True):
+            panel = table[(table.budget == budget) & (table[across] == title)]
+            for method, line in panel.groupby("method"):
+                _line(ax, line, size, y, color=COLOURS[method])
+                _diamonds(ax, line[size], line.published, COLOURS[method])
+            ax.set(xscale="log", title=title)
+            ax.set_xticks(sizes, sizes)
+            ax.set_xticks([], minor=True)
+        axes[0].set_ylabel(f"{label} (%)\nat {budget:,} inner samples")
+    for ax in grid[-1]:
+        ax.set_xlabel(size)
+    _key(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
+    return figure
+
+
 def portfolio(table: pd.DataFrame) -> Figure:
     """Each method's error against the number of assets, for each budget and head."""
-    table = table[table["head"] != "all"]
-    table = table.assign(method=table.method.str.removesuffix(", no controls"))
-    budgets, heads, assets = (table[name].unique() for name in ("budget", "head", "assets"))
-    figure, grid = _panels(len(budgets), len(heads), sharex=True, sharey="row")
-    for budget, axes in zip(budgets, grid, strict=True):
-        for head, ax in zip(heads, axes, strict=True):
-            panel = table[(table.budget == budget) & (table["head"] == head)]
-            for method, line in panel.groupby("method"):
-                _line(ax, line, "assets", "rrmse", color=COLOURS[method])
-                _diamonds(ax, line.assets, line.published, COLOURS[method])
-            ax.set(xscale="log", yscale="log", title=HEADS.get(head, head))
-            ax.set_xticks(assets, assets)
-            ax.set_xticks([], minor=True)
-            ax.yaxis.set_major_formatter("{x:g}")
-        axes[0].set_ylabel(f"relative RMSE (%)\nat {budget:,} inner samples")
-    for ax in grid[-1]:
-        ax.set_xlabel("assets")
-    _key(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
+    table = table[table["head"] != "all"].replace({"head": HEADS})
+    figure = _by_size(table, "head", "assets", "rrmse", "relative RMSE")
+    for ax in figure.axes:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
     return figure
 
 
 def newsvendor(table: pd.DataFrame) -> Figure:
     """The content of each credible interval against the number of products."""
-    table = table.assign(method=table.method.str.removesuffix(", no controls"))
-    budgets, levels, products = (table[name].unique() for name in ("budget", "level", "products"))
-    figure, grid = _panels(len(budgets), len(levels), sharex=True, sharey=True)
-    for budget, axes in zip(budgets, grid, strict=True):
-        for level, ax in zip(levels, axes, strict=True):
-            ax.axhline(100 * level, color="k", linewidth=0.8, linestyle=":")
-            panel = table[(table.budget == budget) & (table.level == level)]
-            for method, line in panel.groupby("method"):
-                _line(ax, line, "products", "content", color=COLOURS[method])
-                _diamonds(ax, line.products, line.published, COLOURS[method])
-            ax.set(xscale="log", title=f"{level:.0%} interval")
-            ax.set_xticks(products, products)
-            ax.set_xticks([], minor=True)
-        axes[0].set_ylabel(f"probability content (%)\nat {budget:,} inner samples")
-    for ax in grid[-1]:
-        ax.set_xlabel("products")
-    _key(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
+    table = table.assign(interval=table.level.map("{:.0%} interval".format))
+    figure = _by_size(table, "interval", "products", "content", "probability content")
+    for ax, level in zip(figure.axes, cycle(table.level.unique())):
+        ax.axhline(100 * level, color="k", linewidth=0.8, linestyle=":")
     return figure
 
 

@@ -23,7 +23,6 @@ import torch
 
 import torchnest as tn
 
-# Made when they are used, so that a study of "auto" runs on an earlier release too.
 METHODS = {
     "auto": tn.Auto,
     "auto, no controls": partial(tn.Auto, controls=False),
@@ -119,7 +118,6 @@ class Outcome:
 class Study:
     out: Path
     executor: Any = None
-    against: Path | None = None  # the folder of the same study, as an earlier release ran it
 
     def run(self, case: Case, replications: int) -> Outcome:
         simulator, heads, truth = case.build()
@@ -139,14 +137,6 @@ class Study:
         folder.mkdir(parents=True, exist_ok=True)
         return list(self.executor.map(partial(_kept, folder, trial), seeds))
 
-    def earlier(self, case: Case, replications: int) -> Outcome | None:
-        """The runs that are in ``against``, if that is given."""
-        if self.against is None:
-            return None
-        if len(list(_folder(self.against, case).glob("*.json"))) < replications:
-            raise ValueError(f"{self.against} lacks runs of {case}; finish that study first")
-        return Study(self.against).run(case, replications)
-
     def best_standard(self, case: Case, replications: int, inners: Sequence[int]) -> Outcome:
         """The standard estimator at each head's best m, which only a known truth can choose."""
         outcomes = [
@@ -163,7 +153,7 @@ class Study:
         columns = list(dict.fromkeys(column for row in rows for column in row))
         path = self.out / f"{name}.csv"
         with path.open("w", newline="") as file:
-            writer = csv.DictWriter(file, columns)
+            writer = csv.DictWriter(file, columns, lineterminator="\n")
             writer.writeheader()
             for row in rows:
                 writer.writerow(
@@ -256,7 +246,6 @@ def parser(description: str, names: Sequence[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("name", choices=[*names, "all"])
     parser.add_argument("--out", type=Path, required=True, help="tables go here, and finished runs")
-    parser.add_argument("--against", type=Path, help="the --out of an earlier release")
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler, to use its workers")
     return parser
@@ -274,4 +263,4 @@ def open_study(arguments: argparse.Namespace) -> Iterator[Study]:
         context = multiprocessing.get_context("spawn")
         executor = ProcessPoolExecutor(arguments.workers, context, torch.set_num_threads, (1,))
     with executor:
-        yield Study(arguments.out.resolve(), executor, arguments.against)
+        yield Study(arguments.out.resolve(), executor)
