@@ -88,10 +88,13 @@ def rate(table: pd.DataFrame) -> Figure:
             _diamonds(ax, budget, error, COLOURS.get(method, OTHER))
         ax.set(xscale="log", yscale="log", title=title, xlabel="inner samples")
         ax.yaxis.set_major_formatter("{x:g}")
-        ax.legend(title="slope", loc="lower left", fontsize="small", title_fontsize="small")
+        small = {"fontsize": "small", "title_fontsize": "small", "handlelength": 1}
+        ax.legend(title="slope", loc="lower left", alignment="left", frameon=False, **small)
     axes[0].set_ylabel("relative RMSE (%)")
-    theirs = {"published, for the method of that colour": "k"}
-    _key(figure, {}, theirs | {"published multilevel or jackknife": OTHER})
+    axes[0].set_ylim(bottom=table.rrmse.min() / 4)  # room for the slopes
+    theirs = {method: COLOURS[method] for method in ("krr", "regression", "standard")}
+    theirs["multilevel or jackknife"] = OTHER
+    _key(figure, {}, {f"published {name}": colour for name, colour in theirs.items()})
     return figure
 
 
