@@ -1,36 +1,35 @@
 #!/usr/bin/env python
 """Whether the default method's error bars hold, on problems drawn at random.
 
-Each problem is fitted once. Its heads are then estimated over the fitted scenarios, and over new
-ones. With --run it is instead given to ``run``, with a budget of n × m; and with --table, as a
-function on a table of scenarios. Seeds below 100,000 are for development, the others for reports.
+fit        each problem is fitted once, and estimated over its own scenarios and over new ones
+tails      the same for the VaR and the CVaR alone
+run        it is given to ``run``, with a budget of n × m
+tolerance  it is run until the VaR and the CVaR are good to 2%
+table      it is run as a function on a table of scenarios
 
-The script uses only the public API, so with an earlier release on PYTHONPATH and another --label
-it makes a baseline for --against.
+Seeds below 100,000 are for development, the others for reports.
 """
 
-import argparse
-import importlib
-import json
 import math
-import multiprocessing
-import os
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import calibration_report
+import studies
 import torch
 from random_problems import Problem
 
 import torchnest as tn
+from torchnest.auto import constants
 
 NEW_SCENARIOS = 2**15
-TRUE_SCENARIOS = {False: 2**20, True: 2**22}  # a run's errors are smaller, so its truth needs more
+TOLERANCE = 0.02
 CAP = 12_000  # the budget of a run to a tolerance, and the most of one on a table
 TABLES = {"small table": 0.1, "medium table": 1, "large table": 10}  # their rows, over n
 LEAST_SCENARIOS = 5  # a table of fewer distinct ones is refused
@@ -56,14 +55,6 @@ WITHOUT = {
 }
 
 
-@dataclass(frozen=True)
-class Design:
-    run: bool = False
-    tails: bool = False
-    tolerance: float | None = None
-    table: bool = False
-
-
 def _fitted(problem: Problem) -> dict[str, tn.Result]:
     generator = torch.Generator().manual_seed(problem.seed)
     x = problem.outer(problem.n, generator)
@@ -73,11 +64,14 @@ def _fitted(problem: Problem) -> dict[str, tn.Result]:
     return {"fitted": estimator.estimate(), "new": estimator.estimate(new)}
 
 
-def _run(problem: Problem, tolerance: float | None) -> dict[str, tn.Result]:
+def _run(problem: Problem) -> dict[str, tn.Result]:
     estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
-    if tolerance is None:
-        return {"run": estimator.run(problem, problem.n * problem.m)}
-    result = estimator.run(problem, CAP, tolerance=tolerance)
+    return {"run": estimator.run(problem, problem.n * problem.m)}
+
+
+def _run_to_tolerance(problem: Problem) -> dict[str, tn.Result]:
+    estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
+    result = estimator.run(problem, CAP, tolerance=TOLERANCE)
     return {"stopped" if result.spent < 0.9 * CAP else "capped": result}
 
 
@@ -96,14 +90,28 @@ def _run_on_table(problem: Problem) -> dict[str, tn.Result]:
     return {size: estimator.run(simulator, min(problem.n * problem.m, CAP))}
 
 
+@dataclass(frozen=True)
+class Design:
+    estimate: Callable[[Problem], dict[str, tn.Result]]
+    problems: int
+    heads: tuple[str, ...] | None = None  # by default all six
+    true_scenarios: int = 2**20  # a run's errors are smaller, so its truth needs more
+
+
+DESIGNS = {
+    "fit": Design(_fitted, 3000),
+    "tails": Design(_fitted, 500, TAIL_HEADS),
+    "run": Design(_run, 500, true_scenarios=2**22),
+    "tolerance": Design(_run_to_tolerance, 500, TAIL_HEADS, 2**22),
+    "table": Design(_run_on_table, 300),
+}
+
+
 def records(problem: Problem, truth: dict[str, dict], design: Design) -> list[dict]:
     """One record for each head and each set of scenarios."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
-        if design.table:
-            results = _run_on_table(problem)
-        else:
-            results = _run(problem, design.tolerance) if design.run else _fitted(problem)
+        results = design.estimate(problem)
     seconds = time.perf_counter() - started
 
     labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
@@ -128,76 +136,47 @@ def warnings_for(name: str, result: tn.Result) -> list[str]:
     return [text for text in result.diagnostics.warnings if not text.startswith(others)]
 
 
-def _kept(path: Path, make: Callable[[], object]):
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.with_suffix(".partial").write_text(json.dumps(make()))
-        path.with_suffix(".partial").replace(path)
-    return json.loads(path.read_text())
-
-
-def solve(out: Path, label: str, design: Design, seed: int) -> list[dict]:
-    """A problem's records. They and its true values are kept, so that a study resumes."""
-
-    def make() -> list[dict]:
-        problem = Problem(seed)
-        scenarios = TRUE_SCENARIOS[design.run]
-        truth = _kept(
-            out / f"truth-{scenarios}" / f"{seed}.json",
-            lambda: {k: asdict(each) for k, each in problem.truth(scenarios).items()},
-        )
-        if design.table:
-            z = problem.conditional_mean(_table(problem)[1])
-            truth = {k: truth[k] | {"value": head(z).item()} for k, head in problem.heads.items()}
-        if design.tails:
-            problem.heads = {name: problem.heads[name] for name in TAIL_HEADS}
+def solve(out: Path, design: Design, without: str | None, seed: int) -> list[dict]:
+    """A problem's records. Its true values are kept in ``out``, for the other designs."""
+    problem, scenarios = Problem(seed), design.true_scenarios
+    truth = studies.kept(out / "runs" / f"truth_{scenarios}", partial(_truth, scenarios), seed)
+    if design.estimate is _run_on_table:
+        z = problem.conditional_mean(_table(problem)[1])
+        truth = {k: truth[k] | {"value": head(z).item()} for k, head in problem.heads.items()}
+    problem.heads = {name: problem.heads[name] for name in design.heads or problem.heads}
+    with mock.patch.multiple(constants, **WITHOUT[without]) if without else nullcontext():
         return records(problem, truth, design)
 
-    return _kept(out / label / f"{seed}.json", make)
+
+def _truth(scenarios: int, seed: int) -> dict[str, dict]:
+    return {name: asdict(each) for name, each in Problem(seed).truth(scenarios).items()}
 
 
-def _turn_off(heuristic: str | None) -> None:
-    for name, value in WITHOUT.get(heuristic, {}).items():
-        constants = importlib.import_module("torchnest.auto.constants")
-        assert hasattr(constants, name), name
-        setattr(constants, name, value)
+def calibrate(study: studies.Study, name: str, seeds: range, without: str | None) -> None:
+    """Write a design's table; with a heuristic turned off, beside the default on the same seeds."""
+
+    def found(label: str, without: str | None) -> list[dict]:
+        trial = partial(solve, study.out, DESIGNS[name], without)
+        return [record for each in study.kept(label, trial, seeds) for record in each]
+
+    label = f"calibration-{name}"
+    ours, baseline = found(label, None), None
+    if without:
+        label += f"-without-{without}"
+        ours, baseline = found(label, without), ours
+    study.table(label, [{"design": name} | row for row in calibration_report.rows(ours, baseline)])
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    add = parser.add_argument
-    add("--out", type=Path, required=True, help="finished problems are kept here")
-    add("--first", type=int, default=100_000, help="the first seed")
-    add("--problems", type=int, default=3000)
-    add("--run", action="store_true", help="call run, and not fit")
-    add("--table", action="store_true", help="call run on a table of scenarios")
-    add("--tails", action="store_true", help="ask for the VaR and the CVaR alone")
-    add("--tolerance", type=float, help="with --run: stop at this one")
-    add("--without", choices=WITHOUT, help="a heuristic to turn off")
-    add("--label", help='the folder of this study within --out; "default", or from the flags')
-    add("--against", metavar="LABEL", help="a finished study of the same seeds to compare with")
-    add("--workers", type=int, default=os.cpu_count(), help="local processes")
+    parser = studies.parser(__doc__, list(DESIGNS))
+    parser.add_argument("--first", type=int, default=500_000, help="the first seed")
+    parser.add_argument("--problems", type=int, help="in place of the design's own number")
+    parser.add_argument("--without", choices=WITHOUT, help="a heuristic to turn off")
     options = parser.parse_args()
-
-    flags = ["run"] * options.run + ["table"] * options.table + ["tails"] * options.tails
-    flags += [f"tolerance-{options.tolerance}"] if options.tolerance else []
-    flags += [f"without-{options.without}"] if options.without else []
-    label = options.label or "-".join(flags) or "default"
-    design = Design(options.run, options.tails, options.tolerance, options.table)
-    one = partial(solve, options.out, label, design)
-    seeds = range(options.first, options.first + options.problems)
-    os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' torch and NumPy
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(options.workers, context, _turn_off, (options.without,)) as executor:
-        solved = list(executor.map(one, seeds))
-
-    baseline = None
-    if options.against:
-        paths = (options.out / options.against / f"{seed}.json" for seed in seeds)
-        baseline = [record for path in paths for record in json.loads(path.read_text())]
-    print(calibration_report.report([record for each in solved for record in each], baseline))
+    with studies.open_study(options) as study:
+        for name in DESIGNS if options.name == "all" else [options.name]:
+            count = options.problems or DESIGNS[name].problems
+            calibrate(study, name, range(options.first, options.first + count), options.without)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 KINDS = ("head", "f", "inputs", "noise", "growing", "m", "scenarios")
 FAR = 4  # standard errors
-CALIBRATED = 0.93  # the baseline's least coverage for a pair of a shape and a noise
+SHARES = ("coverage", "understated", "far", "warned", "covered_or_warned")
 _ROUNDING = 1e-9
 _KEY = ["seed", "head", "scenarios"]
 
@@ -19,9 +19,10 @@ def frame(records: list[dict]) -> pd.DataFrame:
     slack = _ROUNDING * table.truth.abs()
     table["error"] = (table.value - table.truth).abs()
     table["width"] = table.high - table.low
-    table["above"] = table.truth > table.high + slack
-    table["covered"] = ~table.above & (table.truth >= table.low - slack)
+    table["understated"] = table.truth > table.high + slack
+    table["coverage"] = ~table.understated & (table.truth >= table.low - slack)
     table["warned"] = table.warnings.map(bool)
+    table["covered_or_warned"] = table.coverage | table.warned
     table["far"] = (table.error > FAR * table.stderr + slack) & ~table.warned
     return table
 
@@ -31,52 +32,47 @@ def mean_and_stderr(values: pd.Series, seeds: pd.Series) -> tuple[float, float]:
     return values.mean(), np.sqrt(np.square(deviations).sum()) / len(values)
 
 
-def _share(table: pd.DataFrame, values: pd.Series) -> str:
-    return "{:.2f} ± {:.2f}".format(*mean_and_stderr(100 * values, table.seed))
+def _share(name: str, table: pd.DataFrame, values: pd.Series) -> dict[str, float]:
+    mean, stderr = mean_and_stderr(100 * values, table.seed)
+    return {name: mean, f"{name}_stderr": stderr}
 
 
-def _ratio(table: pd.DataFrame, ours: pd.Series, theirs: pd.Series) -> str:
+def _ratio(name: str, table: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, float]:
     """The geometric mean, which no problem's units can dominate."""
-    both = (ours > 0) & (theirs > 0)
-    mean, stderr = mean_and_stderr(np.log(ours[both] / theirs[both]), table.seed[both])
-    return f"{np.exp(mean):.3f} ± {np.exp(mean) * stderr:.3f}"
+    both = (table[name] > 0) & (theirs[name] > 0)
+    logs = np.log(table[name][both] / theirs[name][both])
+    mean, stderr = mean_and_stderr(logs, table.seed[both])
+    return {f"{name}_ratio": np.exp(mean), f"{name}_ratio_stderr": np.exp(mean) * stderr}
 
 
-def _row(table: pd.DataFrame, baseline: pd.DataFrame | None) -> dict[str, object]:
-    row: dict[str, object] = {"problems": table.seed.nunique()}
-    row |= {name: _share(table, table[name]) for name in ("covered", "above", "far", "warned")}
+def _row(table: pd.DataFrame, baseline: pd.DataFrame | None) -> dict[str, float]:
+    row = {"problems": table.seed.nunique()}
+    for name in SHARES:
+        row |= _share(name, table, table[name])
     # A problem is run once, so the real error's deviation is read from the median of |t|.
-    row["stderr/real"] = f"{norm.ppf(0.75) * (table.stderr / table.error).median():.2f}"
+    row["stderr_over_error"] = norm.ppf(0.75) * (table.stderr / table.error).median()
     if baseline is not None:
         theirs = baseline.loc[table.index]
-        row["baseline covered"] = f"{100 * theirs.covered.mean():.1f}"
-        row |= {
-            f"{name} ratio": _ratio(table, table[name], theirs[name]) for name in ("error", "width")
-        }
+        row |= _share("coverage_change", table, table.coverage.astype(int) - theirs.coverage)
+        row |= _ratio("error", table, theirs) | _ratio("width", table, theirs)
     return row
 
 
-def report(records: list[dict], baseline: list[dict] | None = None) -> str:
+def rows(records: list[dict], baseline: list[dict] | None = None) -> list[dict]:
+    """A row for all well-posed heads, one for each kind, and one for each way to be ill posed."""
     table = frame(records)
     theirs = frame(baseline) if baseline else None
     posed = table[table.ill == ""]
-    rows = {"all": _row(posed, theirs)}
+    parts = {("all", "all"): posed}
     if theirs is not None:
-        before = theirs.loc[posed.index]
-        coverage = before.groupby(["f", "noise"]).covered.transform("mean")
-        is_changed = (posed.stderr != before.stderr).groupby(posed.seed).transform("any")
-        parts = {"baseline calibrated": coverage >= CALIBRATED, "changed": is_changed}
-        rows |= {name: _row(posed[part], theirs) for name, part in parts.items() if part.any()}
-    for kind in KINDS:
-        rows |= {f"{kind}: {name}": _row(part, theirs) for name, part in posed.groupby(kind)}
-    others = {
-        reason: {
-            "problems": part.seed.nunique(),
-            "covered or warned": _share(part, part.covered | part.warned),
-            "far": _share(part, part.far),
-        }
-        for reason, part in table[table.ill != ""].groupby("ill")
-    }
-    seconds = table.groupby("seed").seconds.first().mean()
-    tables = (pd.DataFrame.from_dict(each, orient="index").to_string() for each in (rows, others))
-    return "Well posed\n{}\n\nIll posed\n{}\n\n{:.2f} s a problem".format(*tables, seconds)
+        differs = posed.stderr != theirs.loc[posed.index].stderr
+        parts["all", "changed"] = posed[differs.groupby(posed.seed).transform("any")]
+    parts |= {(kind, name): part for kind in KINDS for name, part in posed.groupby(kind)}
+    rough = posed[posed.f == "rough"]
+    parts |= {("rough", "m = 1"): rough[rough.m == 1], ("rough", "m > 1"): rough[rough.m > 1]}
+    parts |= {("ill posed", why): part for why, part in table[table.ill != ""].groupby("ill")}
+    return [
+        {"by": kind, "kind": name} | _row(part, theirs)
+        for (kind, name), part in parts.items()
+        if len(part)
+    ]

@@ -24,17 +24,15 @@ import torch
 import torchnest as tn
 
 METHODS = {
-    "auto": tn.Auto,
-    "auto, no controls": partial(tn.Auto, controls=False),
-    "auto, samples only": partial(
-        tn.Auto, controls=False, fresh_scenarios=False, learn_controls=False
-    ),
-    "learning alone": partial(tn.Auto, controls=False, focus=False),
-    "focus alone": partial(tn.Auto, controls=False, learn_controls=False),
-    "neither": partial(tn.Auto, controls=False, learn_controls=False, focus=False),
-    "krr": tn.KRR,
-    "krr, plain score": partial(tn.KRR, objective="plain"),
-    "standard": tn.Standard,
+    "auto": tn.Auto(),
+    "auto, no controls": tn.Auto(controls=False),
+    "auto, samples only": tn.Auto(controls=False, fresh_scenarios=False, learn_controls=False),
+    "learning alone": tn.Auto(controls=False, focus=False),
+    "focus alone": tn.Auto(controls=False, learn_controls=False),
+    "neither": tn.Auto(controls=False, learn_controls=False, focus=False),
+    "krr": tn.KRR(),
+    "krr, plain score": tn.KRR(objective="plain"),
+    "standard": tn.Standard(),
 }
 
 
@@ -62,9 +60,11 @@ def _problem(problem: tuple):
     return getattr(problems, problem[0])(*problem[1:])
 
 
-def _kept(folder: Path, trial: Callable[[int], Any], seed: int) -> Any:
+def kept(folder: Path, trial: Callable[[int], Any], seed: int) -> Any:
+    """What ``trial`` returns for the seed, kept as JSON so that a study resumes."""
     path = folder / f"{seed}.json"
     if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".partial").write_text(json.dumps(trial(seed)))
         path.with_suffix(".partial").replace(path)
     return json.loads(path.read_text())
@@ -80,7 +80,7 @@ class _Experiment:
     folder: Path
 
     def __call__(self, seed: int) -> dict[str, tn.Estimate]:
-        estimates = _kept(self.folder, self._record, seed)["estimates"]
+        estimates = kept(self.folder, self._record, seed)["estimates"]
         return {name: tn.Estimate(**fields) for name, fields in estimates.items()}
 
     def _record(self, seed: int) -> dict:
@@ -90,7 +90,7 @@ class _Experiment:
 
     def _run(self, seed: int) -> tn.Result:
         case, simulator = self.case, self.simulator
-        method = METHODS[case.method]() if case.method in METHODS else case.method
+        method = METHODS.get(case.method, case.method)
         if method == "regression":
             method = tn.Regression(features=getattr(simulator, "european_prices", None))
         if method == "exact f":
@@ -122,7 +122,6 @@ class Study:
     def run(self, case: Case, replications: int) -> Outcome:
         simulator, heads, truth = case.build()
         folder = _folder(self.out, case)
-        folder.mkdir(parents=True, exist_ok=True)
         experiment = _Experiment(case, simulator, heads, folder)
         accuracy = tn.replicate(experiment, truth, replications, executor=self.executor)
         records = [json.loads(path.read_text()) for path in folder.glob("*.json")]
@@ -132,10 +131,9 @@ class Study:
         return Outcome(accuracy, seconds, statistics.mean(r["m"] for r in records))
 
     def kept(self, name: str, trial: Callable[[int], Any], seeds: range) -> list:
-        """What ``trial`` returns for each seed, kept as JSON so that a study resumes."""
+        """What ``trial`` returns for each seed."""
         folder = self.out / "runs" / name.replace(" ", "_")
-        folder.mkdir(parents=True, exist_ok=True)
-        return list(self.executor.map(partial(_kept, folder, trial), seeds))
+        return list(self.executor.map(partial(kept, folder, trial), seeds))
 
     def best_standard(self, case: Case, replications: int, inners: Sequence[int]) -> Outcome:
         """The standard estimator at each head's best m, which only a known truth can choose."""
@@ -260,6 +258,7 @@ def open_study(arguments: argparse.Namespace) -> Iterator[Study]:
 
         executor = Client(arguments.scheduler)
     else:
+        os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' NumPy too
         context = multiprocessing.get_context("spawn")
         executor = ProcessPoolExecutor(arguments.workers, context, torch.set_num_threads, (1,))
     with executor:

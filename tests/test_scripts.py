@@ -2,10 +2,12 @@
 
 import csv
 from dataclasses import replace
+from types import SimpleNamespace
 
 import calibration
 import calibration_report
 import numpy as np
+import pandas as pd
 import peers
 import problems
 import pytest
@@ -58,16 +60,28 @@ def test_random_problems_simulate_their_own_means_and_loudness():
     assert seen == set(NOISES)
 
 
-def test_the_calibration_study_resumes_and_counts(tmp_path, monkeypatch):
+def test_the_calibration_study_resumes_and_compares(tmp_path, monkeypatch):
     seed = next(p.seed for p in map(Problem, range(99)) if p.n < 600 and p.d < 5)
-    records = calibration.solve(tmp_path, "default", calibration.Design(), seed)
-    monkeypatch.setattr(calibration, "records", None)
-    assert calibration.solve(tmp_path, "default", calibration.Design(), seed) == records
+    study, seeds = Study(tmp_path, SimpleNamespace(map=map)), range(seed, seed + 1)
+    path, floor = tmp_path / "calibration-fit-without-link.csv", constants.LINK_FLOOR
+    calibration.calibrate(study, "fit", seeds, "link")
+    first = pd.read_csv(path)
+    assert first.width_ratio[0] != 1
+    assert floor == constants.LINK_FLOOR
 
-    right = {"ill": "", "truth": 1.0, "value": 1.1, "stderr": 0.1, "low": 0.9, "high": 1.3}
-    made = [record | right | {"warnings": []} for record in records[:4]]
-    made[0] |= {"truth": 2.0}
-    row = calibration_report.report(made, made).splitlines()[2].split()
-    assert (row[0], row[2], row[5], row[8], row[11]) == ("all", "75.00", "25.00", "25.00", "0.00")
+    path.unlink()
+    monkeypatch.setattr(calibration, "records", None)
+    calibration.calibrate(study, "fit", seeds, "link")
+    assert pd.read_csv(path).equals(first)
     for switches in calibration.WITHOUT.values():
         assert all(getattr(constants, name) != off for name, off in switches.items())
+
+
+def test_the_calibration_report_counts():
+    right = {"ill": "", "truth": 1.0, "value": 1.1, "stderr": 0.1, "low": 0.9, "high": 1.3}
+    right |= dict.fromkeys(calibration_report.KINDS, "any") | {"m": 2, "warnings": []}
+    baseline = [right | {"seed": seed} for seed in range(4)]
+    row = calibration_report.rows([baseline[0] | {"truth": 2.0}, *baseline[1:]], baseline)[0]
+    counted = {"coverage": 75, "understated": 25, "far": 25, "warned": 0, "coverage_change": -25}
+    assert {name: row[name] for name in counted} == counted
+    assert row["error_ratio"] == pytest.approx(9**0.25)
