@@ -203,9 +203,11 @@ def newsvendor(study: Study, sizes: Sizes):
             case = Case(("newsvendor", products), "auto", budget)
             for method, m in (inners | {"standard": standard}).items():
                 outcome = study.run(replace(case, method=method, inner=m), sizes.replications)
+                ends = pooled_row(outcome, case.build()[2])
+                ends = {f"ends_{k}": ends[k] for k in ("coverage", "coverage_stderr")}
                 for level in (0.9, 0.95, 0.99):
                     row = {"budget": budget, "products": products, "method": method, "level": level}
-                    row |= probability_content(outcome, products, level) | outcome.times()
+                    row |= probability_content(outcome, products, level) | ends | outcome.times()
                     theirs = published.NEWSVENDOR.get((budget, products, level), {})
                     rows.append(row | {"published": theirs.get(method, math.nan)})
     return rows
