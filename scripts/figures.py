@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""The pictures of the benchmarks, from the tables that rate.py and reproduce.py wrote."""
+"""The pictures of the benchmarks, from the tables that the studies wrote."""
 
 import argparse
 import statistics
@@ -29,6 +29,13 @@ COLOURS = {
     "exact f": "k",
     "search": "C2",
     "grid": "C3",
+}
+KINDS = {
+    "head": "head",
+    "f": "shape of E[Y | X]",
+    "inputs": "law of the inputs",
+    "noise": "law of the noise",
+    "m": "inner samples, m",
 }
 OTHER = "C4"  # a published method that is none of ours
 
@@ -95,6 +102,25 @@ def rate(table: pd.DataFrame) -> Figure:
     theirs = {method: COLOURS[method] for method in ("krr", "regression", "standard")}
     theirs["multilevel or jackknife"] = OTHER
     _key(figure, {}, {f"published {name}": colour for name, colour in theirs.items()})
+    return figure
+
+
+def calibration(table: pd.DataFrame) -> Figure:
+    """The coverage for each kind of problem, with the designs side by side."""
+    table = table.replace({"kind": HEADS})
+    colours = {design: f"C{i}" for i, design in enumerate(table.design.unique())}
+    figure, (axes,) = _panels(1, len(KINDS), 3.4, sharey=True)
+    for ax, (by, title) in zip(axes, KINDS.items(), strict=True):
+        panel = table[table.by == by]
+        kinds = list(panel.kind.unique())
+        for i, (design, line) in enumerate(panel.groupby("design", sort=False)):
+            place = line.kind.map(kinds.index) + 0.25 * (i - (len(colours) - 1) / 2)
+            _line(ax, line.assign(place=place), "place", "coverage", color=colours[design], ls="")
+        ax.axhline(95, color="k", linewidth=0.8, linestyle=":")
+        ax.set_xticks(range(len(kinds)), kinds, rotation=60, ha="right", rotation_mode="anchor")
+        ax.set_title(title)
+    axes[0].set_ylabel("coverage of 95% intervals (%)")
+    _key(figure, colours, {})
     return figure
 
 
@@ -170,6 +196,7 @@ def search(table: pd.DataFrame) -> Figure:
 
 FIGURES = {
     "rate": rate,
+    "calibration": calibration,
     "convergence": convergence,
     "tuning": convergence,
     "smoothness": convergence,
