@@ -11,7 +11,6 @@ Seeds below 100,000 are for development, the others for reports.
 """
 
 import math
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -109,16 +108,14 @@ DESIGNS = {
 
 def records(problem: Problem, truth: dict[str, dict], design: Design) -> list[dict]:
     """One record for each head and each set of scenarios."""
-    started = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         results = design.estimate(problem)
-    seconds = time.perf_counter() - started
 
     labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
     labels |= problem.kinds | {"loudness": problem.loudness, "growing": problem.growing}
     return [
         labels
-        | {"seconds": seconds, "scenarios": scenarios, "head": name}
+        | {"scenarios": scenarios, "head": name}
         | {"truth": truth[name]["value"], "ill": truth[name]["ill_posed"]}
         | {"value": found.value, "stderr": found.stderr}
         | {"low": found.interval[0], "high": found.interval[1]}
