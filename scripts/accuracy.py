@@ -79,22 +79,26 @@ def hard(study: Study) -> list[dict]:
 def samples(study: Study) -> list[dict]:
     rows = []
     for assets in (10, 100):
-        methods = "auto, samples only", "krr"
-        ours = study.run(Case(("portfolio", assets), methods[0], inner=5), 100)
-        krr = study.run(Case(("portfolio", assets), methods[1]), 20)
-        rows += [r | ratio(ours, krr) for r in head_rows(ours, assets=assets, method=methods[0])]
-        rows += head_rows(krr, assets=assets, method=methods[1])
+        problem = ("portfolio", assets)
+        krr = study.run(Case(problem, "krr"), 20)
+        ours = study.run(Case(problem, "auto, samples only", inner=5), 100)
+        for method, outcome in {"auto, samples only": ours, "krr": krr}.items():
+            labels = {"assets": assets, "method": method}
+            pooled = pooled_row(outcome, problems.portfolio(assets)[2], **labels)
+            rows += [*head_rows(outcome, **labels), pooled | ratio(outcome, krr)]
     return rows
 
 
 def toys(study: Study) -> list[dict]:
     rows = []
     for name, kind in problems.TOYS.items():
-        outcome = study.run(Case(("toy", name), "auto", inner=kind.inner), 24)
+        case = Case(("toy", name), "auto", inner=kind.inner)
+        outcome = study.run(case, 30)
         standard = _standard_on_toy(name)
-        extra = ratio(outcome, standard) | {"target": kind.target, "m": outcome.m}
-        heads = head_rows(outcome, problem=name)
-        rows += [row | {"standard": s} | extra for row, s in zip(heads, standard, strict=True)]
+        heads = zip(head_rows(outcome, problem=name), standard, strict=True)
+        pooled = pooled_row(outcome, case.build()[2], problem=name) | ratio(outcome, standard)
+        rows += [row | {"baseline_rrmse": error} for row, error in heads]
+        rows.append(pooled | {"target": kind.target, "m": outcome.m})
     return rows
 
 
