@@ -265,7 +265,7 @@ def test_intervals_reach_towards_the_long_tail_of_the_noise(rng):
     assert -lean(tn.CVaR(0.98), x - claims) == expected
     assert -lean(Gain(), x + claims) == expected
     assert lean(Unexpected(), x + claims) > 0
-    assert lean(tn.CVaR(0.98), x + 3 * rng.normal(size=1000)) == pytest.approx(0, abs=1e-9)
+    assert lean(tn.CVaR(0.98), x + 3 * rng.normal(size=1000)) == pytest.approx(0, abs=1e-4)
 
 
 def test_loud_rows_keep_their_signal_where_the_quiet_ones_have_none(rng):

@@ -69,7 +69,10 @@ def test_the_error_bars_hold_and_the_hedge_is_negative():
     assert np.abs(found.mean(0)).max() < 4 / len(found) ** 0.5
     squares = (found**2).mean((1, 2))
     assert abs(squares.mean() - 1) < 3 * squares.std() / len(found) ** 0.5
-    assert all(result["cvar"].parts["hedge"].interval[1] < 0 for result in results)
+    hedges = [result["cvar"].parts["hedge"] for result in results]
+    assert all(hedge.value < 0 for hedge in hedges)
+    # The truth is four standard errors below 0, so one interval in 40 reaches 0.
+    assert sum(hedge.interval[1] >= 0 for hedge in hedges) <= 2
 
 
 def test_each_method_gives_the_total_that_it_would_without_parts(method):

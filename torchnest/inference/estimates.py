@@ -6,7 +6,7 @@
     stderr       = √(fit error² + outer error²)
     interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr
 
-The interval reaches further towards a long tail of the noise, and away from an end of the head's
+The interval reaches further towards a long tail of the error, and away from an end of the head's
 range: see ``with_interval``.
 """
 
@@ -29,7 +29,6 @@ from torchnest.result import Estimate
 _RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
 _RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
 _RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
-_SKEW_STDERRS = 3  # Chosen: a smaller skewness of the residuals could be that of normal ones.
 _BATCH = 2**18  # Cost: values resampled at once.
 
 
@@ -126,27 +125,6 @@ def _deviation(values: Tensor) -> float:
     offsets = values - values[0]
     scale = offsets.abs().max()
     return ((offsets / scale).std() * scale).item() if scale else 0.0
-
-
-def error_skewness(head: Head, found: Measurement, paired: Draws, residual: Tensor | None) -> float:
-    """That of the head's error, whose part from the fit is like a mean of k standard residuals.
-
-        γ = direction · mean(residual³) / √k · (fit error / stderr)³
-
-    k counts the rows in the head's tail. The direction is 1 for a head that rises with Z, and −1
-    for one that falls. All rows give the third moment, since a tail that misleads is one that lacks
-    its large residuals.
-    """
-    if residual is None or not found.fit_error:
-        return 0.0
-    n = len(residual)
-    third = residual.pow(3).mean().item()
-    if abs(third) < _SKEW_STDERRS * (6 / n) ** 0.5:
-        return 0.0
-    rows = n * (head.deciding_tail(paired.loss[0, 0], paired.weights) or 1)
-    lower, upper = paired.responses(head)
-    direction = (lower + upper) / (abs(lower) + abs(upper) or 1)
-    return direction * third / max(rows**0.5, abs(third)) * (found.fit_error / found.stderr) ** 3
 
 
 def with_interval(

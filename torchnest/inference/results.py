@@ -15,7 +15,6 @@ from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import (
     Measurement,
     averaged,
-    error_skewness,
     measure,
     point_estimate,
     with_interval,
@@ -31,6 +30,7 @@ from torchnest.inference.head_checks import (
 from torchnest.inference.reach import reach_warnings
 from torchnest.inference.sample_checks import hidden_roughness_warnings
 from torchnest.inference.scenarios import Scenarios, blocks_needed
+from torchnest.inference.skewness import fit_skewness, outer_skewness
 from torchnest.result import Estimate, Result
 
 
@@ -85,7 +85,10 @@ def result(
         fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
         for name, head in group.items():
             each = averaged([batch[name] for batch in [found, *others]])
-            skewness = error_skewness(head, each, paired, residual)
+            skewness = fit_skewness(head, each, paired, residual)
+            # Fresh scenarios are too many for theirs to matter.
+            if surface.random and scenarios.more is None:
+                skewness += outer_skewness(head, each, paired)
             estimates[name] = with_interval(each.value, each.stderr, confidence, head, skewness)
             own = [*head_warnings(head, each, paired, perturbed, counted, fitted)]
             own += coarse_weight_warnings(head, each, paired)
