@@ -12,6 +12,7 @@ import published
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 from studies import slope
 
 TITLES = {
@@ -54,6 +55,14 @@ def _line(ax: Axes, line: pd.DataFrame, x: str, y: str, **style) -> None:
 
 def _diamonds(ax: Axes, x, y, colour: str) -> None:
     ax.plot(x, y, "D", color=colour, fillstyle="none")
+
+
+def _log_errors(ax: Axes) -> None:
+    """A logarithmic y axis, with plain numbers at 1, 2 and 5 in each decade."""
+    ax.set_yscale("log")
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.yaxis.set_major_formatter("{x:,g}")
+    ax.yaxis.set_minor_formatter(NullFormatter())
 
 
 def _key(figure: Figure, lines: dict[str, str], diamonds: dict[str, str]) -> None:
@@ -127,8 +136,7 @@ def calibration(table: pd.DataFrame) -> Figure:
 def convergence(table: pd.DataFrame) -> Figure:
     """The error on the test function against the budget, for each ν and kernel."""
     heads, dims = table["head"].unique(), table.dim.unique()
-    figure = Figure((5 * len(dims), 2.7 * len(heads)), layout="constrained")
-    grid = figure.subplots(len(heads), len(dims), squeeze=False, sharex=True)
+    figure, grid = _panels(len(heads), len(dims), 2.7, sharex=True)
     for head, axes in zip(heads, grid, strict=True):
         for dim, ax in zip(dims, axes, strict=True):
             panel = table[(table["head"] == head) & (table.dim == dim)]
@@ -136,9 +144,10 @@ def convergence(table: pd.DataFrame) -> Figure:
                 label = "ν = {nu:g}, {kernel}: {slope:.2f} ± {slope_stderr:.2f} ({theory:.2f})"
                 label = _signed(label.format(**line.iloc[0])).replace("inf", "∞")
                 _line(ax, line, "budget", "mae", label=label)
-            ax.set(xscale="log", yscale="log", title=f"{HEADS.get(head, head)}, {dim} inputs")
-            ax.grid(color="0.92")
-            ax.legend(fontsize="small", framealpha=0.6)
+            ax.set(xscale="log", title=f"{HEADS.get(head, head)}, {dim} inputs")
+            _log_errors(ax)
+            ax.set_ylim(bottom=panel.mae.min() / 2)  # room for the slopes
+            ax.legend(loc="lower left", fontsize="small", frameon=False)
     figure.supxlabel("inner samples; a legend has the fitted slope, and the theory's in brackets")
     figure.supylabel("mean absolute error")
     return figure
@@ -170,8 +179,7 @@ def portfolio(table: pd.DataFrame) -> Figure:
     table = table[table["head"] != "all"].replace({"head": HEADS})
     figure = _by_size(table, "head", "assets", "rrmse", "relative RMSE")
     for ax in figure.axes:
-        ax.set_yscale("log")
-        ax.yaxis.set_major_formatter("{x:g}")
+        _log_errors(ax)
     return figure
 
 
