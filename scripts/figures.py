@@ -146,7 +146,8 @@ def convergence(table: pd.DataFrame) -> Figure:
                 _line(ax, line, "budget", "mae", label=label)
             ax.set(xscale="log", title=f"{HEADS.get(head, head)}, {dim} inputs")
             _log_errors(ax)
-            ax.set_ylim(bottom=panel.mae.min() / 2)  # room for the slopes
+            low, high = ax.get_ylim()
+            ax.set_ylim(bottom=low * (low / high) ** 0.3)  # room for the slopes
             ax.legend(loc="lower left", fontsize="small", frameon=False)
     figure.supxlabel("inner samples; a legend has the fitted slope, and the theory's in brackets")
     figure.supylabel("mean absolute error")
