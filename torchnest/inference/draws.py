@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -42,6 +42,15 @@ class Draws:
     def loss(self) -> Tensor:
         """The loss in each draw and scenario, ``(..., scenarios)``."""
         return self.combine(self.z)
+
+    @cached_property
+    def sorted_draw(self) -> Draws:
+        """The first of paired draws, in the order of its loss, less the scenarios of no weight."""
+        order = self.loss[0, 0].argsort()
+        if self.weights is not None:
+            order = order[self.weights[order] > 0]
+        weights = None if self.weights is None else self.weights[order]
+        return replace(self, z=self.z[0, 0][:, order], weights=weights)
 
     def apply(self, head: Head) -> Tensor:
         """The head of each draw, ``(...)``."""

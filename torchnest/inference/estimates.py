@@ -60,12 +60,7 @@ def measure(
     """
     values = {name: point_estimate(head, paired).item() for name, head in heads.items()}
     # One draw serves for the outer error. It is sorted, so that the scenarios' order is moot.
-    order = paired.loss[0, 0].argsort()
-    if paired.weights is not None:
-        order = order[paired.weights[order] > 0]
-    weights = None if paired.weights is None else paired.weights[order]
-    one = replace(paired, z=paired.z[0, 0][:, order], weights=weights)
-    outer_errors = _outer_errors(heads, one, seed)
+    outer_errors = _outer_errors(heads, paired.sorted_draw, seed)
     return {
         name: Measurement(
             values[name],

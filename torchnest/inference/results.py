@@ -86,7 +86,8 @@ def result(
         for name, head in group.items():
             each = averaged([batch[name] for batch in [found, *others]])
             skewness = fit_skewness(head, each, paired, residual)
-            # Fresh scenarios are too many for theirs to matter.
+            # Methods without a posterior are baselines, and keep their usual intervals.
+            # Fresh scenarios are too many for their skewness to matter.
             if surface.random and scenarios.more is None:
                 skewness += outer_skewness(head, each, paired)
             estimates[name] = with_interval(each.value, each.stderr, confidence, head, skewness)

@@ -51,7 +51,10 @@ def outer_skewness(head: Head, found: Measurement, paired: Draws) -> float:
     """
     if not found.outer_error:
         return 0.0
-    z, weights = _sorted_draw(head, paired)
+    draw = paired.sorted_draw
+    inside = ~head.outside_domain(draw.loss).expand_as(draw.loss)
+    z = draw.loss[inside]
+    weights = None if draw.weights is None else draw.weights[inside]
     try:
         influence = head.influence(z, weights)
     except Exception:  # a head need only have a forward, which may well leave torch
@@ -62,14 +65,3 @@ def outer_skewness(head: Head, found: Measurement, paired: Draws) -> float:
     terms /= terms.abs().max()  # so that their powers cannot overflow
     skewness = terms.pow(3).sum() / terms.norm() ** 3
     return skewness.nan_to_num(0.0).item() * (found.outer_error / found.stderr) ** 3
-
-
-def _sorted_draw(head: Head, paired: Draws) -> tuple[Tensor, Tensor | None]:
-    """One draw of Z and its weights, without the values that have none or that the head refuses."""
-    z, order = paired.loss[0, 0].sort()
-    kept = ~head.outside_domain(z).expand_as(z)
-    if paired.weights is None:
-        return z[kept], None
-    weights = paired.weights[order]
-    kept &= weights > 0
-    return z[kept], weights[kept]
