@@ -35,7 +35,7 @@ PROBLEMS = ("portfolio", "interacting")
 
 
 class LinearAlgebraTimer(TorchDispatchMode):
-    """Adds up the time inside matrix products and factorisations."""
+    """Adds up the time inside matrix products and factorisations, on its own thread alone."""
 
     seconds = 0.0
 
@@ -67,33 +67,32 @@ def data(problem: str, n: int):
     return x, f[:, None] + 5**0.5 * noise, f, problems.five_heads(0.5, 0.99)
 
 
-def ours(x, y, heads, **settings):
-    estimator = tn.NestedEstimator(heads, method=tn.Auto(**settings), seed=0).fit(x, y)
-    return estimator, estimator.estimate()
+def ours(x, y, heads, **settings) -> tn.Result:
+    return tn.NestedEstimator(heads, method=tn.Auto(**settings), seed=0).fit(x, y).estimate()
 
 
 def error(values, f, heads) -> float:
     return np.mean([abs(float(values[name]) / head(f).item() - 1) for name, head in heads.items()])
 
 
-def instrumented(x, y, heads):
-    with LinearAlgebraTimer() as timer:
-        return timed(ours, x, y, heads), timer.seconds
+def over_linear_algebra(x, y, heads) -> float:
+    """A fit's time over that of its linear algebra, on one thread so that the timer sees it all."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with LinearAlgebraTimer() as timer:
+            return timed(ours, x, y, heads)[1] / timer.seconds
+    finally:
+        torch.set_num_threads(threads)
 
 
 def measure(x, y, f, heads) -> tuple[float, str]:
-    """The median of three runs; or one of a large fit, beside which the timer costs little."""
-    run, algebra = instrumented(x, y, heads)
-    if len(x) < 10**5:
-        algebra = min(algebra, instrumented(x, y, heads)[1])
-        run = sorted((timed(ours, x, y, heads) for _ in range(3)), key=lambda run: run[1])[1]
-    (_, result), seconds = run
+    """The median of three runs."""
+    result, seconds = sorted((timed(ours, x, y, heads) for _ in range(3)), key=lambda r: r[1])[1]
     stages = ", ".join(f"{stage} {value:.2f}" for stage, value in result.times.items())
     off = error({name: estimate.value for name, estimate in result.items()}, f, heads)
-    return seconds, (
-        f"{seconds:.2f} s ({stages}), {seconds / algebra:.1f} × its linear algebra, "
-        f"rank {result.hyperparameters['var']['rank']}, error {off:.1%}"
-    )
+    rank = result.hyperparameters["var"]["rank"]
+    return seconds, f"{seconds:.2f} s ({stages}), rank {rank}, error {off:.1%}"
 
 
 def against(n: int, *rivals) -> None:
@@ -159,7 +158,9 @@ def _with_peak(function, *args):
 
 def _at_scale(problem: str, n: int) -> tuple[float, str]:
     warm_up()
-    return measure(*data(problem, n))
+    x, y, f, heads = data(problem, n)
+    seconds, line = measure(x, y, f, heads)
+    return seconds, f"{line}, {over_linear_algebra(x, y, heads):.1f} × its linear algebra"
 
 
 def scaling(_) -> None:
@@ -183,13 +184,13 @@ def _huge(n: int, d: int, m: int) -> tuple[str, float]:
     for scenarios, samples in zip(x.split(2**14), y.split(2**14), strict=True):
         samples += f(scenarios)[:, None]
     heads = problems.five_heads(0.5, 0.99)
-    result, seconds = timed(lambda: ours(x, y, heads)[1])
+    result, seconds = timed(ours, x, y, heads)
     exact = f(x)
     off = error({name: estimate.value for name, estimate in result.items()}, exact, heads)
     gaps = [f"{k} {(e.value - heads[k](exact)) / e.stderr:+.1f}" for k, e in result.items()]
     return (
         f"{seconds:.0f} s, rank {result.hyperparameters['var']['rank']}, error {off:.2%} "
-        f"(in standard errors: {', '.join(gaps)})"
+        f"(in standard errors: {', '.join(gaps)}), warnings {result.diagnostics.warnings}"
     ), (x.nbytes + y.nbytes) / 2**30
 
 
@@ -204,7 +205,7 @@ def huge(_) -> None:
 
 def rank(_) -> None:
     x, y, _, heads = data("interacting", 10_000)
-    low, exact = (ours(x, y, heads, rank=rank)[1] for rank in (None, len(x)))
+    low, exact = (ours(x, y, heads, rank=rank) for rank in (None, len(x)))
     gaps = ", ".join(f"{k} {abs(low[k].value - e.value) / e.stderr:.3f}" for k, e in exact.items())
     print(f"rank {low.hyperparameters['var']['rank']} against exact, in standard errors: {gaps}")
 
@@ -354,7 +355,7 @@ def warm_up() -> None:
     """So that no timing includes an import."""
     warnings.simplefilter("ignore")
     x, y, _, heads = data("interacting", 200)
-    instrumented(x, y, heads)
+    over_linear_algebra(x, y, heads)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import weakref
 
 import numpy as np
 import pytest
@@ -325,3 +326,24 @@ def test_chunks_of_rows_give_what_all_at_once_do(heads, normal, monkeypatch):
     monkeypatch.setattr("torchnest.auto.model.kernel._CHUNK_CELLS", 1)
     monkeypatch.setattr("torchnest.inference.draws._BATCH", 1)
     torch.testing.assert_close(numbers(), whole, rtol=1e-6, atol=1e-8)
+
+
+def test_a_pass_over_the_rows_lets_go_of_each_chunk(normal, monkeypatch):
+    """Results that are kept break up the heap, and ten million rows then take 20 GiB."""
+    x = normal(3000, 2)
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Auto(trials=1), seed=0)
+    held = []
+
+    def watched(function, chunks, device):
+        results = []
+        for chunk in chunks:
+            result = function(chunk)
+            results.append(weakref.ref(result[0] if isinstance(result, tuple) else result))
+            held.append(sum(each() is not None for each in results))
+            yield result
+
+    monkeypatch.setattr("torchnest.models.linalg._CHUNK_CELLS", 1)  # twelve chunks
+    monkeypatch.setattr("torchnest.auto.model.gp.in_parallel", watched)
+    estimator.fit(x, x[:, :1].exp() + normal(3000, 2))
+    assert len(held) >= 36
+    assert max(held) <= 3  # the first, the last and the new one

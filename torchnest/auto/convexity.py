@@ -26,7 +26,7 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP
-from torchnest.models.linalg import TINY, by_rows, row_chunks, times_upper
+from torchnest.models.linalg import TINY, by_rows, joined, row_chunks, times_upper
 
 
 class Convexity:
@@ -89,8 +89,9 @@ def _through_others(model: LowRankGP, rows: Tensor, slopes: Tensor) -> Tensor:
     for chunk, its_slopes in chunks:
         a = whitened(chunk)
         product.addmm_(a.T * its_slopes, a)
-    sums = []
-    for chunk, its_slopes in chunks:
+
+    def sums(chunk: Tensor, its_slopes: Tensor) -> Tensor:
         a = whitened(chunk)
-        sums.append((a @ product * a).sum(1) - a.square().sum(1).square() * its_slopes)
-    return torch.cat(sums)
+        return (a @ product * a).sum(1) - a.square().sum(1).square() * its_slopes
+
+    return joined((sums(*each) for each in chunks), len(rows))

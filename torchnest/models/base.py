@@ -6,11 +6,10 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import gpytorch
-import torch
 from torch import Tensor, nn
 
 from torchnest._inputs import as_scenarios
-from torchnest.models.linalg import row_chunks
+from torchnest.models.linalg import joined, row_chunks
 from torchnest.models.settings import exact_solves
 
 # Torch would import this in the middle of a fit, and the import adds a warning filter.
@@ -48,7 +47,7 @@ class Smoother(nn.Module, ABC):
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """basis(x) · ``coefficients``, for scenarios that have been checked."""
         chunks = row_chunks(x, len(coefficients))
-        return torch.cat([self._basis(chunk) @ coefficients for chunk in chunks])
+        return joined((self._basis(chunk) @ coefficients for chunk in chunks), len(x))
 
     @abstractmethod
     def _basis(self, x: Tensor) -> Tensor:

@@ -16,7 +16,11 @@ _ROUNDINGS = 4  # by which the values of a constant column may differ
 
 
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
-    """Rows in chunks whose ``width`` derived columns stay within a few megabytes."""
+    """Rows in chunks whose ``width`` derived columns stay within a few megabytes.
+
+    Collect their results with ``joined`` or ``summed``, never in a list. A small result that is
+    kept can lie in the space of its chunk's large ones, which malloc then cannot use again.
+    """
     return x.split(max(_BLOCK, _CHUNK_CELLS // max(width, 1)))
 
 
@@ -36,6 +40,12 @@ def joined(parts: Iterable[Tensor], n: int) -> Tensor:
     return whole
 
 
+def summed(parts: Iterable[Tensor]) -> Tensor:
+    """The sum of one or more parts, without holding them all."""
+    parts = iter(parts)
+    return sum(parts, next(parts))
+
+
 def by_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
     """``function(*columns)``, a chunk of rows at a time. The rows are its result's last axis."""
     return joined(_of_chunks(function, columns), len(columns[0]))
@@ -43,8 +53,7 @@ def by_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
 
 def over_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
     """``function(*columns)``, a chunk of rows at a time. Its result is a sum over the rows."""
-    parts = _of_chunks(function, columns)
-    return sum(parts, next(parts))
+    return summed(_of_chunks(function, columns))
 
 
 def _of_chunks(function: Callable[..., Tensor], columns: Iterable[Tensor]) -> Iterator[Tensor]:
@@ -105,7 +114,7 @@ def standardizer(x: Tensor) -> tuple[Tensor, Tensor]:
     varies = high - low > _ROUNDINGS * rounding
     span = torch.where(varies, high - low, 1.0)
     chunks = row_chunks(x, x.shape[1])
-    mean = torch.stack([((rows - low) / span).sum(0) for rows in chunks]).sum(0) / len(x)
+    mean = summed(((rows - low) / span).sum(0) for rows in chunks) / len(x)
     centre = low + mean * span
-    squares = torch.stack([((rows - centre) / span).square_().sum(0) for rows in chunks]).sum(0)
+    squares = summed(((rows - centre) / span).square_().sum(0) for rows in chunks)
     return centre, torch.where(varies, (squares / len(x)).rsqrt() / span, 0.0)

@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchnest.models.linalg import TINY, row_chunks
+from torchnest.models.linalg import TINY, joined, row_chunks
 
 _SCREENED_INPUTS = 64  # Cost: the inputs whose products are tested,
 _MOST_PRODUCTS = 48  # and the most that are kept.
@@ -47,7 +47,7 @@ def nearest_rows(u: Tensor, fitted: Tensor) -> Tensor:
     """For each row of ``u``, the number of the nearest one of ``fitted``."""
     half_norms = fitted.square().sum(1) / 2
     chunks = row_chunks(u, len(fitted))
-    return torch.cat([torch.addmm(-half_norms, each, fitted.T).argmax(1) for each in chunks])
+    return joined((torch.addmm(-half_norms, each, fitted.T).argmax(1) for each in chunks), len(u))
 
 
 def local_error(residuals: Tensor, rows: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.auto.learning.batch import Batch, pooling, whitened
 from torchnest.auto.model.evidence import Moments, group_sums
-from torchnest.models.linalg import TINY, gram, row_chunks
+from torchnest.models.linalg import TINY, gram, row_chunks, summed
 
 _LEAST_NOISE = 1e-7  # as a share of the target's variance: the rounding of float32
 _LEAST_SIZE = 1e-30  # a floor in float32
@@ -34,7 +34,7 @@ class Linear:
         """Each of the ``passes`` sees groups that the noise of the one before hid."""
         terms = torch.cat(groups, -1)
         chunks = row_chunks(terms.flatten(0, 1), terms.shape[-1])
-        size = torch.stack([chunk.double().square_().sum(0) for chunk in chunks]).sum(0).sqrt()
+        size = summed(chunk.double().square_().sum(0) for chunk in chunks).sqrt()
         inverse_size = size.reciprocal().where(size > _LEAST_SIZE, 0.0).float()
         terms *= inverse_size
         group = torch.repeat_interleave(batch.fold.new_tensor([g.shape[-1] for g in groups]))

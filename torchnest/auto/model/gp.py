@@ -13,7 +13,7 @@ from torchnest._threads import in_parallel
 from torchnest.auto.model.evidence import Moments
 from torchnest.auto.model.kernel import Features, StructuredKernel
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.linalg import gram, joined, row_chunks, times_upper
+from torchnest.models.linalg import gram, joined, row_chunks, summed, times_upper
 
 _T = TypeVar("_T")
 
@@ -63,8 +63,7 @@ class LowRankGP(FixedNoiseGP):
         def of_chunk(rows: Tensor, values: Tensor) -> Tensor:
             return values @ self.features(rows)
 
-        parts = _by_chunks(of_chunk, self.features.width, self.x, y / self.noise)
-        cross = torch.stack(list(parts)).sum(0)
+        cross = summed(_by_chunks(of_chunk, self.features.width, self.x, y / self.noise))
         return self.covariance_root @ (cross @ self.covariance_root)
 
     def _basis(self, x: Tensor) -> Tensor:
