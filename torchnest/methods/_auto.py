@@ -19,7 +19,7 @@ from torchnest.samples import Samples
 from torchnest.sampling.policy import Drawn, Focus, Plan
 
 # Cost: what a fit holds at once, beside the samples and one copy of x.
-_NUMBERS_PER_ROW = 20
+_NUMBERS_PER_ROW = 25
 _SQUARE_MATRICES = 10
 
 
