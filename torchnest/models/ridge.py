@@ -1,5 +1,6 @@
 """Exact kernel ridge regression."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +9,12 @@ from torch import Tensor
 
 from torchnest._checks import fits_memory, positive
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.linalg import invert_lower
 from torchnest.models.matern import MaternKernel
 from torchnest.samples import as_samples
 
 _MATRICES = 6  # of n × n numbers, that a search holds at once
 _KERNEL_ROWS = 64  # Cost: the rows of a kernel matrix that are worked out at once.
+_INVERSE_BLOCKS = 8  # Cost: with fewer, more zeros are solved for; with more, more is copied.
 
 
 def check_exact_size(n: int, device: torch.device) -> None:
@@ -48,13 +49,27 @@ def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
 
 
 def _alpha(lower: Tensor, y: Tensor) -> Tensor:
-    """α = A⁻¹ȳ, from the Cholesky factor of A."""
-    return torch.cholesky_solve(y[:, None], lower)[:, 0]
+    """α = A⁻¹ȳ = L⁻ᵀL⁻¹ȳ, for the Cholesky factor L of A. ``cholesky_solve`` would copy L."""
+    half = torch.linalg.solve_triangular(lower, y[:, None], upper=False)
+    return torch.linalg.solve_triangular(lower.T, half, upper=True)[:, 0]
+
+
+def _inverse_diagonal(lower: Tensor) -> Tensor:
+    """(A⁻¹)_ii = ‖L⁻¹e_i‖², for a block of columns at a time. L⁻¹e_i is zero above row i."""
+    n = len(lower)
+    width = math.ceil(n / _INVERSE_BLOCKS)
+    squares = []
+    for start in range(0, n, width):
+        rows = n - start
+        units = torch.eye(rows, min(width, rows), dtype=lower.dtype, device=lower.device)
+        columns = torch.linalg.solve_triangular(lower[start:, start:], units, upper=False)
+        squares.append(columns.square().sum(0))
+    return torch.cat(squares)
 
 
 def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
     """ȳ_i − α_i / (A⁻¹)_ii, which does not cancel at small λ as the hat-matrix form does."""
-    return y - _alpha(lower, y) / invert_lower(lower).square_().sum(0)
+    return y - _alpha(lower, y) / _inverse_diagonal(lower)
 
 
 class KernelRidge(FixedNoiseGP):
