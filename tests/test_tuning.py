@@ -8,6 +8,7 @@ import torch
 import torchnest as tn
 from torchnest.auto.choice import clear_winner, emphasis
 from torchnest.auto.sweep import Candidate
+from torchnest._threads import one_thread
 from torchnest.methods import _krr_search
 from torchnest.tuning import CrossValidation, SearchSpace, search
 
@@ -50,7 +51,8 @@ def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
         score, found = CrossValidation(*data, heads[name]), result.hyperparameters[name]
         assert score(**found) == pytest.approx(min(t.scores[key] for t in result.trace), rel=1e-5)
         assert score(**found) < 1.1 * min(score(*point) for point in grid)
-        fitted = tn.KernelRidge(*data, **found).predict(data[0])
+        with one_thread():  # as the estimator is: at so small a λ, the order of a sum shows
+            fitted = tn.KernelRidge(*data, **found).predict(data[0])
         torch.testing.assert_close(estimator.predict(data[0], head=name), fitted)
         assert result[name].value == pytest.approx(heads[name](fitted).item())
     torch.testing.assert_close(estimator.predict(data[0]), estimator.predict(data[0], head="var"))
