@@ -211,6 +211,7 @@ FIGURES = {
     "smoothness": convergence,
     "portfolio": portfolio,
     "objective": portfolio,
+    "large": portfolio,
     "newsvendor": newsvendor,
     "search": search,
 }

@@ -1,5 +1,6 @@
 """Problems with known answers, shared by the benchmarks and the tests."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -34,6 +35,16 @@ def portfolio(assets: int):
     simulator = tn.simulators.OptionPortfolio.random(assets, seed=0)
     truth = dict(zip(HEADS, PORTFOLIO_TRUTH[assets], strict=True))
     return simulator, five_heads(0.02 * simulator.initial_value, 0.99), truth
+
+
+def portfolio_by_both_scores(assets: int):
+    """As ``portfolio``, with twins of the first three heads that "krr" tunes on the plain score."""
+    simulator, heads, truth = portfolio(assets)
+    for name in HEADS[:3]:
+        heads[f"plain {name}"] = twin = copy.deepcopy(heads[name])
+        twin.score_transform = None
+        truth[f"plain {name}"] = truth[name]
+    return simulator, heads, truth
 
 
 def exact_values(simulator, count: int = 2**21) -> Tensor:

@@ -7,6 +7,7 @@ newsvendor    the probability content, width and time of credible intervals
 tuning        known against tuned hyperparameters
 smoothness    under- and oversmoothed kernels
 objective     T-dependent against plain cross-validation
+large         "krr" by both scores on the portfolio's 20,000 scenarios; 18 GiB for each worker
 
 One more is ours:
 
@@ -41,7 +42,7 @@ from studies import (
 import torchnest as tn
 
 AUTO = "auto, no controls"  # as the paper's simulators have none
-KRR_ROWS = 4000  # the most in the portfolio: a search on the 20,000 of m = 5 takes an hour
+KRR_ROWS = 4000  # the most in `portfolio` and `objective`; `large` has the paper's 20,000
 
 
 @dataclass(frozen=True)
@@ -126,17 +127,24 @@ def _portfolio_outcome(study: Study, sizes: Sizes, case: Case) -> Outcome:
     return study.run(case, sizes.replications)
 
 
+def _portfolio_rows(outcome: Outcome, case: Case, heads: int, prefix: str = "") -> list[dict]:
+    """A row for each of the first ``heads`` and one for them all, beside the published errors."""
+    accuracy = {name: outcome.accuracy[prefix + name] for name in problems.HEADS[:heads]}
+    outcome = replace(outcome, accuracy=accuracy)
+    _, assets = case.problem
+    labels = {"assets": assets, "budget": case.budget, "method": case.method}
+    found = [*head_rows(outcome, **labels), pooled_row(outcome, case.build()[2], **labels)]
+    by_assets = published.PORTFOLIO.get((case.method, case.budget), {})
+    theirs = by_assets.get(assets, [math.nan] * 5)[:heads]
+    theirs = [*theirs, np.exp(np.log(theirs).mean())]
+    return [r | {"published": p} | outcome.times() for r, p in zip(found, theirs, strict=True)]
+
+
 def _portfolio(study: Study, sizes: Sizes, methods: list[str], heads: int = 5):
     rows = []
     for assets, budget, method in product(sizes.assets, sizes.portfolio_budgets, methods):
         case = Case(("portfolio", assets), method, budget)
-        outcome = _portfolio_outcome(study, sizes, case)
-        outcome = replace(outcome, accuracy=dict(list(outcome.accuracy.items())[:heads]))
-        labels = {"assets": assets, "budget": budget, "method": method}
-        found = [*head_rows(outcome, **labels), pooled_row(outcome, case.build()[2], **labels)]
-        theirs = published.PORTFOLIO.get((method, budget), {}).get(assets, [math.nan] * 5)[:heads]
-        theirs = [*theirs, np.exp(np.log(theirs).mean())]
-        rows += [r | {"published": p} | outcome.times() for r, p in zip(found, theirs, strict=True)]
+        rows += _portfolio_rows(_portfolio_outcome(study, sizes, case), case, heads)
     return rows
 
 
@@ -147,6 +155,17 @@ def portfolio(study: Study, sizes: Sizes):
 def objective(study: Study, sizes: Sizes):
     """VaR and CVaR are left out: both scores are the same for them."""
     return _portfolio(study, sizes, ["krr", "krr, plain score"], heads=3)
+
+
+def large(study: Study, sizes: Sizes):
+    """Every trial is scored both ways, so one search serves both scores."""
+    rows = []
+    for assets in sizes.assets:
+        case = Case(("portfolio_by_both_scores", assets), "krr", max(sizes.portfolio_budgets), 5)
+        outcome = study.run(case, sizes.tuned_replications)
+        rows += _portfolio_rows(outcome, case, 5)
+        rows += _portfolio_rows(outcome, replace(case, method="krr, plain score"), 3, "plain ")
+    return rows
 
 
 def _search_and_grid(assets: int, budget: int, seed: int) -> dict[str, dict[str, list[float]]]:
@@ -215,7 +234,7 @@ def newsvendor(study: Study, sizes: Sizes):
 
 STUDIES = {
     study.__name__: study
-    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, search)
+    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, large, search)
 }
 
 if __name__ == "__main__":

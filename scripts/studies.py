@@ -245,6 +245,7 @@ def parser(description: str, names: Sequence[str]) -> argparse.ArgumentParser:
     parser.add_argument("name", choices=[*names, "all"])
     parser.add_argument("--out", type=Path, required=True, help="tables go here, and finished runs")
     parser.add_argument("--workers", type=int, default=os.cpu_count(), help="local processes")
+    parser.add_argument("--threads", type=int, default=1, help="for each local process")
     parser.add_argument("--scheduler", help="the address of a Dask scheduler, to use its workers")
     return parser
 
@@ -258,8 +259,11 @@ def open_study(arguments: argparse.Namespace) -> Iterator[Study]:
 
         executor = Client(arguments.scheduler)
     else:
-        os.environ["OMP_NUM_THREADS"] = "1"  # for the workers' NumPy too
+        threads = arguments.threads
+        os.environ["OMP_NUM_THREADS"] = str(threads)  # for the workers' NumPy too
         context = multiprocessing.get_context("spawn")
-        executor = ProcessPoolExecutor(arguments.workers, context, torch.set_num_threads, (1,))
+        executor = ProcessPoolExecutor(
+            arguments.workers, context, torch.set_num_threads, (threads,)
+        )
     with executor:
         yield Study(arguments.out.resolve(), executor)
