@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import torchnest as tn
+from torchnest._threads import one_thread
 from torchnest.auto.choice import clear_winner, emphasis
 from torchnest.auto.sweep import Candidate
-from torchnest._threads import one_thread
 from torchnest.methods import _krr_search
 from torchnest.tuning import CrossValidation, SearchSpace, search
 
