@@ -16,6 +16,7 @@ import torch
 from random_problems import NOISES, Problem
 from studies import Case, Study, ratio
 
+import torchnest as tn
 from torchnest.auto import constants
 
 
@@ -34,6 +35,31 @@ def test_convergence_writes_slopes_beside_the_theory(tmp_path):
         row = next(csv.DictReader(file))
     assert float(row["slope"]) < float(row["theory"]) + 3 * float(row["slope_stderr"])
     assert (row["head"], row["theory"]) == ("quadratic", "-0.5")
+
+
+def test_the_large_study_keeps_the_errors_of_krr_and_adds_those_of_the_plain_score(tmp_path):
+    study, sizes = Study(tmp_path), replace(reproduce.QUICK, portfolio_budgets=(300,))
+    both = pd.DataFrame(reproduce.large(study, sizes)).set_index("head")
+    alone = pd.DataFrame(reproduce._portfolio(study, sizes, ["krr"])).set_index("head")
+    assert both.rrmse[both.method == "krr"].to_dict() == pytest.approx(alone.rrmse.to_dict())
+
+    plain = both.rrmse[both.method == "krr, plain score"]
+    assert list(plain.index) == [*problems.HEADS[:3], "all"]
+    assert plain["excess"] != pytest.approx(alone.rrmse["excess"])
+
+
+def test_a_twin_head_takes_the_fit_with_the_best_plain_score():
+    simulator, heads, _ = problems.portfolio_by_both_scores(10)
+    generator = torch.Generator().manual_seed(0)
+    x = simulator.outer(60, generator)
+    y = simulator.inner(x, 5, generator)
+    result = tn.NestedEstimator(heads, method="krr", seed=0).fit(x, y).estimate()
+
+    best = min(result.trace, key=lambda trial: trial.scores["plain"])
+    fitted = tn.KernelRidge(x, y, **best.parameters).predict(x)
+    for name in problems.HEADS[:3]:
+        assert result[f"plain {name}"].value == pytest.approx(heads[name](fitted).item())
+    assert result["plain excess"].value != pytest.approx(result["excess"].value)
 
 
 def test_the_numpy_peer_simulates_the_same_portfolio():
