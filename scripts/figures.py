@@ -159,13 +159,14 @@ def _by_size(table: pd.DataFrame, across: str, size: str, y: str, label: str) ->
     table = table.assign(method=table.method.str.removesuffix(", no controls"))
     budgets, titles, sizes = (table[name].unique() for name in ("budget", across, size))
     figure, grid = _panels(len(budgets), len(titles), sharex=True, sharey="row")
+    grid[0, 0].set(xscale="log", xlim=(sizes.min() / 1.12, sizes.max() * 1.12))
     for budget, axes in zip(budgets, grid, strict=True):
         for title, ax in zip(titles, axes, strict=True):
             panel = table[(table.budget == budget) & (table[across] == title)]
             for method, line in panel.groupby("method"):
                 _line(ax, line, size, y, color=COLOURS[method])
                 _diamonds(ax, line[size], line.published, COLOURS[method])
-            ax.set(xscale="log", title=title)
+            ax.set_title(title)
             ax.set_xticks(sizes, sizes)
             ax.set_xticks([], minor=True)
         axes[0].set_ylabel(f"{label} (%)\nat {budget:,} inner samples")
