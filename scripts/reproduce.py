@@ -7,11 +7,14 @@ newsvendor    the probability content, width and time of credible intervals
 tuning        known against tuned hyperparameters
 smoothness    under- and oversmoothed kernels
 objective     T-dependent against plain cross-validation
-large         "krr" by both scores on the portfolio's 20,000 scenarios; 18 GiB for each worker
 
 One more is ours:
 
 search        the search of "krr" against a grid, for the same score
+
+One needs 18 GiB for each worker, so `all` leaves it out:
+
+large         "krr" by both scores on the portfolio's 20,000 scenarios
 """
 
 import math
@@ -234,7 +237,7 @@ def newsvendor(study: Study, sizes: Sizes):
 
 STUDIES = {
     study.__name__: study
-    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, large, search)
+    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, search, large)
 }
 
 if __name__ == "__main__":
@@ -246,8 +249,9 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     sizes = QUICK if arguments.quick else PAPER if arguments.paper else Sizes()
     sizes = replace(sizes, assets=tuple(arguments.assets or sizes.assets))
+    ordinary = [name for name in STUDIES if name != "large"]
     with open_study(arguments) as study:
-        for name in STUDIES if arguments.name == "all" else [arguments.name]:
+        for name in ordinary if arguments.name == "all" else [arguments.name]:
             rows = STUDIES[name](study, sizes)
             study.table(name, rows)
             figures.save(name, pd.DataFrame(rows), study.out)
