@@ -212,7 +212,6 @@ FIGURES = {
     "smoothness": convergence,
     "portfolio": portfolio,
     "objective": portfolio,
-    "large": portfolio,
     "newsvendor": newsvendor,
     "search": search,
 }

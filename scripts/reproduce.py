@@ -12,9 +12,7 @@ One more is ours:
 
 search        the search of "krr" against a grid, for the same score
 
-One needs 18 GiB for each worker, so `all` leaves it out:
-
-large         "krr" by both scores on the portfolio's 20,000 scenarios
+On the portfolio, "krr" has 100,000 inner samples only with --large. Each worker then needs 18 GiB.
 """
 
 import math
@@ -45,7 +43,7 @@ from studies import (
 import torchnest as tn
 
 AUTO = "auto, no controls"  # as the paper's simulators have none
-KRR_ROWS = 4000  # the most in `portfolio` and `objective`; `large` has the paper's 20,000
+KRR_BUDGET = 10_000  # the most on the portfolio without --large, since its time is cubic
 
 
 @dataclass(frozen=True)
@@ -60,6 +58,7 @@ class Sizes:
     portfolio_budgets: tuple[int, ...] = (10_000, 100_000)
     products: tuple[int, ...] = (10, 20, 50, 100)
     newsvendor_budgets: tuple[int, ...] = (1000, 5000)
+    large: bool = False  # whether "krr" goes past KRR_BUDGET
 
 
 QUICK = Sizes(3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
@@ -118,21 +117,37 @@ def smoothness(study: Study, sizes: Sizes):
     return _test_function(study, sizes, lambda d: under + over)
 
 
+def _is_large(case: Case) -> bool:
+    return case.method.startswith("krr") and case.budget > KRR_BUDGET
+
+
+def _shared_search(study: Study, sizes: Sizes, case: Case) -> Outcome:
+    """Every trial is scored both ways, so one run of "krr" serves both scores."""
+    _, assets = case.problem
+    both = Case(("portfolio_by_both_scores", assets), "krr", case.budget, inner=5)
+    outcome = study.run(both, sizes.tuned_replications)
+    if case.method == "krr":
+        return outcome
+    twins = {name: outcome.accuracy[f"plain {name}"] for name in problems.HEADS[:3]}
+    return replace(outcome, accuracy=twins)
+
+
 def _portfolio_outcome(study: Study, sizes: Sizes, case: Case) -> Outcome:
     if case.method == "standard":
         inners = (25, 50, 100, 200) if case.budget <= 10_000 else (50, 100, 200, 400)
         return study.best_standard(case, sizes.replications, inners)
     if case.method == "exact f":
         return study.run(replace(case, inner=5), sizes.replications)
+    if _is_large(case):
+        return _shared_search(study, sizes, case)
     if case.method.startswith("krr"):
-        m = case.budget // KRR_ROWS
-        return study.run(replace(case, inner=m if m > 5 else None), sizes.tuned_replications)
+        return study.run(case, sizes.tuned_replications)
     return study.run(case, sizes.replications)
 
 
-def _portfolio_rows(outcome: Outcome, case: Case, heads: int, prefix: str = "") -> list[dict]:
+def _portfolio_rows(outcome: Outcome, case: Case, heads: int) -> list[dict]:
     """A row for each of the first ``heads`` and one for them all, beside the published errors."""
-    accuracy = {name: outcome.accuracy[prefix + name] for name in problems.HEADS[:heads]}
+    accuracy = {name: outcome.accuracy[name] for name in problems.HEADS[:heads]}
     outcome = replace(outcome, accuracy=accuracy)
     _, assets = case.problem
     labels = {"assets": assets, "budget": case.budget, "method": case.method}
@@ -147,7 +162,8 @@ def _portfolio(study: Study, sizes: Sizes, methods: list[str], heads: int = 5):
     rows = []
     for assets, budget, method in product(sizes.assets, sizes.portfolio_budgets, methods):
         case = Case(("portfolio", assets), method, budget)
-        rows += _portfolio_rows(_portfolio_outcome(study, sizes, case), case, heads)
+        if sizes.large or not _is_large(case):
+            rows += _portfolio_rows(_portfolio_outcome(study, sizes, case), case, heads)
     return rows
 
 
@@ -158,17 +174,6 @@ def portfolio(study: Study, sizes: Sizes):
 def objective(study: Study, sizes: Sizes):
     """VaR and CVaR are left out: both scores are the same for them."""
     return _portfolio(study, sizes, ["krr", "krr, plain score"], heads=3)
-
-
-def large(study: Study, sizes: Sizes):
-    """Every trial is scored both ways, so one search serves both scores."""
-    rows = []
-    for assets in sizes.assets:
-        case = Case(("portfolio_by_both_scores", assets), "krr", max(sizes.portfolio_budgets), 5)
-        outcome = study.run(case, sizes.tuned_replications)
-        rows += _portfolio_rows(outcome, case, 5)
-        rows += _portfolio_rows(outcome, replace(case, method="krr, plain score"), 3, "plain ")
-    return rows
 
 
 def _search_and_grid(assets: int, budget: int, seed: int) -> dict[str, dict[str, list[float]]]:
@@ -237,7 +242,7 @@ def newsvendor(study: Study, sizes: Sizes):
 
 STUDIES = {
     study.__name__: study
-    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, search, large)
+    for study in (convergence, portfolio, newsvendor, tuning, smoothness, objective, search)
 }
 
 if __name__ == "__main__":
@@ -246,12 +251,12 @@ if __name__ == "__main__":
     size.add_argument("--quick", action="store_true", help="a smoke test, in a few minutes")
     size.add_argument("--paper", action="store_true", help="1,000 replications, which take weeks")
     options.add_argument("--assets", type=int, nargs="+", help="these sizes of the portfolio alone")
+    options.add_argument("--large", action="store_true", help="add 80 runs, of 40 hours in all")
     arguments = options.parse_args()
     sizes = QUICK if arguments.quick else PAPER if arguments.paper else Sizes()
-    sizes = replace(sizes, assets=tuple(arguments.assets or sizes.assets))
-    ordinary = [name for name in STUDIES if name != "large"]
+    sizes = replace(sizes, assets=tuple(arguments.assets or sizes.assets), large=arguments.large)
     with open_study(arguments) as study:
-        for name in ordinary if arguments.name == "all" else [arguments.name]:
+        for name in STUDIES if arguments.name == "all" else [arguments.name]:
             rows = STUDIES[name](study, sizes)
             study.table(name, rows)
             figures.save(name, pd.DataFrame(rows), study.out)

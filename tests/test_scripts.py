@@ -37,10 +37,14 @@ def test_convergence_writes_slopes_beside_the_theory(tmp_path):
     assert (row["head"], row["theory"]) == ("quadratic", "-0.5")
 
 
-def test_the_large_study_keeps_the_errors_of_krr_and_adds_those_of_the_plain_score(tmp_path):
+def test_large_runs_keep_the_errors_of_krr_and_add_those_of_the_plain_score(tmp_path, monkeypatch):
     study, sizes = Study(tmp_path), replace(reproduce.QUICK, portfolio_budgets=(300,))
-    both = pd.DataFrame(reproduce.large(study, sizes)).set_index("head")
-    alone = pd.DataFrame(reproduce._portfolio(study, sizes, ["krr"])).set_index("head")
+    alone = pd.DataFrame(reproduce._portfolio(study, sizes, ["krr"], heads=3)).set_index("head")
+
+    monkeypatch.setattr(reproduce, "KRR_BUDGET", 299)
+    assert reproduce.objective(study, sizes) == []
+    both = pd.DataFrame(reproduce.objective(study, replace(sizes, large=True))).set_index("head")
+    assert len(list(tmp_path.glob("runs/*both_scores*/*.json"))) == sizes.tuned_replications
     assert both.rrmse[both.method == "krr"].to_dict() == pytest.approx(alone.rrmse.to_dict())
 
     plain = both.rrmse[both.method == "krr, plain score"]
