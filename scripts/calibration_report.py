@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-KINDS = ("head", "f", "inputs", "noise", "growing", "m", "scenarios")
+KINDS = ("head", "trap", "f", "inputs", "noise", "growing", "m", "scenarios")
 FAR = 4  # standard errors
 SHARES = ("coverage", "understated", "far", "warned", "covered_or_warned")
 _ROUNDING = 1e-9

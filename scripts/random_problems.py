@@ -1,7 +1,7 @@
 """Problems drawn at random from a seed, so that no default can be fitted to them.
 
 A problem has a law for its inputs, a shape for f = E[Y | X], a law for the noise, the sizes n and
-m, and six heads. It is a simulator, and its true values come from f on millions of scenarios.
+m, and six heads. Half of them also have a trap for a fit that trusts itself. It is a simulator, and its true values come from f on millions of scenarios.
 """
 
 import math
@@ -18,6 +18,7 @@ import torchnest as tn
 INPUTS = ("normal", "lognormal", "Pareto", "bounded", "discrete", "correlated")
 SHAPES = ("smooth", "kinked", "jumping", "saturating", "convex", "interacting", "rough", "flat")
 NOISES = ("normal", "lognormal", "Bernoulli", "compound Poisson", "Student")
+TRAPS = ("hidden region", "rare indicators", "rare inner event", "matched shocks")
 INNER = (1, 2, 3, 5, 10, 20)
 LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 
@@ -183,6 +184,48 @@ class _Noise:
         return z + self.deviation * z**self.growth * unit
 
 
+class _Trap:
+    """What a problem adds to its inputs, its loss and its samples. The kind "none" adds nothing.
+
+    A region, or all indicators together, hold 10 to 100 of n plain scenarios. An inner event comes
+    5 to 100 times in n × m samples. All sizes are in units of the ``signal``.
+    """
+
+    def __init__(self, rng: Generator, n: int, m: int, signal: float) -> None:
+        self.kind = _pick(rng, TRAPS) if rng.random() < 0.5 else "none"
+        self.d = 0
+        if self.kind in TRAPS[:2]:
+            self.d = _pick(rng, (1, int(_log_uniform(rng, 2, 31))))
+        self._chance = min(_log_uniform(rng, 10, 100) / n, 0.05)
+        self._sizes = signal * _log_uniform(rng, 3, 20) * rng.lognormal(0, 0.3, self.d)
+        self._signs = rng.choice([-1, 1], self.d)
+        self._event_chance = min(_log_uniform(rng, 5, 100) / (n * m), 0.05)
+        self._event_mean = signal * _log_uniform(rng, 0.1, 2) * (self.kind == "rare inner event")
+        self._deviation = signal * _log_uniform(rng, 0.5, 5)
+        self._matched_axis = _pick(rng, (None, 1))  # over a whole call, or over each row
+
+    def inputs(self, rng: Generator, n: int) -> np.ndarray:
+        if self.kind == "rare indicators":
+            return (rng.random((n, self.d)) < self._chance / self.d).astype(float)
+        return rng.standard_normal((n, self.d))
+
+    def loss(self, t: np.ndarray) -> np.ndarray:
+        """Its part of Z, at its own inputs t."""
+        if self.kind == "hidden region":
+            index = t @ self._signs / self.d**0.5
+            return self._sizes[0] * np.maximum(index + ndtri(self._chance), 0)
+        return t @ self._sizes + self._event_mean
+
+    def noise(self, rng: Generator, n: int, m: int) -> np.ndarray | float:
+        if self.kind == "rare inner event":
+            happens = rng.random((n, m)) < self._event_chance
+            return self._event_mean * (happens / self._event_chance - 1)
+        if self.kind == "matched shocks":
+            shocks = rng.standard_normal((n, m))
+            return self._deviation * (shocks - shocks.mean(self._matched_axis, keepdims=True))
+        return 0.0
+
+
 @dataclass(frozen=True)
 class Truth:
     value: float
@@ -211,8 +254,12 @@ class Problem:
         self._noise = _Noise(_pick(rng, NOISES), rng, self._shape(pilot))
         is_bounded = not power or self._noise.kind == "Bernoulli"
         self._moments = math.inf if is_bounded else self._inputs.tail_index / power  # of Z
-        self.heads = self._heads(rng, self._loss(pilot))
+        z = self._loss(pilot)
+        own = np.random.default_rng([seed, 2])
+        self._trap = _Trap(own, self.n, self.m, z.mean() if shape == "flat" else z.std())
+        self.heads = self._heads(rng, z + self._trap.loss(self._trap.inputs(own, _PILOT)))
         self.kinds = {"f": shape, "inputs": self._inputs.kind, "noise": self._noise.kind}
+        self.kinds["trap"] = self._trap.kind
         self.loudness = float(self._noise.loudness)
         self.growing = bool(self._noise.growth)
 
@@ -235,25 +282,37 @@ class Problem:
     def _loss(self, s: np.ndarray) -> np.ndarray:
         return self._noise.loss(self._shape(s[:, : self._active]))
 
+    def _losses(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The two parts of Z: that of the shape, and that of the trap, whose inputs come last."""
+        s, t = np.hsplit(x, [self.d])
+        return self._loss(s / self._units - self._origin), self._trap.loss(t)
+
+    def _samples(self, rng: Generator, x: np.ndarray, m: int) -> np.ndarray:
+        z, added = self._losses(x)
+        return self._noise(rng, z, m) + added[:, None] + self._trap.noise(rng, len(x), m)
+
     def outer(self, n, generator):
-        s = self._inputs(tn.simulators.numpy_rng(generator), n, self.d)
-        return torch.from_numpy((s + self._origin) * self._units)
+        rng = tn.simulators.numpy_rng(generator)
+        x = (self._inputs(rng, n, self.d) + self._origin) * self._units
+        return torch.from_numpy(np.hstack([x, self._trap.inputs(rng, n)]))
 
     def conditional_mean(self, x):
-        return torch.from_numpy(self._loss(x.numpy() / self._units - self._origin))
+        return torch.from_numpy(sum(self._losses(x.numpy())))
 
     def inner(self, x, m, generator):
-        z = self.conditional_mean(x).numpy()
-        return torch.from_numpy(self._noise(tn.simulators.numpy_rng(generator), z, m))
+        return torch.from_numpy(self._samples(tn.simulators.numpy_rng(generator), x.numpy(), m))
 
     def sample(self, scenario: np.ndarray, seed: int) -> float:
-        z = self._loss(scenario[None] / self._units - self._origin)
-        return self._noise(np.random.default_rng(seed), z, 1).item()
+        return self._samples(np.random.default_rng(seed), scenario[None], 1).item()
 
     def truth(self, scenarios: int) -> dict[str, Truth]:
         rng = np.random.default_rng([self.seed, 1])
-        blocks = (self._inputs(rng, _PILOT, self._active) for _ in range(scenarios // _PILOT))
-        z = torch.from_numpy(np.concatenate([self._loss(s) for s in blocks]))
+
+        def block() -> np.ndarray:
+            z = self._loss(self._inputs(rng, _PILOT, self._active))
+            return z + self._trap.loss(self._trap.inputs(rng, _PILOT))
+
+        z = torch.from_numpy(np.concatenate([block() for _ in range(scenarios // _PILOT)]))
         return {
             name: Truth(head(z).item(), self._ill_posed(name, z))
             for name, head in self.heads.items()

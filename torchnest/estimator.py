@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from torchnest import _random
 from torchnest._checks import DataWarning, NotFittedError, probability
+from torchnest._clusters import clusters_of
 from torchnest._devices import CPU, has_float64, simulator_device
 from torchnest._files import StrPath
 from torchnest._head import as_heads
@@ -22,10 +23,11 @@ from torchnest.inference.fit import Fit
 from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
+from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
 from torchnest.result import Result
 from torchnest.running import Options, Run
-from torchnest.samples import Samples, as_samples, checked_samples, pair_up
+from torchnest.samples import Samples, as_samples, as_stderr, checked_samples, pair_up
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
 from torchnest.validation import Validation, compare
@@ -97,6 +99,8 @@ class NestedEstimator(nn.Module):
         counts: Any = None,
         weights: Any = None,
         antithetic: bool = False,
+        clusters: Any = None,
+        stderr: Any = None,
     ) -> Self:
         """Tune and fit on samples that you already have: tensors, arrays, lists or data frames.
 
@@ -112,6 +116,11 @@ class NestedEstimator(nn.Module):
                 weight the heads, and not the regression.
             antithetic: Whether the inner samples come in antithetic pairs, as neighbours or as the
                 two halves of a row.
+            clusters: A label for each row, ``(n,)``. Rows with one label are not independent, as
+                the dates of one path are not. Without it, rows that share a resampled draw of an
+                input are found, and count as a cluster.
+            stderr: Where ``y`` holds averages, ``(n,)``, the known standard error of each, or one
+                for all. Precise rows then count for more.
 
         Returns:
             The estimator.
@@ -130,8 +139,10 @@ class NestedEstimator(nn.Module):
             doubts: tuple[str, ...] = ()
             # A shuffle copies x anyway, so the caller's serves until the fit is made.
             borrows = self.method.shuffles and not isinstance(x, Samples)
+            by_row = {"y": y, "controls": controls, "counts": counts, "weights": weights}
+            by_row |= {"clusters": clusters, "stderr": stderr}
             if isinstance(x, Samples):
-                if antithetic or any(each is not None for each in (y, controls, counts, weights)):
+                if antithetic or any(each is not None for each in by_row.values()):
                     raise TypeError("a Samples holds all that fit needs; pass it alone")
                 samples = checked_samples(x, self._device)
             elif y is None:
@@ -143,10 +154,14 @@ class NestedEstimator(nn.Module):
                 weights_given = as_weights(weights, samples.x)
                 if weights_given is not None:
                     samples = replace(samples, weights=weights_given.detach())
+                samples = replace(
+                    samples,
+                    clusters=clusters_of(samples.x, clusters),
+                    stderr=as_stderr(stderr, samples),
+                )
                 if antithetic:
                     samples = pair_up(samples)
-                labels = label_warnings(x, y=y, controls=controls, counts=counts, weights=weights)
-                doubts = tuple(labels)
+                doubts = tuple(label_warnings(x, **by_row))
             with torch.no_grad():
                 fit, found = self.method.fit(
                     samples, as_heads(self.heads), _random.resolve(self.seed)
@@ -210,7 +225,7 @@ class NestedEstimator(nn.Module):
         fit = self.internal_fit()
         scenarios = Scenarios.of(fit.given, x, weights)
         heads = as_heads(self.heads)
-        result = results.result(fit, heads, scenarios, confidence, doubts)
+        result = result_of(fit, heads, scenarios, confidence, doubts)
         result = with_contributions(result, fit, heads, scenarios)
         _warn(_beyond_the_fit(result, fit))
         return result

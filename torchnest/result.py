@@ -89,6 +89,10 @@ class Diagnostics:
             simulator's own and the learnt one together; None without any.
         notes: What else a run has to say, such as why it learnt no control.
         failed: The scenarios in which a sample failed, and was skipped.
+        unseen_scenario: A kind of scenario whose chance is below this could well have gone
+            unsimulated, and then neither the estimates nor their intervals know of it.
+        unseen_event: The same for an event within the inner samples. It is None where only
+            averages were given.
 
     Examples:
         >>> import torchnest as tn
@@ -110,6 +114,8 @@ class Diagnostics:
     noise_removed: float | None = None
     notes: tuple[str, ...] = ()
     failed: int = 0
+    unseen_scenario: float | None = None
+    unseen_event: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -215,10 +221,10 @@ class Result(Mapping[str, Estimate]):
         if (removed := self.diagnostics.noise_removed) is not None:
             share = math.floor(1000 * removed) / 10  # so that nearly all is never shown as all
             notes.append(f"Controls removed {share:g}% of the noise's variance.")
-        if self.method != "auto":
-            notes.append(
-                "The errors are from outer sampling alone, and leave out this method's bias."
-            )
+        unseen = {"scenarios": self.diagnostics.unseen_scenario}
+        unseen["inner events"] = self.diagnostics.unseen_event
+        if rare := [f"{what} rarer than 1 in {_odds(p)}" for what, p in unseen.items() if p]:
+            notes.append(f"{' and '.join(rare).capitalize()} could have gone unseen.")
         return notes
 
     def _footer(self) -> list[str]:
@@ -227,6 +233,11 @@ class Result(Mapping[str, Estimate]):
         m = round(self.spent / self.n, 1) if self.spent else self.m  # so that n × m is the budget
         done = f"{self.method}: n = {self.n:,}{focused}, m = {m:,.10g}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
+
+
+def _odds(chance: float) -> str:
+    """1 / chance, to two figures."""
+    return f"{float(f'{1 / chance:.2g}'):,.0f}"
 
 
 def noted(result: Result, *notes: str) -> Result:

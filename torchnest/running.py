@@ -25,6 +25,7 @@ from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.skipped import skipped_warning
 from torchnest.methods import Auto, Method
+from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
 from torchnest.result import Result, noted
 from torchnest.samples import Samples
@@ -254,13 +255,18 @@ class Run:
                 before = result  # its budget was not chosen by its samples
             # More samples would not lift a doubt about the simulator.
             has_warned = len(result.diagnostics.warnings) > len(self._standing)
-            if look >= spent and not has_warned and stopping.may_stop(result, before, tolerance):
+            is_ready = look >= spent and not has_warned and self._has_explored(result)
+            if is_ready and stopping.may_stop(result, before, tolerance):
                 return noted(result, stopping.stop_note(result, tolerance))
             before = result
         if stopping.is_tight(result, tolerance):
             return result
         doubts = (*result.diagnostics.warnings, stopping.cap_warning(result, tolerance))
         return replace(result, diagnostics=replace(result.diagnostics, warnings=doubts))
+
+    def _has_explored(self, result: Result) -> bool:
+        assert self.fit is not None
+        return stopping.has_explored(result, results.least_tail(self.fit, self._heads))
 
     @torch.no_grad()
     def _spend(self, budget: int) -> None:
@@ -291,7 +297,7 @@ class Run:
             (first,) = more(range(1))
             scenarios = Scenarios(first, more=more, useless_error=useless_error)
         self._scenarios = scenarios
-        result = results.result(fit, self._heads, scenarios, self._options.confidence, ())
+        result = result_of(fit, self._heads, scenarios, self._options.confidence)
         if self._table is not None:  # which is not so of a later ``estimate``
             result = noted(result, _OF_A_TABLE)
         estimating = self._times.get("estimate", 0.0) + result.times["estimate"]

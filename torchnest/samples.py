@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +19,11 @@ __all__ = ["Samples"]
 Parts = dict[str, Tensor]
 
 _BY_ROW = "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios"
+_BY_ROW += "clusters", "stderr"
 _ROUNDING = 1e-9  # of the largest part, by which the parts may miss their sum
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
+_KNOWN_NOISE = 1000  # Chosen: an average of known error counts as one of at least so many samples,
+_MOST_PRECISE = 1e-4  # and that error is at least this share of the largest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +42,14 @@ class Samples:
         focused: The other rows of a run, which it drew where its heads look, or None. Unlike these
             rows, they are not a sample of the outer law.
         likelihood_ratios: The weights with which these rows and the focused ones together stand
-            for the outer law, ``(n,)``, or None without focused rows.
+            for the outer law, ``(n,)``, or None without focused rows. A ratio of 0 marks a row that
+            repeats the scenario of another, to check a surprising average.
         categories: The levels of each text column of a frame, or None. In its place, ``x`` has an
             indicator for each level, named as in ``"regime=calm"``.
         parts: Maps the name of each part of ``y`` to its samples, ``(n, m)``; or None.
+        clusters: A number for each row, ``(n,)``, which rows that are not independent share; or
+            None. They were declared, or found from resampled draws or from a run's shared shocks.
+        stderr: Where ``y`` holds averages, the known standard error of each, ``(n,)``; or None.
 
     Examples:
         >>> import torchnest as tn
@@ -62,6 +70,8 @@ class Samples:
     likelihood_ratios: Tensor | None = None
     categories: Categories | None = None
     parts: Parts | None = None
+    clusters: Tensor | None = None
+    stderr: Tensor | None = None
 
     @cached_property
     def mean(self) -> Tensor:
@@ -78,15 +88,28 @@ class Averages:
     counts: Tensor  # (n,) the inner samples behind each
     variance: Tensor | None  # (n,) of one inner sample; None with too few replicates
     names: tuple[str, ...] | None
+    clusters: Tensor | None = None  # (n,)
 
     @classmethod
     def of(cls, samples: Samples) -> Averages:
-        counts = collapsed(samples.counts)
-        return cls(samples.x, samples.mean, counts, _variance(samples), samples.names)
+        if samples.stderr is None:
+            counts, variance = collapsed(samples.counts), _variance(samples)
+        else:
+            counts, variance = _of_known_errors(samples.stderr)
+        return cls(samples.x, samples.mean, counts, variance, samples.names, samples.clusters)
 
-    def select(self, rows: Tensor) -> Averages:
+    def select(self, rows: Tensor | slice) -> Averages:
         variance = None if self.variance is None else self.variance[rows]
-        return Averages(self.x[rows], self.y[rows], self.counts[rows], variance, self.names)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        counts = self.counts[rows]
+        return Averages(self.x[rows], self.y[rows], counts, variance, self.names, clusters)
+
+
+def _of_known_errors(stderr: Tensor) -> tuple[Tensor, Tensor]:
+    """Counts m_i and one variance, with variance / m_i = stderr_i², as if from many samples."""
+    largest = stderr.max()
+    relative = (stderr / largest).nan_to_num(1.0).clamp_min(_MOST_PRECISE)
+    return _KNOWN_NOISE / relative.square(), (_KNOWN_NOISE * largest.square()).expand_as(stderr)
 
 
 def collapsed(column: Tensor) -> Tensor:
@@ -111,6 +134,12 @@ def select(samples: Samples, rows: Tensor) -> Samples:
     chosen = {name: table[rows] for name, table in tables.items() if table is not None}
     parts = each_part(samples.parts, lambda y: y[rows])
     return replace(samples, focused=None, parts=parts, **chosen)
+
+
+def is_repeat(samples: Samples) -> Tensor:
+    """Which rows a run drew only to check the surprising average of another."""
+    ratios = samples.likelihood_ratios
+    return torch.zeros_like(samples.counts, dtype=torch.bool) if ratios is None else ratios == 0
 
 
 def each_part(parts: Parts | None, function: Callable[[Tensor], Tensor]) -> Parts | None:
@@ -182,7 +211,29 @@ def checked_samples(samples: Samples, device: torch.device | None) -> Samples:
         learned=learned,
         focused=samples.focused and checked_samples(samples.focused, x.device),
         likelihood_ratios=as_weights(samples.likelihood_ratios, x),
+        clusters=None if samples.clusters is None else samples.clusters.to(x.device, torch.long),
+        stderr=as_stderr(samples.stderr, checked),
     )
+
+
+def as_stderr(stderr: Any, samples: Samples) -> Tensor | None:
+    """The known standard error of each of the ``samples``' averages, from ``(n,)`` or one."""
+    if stderr is None:
+        return None
+    n, m = samples.y.shape
+    if m > 1 or samples.controls is not None:
+        raise ValueError(
+            "stderr is for a y that holds one finished average in each row; with inner samples "
+            "or controls, leave it out, and the noise is measured from them"
+        )
+    given = [stderr] if np.ndim(stderr) == 0 else stderr
+    values = finite("stderr", as_tensor("stderr", given, samples.x.device).detach().flatten())
+    if len(values) not in (1, n) or (values < 0).any():
+        raise ValueError(
+            f"stderr must be one number or {n}, one for each row, and none negative; got "
+            f"{len(values)}, of which the least is {values.min():g}"
+        )
+    return values.expand(n).clone()
 
 
 def filled_cells(counts: Tensor, m: int) -> Tensor:

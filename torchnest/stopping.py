@@ -15,6 +15,8 @@ _EXPECTED = 1.25  # Chosen: the tolerances within which the look before must hav
 # Derived: in tolerances. Samples grow by at most 1.5 √1.5 to the next look, and 1.25 times the root
 # of that is 1.7.
 _FAR = 2
+_UNSEEN_TAIL = 0.25  # Chosen: the share of a head's tail that a missed kind of scenario may be,
+_WIDEST_TAIL = 0.02  # and the tail that a head such as the mean is taken to have.
 
 
 def first_look(m: int | None) -> int:
@@ -55,6 +57,14 @@ def may_stop(result: Result, before: Result | None, tolerance: float) -> bool:
         return False
     expected = _EXPECTED * tolerance * math.sqrt(result.spent / before.spent)
     return is_tight(result, tolerance) and is_tight(before, expected)
+
+
+def has_explored(result: Result, tail: float) -> bool:
+    """Whether a kind of scenario that the run could have missed is rare beside the ``tail``.
+
+    An interval knows nothing of such scenarios, so it may be tight long before this holds.
+    """
+    return (result.diagnostics.unseen_scenario or 0) <= _UNSEEN_TAIL * min(tail, _WIDEST_TAIL)
 
 
 def useless_error(tolerance: float, confidence: float) -> float:

@@ -4,18 +4,19 @@
 
 The marginal likelihood sets the prior variances. The hat matrix is H = QQᵀ with Q = √P Φ S^½ / σ,
 so the leverages are h_i = ‖Q_i‖², and the leave-one-out residuals r_i = (ȳ_i − f̂_i) / (1 − h_i).
+Where rows come in clusters, the likelihood counts them as the fewer independent rows that they are
+worth, and a residual leaves out its whole cluster.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchnest.auto import constants
+from torchnest.auto.model.clusters import LEVERAGE_GAP, design_effect, leave_clusters_out
 from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
-from torchnest.auto.model.gp import LEVERAGE_GAP
 from torchnest.auto.model.splines import Splines
 from torchnest.auto.model.warp import Warp
 from torchnest.models.linalg import gram, times_upper
@@ -51,36 +52,28 @@ class Standardized:
 
 @dataclass(frozen=True, eq=False)
 class AdditiveFit:
-    """A fit to the rows of a ``design``. Like them, its last two fields are scaled by √p."""
+    """A fit to the rows of a ``design``. Like them, Q and the residuals are scaled by √p."""
 
     design: Design
     variances: Variances
     coefficients: Tensor
     hat_root: Tensor  # Q
     residual: Tensor  # leave-one-out
+    design_effect: float = 1.0  # how many of the tuning rows count as one independent row
 
     @property
     def data(self) -> Standardized:
         return self.design.data
 
     def held_out(self, fold: Tensor) -> Tensor:
-        """The prediction of ȳ for every row, from the tuning rows of the other folds.
-
-        With e = y − f̂, the residuals of a fold F are (I − Q_F Q_Fᵀ)⁻¹ e_F, which by Woodbury is
-        e_F + Q_F (I − Q_FᵀQ_F)⁻¹ Q_Fᵀ e_F.
-        """
+        """The prediction of ȳ for every row, from the tuning rows of the other folds."""
         data = self.data
         k = len(self.residual)
+        root_precision = self.design.root_precision
         fitted = data.splines.evaluate(data.rows.x, self.coefficients)
-        errors = (data.y - fitted)[:k] * self.design.root_precision
-        identity = torch.eye(len(self.coefficients), dtype=errors.dtype, device=errors.device)
-        for each in fold[:k].unique():
-            (rows,) = (fold[:k] == each).nonzero(as_tuple=True)
-            q = self.hat_root[rows]
-            change = q @ torch.linalg.solve(
-                (1 + LEVERAGE_GAP) * identity - gram(q), errors[rows] @ q
-            )
-            fitted[rows] -= change / self.design.root_precision[rows]
+        errors = (data.y - fitted)[:k] * root_precision
+        residual = leave_clusters_out(errors, self.hat_root.__getitem__, fold[:k])
+        fitted[:k] = data.y[:k] - residual / root_precision
         return fitted * data.scale + data.centre
 
 
@@ -91,6 +84,7 @@ class Design:
         self.data = data
         self.root_precision = precision.sqrt()
         self.u = data.splines.standardize(data.rows.x[: len(precision)])
+        self.clusters = data.rows.select(slice(len(precision))).clusters
         self._matrix = data.splines(self.u).mul_(self.root_precision[:, None])
         self._gram = gram(self._matrix)
 
@@ -98,14 +92,24 @@ class Design:
         """The fit to the standardised averages, or to another standardised ``response``."""
         y = self.data.y[: len(self.u)] if response is None else response
         y = y * self.root_precision
+        fit = self._fit(y, len(y))
+        if self.clusters is None:
+            return fit
+        effect = design_effect(fit.residual, fit.hat_root, self.clusters)
+        return replace(self._fit(y, len(y) / effect), design_effect=effect)
+
+    def _fit(self, y: Tensor, independent_rows: float) -> AdditiveFit:
         splines = self.data.splines
         layout = splines.layout()
-        moments = Moments(self._gram, y @ self._matrix, y @ y, len(y))
+        moments = Moments(self._gram, y @ self._matrix, y @ y, independent_rows)
         variances = maximize_evidence(moments, layout, Variances.initial(splines))
         mean, covariance_root = moments.solve(variances.prior(layout), variances.noise)
         hat_root = times_upper(self._matrix, covariance_root / variances.noise.sqrt())
-        leverage = torch.linalg.vector_norm(hat_root, dim=1).square()
-        residual = (y - self._matrix @ mean) / (1 - leverage).clamp_min(LEVERAGE_GAP)
+        errors = y - self._matrix @ mean
+        if self.clusters is None:
+            residual = errors / (1 - hat_root.norm(dim=1).square()).clamp_min(LEVERAGE_GAP)
+        else:
+            residual = leave_clusters_out(errors, hat_root.__getitem__, self.clusters)
         return AdditiveFit(self, variances, mean, hat_root, residual)
 
 

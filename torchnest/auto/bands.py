@@ -16,6 +16,8 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.linalg import TINY, by_rows, over_rows
 
+_LEAST_OTHERS = 1e-9  # of a row's own square, below which the rest of its band is rounding
+
 
 def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> Tensor:
     """The median, and the quantiles that cut off each of the ``tails`` on either side.
@@ -75,7 +77,7 @@ class Bands:
     totals: Tensor  # (bands,) by which the weights are divided, so that each band's sum to 1
 
     @classmethod
-    def of(cls, position: Tensor, leverage: Tensor, omega: Tensor | float = 1.0) -> Bands:
+    def of(cls, position: Tensor, leverage: Tensor, omega: Tensor) -> Bands:
         knots = tail_knots(position, constants.BAND_TAILS, constants.BAND_LEAST_ROWS)
         # A row of high leverage has a huge residual, which says little of its neighbours'.
         trust = (1 - leverage).square_().mul_(omega)
@@ -102,14 +104,19 @@ class Bands:
         """The effective number of rows in each band."""
         return 1 / self.sum(lambda weights: weights.square().sum(1))
 
-    def pooled_variance(self, squares: Tensor, prediction: Tensor) -> Tensor:
+    def pooled_variance(self, squares: Tensor) -> Tensor:
         """Each band's mean of the ``squares``, drawn to that of all rows where it rests on few.
 
         With the kurtosis K, only one row in K is large. A band that happens to have none would
-        look both low and certain, so it gets K rows' worth of the overall mean.
+        look both low and certain, so it gets K rows' worth of the overall mean. K sets each square
+        against the others of its band, since a rare loss may be all of that band's mean.
         """
-        own = self.mean(squares).clamp_min(TINY)
-        kurtosis = (
-            (squares / interpolate(own, self.knots, prediction)).square_().mean().clamp_min(1)
-        )
-        return own.lerp(squares.mean(), kurtosis / (kurtosis + self.rows))
+        own = self.mean(squares)
+
+        def ratios(position: Tensor, trust: Tensor, squares: Tensor) -> Tensor:
+            member = membership(self.knots, position)
+            others = own @ member - trust * squares * (1 / self.totals @ member.square())
+            return squares / others.clamp_min(_LEAST_OTHERS * squares + TINY)
+
+        kurtosis = by_rows(ratios, self.position, self.trust, squares).square_().mean().clamp_min(1)
+        return own.lerp(squares.mean(), kurtosis / (kurtosis + self.rows)).clamp_min(TINY)

@@ -6,7 +6,8 @@ They are refits to the residuals with random signs (a wild bootstrap), and to a 
 
 Here σ_i² = σ² / p_i. If the model is right, r_i has the variance σ_i² + v_i, and δβ the
 covariance S. If the noise is uneven or heavy-tailed, δβ follows the residuals instead. A large
-fit uses its first k rows, scaled by √(n / k).
+fit uses its first k rows, scaled by √(n / k). The rows of a cluster share their sign, and a
+clustered fit uses all of its rows.
 
 The term in ξ is the smoothing bias: what the fit shrank away of a β from the prior. The variance
 τ of each part of that prior is itself only estimated, with
@@ -35,22 +36,29 @@ class Errors:
     perturbed: Tensor  # (draws, features) of δβ at drawn ones
 
 
-def refitted_rows(model: LowRankGP) -> int:
+def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
     """k."""
+    if clusters is not None:
+        return len(model.y)
     wanted = constants.BOOTSTRAP_ROWS_PER_FEATURE * model.features.width
     return min(len(model.y), max(constants.BOOTSTRAP_ROWS, wanted))
 
 
-def draw_errors(model: LowRankGP, sizes: Tensor, stream: Stream) -> tuple[Errors, Tensor]:
-    """δβ for residuals of these ``sizes``, and what each perturbed refit leaves, ``(draws, k)``."""
+def draw_errors(
+    model: LowRankGP, residual: Tensor, clusters: Tensor | None, stream: Stream
+) -> tuple[Errors, Tensor]:
+    """δβ for the first k residuals, and what each perturbed refit leaves, ``(draws, k)``."""
     features = model.features
     n = len(model.y)
-    k = refitted_rows(model)
+    k = len(residual)
     x = model.x[:k]
     noise = model.noise[:k]
 
-    signs = stream.integers(2, constants.DRAWS, k) * 2 - 1
-    residuals = signs * (sizes[:k] * (n / k) ** 0.5)
+    if clusters is None:
+        signs = (stream.integers(2, constants.DRAWS, k) * 2 - 1) * residual.sign()
+    else:
+        signs = (stream.integers(2, constants.DRAWS, int(clusters.max()) + 1) * 2 - 1)[:, clusters]
+    residuals = signs * (residual * (n / k) ** 0.5)
     e = residuals / (noise.sqrt() * (noise + model.loo_variance[:k]).sqrt())
     score = e.new_zeros(constants.DRAWS, features.width)
     chunks = zip(row_chunks(x, features.width), row_chunks(e.T, features.width), strict=True)
@@ -58,7 +66,7 @@ def draw_errors(model: LowRankGP, sizes: Tensor, stream: Stream) -> tuple[Errors
         score.addmm_(terms.T, features(scenarios))
 
     prior = stream.normal(features.width, constants.DRAWS).T / model.prior.sqrt()
-    root = model.covariance_root * sizes.any()  # a constant y has no error
+    root = model.covariance_root * residual.any()  # a constant y has no error
     tuned = (score + prior) @ root @ root.T
     perturbed = (score + prior * _prior_scales(model, stream)) @ root @ root.T
     return Errors(tuned, perturbed), residuals - n / k * features.combine(x, perturbed)

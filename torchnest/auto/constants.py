@@ -65,7 +65,7 @@ LEAST_DEVIATION = 0.3  # chosen: the floor of a row's noise, as a share of the m
 UNEVEN_PRECISION = 0.1  # calibrated (portfolio): rows are weighted if sd(p) / mean(p) is this
 # Noise is skewed if residuals and deviations correlate this much. For exponential noise it is 0.7.
 SKEW_CORRELATION = 0.5  # calibrated (portfolio): a milder skew leaves weights worth their bias
-SKEW_STDERRS = 2.5  # chosen: by which the correlation must also differ from 0
+REWEIGHTINGS = 4  # cost: the most fits that settle the weights of unequal rows
 WEIGHTED_SIGNAL = 40  # calibrated: the deviance that a weighted fit must gain on a constant
 WEIGHTED_LOSS_STDERRS = 1  # chosen: by which weights may worsen the unweighted score
 
@@ -99,7 +99,6 @@ ROTATION_PENALTY = 3  # chosen: the deviance charged for each number in a rotati
 
 # --- The heads' influence, for step 6 and for the rounds of a run
 
-INFLUENCE_PROBITS = (-3.5, 3.6, 0.125)  # cost: the start, end and step of its knots, as Φ⁻¹(level)
 INFLUENCE_BLUR = 0.2  # chosen: in probits
 
 # --- 6. Each head's choice
@@ -162,6 +161,16 @@ SHARE_GRID_LOGS = 8  # chosen: reaching this far in logs from the model's
 SHARE_GRID_STDERRS = 6  # chosen: and this many standard errors from that of the replicates
 COMMON_GRID = (-2.8, 4.2)  # chosen: of t, so that a runs from −8 to 33
 
+# The surprises.
+SURPRISE_STDERRS = 3  # chosen: of a surprising residual, and of new samples that confirm one
+MOST_SURPRISES = 256  # cost
+REPEATED_SHARE = 1 / 3  # chosen: of the residual, which the new samples must also bear out
+SURPRISE_CHANCE = 0.01  # chosen: that a row's own samples confirm any normal residual on one side
+# Two loud normal samples agree one time in seven, so at most about a third of those confirmed do.
+LOUD_PER_SURPRISE = 2  # chosen: the loud rows that there may be for each whose samples agree
+OWN_NOISE_STDERRS = 2  # chosen: a residual within this many of its own errors is noise
+PERMUTATIONS = 99  # chosen: surprises are then taken to lie together one time in 100 by chance
+
 # The rows that lend their residuals.
 NEIGHBOURS = 8  # chosen: the ranks, either way, among which a lender is taken
 STRATA_ROUGHNESS = 0.25  # cost: below this b, too little is borrowed for strata to matter
@@ -179,7 +188,9 @@ STRIPS_PER_FOLD = 2  # chosen: with fewer, folds of whole blocks would be too un
 PREDICTION_STDERRS = 10  # chosen: of the mean; f̂ is scaled as if it varied at least this much
 TAMED_DEVIATIONS = 2  # chosen: past this an input grows as its logarithm
 LEAST_NOISE_REMOVED = 0.02  # chosen: the share of the variance, or the control is not used
-CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0
+CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0,
+MATCHED_STDERRS = 4  # chosen: nor if the sums of rows or of calls plainly fall as it rises,
+MATCHED_SLOPE = 0.1  # chosen: by this share of it
 
 # Its linear part.
 MODULATION_LEVELS = (0.02, 0.25, 0.5, 0.8, 0.98)  # chosen: the quantiles of f̂ at the hats' peaks
@@ -212,7 +223,14 @@ GROUP_LASSO = 0.003  # calibrated
 
 # --- The rounds of a run
 
-ROUND_ENDS = (0.35, 0.6, 1.0)  # chosen: the share spent after the plain round, and each other
+# The share spent after the plain scenarios, after the rare ones, and after each focused round.
+ROUND_ENDS = (0.27, 0.37, 0.62, 1.0)  # chosen
+RARE_SHARE = 0.1  # chosen: of a focused round's scenarios, that are drawn for their rarity,
+NEAR_SHARE = 0.5  # chosen: and the most that are drawn like the surprises
+FAR_INPUT = 3.5  # chosen: in deviations; an input that is further out counts as only this far
+REPEAT_SAMPLES = 10  # chosen: the new inner samples of a surprise,
+REPEAT_SHARE = 0.08  # chosen: the most that a round spends on them,
+REPEAT_IMPORTANCE = 0.2  # chosen: and the share of a head's error by which one must matter
 ONE_ROUND_GROWTH = 2  # cost: a run that goes on to at most this many times its samples looks once
 FOCUS_LEAST_ROWS = 100  # calibrated: a smaller run has too few plain rows to point the way
 FOCUS_DRAWS = 16  # cost: of the posterior
@@ -220,6 +238,8 @@ FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the
 FOCUS_DENSITIES = (0.15, 40.0)  # chosen: the least q, which finds a missed tail; cost: the most
 FOCUS_CLAMPS = 4  # derived: rounds of bounding q and scaling it to a mean of 1, which near a limit
 FOCUS_GAIN = 1.3  # chosen: a round is plain unless q cuts the heads' variances by this factor
+
+SHARED_CHANCE = 1e-3  # chosen: of taking the rows of each call for a cluster when they are not
 
 # --- The pilot of a run
 

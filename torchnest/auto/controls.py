@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.quick import quick_predictions
+from torchnest.auto.surprises import Repeats
 from torchnest.models.linalg import gram, inverse_root
-from torchnest.samples import Averages, Samples, filled_cells
+from torchnest.samples import Averages, Samples, filled_cells, is_repeat, select
 
 _DIAGONAL_FLOOR = 1e-12  # for a control that never moves
 
@@ -31,6 +32,15 @@ def controlled_averages(samples: Samples, seed: int) -> Averages:
     if n < constants.LEAST_ROWS:
         return first
     return _subtract(samples, samples.controls, f=quick_predictions(first, seed))
+
+
+def averages_and_repeats(
+    samples: Samples, order: Tensor, seed: int
+) -> tuple[Averages, Repeats | None]:
+    """Those of the rows in ``order``, and apart from them, those of any repeated surprises."""
+    (repeated,) = is_repeat(samples).nonzero(as_tuple=True)
+    rows = controlled_averages(select(samples, torch.cat([order, repeated])), seed)
+    return rows.select(slice(len(order))), Repeats.of(rows.select(slice(len(order), None)))
 
 
 def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:

@@ -25,7 +25,8 @@ import torch
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP
+from torchnest.auto.model.clusters import LEVERAGE_GAP
+from torchnest.auto.model.gp import LowRankGP
 from torchnest.models.linalg import TINY, by_rows, joined, row_chunks, times_upper
 
 

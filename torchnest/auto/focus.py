@@ -1,13 +1,15 @@
-"""Where a round of a run should put its scenarios: where the heads look.
+"""Where a round of a run should put its scenarios. They get q(x) times their own density, for
+
+    q = a part where the heads look + a part on rare scenarios + a part near the surprises.
 
 To first order a head's error is the mean of its influence I(x) times the noise in each scenario.
-If scenarios are drawn with q(x) times their own density, that has the variance E[I² σ² / q] / n,
-which is least for
+That has the variance E[I² σ² / q] / n, which is least for
 
     q ∝ σ √E[I²].
 
-The mean is over the posterior, so a tail whose place is in doubt is sampled widely. Here q is a
-function of the prediction alone. Several heads get the root of the sum of their squared q's.
+The mean is over the posterior, so a tail whose place is in doubt is sampled widely. This part is a
+function of the prediction alone. Several heads get the root of the sum of their squared q's. The
+other two parts, from ``exploration.py``, look for the losses that the fit does not know of.
 """
 
 from __future__ import annotations
@@ -21,59 +23,108 @@ from torch import Tensor
 from torchnest._head import Heads
 from torchnest._random import Stream
 from torchnest.auto import constants
-from torchnest.auto.bands import membership
+from torchnest.auto.bands import interpolate, membership
+from torchnest.auto.exploration import likeness, rarity, tail_edges
 from torchnest.auto.influence import Influences
 from torchnest.auto.posterior import Posterior
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, standardizer
 
 
 @dataclass(frozen=True, eq=False)
 class Density:
-    """q at some predictions, and linear between them. Its mean over outer draws is 1."""
+    """q, whose mean over outer draws is 1. The fields of a part that it lacks are None.
 
-    knots: Tensor
-    values: Tensor
+    A checkpoint stores these fields by their names.
+    """
 
-    def __call__(self, prediction: Tensor) -> Tensor:
-        return self.values @ membership(self.knots, prediction)
+    knots: Tensor | None = None  # some predictions,
+    values: Tensor | None = None  # and the first part at each; it is linear between them
+    edges: Tensor | None = None  # of the inputs' tails,
+    by_rarity: Tensor | None = None  # and the second part at each rarity
+    surprises: Tensor | None = None  # their scenarios,
+    units: Tensor | None = None  # the centre and the inverse scale of each input,
+    near: Tensor | None = None  # and the likeness above which the third part applies, and its value
+
+    def __call__(self, x: Tensor, prediction: Tensor | None) -> Tensor:
+        q = x.new_zeros(len(x))
+        if self.knots is not None and self.values is not None and prediction is not None:
+            q += interpolate(self.values, self.knots, prediction)
+        if self.edges is not None and self.by_rarity is not None:
+            q += self.by_rarity[rarity(x, self.edges)]
+        if self.surprises is not None and self.units is not None and self.near is not None:
+            least, value = self.near
+            q += value * (likeness(x, self.surprises, self.units) > least)
+        return q
+
+    @property
+    def bound(self) -> Tensor:
+        parts = self.values, self.by_rarity, None if self.near is None else self.near[1]
+        return torch.stack([part.max() for part in parts if part is not None]).sum()
 
 
-def best_density(posterior: Posterior, heads: Heads, pool: Tensor) -> Density | None:
-    """From a ``pool`` of outer draws; None if plain ones will do."""
+def on_rare_scenarios(pool: Tensor, share: float) -> dict[str, Tensor]:
+    """The part of q that is in proportion to 1 / s, for the least tail share s of any input."""
+    edges = tail_edges(pool)
+    levels = edges.shape[-1] + 1
+    shares = rarity(pool, edges).bincount(minlength=levels).double() / len(pool)
+    values = 2 ** torch.arange(levels, dtype=pool.dtype, device=pool.device)
+    return {"edges": edges, "by_rarity": share * _bounded(values, shares)}
+
+
+def near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, Tensor]:
+    """The part of q that is even over the scenarios most like these."""
+    units = torch.stack(standardizer(pool))
+    scores = likeness(pool, surprises, units)
+    least = scores.quantile(1 - 1 / constants.FOCUS_DENSITIES[1])
+    # Where the inputs have few values, too few scenarios may lie above the tie at that quantile.
+    if (scores > least).double().mean() < 1 / (2 * constants.FOCUS_DENSITIES[1]):
+        least = scores.where(scores < least, 0.0).max()
+    value = share / (scores > least).double().mean().clamp_min(1 / len(pool))
+    return {"surprises": surprises, "units": units, "near": torch.stack([least, value])}
+
+
+def where_heads_look(
+    posterior: Posterior, heads: Heads, pool: Tensor, draws: Tensor, share: float
+) -> dict[str, Tensor]:
+    """The first part of q, from ``draws`` of Z over a ``pool`` of outer draws."""
     resolution = posterior.model.loo_variance.median().sqrt().item()
-    influences = Influences(predict(posterior, pool), resolution)
+    influences = Influences(posterior.predict(pool), resolution)
     knots = influences.knots
     shares = influences.member.mean(1)
-    everywhere = torch.arange(len(pool), device=pool.device)
-    draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
     squares = [influences(head, draws) for head in heads.values()]
     needs = (torch.stack(squares) * _noise(posterior, knots)).sqrt()
     needs /= (needs @ shares)[:, None]
-
-    values = needs.norm(dim=0)
-    for _ in range(constants.FOCUS_CLAMPS):
-        values = (values / (values @ shares)).clamp(*constants.FOCUS_DENSITIES)
-    values /= values @ shares
+    values = _bounded(needs.norm(dim=0), shares)
 
     gains = (needs.square() @ shares) / (needs.square() / values @ shares)
-    return Density(knots, values) if gains.log().mean().exp() > constants.FOCUS_GAIN else None
+    is_worth_it = gains.log().mean().exp() > constants.FOCUS_GAIN
+    return {"knots": knots, "values": share * (values if is_worth_it else torch.ones_like(values))}
 
 
 def choose(
-    posterior: Posterior, density: Density, candidates: Iterable[Tensor], rows: int, stream: Stream
+    density: Density,
+    posterior: Posterior | None,
+    candidates: Iterable[Tensor],
+    rows: int,
+    stream: Stream,
 ) -> Tensor:
     """Scenarios from the ``density``, by rejection among blocks of outer draws that never end."""
     chosen = []
     for x in candidates:
-        chance = density(predict(posterior, x)) / density.values.max()
+        chance = density(x, posterior and posterior.predict(x)) / density.bound
         chosen.append(x[stream.levels(len(x)) < chance])
         if sum(map(len, chosen)) >= rows:
             break
-    return torch.cat(chosen)[:rows]
+    # A block may be in order, as a stratified one is, so its first rows would not be a sample.
+    accepted = torch.cat(chosen)
+    return accepted[stream.permutation(len(accepted))[:rows]]
 
 
-def predict(posterior: Posterior, x: Tensor) -> Tensor:
-    return posterior.model.evaluate(x, posterior.model.coefficients)
+def _bounded(values: Tensor, shares: Tensor) -> Tensor:
+    """The ``values`` of a density, within its bounds and with a mean of 1 under the ``shares``."""
+    for _ in range(constants.FOCUS_CLAMPS):
+        values = (values / (values @ shares)).clamp(*constants.FOCUS_DENSITIES)
+    return values / (values @ shares)
 
 
 def _noise(posterior: Posterior, knots: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchnest._head import Head
 from torchnest.auto import constants
 from torchnest.auto.bands import membership
 from torchnest.auto.model.evidence import group_sums
+from torchnest.inference.influence import influence, level_probits
 from torchnest.models.linalg import TINY
 
 _FINEST = 1e-6  # the least gap between knots, as a share of their range
@@ -32,7 +33,7 @@ class Influences:
     """
 
     def __init__(self, prediction: Tensor, resolution: float = 0.0) -> None:
-        probits = _probits(prediction)
+        probits = level_probits(prediction)
         quantiles = prediction.quantile(torch.special.ndtr(probits))
         low = quantiles[0]
         step = max(resolution, _FINEST * (quantiles[-1] - low).item(), TINY)
@@ -50,34 +51,11 @@ class Influences:
         return self._blur @ (self.member @ _mean_square(head, draws))
 
 
-def _probits(like: Tensor) -> Tensor:
-    return torch.arange(*constants.INFLUENCE_PROBITS, dtype=like.dtype, device=like.device)
-
-
 def _mean_square(head: Head, draws: Tensor) -> Tensor:
     """E[I²] of each scenario, in proportion. A head that tells nothing asks for all alike."""
     try:
-        influence = torch.stack([_influence(head, z) for z in draws])
+        found = torch.stack([influence(head, z) for z in draws])
     except Exception:  # whatever is wrong with the head is raised once the samples are safe
         return torch.ones_like(draws[0])
-    squares = (influence / influence.abs().max()).square().mean(0)
+    squares = (found / found.abs().max()).square().mean(0)
     return squares if squares.isfinite().all() else torch.ones_like(squares)
-
-
-def _influence(head: Head, z: Tensor) -> Tensor:
-    inside = ~head.outside_domain(z).expand_as(z)
-    try:
-        found = head.influence(z[inside])
-    except NotImplementedError:
-        found = torch.zeros_like(z[inside])
-    if not found.any():
-        found = _by_differences(head, z[inside])
-    return torch.zeros_like(z).masked_scatter(inside, found.to(z.dtype))
-
-
-def _by_differences(head: Head, z: Tensor) -> Tensor:
-    """For a head without a gradient: its change when a slice of Z moves up to the next one."""
-    edges = torch.cat([z.min()[None], z.quantile(torch.special.ndtr(_probits(z))), z.max()[None]])
-    slices = torch.bucketize(z, edges[1:-1])
-    moved = torch.stack([z.where(slices != k, edge) for k, edge in enumerate(edges[1:])])
-    return ((head(moved) - head(z)) / (moved - z).mean(1).clamp_min(TINY))[slices]

@@ -7,7 +7,7 @@ import time
 from torchnest._head import Heads
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.choice import choose
-from torchnest.auto.controls import controlled_averages
+from torchnest.auto.controls import averages_and_repeats
 from torchnest.auto.noise import weigh
 from torchnest.auto.order import shuffle
 from torchnest.auto.posterior import Posterior
@@ -15,16 +15,17 @@ from torchnest.auto.rank import confirmed
 from torchnest.auto.search import search_matern
 from torchnest.auto.sweep import lowest
 from torchnest.inference.fit import Solution
-from torchnest.samples import Samples, select
+from torchnest.samples import Samples
 
 
 def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: int) -> Solution:
     """Fit E[Y | X], with a posterior for each Matérn part that a head chooses."""
     # 1. Order the rows at random, so that the first few can stand for all, and merge copies.
+    # Rows that repeat a surprise are set apart: they check the fit, so they must not be in it.
     order, copies = shuffle(samples, seed)
 
     # 2. Subtract the controls, and average each scenario's inner samples.
-    rows = controlled_averages(select(samples, order), seed)
+    rows, repeats = averages_and_repeats(samples, order, seed)
 
     # 3. Fit the additive part: a level, and a slope and a curve for each input.
     started = time.perf_counter()
@@ -51,7 +52,9 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.
     ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
-    surfaces = [Posterior.of(s.model, s.hyperparameters, rows, seed, ratios) for s in solved]
+    surfaces = [
+        Posterior.of(s.model, s.hyperparameters, rows, seed, ratios, repeats) for s in solved
+    ]
 
     return Solution(
         rows,

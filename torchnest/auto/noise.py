@@ -31,27 +31,40 @@ def weigh(additive: AdditiveFit) -> tuple[AdditiveFit, Tensor]:
     else:
         sample_variance = data.rows.variance[:k] / data.scale**2
 
-    # If the modelled sd(x) will not do, rows may still differ in their numbers of samples.
     ones = torch.ones_like(data.y)
     deviation = _relative_deviation(additive, sample_variance.sqrt())
-    for shape in [ones] if deviation is None else [deviation, ones]:
-        precision = _precision(additive, sample_variance, shape.square())
-        if precision.std() < constants.UNEVEN_PRECISION * precision.mean():
-            continue
-        weighted = Design(data, precision[:k]).fit()
-        if shape is ones or _keeps_signal(weighted, additive, precision[:k]):
-            return weighted, precision
-    return additive, ones
+    if deviation is not None:
+        precision = _precision(additive, sample_variance, deviation.square())
+        if _is_uneven(precision):
+            weighted = Design(data, precision[:k]).fit()
+            if _keeps_signal(weighted, additive, precision[:k]):
+                return weighted, precision
+
+    # If the modelled sd(x) will not do, rows may still differ in their numbers of samples.
+    # Noisy rows spoil an unweighted fit, and its error then passes for e². So e² is measured again
+    # on the weighted fit, which matters where a few rows are far more precise than the others.
+    weighted, precision = additive, ones
+    for _ in range(constants.REWEIGHTINGS):
+        better = _precision(weighted, sample_variance, ones)
+        if not _is_uneven(better / precision):
+            break
+        weighted, precision = Design(data, better[:k]).fit(), better
+    return weighted, precision
 
 
-def _precision(additive: AdditiveFit, sample_variance: Tensor, shape: Tensor) -> Tensor:
+def _is_uneven(precision: Tensor) -> bool:
+    return bool(precision.std() >= constants.UNEVEN_PRECISION * precision.mean())
+
+
+def _precision(fit: AdditiveFit, sample_variance: Tensor, shape: Tensor) -> Tensor:
     """p of all rows, if sd(x)² is in proportion to ``shape``."""
-    counts = additive.data.rows.counts
+    counts = fit.data.rows.counts
     k = len(sample_variance)
     variance = shape / shape.mean() * sample_variance.mean() / counts + _VARIANCE_FLOOR
     # e² is common to all rows, and plainest in the quiet ones, so they weigh most in its mean.
-    excess = additive.residual.square() - sample_variance / counts[:k]
-    quietness = 1 / (variance[:k] + excess.mean().clamp_min(0))
+    before = fit.design.root_precision.square()
+    excess = fit.residual.square() / before - sample_variance / counts[:k]
+    quietness = before / (variance[:k] + (before @ excess / before.sum()).clamp_min(0))
     variance = variance + (quietness @ excess / quietness.sum()).clamp_min(0)
     return variance.mean() / variance
 
@@ -88,8 +101,10 @@ def _relative_deviation(additive: AdditiveFit, deviation: Tensor) -> Tensor | No
 
 
 def _go_together(residual: Tensor, deviation: Tensor) -> bool:
-    """Whether rows that came out loud also came out high, or low, by more than chance."""
+    """Whether rows that came out loud also came out high, or low.
+
+    One rare loss can make it so. That proves no skew, but it is the very row that must not be
+    weighted down.
+    """
     terms = (residual - residual.mean()) * (deviation - deviation.mean())
-    is_plain = terms.sum().abs() > constants.SKEW_STDERRS * terms.norm()
-    is_large = terms.mean().abs() > constants.SKEW_CORRELATION * residual.std() * deviation.std()
-    return bool(is_plain and is_large)
+    return bool(terms.mean().abs() > constants.SKEW_CORRELATION * residual.std() * deviation.std())

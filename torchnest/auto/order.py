@@ -10,7 +10,7 @@ from torch import Tensor
 from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.models.linalg import by_rows, standardizer
-from torchnest.samples import Samples
+from torchnest.samples import Samples, is_repeat
 
 
 def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
@@ -21,14 +21,15 @@ def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
     key = _key(samples.x, seed)
     y = samples.mean
     order = key.argsort()
+    order = order[~is_repeat(samples)[order]]
     if not key[order].diff().all():  # ties go by ȳ
-        order = y.argsort(stable=True)
+        order = order[y[order].argsort(stable=True)]
         order = order[key[order].argsort(stable=True)]
 
     differs = (key[order].diff() != 0) | (y[order].diff() != 0)
     is_first = torch.cat([differs.new_ones(1), differs])
     stream = Stream(seed, "shuffle", y.device)
-    if not _has_copies(key, y, distinct=int(is_first.sum())):
+    if not _has_copies(key[order], y[order], distinct=int(is_first.sum())):
         return order[stream.permutation(len(order))], None
     copies = is_first.cumsum(0).bincount()[1:]
     permutation = stream.permutation(len(copies))
@@ -37,7 +38,8 @@ def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
 
 def shuffled_rows(samples: Samples, seed: int) -> Tensor:
     """A plain shuffle, for the first looks at a run, whose rows are never copies."""
-    return Stream(seed, "first look", samples.x.device).permutation(len(samples.x))
+    order = Stream(seed, "first look", samples.x.device).permutation(len(samples.x))
+    return order[~is_repeat(samples)[order]]
 
 
 def _key(x: Tensor, seed: int) -> Tensor:

@@ -1,15 +1,17 @@
-"""The default method's way to spend a budget: a pilot, plain scenarios, and then focused ones.
+"""The default method's way to spend a budget: a pilot, plain scenarios, rare ones and focused ones.
 
 Round r draws n_r scenarios with q_r times their own density, and q = 1 for plain ones. Together
 the rows are a sample of a mixture, so each stands for the outer law with the weight
 
     w_i = Σ_r n_r / Σ_r n_r q_r(x_i)        (the balance heuristic of Veach and Guibas, 1995).
 
-No row is chosen or weighted by its own inner samples, so their noise keeps its mean of zero.
+No row is chosen or weighted by its own inner samples, so their noise keeps its mean of zero. Before
+each focused round, the surprises that matter are simulated again. Those rows get the weight 0.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -19,29 +21,39 @@ from torch import Tensor
 
 from torchnest._head import Heads
 from torchnest._random import Stream
-from torchnest.auto import constants
-from torchnest.auto.controls import controlled_averages
-from torchnest.auto.focus import Density, best_density, choose, predict
+from torchnest.auto import constants, focus
+from torchnest.auto.additive import fit_additive
+from torchnest.auto.controls import averages_and_repeats
+from torchnest.auto.dependence import share_noise
+from torchnest.auto.exploration import importance
+from torchnest.auto.learning.batch import calls
 from torchnest.auto.learning.control import Learned, learn
 from torchnest.auto.order import shuffled_rows
 from torchnest.auto.pilot import later_inner, pilot
 from torchnest.auto.posterior import Posterior
 from torchnest.auto.quick import quick_posterior
 from torchnest.samples import Averages, Samples, pooled, select
-from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, NewScenarios, Plan, Policy, fill
+from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, Plan, Policy, fill
+
+Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its density
+
+_SHARED_NOISE = (
+    "The scenarios of one call of the simulator share part of their noise, and the errors allow "
+    "for that. Draws of their own would make the errors smaller."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class _Look:
     """A quick fit to the samples so far, less a quick control."""
 
-    rows: Averages  # in the order in which they were drawn
+    order: Tensor  # the rows that it fitted
+    rows: Averages  # in that order
     posterior: Posterior
-    held_out: Tensor  # f̂₋ᵢ of those rows
 
     def predictions(self, x: Tensor) -> Tensor:
-        """Of its own rows, which are the first, and of any later ones."""
-        return torch.cat([self.held_out, predict(self.posterior, x[len(self.held_out) :])])
+        """Of the run's rows, as they were drawn. That of a fitted row leaves the row out."""
+        return self.posterior.predict(x).index_copy_(0, self.order, self.posterior.model.loo())
 
 
 class AutoPlan(Plan):
@@ -71,7 +83,7 @@ class AutoPlan(Plan):
         self._target = focus
         self._learns = learns
         self._check = check
-        self._rounds: dict[int, tuple[_Look, Density]] = {}  # by their first rows
+        self._rounds: dict[int, tuple[_Look | None, focus.Density]] = {}  # by their first rows
 
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
@@ -86,29 +98,49 @@ class AutoPlan(Plan):
         else:
             m = yield from pilot(drawn, budget, self._seed, self._check, has_rounds)
 
-        plain, *focused = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
+        ends = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
+        plain, rare, *focused = ends
         rows = drawn.rows + (budget - drawn.spent) // m
-        if self._target is None or rows < self._target.least_rows:
+        if self._target is None or rows < constants.FOCUS_LEAST_ROWS:
             yield from fill(drawn, budget, m)
             return
-        yield from fill(drawn, plain, m)
+
+        # A hidden region is found by many scenarios, and not by many samples of each.
+        few = self._m or min(m, max(m // 2, constants.PILOT_INNER[0]))
+        yield from fill(drawn, plain, few)
+        yield from self._explore(min(rare - plain, budget - drawn.spent) // few, few)
+
         is_small_step = budget <= constants.ONE_ROUND_GROWTH * start
         for end in focused[-1:] if is_small_step else focused:
             if look is None or not is_small_step:
                 look = self._look()
                 m = self._m or self._inner(look, budget)
-            if (rows := (end - drawn.spent) // m) > 0:
-                yield self._focus(look, self._target.heads, rows, m)
+            yield from self._focus(look, self._target.heads, end - drawn.spent, m)
 
     def samples(self) -> Samples:
-        return self._split(self._drawn.samples())
+        return self._split(self._weighted(self._drawn.samples()))
 
     def finish(self) -> tuple[Samples, tuple[str, ...]]:
         samples = self._drawn.samples()
         self._check(samples)
         learned = self._learn(samples, quick=False)
         notes = (f"No control was learnt: {learned.obstacle}.",) if learned.obstacle else ()
-        return self._split(replace(samples, learned=learned.control)), notes
+        samples = replace(samples, learned=learned.control)
+        if (clusters := self._dependent_calls(samples)) is not None:
+            notes += (_SHARED_NOISE,)
+        return self._split(self._weighted(replace(samples, clusters=clusters))), notes
+
+    def _dependent_calls(self, samples: Samples) -> Tensor | None:
+        """The call of the simulator that drew each row, if the rows of a call share noise."""
+        if not (blocks := self._drawn.recorded()):
+            return None
+        order = shuffled_rows(samples, self._seed)
+        rows, _ = averages_and_repeats(pooled(samples), order, self._seed)
+        additive = fit_additive(rows)
+        residual = additive.data.y - additive.data.splines.evaluate(rows.x, additive.coefficients)
+        together = calls(blocks, torch.arange(len(samples.x), device=order.device))
+        is_shared = share_noise(residual, together[order], self._drawn.origins()[order])
+        return together if is_shared else None
 
     def _learn(self, samples: Samples, quick: bool) -> Learned:
         if not self._learns:
@@ -118,52 +150,102 @@ class AutoPlan(Plan):
     def _look(self) -> _Look:
         samples = self._drawn.samples()
         self._check(samples)
-        samples = pooled(replace(samples, learned=self._learn(samples, quick=True).control))
+        learned = self._learn(samples, quick=True).control
+        return self._fit(self._weighted(replace(samples, learned=learned)))
+
+    def _fit(self, samples: Samples) -> _Look:
         order = shuffled_rows(samples, self._seed)
-        rows = controlled_averages(select(samples, order), self._seed)
-        posterior = quick_posterior(rows, self._seed)
-        return _Look(
-            rows.select(order.argsort()), posterior, posterior.model.loo()[order.argsort()]
-        )
+        rows, repeats = averages_and_repeats(pooled(samples), order, self._seed)
+        ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
+        return _Look(order, rows, quick_posterior(rows, self._seed, ratios, repeats))
 
     def _inner(self, look: _Look, budget: int) -> int:
         def decide() -> dict[str, Tensor]:
-            is_plain = self._drawn.origins() == 0
+            is_plain = self._drawn.origins()[look.order] == 0
             rows = look.rows.select(is_plain)
-            residual = rows.y - look.held_out[is_plain]
+            residual = rows.y - look.posterior.model.loo()[is_plain]
             m = later_inner(rows, residual, budget, has_rounds=self._target is not None)
             return {"m": residual.new_tensor(m)}
 
         return int(self._drawn.remember(f"{self._drawn.rows}-of-{budget}", decide)["m"])
 
-    def _focus(self, look: _Look, heads: Heads, rows: int, m: int) -> NewScenarios | GivenScenarios:
-        posterior = look.posterior
-        first = self._drawn.rows
+    def _explore(self, rows: int, m: int) -> Policy:
+        """A round of rare scenarios, which needs no fit."""
 
-        def decide() -> dict[str, Tensor]:
-            candidates = self._drawn.candidates()
-            pool = next(candidates)
-            if (density := best_density(posterior, heads, pool)) is None:
-                return {}
-            stream = Stream(self._seed + first, "focus", pool.device)
-            x = choose(posterior, density, chain([pool], candidates), rows, stream)
-            return {"x": x, "knots": density.knots, "values": density.values}
+        def decide() -> Decision:
+            return self._chosen(None, lambda pool: focus.on_rare_scenarios(pool, 1.0), rows)
+
+        if rows > 0:
+            yield self._round(None, self._drawn.remember(f"{self._drawn.rows}+{rows}", decide), m)
+
+    def _focus(self, look: _Look, heads: Heads, samples: int, m: int) -> Policy:
+        """The surprises again, and then a focused round, with so many inner ``samples`` in all."""
+        rows = samples // m
+        if rows < 1:
+            return
+        posterior = look.posterior
+        # A surprise is repeated in rows of the round's own m, which the simulator may depend on.
+        times = math.ceil(constants.REPEAT_SAMPLES / m)
+
+        def decide() -> Decision:
+            pool = next(self._drawn.candidates())
+            everywhere = torch.arange(len(pool), device=pool.device)
+            draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
+            parts = focus.on_rare_scenarios(pool, constants.RARE_SHARE)
+            share = 1 - constants.RARE_SHARE
+            again = pool[:0]
+            if (surprises := posterior.surprises) is not None:
+                x = posterior.model.x[surprises.rows]
+                matters = importance(surprises, heads, draws)
+                is_real = (surprises.is_confirmed | surprises.is_doubtful) & (matters > 0)
+                if near := constants.NEAR_SHARE * min(matters[is_real].square().sum().item(), 1):
+                    parts |= focus.near_surprises(pool, x[is_real], near)
+                    share -= near
+                matters *= ~(surprises.is_confirmed | surprises.is_repeated)
+                matters, first = matters.sort(descending=True)
+                again = x[first[matters > constants.REPEAT_IMPORTANCE]]
+                again = again[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
+            parts |= focus.where_heads_look(posterior, heads, pool, draws, share)
+            return self._chosen(posterior, lambda _: parts, rows - len(again)) | {"again": again}
 
         # A checkpoint keeps the decision, so that its blocks serve other heads too.
-        if not (decision := self._drawn.remember(f"{first}+{rows}", decide)):
-            return NewScenarios(rows, m, expected_m=m)
-        self._rounds[first] = look, Density(decision["knots"], decision["values"])
-        return GivenScenarios(decision["x"], m)
+        decision = self._drawn.remember(f"{self._drawn.rows}+{rows}", decide)
+        if len(again := decision.pop("again")):
+            yield GivenScenarios(again, m)
+        yield self._round(look, decision, m)
+
+    def _chosen(self, posterior, parts_of, rows: int) -> Decision:
+        candidates = self._drawn.candidates()
+        pool = next(candidates)
+        parts = parts_of(pool)
+        stream = Stream(self._seed + self._drawn.rows, "focus", pool.device)
+        density = focus.Density(**parts)
+        return parts | {
+            "x": focus.choose(density, posterior, chain([pool], candidates), rows, stream)
+        }
+
+    def _round(self, look: _Look | None, decision: Decision, m: int) -> GivenScenarios:
+        x = decision.pop("x")
+        self._rounds[self._drawn.rows] = look, focus.Density(**decision)
+        return GivenScenarios(x, m)
+
+    def _weighted(self, samples: Samples) -> Samples:
+        """The samples with their likelihood ratios, unless all are plain."""
+        origin = self._drawn.origins()
+        stands_for_others = origin == 0
+        if stands_for_others.all():
+            return samples
+        mixture = stands_for_others.sum()
+        for first, (look, density) in self._rounds.items():
+            q = density(samples.x, look and look.predictions(samples.x))
+            mixture = mixture + (origin == first).sum() * q
+            stands_for_others |= origin == first
+        ratios = stands_for_others * stands_for_others.sum() / mixture
+        return replace(samples, likelihood_ratios=ratios)
 
     def _split(self, samples: Samples) -> Samples:
-        """The plain rows, with the focused ones beside them."""
-        origin = self._drawn.origins()
-        is_plain = origin == 0
+        """The plain rows, with the others beside them."""
+        is_plain = self._drawn.origins() == 0
         if is_plain.all():
             return samples
-        mixture = is_plain.sum() + sum(
-            (origin == first).sum() * density(look.predictions(samples.x))
-            for first, (look, density) in self._rounds.items()
-        )
-        samples = replace(samples, likelihood_ratios=len(origin) / mixture)
         return replace(select(samples, is_plain), focused=select(samples, ~is_plain))

@@ -22,10 +22,13 @@ h is the row's leverage, and 0 for a new scenario. With b = 0 and κ = 1 this is
 posterior. As b rises to 1 so does c, and Z falls back on the inner averages.
 
 After a focused run, the link, the bands and the lenders count each row by its likelihood ratio.
+A few residuals may be far too large for all this. Where ``surprises`` confirms that one is f, its
+row is left out of the above, and its share of the scenarios get Z = f̂ + g(f̂) + that residual.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 
@@ -34,6 +37,7 @@ from torch import Tensor
 
 from torchnest._random import Stream
 from torchnest._threads import one_thread
+from torchnest._weights import probabilities
 from torchnest.auto import constants
 from torchnest.auto.bands import Bands, interpolate, local_weights, membership
 from torchnest.auto.coefficients import draw_errors, refitted_rows
@@ -42,13 +46,17 @@ from torchnest.auto.lenders import Lenders, Strata, stratify
 from torchnest.auto.link import Link
 from torchnest.auto.model.gp import LowRankGP
 from torchnest.auto.roughness import draw_shares
+from torchnest.auto.surprises import Repeats, find_surprises, stand_ins
 from torchnest.inference.sample_checks import averages_vary_too_little
-from torchnest.inference.surface import Surface
-from torchnest.models.linalg import TINY, by_rows
+from torchnest.inference.surface import Surface, Surprises
+from torchnest.models.linalg import TINY, by_rows, over_rows
 from torchnest.samples import Averages, collapsed
 
 _NEARLY_ONE = 1 - 1e-12  # so that rounding cannot take an interpolated b past 1
 _LEAST_SQUARE = 1e-24  # so that c has a gradient where it is 0
+_LEFT_OUT = 1e-12  # the weight of a row that does not count, by which a variance is divided
+_MEAN_SIZE = (2 / math.pi) ** 0.5  # Derived: E|ε| of a standard normal.
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 
 
 class Posterior(Surface):
@@ -61,6 +69,8 @@ class Posterior(Surface):
         replicates: m_i − 1. The ``noise`` of a row that has none is not used.
         seed: Of the draws.
         ratios: The likelihood ratios of the rows of a focused run, or None.
+        clusters: Those of the rows, or None.
+        repeats: The scenarios that a run simulated again, or None.
     """
 
     model: LowRankGP
@@ -74,12 +84,17 @@ class Posterior(Surface):
         replicates: Tensor,
         seed: int,
         ratios: Tensor | None,
+        clusters: Tensor | None,
+        repeats: Repeats | None,
     ) -> None:
         super().__init__(model.y, model, hyperparameters)
         self.noise = noise
         self.replicates = replicates
         self.seed = seed
         self.ratios = ratios
+        self.clusters = clusters
+        self.repeats = repeats
+        self._confirmed = torch.zeros(0, dtype=torch.long, device=model.y.device)  # their rows
 
         stream = self._stream()
         bands = self._bands(stream)
@@ -94,13 +109,19 @@ class Posterior(Surface):
         # The mean.
         self.convexity = Convexity(model)
         self.link = self._link(bands, precision, stream)
-        self.residual = (model.y - prediction).sub_(self.link(prediction, self.convexity.held_out))
-        self.residual.mul_(precision.sqrt())
+        self.surprises = self._surprises(bands, precision)
+        if self.surprises is not None and self.surprises.is_confirmed.any():
+            self._confirmed = self.surprises.rows[self.surprises.is_confirmed]
+            bands = self.bands
+            self.link = self._link(bands, precision, stream)
+            expected = self._expected()[self.surprises.rows]
+            self.surprises = self.surprises._replace(expected=expected)
+        residual = (model.y - self._expected()).index_fill_(0, self._confirmed, 0.0)
+        self.residual = residual * precision.sqrt()
 
         # Its error.
-        k = refitted_rows(model)
-        sizes = self.residual[:k].abs() / precision[:k].sqrt() * (model.y != prediction).any()
-        self.errors, refit_residuals = draw_errors(model, sizes, stream)
+        residual = residual[: refitted_rows(model, clusters)] * (model.y != prediction).any()
+        self.errors, refit_residuals = draw_errors(model, residual, clusters, stream)
         self.link_errors = self.link.draw_errors(refit_residuals, stream)
 
         # The variance. Where the link is flat, as at a floor, an error of f̂ matters less.
@@ -125,17 +146,23 @@ class Posterior(Surface):
         rows: Averages,
         seed: int,
         ratios: Tensor | None = None,
+        repeats: Repeats | None = None,
     ) -> Posterior:
         """Replicates that are not independent say nothing of the noise in an average."""
         noise = None
         if rows.variance is not None and not averages_vary_too_little(rows, model):
             noise = rows.variance / rows.counts
-        return cls(model, hyperparameters, noise, collapsed(rows.counts - 1), seed, ratios)
+        replicates = collapsed(rows.counts - 1)
+        return cls(model, hyperparameters, noise, replicates, seed, ratios, rows.clusters, repeats)
 
     @property
     def bands(self) -> Bands:
         """Made again when asked for, since they hold two numbers for each row."""
         return self._bands(self._stream())
+
+    def predict(self, x: Tensor) -> Tensor:
+        """f̂."""
+        return self.model.evaluate(x, self.model.coefficients)
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """Z for δβ and for −δβ, with all else at its best estimate."""
@@ -155,17 +182,22 @@ class Posterior(Surface):
         if blocks is None:
             spread = self.model.evaluate(self.model.x, errors)
             convexity = self.convexity.held_out
-            return by_rows(self._sides, held_out, convexity, residual, self._leverage(), spread.T)
+            z = by_rows(self._sides, held_out, convexity, residual, self._leverage(), spread.T)
+            if len(self._confirmed):
+                rows = self._confirmed
+                z[..., rows] = self._own_values(rows)[1] + (0 if dy is None else dy[rows])
+            return z
 
         stacked = torch.cat([coefficients[None], self.convexity.coefficients, errors])
         sides = []
-        for x in blocks:
+        for block, x in enumerate(blocks):
             (prediction,), squared, spread = self.model.evaluate(x, stacked).tensor_split([1, 3])
             convexity = self.convexity(squared)
             lenders, places = self._places(x, prediction)
             borrowed = residual[lenders.rows(places)]
             leverage = torch.zeros_like(borrowed)
-            sides.append(by_rows(self._sides, prediction, convexity, borrowed, leverage, spread.T))
+            z = by_rows(self._sides, prediction, convexity, borrowed, leverage, spread.T)
+            sides.append(self._with_surprises(z, prediction, convexity, block))
         return torch.cat(sides, -1)
 
     def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
@@ -190,7 +222,16 @@ class Posterior(Surface):
             stream = Stream(self.seed, "residuals", rows.device)
             lenders, places = self._places(scenarios, prediction)
             z += bs.sqrt_().mul_(self.residual[lenders.resampled_rows(places, len(z), stream)])
-        return z.add_(prediction + self.link(prediction, convexity))
+        z += prediction + self.link(prediction, convexity)
+        if x is not None:
+            return self._with_surprises(z, prediction, convexity, 0)
+        if len(self._confirmed):
+            places, values = self._own_values(rows)
+            z[:, places] = values
+        return z
+
+    def surprise_shares(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        return self._shares_among(self.predict(x), weights)
 
     def own_shift(self, rows: Tensor) -> Tensor:
         """s = b² (1 − c) r̃ / 2.
@@ -217,6 +258,57 @@ class Posterior(Surface):
         centred = self.residual - self.residual.mean()
         return centred.div_(centred.std()) if centred.std() > 0 else None
 
+    def _expected(self) -> Tensor:
+        """f̂₋ᵢ + g(f̂₋ᵢ) of every row."""
+        return self.link(self.model.loo(), self.convexity.held_out).add_(self.model.loo())
+
+    def _surprises(self, bands: Bands, precision: Tensor) -> Surprises | None:
+        expected = self._expected()
+        # The mean size of the residuals gives a deviation that a few large ones hardly move.
+        sizes = bands.mean((self.y - expected).abs_().mul_(precision.sqrt())) / _MEAN_SIZE
+        scale = interpolate(sizes, self.knots, self.model.loo()).div_(precision.sqrt())
+        noise = torch.full_like(self.y, torch.nan)
+        if self.noise is not None:
+            noise = self.noise.sqrt().where(self.replicates > 0, noise)
+        shares = probabilities(self.y, self.ratios)
+        stream = Stream(self.seed, "surprises", self.y.device)
+        x = self.model.x
+        return find_surprises(x, self.y, expected, scale, noise, shares, self.repeats, stream)
+
+    def _own_values(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The places among some ``rows`` of the confirmed surprises, and their values."""
+        assert self.surprises is not None
+        values = torch.full_like(self.y, torch.nan)
+        values[self._confirmed] = self.surprises.found[self.surprises.is_confirmed]
+        (places,) = values[rows].isfinite().nonzero(as_tuple=True)
+        return places, values[rows[places]]
+
+    def _with_surprises(
+        self, z: Tensor, prediction: Tensor, convexity: Tensor, block: int
+    ) -> Tensor:
+        """Draws over a ``block`` of new scenarios, of which some now stand for the surprises."""
+        if self.surprises is None or not len(self._confirmed):
+            return z
+        expected = prediction + self.link(prediction, convexity)
+        shares = self._shares_among(prediction.detach(), None)
+        offset = (0.5 + block * _GOLDEN) % 1  # so that the blocks' roundings cancel
+        scenarios, residuals = stand_ins(self.surprises, expected.detach(), shares, offset)
+        z[..., scenarios] = expected[scenarios] + residuals
+        return z
+
+    def _shares_among(self, prediction: Tensor, weights: Tensor | None) -> Tensor:
+        """A surprise has the same share of its band among other scenarios as among the fitted."""
+        assert self.surprises is not None
+
+        def of_bands(prediction: Tensor, weights: Tensor | None) -> Tensor:
+            shares = probabilities(prediction, weights)
+            return over_rows(lambda t, each: membership(self.knots, t) @ each, prediction, shares)
+
+        held_out = self.model.loo()
+        growth = of_bands(prediction, weights) / of_bands(held_out, self.ratios).clamp_min(TINY)
+        own = held_out[self.surprises.rows]
+        return self.surprises.share * interpolate(growth, self.knots, own)
+
     def _own_shares(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """b and c of some fitted rows."""
         member = membership(self.knots, self.model.loo()[rows])
@@ -237,19 +329,23 @@ class Posterior(Surface):
         position.mul_(stream.normal(len(position))).add_(self.model.loo())
         return Bands.of(position, self._leverage(), self._omega(position))
 
-    def _omega(self, position: Tensor) -> Tensor | float:
-        return 1.0 if self.ratios is None else local_weights(position, self.ratios)
+    def _omega(self, position: Tensor) -> Tensor:
+        """How much each row counts in the bands and in the link."""
+        ratios = self.ratios
+        omega = torch.ones_like(position) if ratios is None else local_weights(position, ratios)
+        return omega.index_fill_(0, self._confirmed, _LEFT_OUT)
 
     def _link(self, bands: Bands, precision: Tensor, stream: Stream) -> Link:
         prediction = self.model.loo()
         v = self.model.loo_variance
-        pooled = bands.pooled_variance((self.y - prediction).square_().mul_(precision), prediction)
+        residual = (self.y - prediction).index_fill_(0, self._confirmed, 0.0)
+        pooled = bands.pooled_variance(residual.square().mul_(precision))
         variance = interpolate(pooled, self.knots, prediction).div_(precision).add_(v)
         variance /= self._omega(bands.position)
         missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
-        refitted = refitted_rows(self.model)
+        refitted = refitted_rows(self.model, self.clusters)
         convexity = self.convexity.held_out
-        return Link(prediction, convexity, self.y - prediction, variance, missed, stream, refitted)
+        return Link(prediction, convexity, residual, variance, missed, stream, refitted)
 
     @cached_property
     @one_thread()

@@ -8,6 +8,7 @@ from torchnest.auto.noise import weigh
 from torchnest.auto.posterior import Posterior
 from torchnest.auto.rank import solve
 from torchnest.auto.search import search_matern
+from torchnest.auto.surprises import Repeats
 from torchnest.auto.sweep import Candidate, lowest
 from torchnest.samples import Averages
 
@@ -23,10 +24,12 @@ def quick_predictions(rows: Averages, seed: int) -> Tensor:
     return solve(*_tune(rows, seed), rank=None).model.loo()
 
 
-def quick_posterior(rows: Averages, seed: int) -> Posterior:
+def quick_posterior(
+    rows: Averages, seed: int, ratios: Tensor | None, repeats: Repeats | None
+) -> Posterior:
     """The posterior at the first rank."""
     solved = solve(*_tune(rows, seed), rank=constants.FIRST_RANK)
-    return Posterior.of(solved.model, solved.hyperparameters, rows, seed)
+    return Posterior.of(solved.model, solved.hyperparameters, rows, seed, ratios, repeats)
 
 
 def _tune(rows: Averages, seed: int) -> tuple[AdditiveFit, Tensor, Candidate]:

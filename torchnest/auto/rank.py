@@ -9,19 +9,21 @@ of it gives nearly the same tail means of the fit. With every row as a centre th
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, Standardized
+from torchnest.auto.model.clusters import LEVERAGE_GAP, companions
 from torchnest.auto.model.evidence import LEAST_NOISE, Moments, Variances, maximize_evidence
-from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP, leave_one_out, moments_of
+from torchnest.auto.model.gp import LowRankGP, leave_one_out, moments_of
 from torchnest.auto.model.kernel import Features, Nystrom
 from torchnest.auto.model.splines import Part
 from torchnest.auto.sweep import Candidate, deviance, hyperparameters
 from torchnest.heads import CVaR
+from torchnest.models.linalg import TINY
 from torchnest.samples import collapsed
 
 
@@ -75,6 +77,7 @@ def solve(
         features = Features(data.splines, Nystrom.of(centres, metric, candidate.nu))
         layout = data.splines.layout(rank)
         moments = moments_of(features, x[:rows], data.y[:rows], precision[:rows])
+        moments = replace(moments, n=rows / _design_effect(additive, rows))
         variances = maximize_evidence(moments, layout, variances)
         prior = variances.prior(layout)
         mean, covariance_root = moments.solve(prior, variances.noise)
@@ -107,6 +110,15 @@ def solve(
         f"the tails; compare with method=Auto(rank={min(2 * rank, n)})"
     )
     return Solved(model, found, () if is_settled else (unsettled,))
+
+
+def _design_effect(additive: AdditiveFit, rows: int) -> float:
+    """That of the first ``rows``. It grows with the number of rows that share a cluster."""
+    clusters = additive.data.rows.clusters
+    if clusters is None or additive.design_effect == 1:
+        return 1.0
+    growth = companions(clusters[:rows]) / max(companions(clusters[: len(additive.residual)]), TINY)
+    return 1 + min((additive.design_effect - 1) * growth, companions(clusters[:rows]))
 
 
 def _rank_range(n: int, given: int | None) -> tuple[int, int]:
@@ -155,7 +167,9 @@ def _in_units_of_y(
     covariance_root: Tensor,
 ) -> LowRankGP:
     """The solved model, with the standardisation of y undone."""
-    held_out, variance = leave_one_out(features, data.rows.x, data.y, noise, mean, covariance_root)
+    held_out, variance = leave_one_out(
+        features, data.rows.x, data.y, noise, mean, covariance_root, data.rows.clusters
+    )
     coefficients = mean * data.scale
     coefficients[0] += data.centre
     return LowRankGP(

@@ -28,7 +28,7 @@ def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candida
     alone = sweep.without_matern()
     # Taking the search's penalty off this candidate is the same as adding it to every trial.
     penalty = constants.SEARCH_PENALTY + d / constants.INPUTS_PER_PENALTY
-    alone = replace(alone, deviance=alone.deviance - penalty)
+    alone = replace(alone, deviance=alone.deviance - penalty * additive.design_effect)
     if d == 0:
         return [alone]
 

@@ -10,7 +10,8 @@ where Mᵀ(I − H)M = U diag(e) Uᵀ and L = (I − H)MU. The leave-one-out res
 
     r_i = (A⁻¹y)_i / (A⁻¹)_ii,
 
-so one eigendecomposition serves every ρ. The paper's λ is 1 / (nρ).
+so one eigendecomposition serves every ρ. The paper's λ is 1 / (nρ). Where rows come in
+clusters, each residual leaves out its whole cluster, or a narrow kernel would fit their noise.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
-from torchnest.auto.model.gp import LEVERAGE_GAP
+from torchnest.auto.model.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.auto.model.kernel import Nystrom, correlation, project
 from torchnest.models.linalg import TINY, gram
 
@@ -64,6 +65,8 @@ class Sweep:
         self.u = additive.design.u
         self._centres = self.u[: constants.SEARCH_RANK]
         self._root_precision = additive.design.root_precision
+        self._clusters = additive.design.clusters
+        self._additive_residual = additive.residual
         self._hat_root = hat_root = additive.hat_root
         y = additive.data.y[: len(self.u)] * self._root_precision
         self._alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
@@ -84,9 +87,13 @@ class Sweep:
         # From here, a row for each ρ.
         gain = 1 / (values.clamp_min(0) + 1 / self._signal_to_noise[:, None])
         alpha = self._alpha - (gain * projection) @ left.T  # A⁻¹y
-        diagonal = self._diagonal - gain @ left.square_().T  # of A⁻¹
+        diagonal = self._diagonal - gain @ left.square().T  # of A⁻¹
         residuals = alpha / diagonal
         is_sound = diagonal.amin(1) > _INTERPOLATED * self._diagonal.min()
+        if self._clusters is not None:
+            for j in is_sound.nonzero()[:, 0].tolist():
+                root = torch.cat([self._hat_root, left * gain[j].sqrt()], 1)  # of I − A⁻¹
+                residuals[j] = leave_clusters_out(alpha[j], root.__getitem__, self._clusters)
         least, k = deviance(residuals).where(is_sound, math.inf).min(0)
         return Candidate(
             nu,
@@ -100,7 +107,7 @@ class Sweep:
 
     def without_matern(self) -> Candidate:
         """The additive part alone. Its ν and ℓ, and its even metric, are where a search starts."""
-        residual = self._alpha / self._diagonal
+        residual = self._additive_residual
         return Candidate(
             *constants.FIRST_TRIALS[0],
             metric=self.normalized(self.u.new_ones(self.u.shape[1])),

@@ -209,6 +209,8 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="each scenario's probability or likelihood ratio, on any scale",
     )
+    add("--stderr", metavar="COLUMN", help="the known standard error of each average in --y")
+    add("--cluster", metavar="COLUMN", help="rows with one label there are not independent")
     add("--profit", action="store_true", help="y is a profit: apply the heads to the loss -y")
     add("--at", type=Path, metavar="FILE", help="apply the heads over the scenarios in this file")
     add(
@@ -242,6 +244,7 @@ def _add_decision_options(parser: argparse.ArgumentParser) -> None:
         "--group", type=_columns, action="append", metavar="COLUMNS",
         help="parameters that would be learnt together; repeatable (default: each one alone)",
     )  # fmt: skip
+    add("--cluster", metavar="COLUMN", help="draws with one label there are not independent")
     _add_file_options(parser)
     _add_result_options(parser, "the values")
 

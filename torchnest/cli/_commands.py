@@ -42,8 +42,9 @@ def estimate(options: Namespace) -> None:
     precise = _precise_values(options, data)
 
     estimator = _estimator(options).fit(
-        data.x, data.y, counts=data.counts, weights=data.x.weights, antithetic=options.antithetic
-    )
+        data.x, data.y, counts=data.counts, weights=data.x.weights, antithetic=options.antithetic,
+        clusters=data.clusters, stderr=data.stderr,
+    )  # fmt: skip
     result = estimator.estimate(at, weights=at and at.weights, confidence=options.confidence)
     doubts = [*data.x.warnings, *(at.warnings if at else ())]
     if data.unused_categories and options.method != "standard":
@@ -100,7 +101,7 @@ def evppi(options: Namespace) -> None:
     outcomes: dict[str, Any] = psa.outcomes
     table = tn.value_of_information(
         psa.parameters, **outcomes, wtp=options.wtp, groups=psa.groups, seed=options.seed,
-        confidence=options.confidence,
+        confidence=options.confidence, clusters=psa.clusters,
     )  # fmt: skip
     table = replace(table, warnings=(*psa.warnings, *table.warnings))
     columns = {"decisions": next(iter(psa.outcomes.values())).columns, "ignored": psa.ignored}

@@ -53,6 +53,8 @@ class Data:
     x: Scenarios
     y: np.ndarray | dict[str, np.ndarray]
     counts: np.ndarray
+    stderr: np.ndarray | None
+    clusters: list[str] | None
     averages: np.ndarray  # of the total
     outputs: list[str]
     ignored: list[str]
@@ -99,19 +101,17 @@ def _parts(options: Namespace) -> dict[str, list[str]]:
 
 def read_samples(options: Namespace) -> Data:
     key = [options.id] if options.id else []
-    weight = [options.weight] if options.weight else []
+    flagged = [name for name in (options.weight, options.stderr, options.cluster) if name]
     parts = _parts(options)
     asked = [name for each in parts.values() for name in each]
-    asked += [*(options.x or []), *key, *weight]
+    asked += [*(options.x or []), *key, *flagged]
     inputs = open_table(options.file, asked, options)
     results = open_table(options.results, asked, options) if options.results else inputs
 
     # The columns that a flag has taken are no inputs.
     outputs = [k for columns in _find_parts(results, parts) for k in columns]
     taken = (outputs if results is inputs else []) + inputs.find(key)[:1]
-    weighted = next((table for table in (inputs, results) if weight and table.has(*weight)), None)
-    if weighted is inputs:
-        taken += inputs.find(weight)
+    taken += [k for name in flagged if inputs.has(name) for k in inputs.find([name])]
     groups = group_rows(inputs, key)
     if not options.x and not key:
         refuse_repeated_ids(inputs, [k for k in range(len(inputs.names)) if k not in taken])
@@ -120,9 +120,17 @@ def read_samples(options: Namespace) -> Data:
     x = inputs.frame(columns, text, "" if options.x else ", or name the inputs with --x")
 
     members = join(inputs, groups, results, key)
-    weights = None
-    if weighted is not None:
-        weights = _weights(weighted, weight, join(inputs, groups, weighted, key))
+
+    def source(name: str) -> tuple[Table, list[str], list[list[int]]]:
+        """The file that has a flag's column, and each scenario's rows there."""
+        if inputs.has(name):
+            return inputs, [name], list(groups.values())
+        return results, [name], members
+
+    # The weights may be those of --at alone.
+    is_weighted = options.weight and (inputs.has(options.weight) or results.has(options.weight))
+    weights = _weights(*source(options.weight)) if is_weighted else None
+    stderr = _one_number_each(*source(options.stderr), "standard error") if options.stderr else None
     results_named = [results.names[k] for k in outputs]
     doubts = _warnings(inputs, results)
     if not options.x and results is inputs:
@@ -142,6 +150,8 @@ def read_samples(options: Namespace) -> Data:
         scenarios,
         dict(zip(parts, y, strict=True)) if options.part else y[0],
         counts,
+        stderr,
+        one_label_each(*source(options.cluster)) if options.cluster else None,
         y.sum((0, 2)) / counts,
         results_named,
         [inputs.names[k] for k in ignored],
@@ -286,18 +296,37 @@ def _weights(table: Table, name: list[str], groups: list[list[int]]) -> np.ndarr
     return weights
 
 
+def one_label_each(table: Table, name: list[str], groups: list[list[int]]) -> list[str]:
+    """The cluster of each group of rows."""
+    column = _one_column(table, name, "cluster")
+    labels = table.labels(column, "cluster")
+    _refuse_differences(table, column, np.array(labels), groups, "cluster")
+    return [labels[rows[0]] for rows in groups]
+
+
 def _one_number_each(
     table: Table, name: list[str], groups: list[list[int]], what: str
 ) -> np.ndarray:
     """One for each group of rows, and none negative."""
-    column, *others = table.find(name)
-    if others:
-        raise ValueError(f"the {what} {name[0]!r} matches several columns; name one")
+    column = _one_column(table, name, what)
     values = table.numbers([column])[:, 0]
     if len(negative := np.flatnonzero(values < 0)):
         raise table.error(negative[0], column, f"a {what} cannot be negative; repair it")
+    _refuse_differences(table, column, values, groups, what)
+    return values[[rows[0] for rows in groups]]
+
+
+def _one_column(table: Table, name: list[str], what: str) -> int:
+    column, *others = table.find(name)
+    if others:
+        raise ValueError(f"the {what} {name[0]!r} matches several columns; name one")
+    return column
+
+
+def _refuse_differences(
+    table: Table, column: int, values: np.ndarray, groups: list[list[int]], what: str
+) -> None:
     for rows in groups:
         if len(differs := np.flatnonzero(values[rows] != values[rows[0]])):
             problem = f"differs from row {table.rows[rows[0]]} of the same id; give it one {what}"
             raise table.error(rows[differs[0]], column, problem)
-    return values[[rows[0] for rows in groups]]

@@ -26,8 +26,8 @@ def find_inputs(
         columns = table.find(named)
         if both := [table.names[k] for k in columns if k in taken]:
             raise ValueError(
-                f"{both[0]!r} is in --x and also in --y, --part, --id or --weight; "
-                "leave it out of one"
+                f"{both[0]!r} is in --x and also in --y, --part, --id, --weight, --stderr or "
+                "--cluster; leave it out of one"
             )
         return columns, []
     rest = [k for k in range(len(table.names)) if k not in taken]

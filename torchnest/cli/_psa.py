@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchnest._categories import Frame
+from torchnest.cli._data import one_label_each
 from torchnest.cli._layout import find_inputs, group_rows, join, open_table
 from torchnest.cli._table import Table
 
@@ -17,6 +18,7 @@ class Analysis:
     parameters: Frame
     outcomes: dict[str, Frame]  # by the keyword of ``value_of_information``
     groups: list[list[str]]
+    clusters: list[str] | None
     ignored: list[str]
     warnings: list[str]
 
@@ -29,11 +31,12 @@ def read_analysis(options: Namespace) -> Analysis:
     if options.group and options.x:
         raise ValueError("--x chooses the parameters to value one by one; leave it or --group out")
     asked = options.x or [name for group in options.group or () for name in group]
-    table = open_table(options.parameters, asked, options)
+    cluster = [options.cluster] if options.cluster else []
+    table = open_table(options.parameters, [*asked, *cluster], options)
     files = {name: open_table(path, [], options) for name, path in paths.items() if path}
     numbered = {_draw_numbers(each) for each in files.values()}
     draws = group_rows(table, [])
-    columns, ignored = find_inputs(table, asked, [], draws)
+    columns, ignored = find_inputs(table, asked, table.find(cluster), draws)
     if not asked:
         ignored += [k for k in columns if table.names[k] in numbered]
         columns = [k for k in columns if k not in ignored]
@@ -57,7 +60,8 @@ def read_analysis(options: Namespace) -> Analysis:
             if k and outcome.row_numbers(k) is None and not outcome.is_label(k)
         ]
     names = [[table.names[k] for k in group] for group in groups]
-    return Analysis(parameters, outcomes, names, list(dict.fromkeys(unused)), warnings)
+    clusters = one_label_each(table, cluster, list(draws.values())) if cluster else None
+    return Analysis(parameters, outcomes, names, clusters, list(dict.fromkeys(unused)), warnings)
 
 
 def _draw_numbers(outcome: Table) -> str | None:

@@ -36,7 +36,9 @@ def diagnose(
     """
     n = len(rows.y)
     ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
-    shares = probabilities(rows.y, ratios)  # so that focused rows do not tilt it
+    precision = 1.0 if samples.stderr is None else rows.counts  # where it is known to differ
+    # Neither focused rows nor imprecise ones may tilt it.
+    shares = probabilities(rows.y, ratios if samples.stderr is None else precision)
     total = (rows.y - shares @ rows.y).square() * n / max(n - 1, 1)
     signal = noise = r2 = None
     terms = None  # whose mean estimates Var f
@@ -46,11 +48,12 @@ def diagnose(
         r2 = (1 - (shares @ squares) / (shares @ total)).item() if total.any() else 1.0
         noise = (shares @ (squares * rows.counts)).item()
         terms = total - squares
-        has_signal = _is_plainly_positive(terms, _PREDICTED_STDERRS)
+        has_signal = _is_plainly_positive(terms * precision, _PREDICTED_STDERRS)
     if rows.variance is not None:
         terms = total.addcdiv(rows.variance, rows.counts, value=-1)
-        has_signal |= _is_plainly_positive(terms, _REPLICATE_STDERRS)
-        noise = (shares @ rows.variance).item()
+        has_signal |= _is_plainly_positive(terms * precision, _REPLICATE_STDERRS)
+        known = samples.stderr
+        noise = (shares @ rows.variance if known is None else known.square().mean()).item()
 
     warnings: tuple[str, ...] = ()
     if terms is not None:

@@ -31,12 +31,14 @@ class Draws:
         weights: Those of the scenarios, on any scale, or None for equal ones.
         random: Whether these are draws from a posterior, or a fit's values as they are.
         combine: How the outputs make the one loss that a head sees.
+        clusters: A number for each scenario, which those that are not independent share; or None.
     """
 
     z: Tensor
     weights: Tensor | None
     random: bool
     combine: Callable[[Tensor], Tensor] = total
+    clusters: Tensor | None = None
 
     @cached_property
     def loss(self) -> Tensor:
@@ -50,7 +52,8 @@ class Draws:
         if self.weights is not None:
             order = order[self.weights[order] > 0]
         weights = None if self.weights is None else self.weights[order]
-        return replace(self, z=self.z[0, 0][:, order], weights=weights)
+        clusters = None if self.clusters is None else self.clusters[order]
+        return replace(self, z=self.z[0, 0][:, order], weights=weights, clusters=clusters)
 
     def apply(self, head: Head) -> Tensor:
         """The head of each draw, ``(...)``."""

@@ -2,22 +2,23 @@
 
     value        = the median, over pairs of opposite draws, of the pair's mean head
     fit error    = the standard deviation of the head over the perturbed draws
-    outer error  = its standard deviation over bootstrap resamples of the scenarios
+    outer error  = its standard deviation over bootstrap resamples of the scenarios, or of clusters
     stderr       = √(fit error² + outer error²)
     interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr
 
-The interval reaches further towards a long tail of the error, and away from an end of the head's
-range: see ``with_interval``.
+The interval reaches further towards a long tail of the error, away from an end of the head's range,
+and over what the estimate may have left out: see ``with_interval``.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from statistics import NormalDist, mean
+from statistics import mean
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchnest._head import Head, Heads
@@ -29,16 +30,26 @@ from torchnest.result import Estimate
 _RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
 _RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
 _RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
+_RESAMPLED_CLUSTERS = 30  # Chosen: and the clusters that it must still have.
 _BATCH = 2**18  # Cost: values resampled at once.
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A head's value, and its errors from the inner samples and from the outer ones."""
+    """A head's value, and its errors from the inner samples and from the outer ones.
+
+    Attributes:
+        doubt: How far below the value, and how far above, what it leaves out could take it.
+        skewness: That of its error.
+        dof: The degrees of freedom of its standard error.
+    """
 
     value: float
     fit_error: float
     outer_error: float
+    doubt: tuple[float, float] = (0.0, 0.0)
+    skewness: float = 0.0
+    dof: float = math.inf
 
     @property
     def stderr(self) -> float:
@@ -89,17 +100,30 @@ def _outer_errors(heads: Heads, draw: Draws, seed: int) -> dict[str, float]:
     n = z.shape[-1]
     size = n if n <= _RESAMPLE_SIZE else min(n, _resample_size(heads, draw))
 
-    stream = Stream(seed, "bootstrap", z.device)
-    # A head takes only one set of weights at a time.
-    batch = max(1, _BATCH // size) if draw.weights is None else 1
     values: dict[str, list[Tensor]] = {name: [] for name in heads}
-    for done in range(0, _RESAMPLES, batch):
-        scenarios = stream.integers(n, min(batch, _RESAMPLES - done), size)
+    for scenarios in _resamples(draw, size, Stream(seed, "bootstrap", z.device)):
         weights = None if draw.weights is None else draw.weights[scenarios[0]]
         resamples = replace(draw, z=z[:, scenarios].movedim(0, -2), weights=weights)
         for name, head in heads.items():
             values[name].append(resamples.apply(head))
     return {name: _deviation(torch.cat(values[name])) * (size / n) ** 0.5 for name in heads}
+
+
+def _resamples(draw: Draws, size: int, stream: Stream) -> Iterator[Tensor]:
+    """Batches ``(resamples, scenarios)`` of about ``size`` scenarios, in whole clusters."""
+    n = draw.z.shape[-1]
+    if draw.clusters is None:
+        # A head takes only one set of weights at a time.
+        batch = max(1, _BATCH // size) if draw.weights is None else 1
+        for done in range(0, _RESAMPLES, batch):
+            yield stream.integers(n, min(batch, _RESAMPLES - done), size)
+        return
+    order = draw.clusters.argsort(stable=True)
+    sizes = draw.clusters.unique(return_counts=True)[1]
+    ends = sizes.cumsum(0)
+    for drawn in stream.integers(len(sizes), _RESAMPLES, math.ceil(len(sizes) * size / n)):
+        shifts = (ends[drawn] - sizes[drawn].cumsum(0)).repeat_interleave(sizes[drawn])
+        yield order[shifts + torch.arange(len(shifts), device=order.device)][None]
 
 
 def _resample_size(heads: Heads, draw: Draws) -> int:
@@ -110,6 +134,8 @@ def _resample_size(heads: Heads, draw: Draws) -> int:
     others = [head for head in heads.values() if not head.is_average]
     tails = [head.deciding_tail(draw.loss, draw.weights) for head in others]
     size = max([_RESAMPLE_SIZE, *(_RESAMPLED_TAIL / tail for tail in tails if tail)])
+    if draw.clusters is not None:
+        size = max(size, _RESAMPLED_CLUSTERS * int(draw.clusters.bincount().max()))
     if draw.weights is not None:
         size *= len(draw.weights) / effective_number(draw.weights)
     return math.ceil(size)
@@ -122,28 +148,31 @@ def _deviation(values: Tensor) -> float:
     return ((offsets / scale).std() * scale).item() if scale else 0.0
 
 
-def with_interval(
-    value: float, stderr: float, confidence: float, head: Head, skewness: float = 0.0
-) -> Estimate:
-    """A normal interval, with the half-width h = q · stderr, which reaches further for two reasons.
+def with_interval(found: Measurement, confidence: float, head: Head) -> Estimate:
+    """An interval of the half-width h = q · stderr, which reaches further for three reasons.
+
+    q is Student's quantile, since a standard error that rests on few rows is itself in doubt.
 
     Samples that lack their share of a long tail give both a low value and a small stderr. So the
-    end on that side moves by |γ| (2q² + 1) / 6 stderrs, for the ``skewness`` γ (Hall, 1983).
+    end on that side moves by |γ| (2q² + 1) / 6 stderrs, for the skewness γ (Hall, 1983).
 
     The error of a head whose range has an end grows with its distance r from that end. So the far
     side is taken on the square-root scale: (√r + h / (2√r))² = r + h + h² / (4r).
+
+    Each end also moves out by its doubt, and half of the larger doubt counts as a standard error.
     """
+    value, stderr = found.value, found.stderr
     low, high = head.value_range
     if not low <= value <= high:  # a subclass may have inherited a range that is not its own
         low, high = Head.value_range
-    q = NormalDist().inv_cdf((1 + confidence) / 2)
+    q = float(special.stdtrit(found.dof, (1 + confidence) / 2))
     half_width = q * stderr
     distance = min(value - low, high - value)
     # The cap is reached where √r = h / (2√r), past which the root's own interval would cross 0.
     extra = half_width / 2 * min(half_width / 2 / distance, 1) if distance > 0 else 0.0
     below, above = (0.0, extra) if value - low <= high - value else (extra, 0.0)
-    lean = skewness * (2 * q**2 + 1) / 6 * stderr
-    below += max(-lean, 0)
-    above += max(lean, 0)
+    lean = found.skewness * (2 * q**2 + 1) / 6 * stderr
+    below += max(-lean, 0) + found.doubt[0]
+    above += max(lean, 0) + found.doubt[1]
     interval = max(value - half_width - below, low), min(value + half_width + above, high)
-    return Estimate(value, stderr, interval)
+    return Estimate(value, math.hypot(stderr, max(found.doubt) / 2), interval)

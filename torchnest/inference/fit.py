@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchnest._head import Head, Heads
 from torchnest._random import Stream
-from torchnest._weights import FEW_EFFECTIVE, effective_number
+from torchnest._weights import FEW_EFFECTIVE, effective_number, probabilities
 from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
-from torchnest.inference.surface import Surface
+from torchnest.inference.surface import Surface, Surprises
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Averages, Samples, collapsed, inverse, pooled
 
@@ -101,11 +101,17 @@ class Fit:
         low, high = self.x.aminmax(dim=0)
         return low, high
 
+    @property
+    def clusters(self) -> Tensor | None:
+        """Those of the surfaces' rows."""
+        return None if self.pooled.clusters is None else self.pooled.clusters[self.order]
+
     def groups(self, heads: Heads, scenarios: Scenarios) -> Iterator[tuple[Surface, Heads]]:
         """Each surface that a head takes, with the heads that take it."""
         # Over the fitted scenarios, the mean's one-step correction in full gives the mean of ȳ.
         # Weights that rest on a few rows would only bring in those rows' noise.
-        if scenarios.first is None and self.surfaces[0].random:
+        # Averages of known errors may differ greatly in them, which only the fit allows for.
+        if scenarios.first is None and self.surfaces[0].random and self.given.stderr is None:
             averages = self.surfaces[0].y
             weights = self._row_weights(scenarios.weights)
             means = {name: head for name, head in heads.items() if is_mean(head, averages)}
@@ -126,10 +132,20 @@ class Fit:
             z[..., 0, has_own] = own + surface.own_shift(rows)
         if scenarios.first is not None:
             return Draws(z, scenarios.weights, surface.random)
-        if scenarios.weights is None and self.copies is not None and surface.model is not None:
-            # Each copy is a scenario of its own, though not an inner sample of its own.
-            return Draws(z.repeat_interleave(self.copies, -1), None, surface.random)
-        return Draws(z, self._row_weights(scenarios.weights), surface.random)
+        weights = self._row_weights(scenarios.weights)
+        return Draws(z, weights, surface.random, clusters=self.clusters)
+
+    def surprises(self, surface: Surface, scenarios: Scenarios) -> Surprises | None:
+        """Those of the surface, with the shares that they have among these scenarios."""
+        if (found := surface.surprises) is None:
+            return None
+        if scenarios.first is None:
+            shares = probabilities(surface.y, self._row_weights(scenarios.weights))
+            return found._replace(share=shares[found.rows])
+        shares = surface.surprise_shares(scenarios.first, scenarios.weights)
+        if scenarios.fitted_rows is not None:  # a row with samples of its own hides nothing
+            shares = shares * (scenarios.fitted_rows < 0).double().mean()
+        return found._replace(share=shares)
 
     def perturbed(self, surface: Surface, scenarios: Scenarios) -> Draws | None:
         """The draws that give a head its fit error, if the surface has any."""

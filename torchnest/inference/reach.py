@@ -43,7 +43,8 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
 
     chance = _CHANCE + math.log(d)
     expected = chance / len(samples.x) + chance / 2 * shares.square().sum()
-    suspect = (outside > expected) | (far > (0 if each else chance / len(samples.x)))
+    # Of an input that never moved, the fit does not even know a slope.
+    suspect = (outside > expected * (low < high)) | (far > (0 if each else chance / len(samples.x)))
     if suspect.any():
         j = int((outside * suspect).argmax())
         yield (
@@ -52,6 +53,13 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
             "add inner samples there"
         )
     yield from _rare_level_warnings(fit, at_ends, expected)
+
+
+def moves_constant_input(fit: Fit, x: Tensor) -> Tensor:
+    """Which scenarios have another value of an input that is constant in the fitted ones."""
+    low, high = fit.input_range
+    constant = low == high
+    return ((x[:, constant] - low[constant]).abs() > _ROUNDING * low[constant].abs()).any(1)
 
 
 def _rare_level_warnings(fit: Fit, at_ends: Tensor, expected: Tensor) -> Iterator[str]:

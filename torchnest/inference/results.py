@@ -27,10 +27,12 @@ from torchnest.inference.head_checks import (
     heavy_tail_warnings,
     weight_warnings,
 )
+from torchnest.inference.influence import InfluenceCurve
 from torchnest.inference.reach import reach_warnings
 from torchnest.inference.sample_checks import hidden_roughness_warnings
 from torchnest.inference.scenarios import Scenarios, blocks_needed
-from torchnest.inference.skewness import fit_skewness, outer_skewness
+from torchnest.inference.skewness import degrees_of_freedom, fit_skewness, outer_skewness
+from torchnest.inference.unexplained import Unexplained, rarest_seen
 from torchnest.result import Estimate, Result
 
 
@@ -41,6 +43,17 @@ def values(fit: Fit, heads: Heads, scenarios: Scenarios) -> dict[str, Tensor]:
         paired = fit.paired(surface, scenarios)
         found |= {name: point_estimate(head, paired) for name, head in group.items()}
     return {name: found[name] for name in heads}
+
+
+@torch.no_grad()
+def least_tail(fit: Fit, heads: Heads) -> float:
+    """The probability of the smallest tail that decides any head, or 1 if none does."""
+    scenarios = Scenarios.of(fit.given, None, None)
+    tails = [1.0]
+    for surface, group in fit.groups(heads, scenarios):
+        draw = fit.paired(surface, scenarios).sorted_draw
+        tails += [head.deciding_tail(draw.loss, draw.weights) or 1.0 for head in group.values()]
+    return min(tails)
 
 
 @one_thread()
@@ -83,14 +96,18 @@ def result(
         is_tilted = scenarios.weights is not None or fit.given.focused is not None
         is_reweighted = scenarios.first is not None and is_tilted
         fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
+        unexplained = Unexplained(fit, surface, scenarios)
+        draw = paired.sorted_draw
         for name, head in group.items():
+            curve = InfluenceCurve.of(head, draw.loss, draw.weights)
             each = averaged([batch[name] for batch in [found, *others]])
-            skewness = fit_skewness(head, each, paired, residual)
-            # Methods without a posterior are baselines, and keep their usual intervals.
-            # Fresh scenarios are too many for their skewness to matter.
-            if surface.random and scenarios.more is None:
-                skewness += outer_skewness(head, each, paired)
-            estimates[name] = with_interval(each.value, each.stderr, confidence, head, skewness)
+            each = unexplained.added_to(each, curve)
+            skewness = each.skewness + fit_skewness(head, each, paired, residual)
+            if scenarios.more is None:  # fresh scenarios are too many for their skewness to matter
+                skewness += outer_skewness(each, curve, draw.clusters)
+            dof = degrees_of_freedom(head, each, curve, fit, surface, scenarios.more is not None)
+            each = replace(each, skewness=skewness, dof=dof)
+            estimates[name] = with_interval(each, confidence, head)
             own = [*head_warnings(head, each, paired, perturbed, counted, fitted)]
             own += coarse_weight_warnings(head, each, paired)
             own += heavy_tail_warnings(head, paired)
@@ -103,8 +120,11 @@ def result(
     warnings += hidden_roughness_warnings(fit.pooled, fit.surfaces[0].standard_residuals())
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
+    unseen_scenario, unseen_event = rarest_seen(fit)
     diagnostics = replace(
         fit.diagnostics,
+        unseen_scenario=unseen_scenario,
+        unseen_event=unseen_event,
         warnings=(*fit.diagnostics.warnings, *warnings),
         notes=(*fit.diagnostics.notes, *remarks(heads)),
     )

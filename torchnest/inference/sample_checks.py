@@ -59,7 +59,7 @@ def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) ->
 
 def hidden_roughness_warnings(samples: Samples, residual: Tensor | None) -> Iterator[str]:
     """A message if unreplicated standard residuals have lighter tails than noise commonly has."""
-    if residual is None or samples.counts.max() > 1:
+    if residual is None or samples.counts.max() > 1 or samples.stderr is not None:
         return
     kurtosis = residual.pow(4).mean()
     is_light = kurtosis < min(_LIGHT_KURTOSIS, 3 - _STDERRS * (24 / len(residual)) ** 0.5)

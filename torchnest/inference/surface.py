@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchnest.models.base import Smoother
+
+
+class Surprises(NamedTuple):
+    """Rows whose averages lie far from the fit. Each field has an entry for each."""
+
+    rows: Tensor
+    expected: Tensor  # the fit's value, from the other rows
+    found: Tensor  # the mean of its new samples, or else of its own,
+    stderr: Tensor  # and the standard error of that
+    share: Tensor  # the probability that it stands for
+    is_confirmed: Tensor  # as f, and so counted in the draws
+    is_doubtful: Tensor  # it may be f, but is not counted in the draws
+    is_repeated: Tensor  # it was simulated again
 
 
 class Surface:
@@ -18,6 +31,7 @@ class Surface:
     """
 
     random: ClassVar[bool] = False
+    surprises: Surprises | None = None
 
     def __init__(
         self, y: Tensor, model: Smoother | None, hyperparameters: dict[str, float]
@@ -60,6 +74,10 @@ class Surface:
     def own_errors(self, rows: Tensor) -> Tensor | float:
         """What ``perturbed`` then lacks, which the outer error would otherwise have counted."""
         return 0.0
+
+    def surprise_shares(self, x: Tensor, weights: Tensor | None) -> Tensor:
+        """The probability that each of the ``surprises`` stands for among other scenarios."""
+        raise NotImplementedError
 
     def standard_residuals(self) -> Tensor | None:
         """The residuals behind the fit's error, with mean 0 and variance 1: here, none."""

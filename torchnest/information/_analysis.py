@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import takewhile
 from numbers import Integral
 from typing import Any
@@ -16,6 +17,7 @@ from torch import Tensor
 from torchnest import _random
 from torchnest._categories import indicator_name
 from torchnest._checks import DataWarning, integer, probability, real
+from torchnest._clusters import clusters_of
 from torchnest._global_random import seeded_globals
 from torchnest._inputs import as_matrix, column_names, label_warnings
 from torchnest._progress import bar
@@ -42,6 +44,7 @@ def value_of_information(
     groups: Iterable[Any] | None = None,
     study: Study | None = None,
     sizes: Iterable[int] | None = None,
+    clusters: Any = None,
     seed: int | None = None,
     confidence: float = 0.95,
 ) -> InformationTable:
@@ -62,6 +65,8 @@ def value_of_information(
         study: ``study(parameters, size, rng)`` simulates a study of that size for every draw,
             with a NumPy generator, and returns its summary statistics, ``(n, s)`` or ``(n,)``.
         sizes: The sample sizes whose EVSI is wanted.
+        clusters: A label for each draw, ``(n,)``. Draws with one label are not independent.
+            Without it, those that share a resampled value of a parameter count as a cluster.
         seed: Fixes the result. None draws a new one.
         confidence: Of the intervals.
 
@@ -77,7 +82,8 @@ def value_of_information(
     """
     seed = _random.resolve(seed)
     confidence = probability("confidence", confidence)
-    doubts = list(label_warnings(parameters, net_benefit=net_benefit, effects=effects, costs=costs))
+    by_draw = {"net_benefit": net_benefit, "effects": effects, "costs": costs, "clusters": clusters}
+    doubts = list(label_warnings(parameters, **by_draw))
     if not doubts:
         doubts += label_warnings(effects, costs=costs)
     is_series = getattr(parameters, "name", None) and hasattr(parameters, "to_frame")
@@ -99,11 +105,17 @@ def value_of_information(
         decisions = Decisions(benefit, seed, confidence)
         # Each is a generator, which fits nothing until it is read.
         questions: list[tuple[str, tuple[str, ...], int | None, Any]] = []
-        questions.append(("EVPI", (), None, decisions.perfect()))
+        overall = clusters_of(samples.x, clusters)
+        questions.append(("EVPI", (), None, decisions.perfect(overall)))
         for group in chosen:
-            x = samples.x[:, [k for name in group for k in inputs[name]]]
-            questions.append(("EVPPI", group, None, decisions.partial(scenarios_alone(x))))
-        questions += [("EVSI", (), size, decisions.partial(x)) for size, x in studies.items()]
+            columns = [k for name in group for k in inputs[name]]
+            # A fit can learn the noise of draws that share its own inputs, so those come first.
+            own = overall if overall is None else clusters_of(samples.x, clusters, columns)
+            known = replace(scenarios_alone(samples.x[:, columns]), clusters=own)
+            questions.append(("EVPPI", group, None, decisions.partial(known)))
+        for size, known in studies.items():
+            known = replace(known, clusters=overall)
+            questions.append(("EVSI", (), size, decisions.partial(known)))
         with bar("valuing", len(questions)) as shown:
             for measure, group, size, answers in questions:
                 for price, (found, is_proven) in zip(prices, answers, strict=True):
@@ -147,6 +159,7 @@ def evppi(
     confidence = probability("confidence", confidence)
     doubts = list(label_warnings(x, net_benefit=net_benefit))
     samples = scenarios_alone(x)
+    samples = replace(samples, clusters=clusters_of(samples.x, None))
     doubts += _repeat_warnings(samples.x)
     benefit = _of_decisions("net_benefit", net_benefit, samples.x)
     doubts += _numbering_warnings(net_benefit)
@@ -202,8 +215,9 @@ def _repeat_warnings(x: Tensor) -> Iterator[str]:
     _, counts = np.unique(x.cpu().numpy(), axis=0, return_counts=True)
     if len(counts) >= _MANY_DRAWS and counts.min() == counts.max() > 1:
         yield (
-            f"each draw of the parameters comes {counts[0]} times, but the rows are taken for "
-            "independent draws, which can overstate every value; average each draw's rows first"
+            f"each draw of the parameters comes {counts[0]} times, and what differs between "
+            "those rows counts as something that could be learnt, which overstates the EVPI; "
+            "average each draw's rows first"
         )
 
 

@@ -23,10 +23,12 @@ import torch
 from torch import Tensor
 
 from torchnest import _random
+from torchnest._clusters import cluster_sums
 from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import measure, with_interval
+from torchnest.inference.estimates import Measurement, measure, with_interval
 from torchnest.inference.fit import Fit
+from torchnest.inference.unexplained import UNSEEN
 from torchnest.methods import Auto
 from torchnest.result import Estimate
 from torchnest.samples import Samples
@@ -34,7 +36,6 @@ from torchnest.samples import Samples
 _ROUNDING = 1e-13  # of the net benefits: a smaller component is none
 _TIE_STDERRS = 3  # Chosen: a decision whose mean is so near the best one's may be the best.
 _PERTURBED_SCENARIOS = 2**13  # Cost: those behind a fit error.
-_UNSEEN = 3  # Derived: n draws miss an event of chance 3 / n one time in twenty.
 _FEW_CHANGES = 10  # Chosen: with fewer draws that change the decision, no error bar holds.
 
 
@@ -76,11 +77,11 @@ class Decisions:
         self._components = loadings @ table.T
         self._loadings = loadings.unflatten(1, self._levels.shape)
 
-    def perfect(self) -> Iterator[Worth]:
+    def perfect(self, clusters: Tensor | None) -> Iterator[Worth]:
         """θ in each case, if all were known."""
         for benefit in self._benefit:
             regret = _regret(benefit.T)
-            estimate = self._with_ties(regret.mean().item(), _stderr(regret), benefit)
+            estimate = self._with_ties(_mean(regret, clusters), benefit)
             yield Worth(estimate, int(regret.count_nonzero()) >= _FEW_CHANGES)
 
     def partial(self, samples: Samples) -> Iterator[Worth]:
@@ -98,7 +99,7 @@ class Decisions:
         perturbed = torch.stack([z for z in drawn if z is not None], -2)
         held_out = torch.stack([_held_out(fit, x) for fit in fits])
         for case in range(len(self._benefit)):
-            yield self._worth(case, paired, perturbed, held_out)
+            yield self._worth(case, paired, perturbed, held_out, samples.clusters)
 
     def _fit(self, samples: Samples, component: int) -> Fit:
         y = self._components[component, :, None]
@@ -109,8 +110,15 @@ class Decisions:
         self.warnings |= dict.fromkeys(fit.diagnostics.warnings)
         return fit
 
-    def _worth(self, case: int, paired: Tensor, perturbed: Tensor, held_out: Tensor) -> Worth:
-        """The last three are of the components, ``(..., components, scenarios)``."""
+    def _worth(
+        self,
+        case: int,
+        paired: Tensor,
+        perturbed: Tensor,
+        held_out: Tensor,
+        clusters: Tensor | None,
+    ) -> Worth:
+        """The draws and ``held_out`` are of the components, ``(..., components, scenarios)``."""
 
         def of_decisions(z: Tensor) -> Tensor:
             return self._loadings[:, case].T @ z + self._levels[case, :, None]
@@ -127,28 +135,29 @@ class Decisions:
         realised = benefit.gather(1, decided)[:, 0] - benefit[:, benefit.mean(0).argmax()]
         regret = _regret(benefit.T)
         evpi = regret.mean().item()
-        value = min(found.value, evpi)
-        estimate = self._with_ties(value, max(found.stderr, _stderr(realised)), benefit)
+        gained = _mean(realised, clusters)
+        stderr = max(found.stderr, gained.stderr)
+        found = replace(gained, value=min(found.value, evpi), outer_error=stderr)
+        estimate = self._with_ties(found, benefit)
 
         # The best of several fits gains on noise alone, but decisions made without a draw cannot.
-        proven = with_interval(realised.mean().item(), _stderr(realised), self._confidence, Mean())
-        if proven.interval[0] > 0:
+        if with_interval(gained, self._confidence, Mean()).interval[0] > 0:
             return Worth(estimate, True)
         # X could change the decision in a tail that no draw has reached.
-        unseen = _UNSEEN / max(int(regret.count_nonzero()), _UNSEEN) * evpi
+        unseen = UNSEEN / max(int(regret.count_nonzero()), UNSEEN) * evpi
         return Worth(replace(estimate, interval=(0.0, max(estimate.interval[1], unseen))), False)
 
-    def _with_ties(self, value: float, stderr: float, benefit: Tensor) -> Estimate:
+    def _with_ties(self, found: Measurement, benefit: Tensor) -> Estimate:
         """Of t decisions that tie, the best-looking mean is too high, and so θ too low.
 
         The upper end therefore holds for each of them at once (Bonferroni).
         """
-        estimate = with_interval(value, stderr, self._confidence, _MeanRegret())
+        estimate = with_interval(found, self._confidence, _MeanRegret())
         gains = benefit - benefit[:, benefit.mean(0).argmax(), None]
         is_rival = -gains.mean(0) < _TIE_STDERRS * gains.std(0) / math.sqrt(len(gains))
         tail = (1 - self._confidence) / 2
         quantile = NormalDist().inv_cdf
-        extra = (quantile(tail) - quantile(tail / (1 + int(is_rival.sum())))) * stderr
+        extra = (quantile(tail) - quantile(tail / (1 + int(is_rival.sum())))) * found.stderr
         low, high = estimate.interval
         return replace(estimate, interval=(low, high + extra))
 
@@ -169,5 +178,10 @@ def _regret(z: Tensor) -> Tensor:
     return z.amax(-2) - z.take_along_dim(overall, -2)[..., 0, :]
 
 
-def _stderr(values: Tensor) -> float:
-    return values.std().item() / math.sqrt(len(values))
+def _mean(values: Tensor, clusters: Tensor | None) -> Measurement:
+    """The mean over the draws, with its standard error."""
+    terms = values - values.mean()
+    if clusters is not None:
+        terms = cluster_sums(terms, clusters)
+    stderr = terms.std().item() * math.sqrt(len(terms)) / len(values)
+    return Measurement(values.mean().item(), 0.0, stderr, dof=len(terms) - 1)

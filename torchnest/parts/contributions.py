@@ -13,12 +13,15 @@ that a fit is plainly off there, they correct it (``misfit``). Four errors add i
     the total's     the variance of C_k over the perturbed draws of Z, which move θ and g together
     the outer one   its variance over random weights of the scenarios
     the spread's    that of the part's share in what the fits miss of Z
+
+A part also takes its share of any error that the total has beyond these, such as a method's bias.
 """
 
 from __future__ import annotations
 
 import time
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import torch
@@ -30,8 +33,7 @@ from torchnest._threads import one_thread
 from torchnest._weights import probabilities
 from torchnest.auto import constants
 from torchnest.auto.posterior import Posterior
-from torchnest.heads import Mean
-from torchnest.inference.estimates import point_estimate, with_interval
+from torchnest.inference.estimates import point_estimate
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface
@@ -46,6 +48,9 @@ _DRAWS = 96  # Derived: each error is then good to 1 / √(2 · 96), about 7%.
 _KEPT_SCENARIOS = 2**12  # Cost: about as many stand for all in the errors.
 _SHARE_PRIOR = 0.5  # Chosen: how far a part's share of the spread may be from that of the noise.
 _NEIGHBOUR_ERROR = 0.5  # Chosen: the share by which a correction from nearby rows may be off.
+# Calibrated (scripts/parts.py): what the fits miss is shared out as if it were normal, which may be
+# off by this share of it.
+_SHAPE_ERROR = 0.15
 _ROUNDING = 1e-9  # of the parts' variances, so that γ is defined where their errors cancel
 
 
@@ -111,13 +116,9 @@ def _allocate(
         tilt = tilt_variance = zero
     else:
         counts = fit.pooled.counts[fit.order]
-        proxies = Proxies(surface.model, averages, counts)
-        # A row that stands for copies of itself is repeated in the draws.
-        rows = torch.arange(len(counts), device=counts.device)
-        if scenarios.first is None and fit.copies is not None and len(rows) < z.shape[1]:
-            rows = rows.repeat_interleave(fit.copies)
-        losses, x, prediction = _losses(surface, proxies, averages, z, scenarios, rows, kept)
-        own_rows = rows[kept] if scenarios.first is None else None
+        proxies = Proxies(surface.model, averages, counts, fit.clusters)
+        losses, x, prediction = _losses(surface, proxies, averages, z, scenarios, kept)
+        own_rows = kept if scenarios.first is None else None
         # Ranked without the spread, which holds the rows' own noise.
         smooth = Ranked.of((losses.z - losses.spread)[:1, kept], kept_weights)
         masses = torch.cat([smooth.masses(head) for head in heads.values()])
@@ -127,11 +128,15 @@ def _allocate(
     # Random weights with the variance of those of the 1 / chance scenarios that each stands for.
     log_variance = chances.log1p()
     factors = (stream.normal(_DRAWS, len(kept)) * log_variance.sqrt() - log_variance / 2).exp()
+    if paired.clusters is not None:  # whose scenarios rise and fall together
+        together = stream.normal(_DRAWS, int(paired.clusters.max()) + 1)[:, paired.clusters[kept]]
+        factors = (together * log_variance.sqrt() - log_variance / 2).exp()
     varied = [] if losses.perturbed is None else [(losses.perturbed, kept_weights)]
     if scenarios.fitted_rows is None:
         varied.append((losses.z[:1, kept], kept_weights * factors))
     sources = [(each, Ranked.of(each, their_weights)) for each, their_weights in varied]
     ranked = Ranked.of(losses.z, weights)
+    sizes = averages.std(0) / averages.std(0).max().clamp_min(TINY) * (averages.shape[1] > 1)
 
     found = {}
     for (name, head), (gamma, correction, variance) in zip(heads.items(), errors, strict=True):
@@ -141,7 +146,7 @@ def _allocate(
         values = g.mean(0) @ losses.parts + correction + missed * tilt
         of_batch = point_estimate(head, paired).item()
         values += gamma * (of_batch - values.sum())
-        variance = variance + missed.square() * tilt_variance
+        variance = variance + missed.square() * (tilt_variance + (_SHAPE_ERROR * sizes).square())
         with_total = torch.zeros_like(variance)
         for each, its_ranks in sources:
             g = its_ranks.masses(head)
@@ -151,6 +156,8 @@ def _allocate(
             variance += sums.square().mean(0)
             with_total += sums.sum(1) @ sums
         loadings = with_total / with_total.sum().clamp_min(TINY)
+        beyond = (total.stderr**2 - with_total.sum() / _DRAWS).clamp_min(0)
+        variance += beyond * loadings.abs().maximum(gamma.abs()).square()
         # Other batches move the total by outer error, and each part so far as it goes with that.
         values += loadings * (total.value - of_batch)
         figures = zip(values.tolist(), variance.sqrt().tolist(), loadings.tolist(), strict=True)
@@ -177,7 +184,6 @@ def _losses(
     averages: Tensor,
     z: Tensor,
     scenarios: Scenarios,
-    rows: Tensor,
     kept: Tensor,
 ) -> tuple[_Losses, Tensor, Tensor]:
     """The losses, with the ``kept`` scenarios and their predicted totals.
@@ -189,8 +195,8 @@ def _losses(
     over_fitted = scenarios.first is None
     blocks = []
     start = 0
-    for x in [model.x[rows]] if over_fitted else scenarios:
-        f = model.loo()[rows] if over_fitted else model.evaluate(x, model.coefficients)
+    for x in [model.x] if over_fitted else scenarios:
+        f = model.loo() if over_fitted else model.evaluate(x, model.coefficients)
         own = kept[(kept >= start) & (kept < start + len(x))] - start
         blocks.append((f, proxies(x, f), x[own]))
         start += len(x)
@@ -208,7 +214,7 @@ def _losses(
     spread *= (1 - shift.square().mean() / spread.square().mean().clamp_min(TINY)).relu().sqrt()
 
     if over_fitted:
-        perturbed = surface.perturbed(None, rows[kept], _DRAWS)
+        perturbed = surface.perturbed(None, kept, _DRAWS)
     else:
         perturbed = surface.perturbed(x, torch.arange(len(x), device=x.device), _DRAWS)
     losses = _Losses(centre + shift + spread, parts, spread, perturbed + shift[kept])
@@ -283,7 +289,11 @@ def _tilt(
 def _estimate(
     value: float, stderr: float, loading: float, total: Estimate, confidence: float
 ) -> Estimate:
-    """The interval leans as the total's does, so far as the part moves with it."""
-    low, high = with_interval(value, stderr, confidence, Mean()).interval
-    lean = loading * (sum(total.interval) - 2 * total.value)
-    return Estimate(value, stderr, (low + min(lean, 0), high + max(lean, 0)))
+    """The interval has the shape of the total's, or its mirror image for a part that hedges."""
+    least = NormalDist().inv_cdf((1 + confidence) / 2)
+    below, above = (
+        max(abs(end - total.value) / (total.stderr or 1), least) for end in total.interval
+    )
+    if loading < 0:
+        below, above = above, below
+    return Estimate(value, stderr, (value - below * stderr, value + above * stderr))

@@ -10,20 +10,22 @@ are those of ``auto/__init__.py``.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
+from torchnest._clusters import cluster_sums
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
 from torchnest.auto.bands import tail_knots
 from torchnest.auto.link import hinges
+from torchnest.auto.model.clusters import LEVERAGE_GAP
 from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
-from torchnest.auto.model.gp import LEVERAGE_GAP, LowRankGP
+from torchnest.auto.model.gp import LowRankGP
 from torchnest.auto.model.splines import Splines
 from torchnest.models.base import Smoother
-from torchnest.models.linalg import gram, row_chunks, times_upper
+from torchnest.models.linalg import gram, row_chunks, summed, times_upper
 from torchnest.parts.misfit import interactions, nearest_rows
 
 _FIRST_STEPS = 12  # Cost: those that raise each part's evidence,
@@ -37,13 +39,15 @@ class Proxies:
         model: That of the total.
         y: The parts' inner averages in its rows, ``(n, parts)``.
         counts: The inner samples of each row.
+        clusters: Those of the rows, or None.
 
     Attributes:
         residuals: The leave-one-out ones, ``(n, parts)``. Only the tuning rows have their own
             leverages, and the others their mean.
     """
 
-    def __init__(self, model: Smoother, y: Tensor, counts: Tensor) -> None:
+    def __init__(self, model: Smoother, y: Tensor, counts: Tensor, clusters: Tensor | None) -> None:
+        self._clusters = clusters
         self._x = model.x
         # Not the leave-one-out ones: beside the splines, they would give away each row's noise.
         self._prediction = model.evaluate(model.x, model.coefficients)
@@ -117,7 +121,8 @@ class Proxies:
         """That of the errors of Σ_j g_j h_k(x_j), for each row g of the ``masses``.
 
         With φ̄ = Σ_j g_j φ(x_j), row i moves that sum by t_ik = p_i r_ik φ_iᵀ S_k φ̄ / σ_k². So the
-        noise gives Σ_i t_ik t_il, and smoothing adds φ̄ᵀ S_k V_k⁻¹ S_k φ̄ on the diagonal.
+        noise gives Σ_i t_ik t_il, and smoothing adds φ̄ᵀ S_k V_k⁻¹ S_k φ̄ on the diagonal. The terms
+        of a cluster count as one.
 
         Returns:
             ``(len(masses), parts, parts)``.
@@ -132,10 +137,12 @@ class Proxies:
             smoothing.append((response.square() / prior).sum(1))
         covariance = torch.diag_embed(torch.stack(smoothing, 1) * self._scale.square())
         response = torch.stack(responses, -1)
-        for features, precision, residuals in self._chunks(self.residuals):
-            terms = features @ response * (precision[:, None] * residuals)
-            covariance += terms.mT @ terms
-        return covariance
+        chunks = self._chunks(self.residuals)
+        terms: Iterable[Tensor] = (rows @ response * (p[:, None] * r) for rows, p, r in chunks)
+        if self._clusters is not None:
+            by_row = torch.cat(list(terms), 1).transpose(0, 1)
+            terms = [cluster_sums(by_row, self._clusters).transpose(0, 1)]
+        return covariance + summed(each.mT @ each for each in terms)
 
     def _solved(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Each part's μ, root of S, V and σ². The roots would take too much memory to keep."""

@@ -121,15 +121,12 @@ def _estimates(result: Result, validation: Mapping[str, Validation]) -> Iterator
     yield element("h2", "Estimates")
     rows = [[name, *estimate_cells(e.value, e.stderr, e.interval)] for name, e in result.items()]
     yield _page.table([["measure", *estimate_titles(result.confidence)], *rows])
-    if result.method == "auto":
-        allowed = "the error of simulating and fitting, and not for any"
-    else:
-        allowed = "the sampling of scenarios alone, and not for this method's bias or for any"
     yield element(
         "p",
         "Each is a measure of the loss that is expected in a scenario, over "
         f"{result.scenarios:,} scenarios, from {result.spent:,} inner samples. The standard error "
-        f"(stderr) and the interval allow for {allowed} error in the model that was simulated.",
+        "(stderr) and the interval allow for the error of simulating and fitting, and not for any "
+        "error in the model that was simulated.",
     )
     doubts = list(result.diagnostics.warnings)
     for name, checked in validation.items():

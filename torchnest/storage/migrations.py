@@ -186,10 +186,26 @@ def _state_7(state: Content) -> Content:
     return state | {"fit": fit | {"samples": samples | {"focused": focused}}}
 
 
+def _state_8(state: Content) -> Content:
+    """Samples gain clusters and known errors, and a posterior its clusters and repeats."""
+    if (fit := state["fit"]) is None:
+        return state
+    lacking = dict.fromkeys(["clusters", "stderr"])
+    samples = fit["samples"] | lacking
+    samples["focused"] = samples["focused"] and samples["focused"] | lacking
+    surfaces = tuple(
+        surface | {"clusters": None, "repeats": None} if surface["kind"] == "posterior" else surface
+        for surface in fit["surfaces"]
+    )
+    return state | {"fit": fit | {"samples": samples, "surfaces": surfaces}}
+
+
 # By the version that they read. A file's state has a version of its own, and is left to STATE.
 Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = {1: _state_2, 2: _state_3, 3: _state_4, 4: _state_5, 5: _state_6, 6: _state_7}
-FILE: Migrations = {1: _file_2, 2: dict, 3: dict, 4: _file_5, 5: dict, 6: dict}
+STATE: Migrations = dict(
+    enumerate([_state_2, _state_3, _state_4, _state_5, _state_6, _state_7, _state_8], 1)
+)
+FILE: Migrations = dict(enumerate([_file_2, dict, dict, _file_5, dict, dict, dict], 1))
 
 
 def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:

@@ -21,6 +21,7 @@ from torchnest.auto.model.kernel import Features, Nystrom
 from torchnest.auto.model.splines import Splines
 from torchnest.auto.model.warp import Warp
 from torchnest.auto.posterior import Posterior
+from torchnest.auto.surprises import Repeats
 from torchnest.inference.fit import Fit
 from torchnest.inference.surface import Surface
 from torchnest.models.polynomial import Polynomial
@@ -28,7 +29,7 @@ from torchnest.models.ridge import KernelRidge
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 
-VERSION = 7
+VERSION = 8
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
 
 
@@ -64,7 +65,7 @@ _KINDS = {
     "samples": _Kind(
         Samples,
         "x y controls counts names weights antithetic learned focused likelihood_ratios "
-        "categories parts",
+        "categories parts clusters stderr",
     ),
     "trial": _Kind(Trial, "parameters scores"),
     "diagnostics": _Kind(
@@ -76,7 +77,10 @@ _KINDS = {
     "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale regularization"),
     "polynomial": _Kind(Polynomial, "x y order", function="features"),
     # The default method's fit
-    "posterior": _Kind(Posterior, "model hyperparameters noise replicates seed ratios"),
+    "posterior": _Kind(
+        Posterior, "model hyperparameters noise replicates seed ratios clusters repeats"
+    ),
+    "repeats": _Kind(Repeats, "x mean stderr"),
     "low-rank model": _Kind(
         LowRankGP, "x y noise features prior covariance_root coefficients held_out loo_variance"
     ),

@@ -29,13 +29,18 @@ class Batch:
     tables: dict[str, Tensor]  # each (k, w, rows, channels)
 
 
+def calls(blocks: Sequence[Recorded], rows: Tensor) -> Tensor:
+    """A number for each of the ``rows``, which those that were simulated together share."""
+    firsts = sorted({int(block.rows[0]) for block in blocks})
+    return torch.bucketize(rows, rows.new_tensor(firsts), right=True)
+
+
 def folds(blocks: Sequence[Recorded], x: Tensor) -> Tensor:
     """That of each row. Blocks stay whole, as a draw may be matched to another of their samples."""
-    strips = sorted({int(block.rows[0]) for block in blocks})
     rows = torch.arange(len(x), device=x.device)
-    if len(strips) >= constants.STRIPS_PER_FOLD * constants.LEARNING_FOLDS:
-        rows = torch.bucketize(rows, rows.new_tensor(strips), right=True)
-    return rows % constants.LEARNING_FOLDS
+    together = calls(blocks, rows)
+    has_enough = together[-1] >= constants.STRIPS_PER_FOLD * constants.LEARNING_FOLDS
+    return (together if has_enough else rows) % constants.LEARNING_FOLDS
 
 
 class Batches:

@@ -12,7 +12,8 @@ from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, fit_additive
 from torchnest.auto.controls import controlled_averages
-from torchnest.auto.learning.batch import Batch, Batches, folds, pooling, whitened
+from torchnest.auto.dependence import adds_noise
+from torchnest.auto.learning.batch import Batch, Batches, calls, folds, pooling, whitened
 from torchnest.auto.learning.linear import Linear
 from torchnest.auto.learning.network import Network, network_scores
 from torchnest.auto.learning.terms import Terms
@@ -60,15 +61,21 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     if not values.sum().abs() <= constants.CONTROL_MEAN_STDERRS * values.norm():
         return Learned(obstacle="the draws that were seen do not follow their stated laws")
 
-    # What a near-perfect control leaves is all in the rarest draws, which N samples cannot show. So
-    # 1 / N of the variance is left too, and gives an error bar that covers what one of them adds.
-    values *= 1 + stream.normal(len(values)) / len(values) ** 0.5
-
     table = torch.zeros_like(samples.y)
     by_block = (values * batches.scale).split([block.y.numel() for block in blocks])
     for block, own in zip(blocks, by_block, strict=True):
         table[block.rows, block.depth : block.depth + block.y.shape[1]] = own.view_as(block.y)
+    if _is_matched(samples, table, held_out, blocks):
+        return Learned(obstacle="the shocks seem to be moment-matched, which it would undo")
     return Learned(table)
+
+
+def _is_matched(samples: Samples, control: Tensor, f: Tensor, blocks: Sequence[Recorded]) -> bool:
+    """Whether the control adds noise to the averages of rows, or to those of whole blocks."""
+    control = control.sum(1) / samples.counts
+    residual = samples.mean - control - f
+    rows = torch.arange(len(f), device=f.device)
+    return any(adds_noise(residual, control, groups) for groups in (rows, calls(blocks, rows)))
 
 
 def _fit(

@@ -38,7 +38,7 @@ class Moments:
     gram: Tensor  # ΦᵀPΦ
     cross: Tensor  # ΦᵀPy
     total: Tensor  # yᵀPy
-    n: int
+    n: float  # the independent rows that they are worth
 
     def leading(self, width: int) -> Moments:
         """The moments of the first features alone."""

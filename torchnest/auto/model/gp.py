@@ -10,14 +10,13 @@ from torch import Tensor
 
 from torchnest._progress import bar
 from torchnest._threads import in_parallel
+from torchnest.auto.model.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.auto.model.evidence import Moments
 from torchnest.auto.model.kernel import Features, StructuredKernel
 from torchnest.models.base import FixedNoiseGP
 from torchnest.models.linalg import gram, joined, row_chunks, summed, times_upper
 
 _T = TypeVar("_T")
-
-LEVERAGE_GAP = 1e-8  # the least 1 − h that a residual is divided by
 
 
 class LowRankGP(FixedNoiseGP):
@@ -85,13 +84,21 @@ def moments_of(features: Features, x: Tensor, y: Tensor, precision: Tensor) -> M
 
 
 def leave_one_out(
-    features: Features, x: Tensor, y: Tensor, noise: Tensor, mean: Tensor, covariance_root: Tensor
+    features: Features,
+    x: Tensor,
+    y: Tensor,
+    noise: Tensor,
+    mean: Tensor,
+    covariance_root: Tensor,
+    clusters: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Each row's prediction from the others, and the posterior variance of that prediction.
 
     With the variance of the fitted value, w_i = φ_iᵀSφ_i, and the leverage h_i = w_i / noise_i,
 
         f̂₋ᵢ = y_i − (y_i − f̂_i) / (1 − h_i),    v_i = w_i / (1 − h_i).
+
+    With ``clusters``, the prediction leaves out the row's whole cluster.
     """
     mean = features.unwhitened(mean)
     covariance_root = features.unwhitened(covariance_root)
@@ -104,7 +111,15 @@ def leave_one_out(
         return torch.stack([values - (values - design @ mean) / gap, variance / gap])
 
     held_out, variance = joined(_by_chunks(of_chunk, features.width, x, y, noise), len(x))
-    return held_out, variance
+    if clusters is None:
+        return held_out, variance
+
+    def hat_root(rows: Tensor) -> Tensor:
+        design = features(x[rows], whitened=False)
+        return times_upper(design, covariance_root) / noise[rows, None].sqrt()
+
+    errors = (y - held_out) * noise.sqrt() / (noise + variance)  # (y − f̂) / √noise
+    return y - leave_clusters_out(errors, hat_root, clusters) * noise.sqrt(), variance
 
 
 def _by_chunks(function: Callable[..., _T], width: int, *columns: Tensor) -> Iterator[_T]:

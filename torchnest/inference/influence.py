@@ -1,0 +1,83 @@
+"""How a head responds when some probability moves from one loss to another.
+
+    T(F + w δ_b − w δ_a) ≈ T(F) + w (ψ(b) − ψ(a)),    ψ′ = I, the head's influence.
+
+For a CVaR, ψ is the excess over the VaR, divided by the tail's probability.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnest._head import Head
+from torchnest._weights import probabilities, weighted
+from torchnest.models.linalg import TINY
+
+_PROBITS = (-3.5, 3.6, 0.125)  # Cost: the start, end and step of a grid of levels, as Φ⁻¹(level).
+
+
+def level_probits(like: Tensor) -> Tensor:
+    """A grid of levels that reaches far into both tails, as Φ⁻¹(level)."""
+    return torch.arange(*_PROBITS, dtype=like.dtype, device=like.device)
+
+
+def influence(head: Head, z: Tensor, weights: Tensor | None = None) -> Tensor:
+    """I in each scenario, for any head. It is 0 outside the head's domain."""
+    inside = ~head.outside_domain(z).expand_as(z)
+    weights = None if weights is None else weights[inside]
+    try:
+        found = head.influence(z[inside], weights)
+    except NotImplementedError:
+        found = torch.zeros_like(z[inside])
+    if not found.any():
+        found = _by_differences(head, z[inside], weights)
+    return torch.zeros_like(z).masked_scatter(inside, found.to(z.dtype))
+
+
+def _by_differences(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
+    """For a head without a gradient: its change when a slice of Z moves up to the next one."""
+    ordered = z.sort().values
+    inner_edges = ordered[(torch.special.ndtr(level_probits(z)) * len(z)).long()]
+    slices = torch.bucketize(z, inner_edges)
+    shares = probabilities(z, weights)
+    value = weighted(head, z, weights)
+    slopes = []
+    for k, edge in enumerate([*inner_edges, ordered[-1]]):
+        moved = z.where(slices != k, edge)
+        step = ((moved - z) @ shares).clamp_min(TINY)
+        slopes.append((weighted(head, moved, weights) - value) / step)
+    return torch.stack(slopes)[slices]
+
+
+@dataclass(frozen=True, eq=False)
+class InfluenceCurve:
+    """I and ψ of one head, at the rising losses ``z``, which have the probabilities ``shares``."""
+
+    z: Tensor
+    shares: Tensor
+    slopes: Tensor
+    values: Tensor
+
+    @classmethod
+    def of(cls, head: Head, z: Tensor, weights: Tensor | None) -> InfluenceCurve:
+        try:
+            slopes = influence(head, z, weights).nan_to_num(0.0, 0.0, 0.0)
+        except Exception:  # a head need only have a forward, which may well leave torch
+            slopes = torch.zeros_like(z)
+        values = torch.cat([z.new_zeros(1), torch.cumulative_trapezoid(slopes, z)])
+        return cls(z, probabilities(z, weights), slopes, values)
+
+    def slope(self, at: Tensor) -> Tensor:
+        """I at any losses."""
+        return self.slopes[self._below(at)]
+
+    def __call__(self, at: Tensor) -> Tensor:
+        """ψ at any losses. Beyond the ends of z it goes on as a straight line."""
+        below = self._below(at)
+        return self.values[below] + self.slopes[below] * (at - self.z[below])
+
+    def _below(self, at: Tensor) -> Tensor:
+        return (torch.searchsorted(self.z, at.contiguous(), right=True) - 1).clamp_min(0)

@@ -1,0 +1,64 @@
+"""Intervals for the methods that know neither their own bias nor their fit's error.
+
+Their values stay as they were published. The default method, fitted to the same samples, gives a
+second estimate whose interval does count those errors, and the gap between the two measures the
+bias. So the interval covers both of theirs, and
+
+    stderr = √(gap² + the larger of their standard errors²).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import torch
+
+from torchnest._head import Heads
+from torchnest.auto import constants
+from torchnest.inference import results
+from torchnest.inference.fit import Fit, is_mean
+from torchnest.inference.scenarios import Scenarios
+from torchnest.methods._auto import Auto
+from torchnest.result import Estimate, Result
+
+_REFERENCE = Auto(trials=len(constants.FIRST_TRIALS))  # Cost: the fixed trials, and no search.
+_REFERENCES: WeakKeyDictionary[Fit, Fit] = WeakKeyDictionary()  # each is made when first needed
+
+
+def result_of(
+    fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...] = ()
+) -> Result:
+    """Every head's estimate, by any method. ``doubts`` about the scenarios join its warnings."""
+    result = results.result(fit, heads, scenarios, confidence, doubts)
+    surface = fit.surfaces[0]
+    # The mean of the averages has no bias, and its outer error holds their noise.
+    biased = {k: h for k, h in heads.items() if surface.model or not is_mean(h, surface.y)}
+    if surface.random or not biased:
+        return result
+    try:
+        reference = results.result(_reference(fit, heads), biased, scenarios, confidence, ())
+    except ValueError as error:  # such as too few rows, or too many inputs
+        warning = (
+            "the intervals count the sampling of scenarios alone, and leave out the method's "
+            f"bias, since that could not be measured: {error}"
+        )
+        warnings = (*result.diagnostics.warnings, warning)
+        return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
+    widened = {name: _covering(result[name], reference[name]) for name in biased}
+    return replace(result, estimates=result.estimates | widened)
+
+
+@torch.inference_mode(False)  # its tuning takes gradients
+@torch.no_grad()
+def _reference(fit: Fit, heads: Heads) -> Fit:
+    if fit not in _REFERENCES:
+        _REFERENCES[fit], _ = _REFERENCE.fit(fit.given, heads, fit.seed)
+    return _REFERENCES[fit]
+
+
+def _covering(own: Estimate, reference: Estimate) -> Estimate:
+    ends = (*own.interval, *reference.interval)
+    stderr = math.hypot(own.value - reference.value, max(own.stderr, reference.stderr))
+    return Estimate(own.value, stderr, (min(ends), max(ends)))
