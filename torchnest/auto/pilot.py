@@ -42,7 +42,7 @@ def pilot(
 
     # A first fit shows how much of f is rough.
     rows = controlled_averages(drawn.samples(), seed)
-    m = drawn.stored_inner() or _for_fit(rows, quick_residuals(rows, seed), m, budget, has_rounds)
+    m = _for_fit(rows, quick_residuals(rows, seed), m, budget, has_rounds)
     yield MoreSamples(m)
     return m
 

@@ -88,7 +88,7 @@ class AutoPlan(Plan):
 
         plain, *focused = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
         rows = drawn.rows + (budget - drawn.spent) // m
-        if self._target is None or rows < self._target.least_rows:
+        if self._target is None or rows < constants.FOCUS_LEAST_ROWS:
             yield from fill(drawn, budget, m)
             return
         yield from fill(drawn, plain, m)
