@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Self
 
@@ -81,7 +81,11 @@ class NestedEstimator(nn.Module):
 
     @property
     def samples(self) -> Samples | None:
-        """The latest samples, even of a run that failed; None before there are any."""
+        """The latest samples, or None before there are any.
+
+        Those of a run that failed take their place only if they are at least as many. Its
+        exception always has them, as ``error.samples``.
+        """
         return self._unfitted or (self._fit.samples if self._fit else None)
 
     @samples.setter
@@ -289,7 +293,7 @@ class NestedEstimator(nn.Module):
 
         Args:
             simulator: An object with the methods ``outer`` and ``inner``.
-            budget: The most inner samples to draw, in all.
+            budget: The most inner samples to draw, in all. A few dozen of them check the simulator.
             inner: The inner samples for each scenario, m. By default the method chooses.
             confidence: Of the intervals.
             executor: A Dask ``Client`` or a ``concurrent.futures`` executor. It does not change
@@ -311,10 +315,10 @@ class NestedEstimator(nn.Module):
             >>> import torchnest as tn
             >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
             >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000, inner=4)
-            >>> result.n, result.m, result.spent
-            (250, 4, 1000)
+            >>> result.n, result.m, result.probed, result.spent
+            (241, 4, 36, 1000)
             >>> estimator.samples.y.shape
-            torch.Size([250, 4])
+            torch.Size([241, 4])
         """
         given = Options(
             budget=budget,
@@ -337,9 +341,8 @@ class NestedEstimator(nn.Module):
                 result = run.result()
                 assert run.fit is not None
                 _warn([*run.warnings, *_beyond_the_fit(result, run.fit)])
-            except BaseException:
-                # An earlier fit stays, and so does all that was paid for.
-                self._adopt(self._fit or run.fit, run.samples() or self._unfitted)
+            except BaseException as error:
+                self._keep_failed(run, error)
                 raise
             self._adopt(run.fit)
         return replace(result, settings=given.recorded(simulator))
@@ -461,6 +464,19 @@ class NestedEstimator(nn.Module):
         self._device = device or self._device
         return self
 
+    def _keep_failed(self, run: Run, error: BaseException) -> None:
+        """An earlier fit stays, and so does all that was paid for."""
+        drawn = run.samples()
+        with suppress(AttributeError):  # a user's exception may be frozen
+            error.samples = drawn  # type: ignore[attr-defined]
+        if drawn and (fewer := _count(drawn)) < (more := _count(self.samples)):
+            error.add_note(
+                f"estimator.samples still holds the {more:,} earlier inner samples; the {fewer:,} "
+                "of this run are in this exception's attribute samples"
+            )
+            drawn = None
+        self._adopt(self._fit or run.fit, drawn or self._unfitted)
+
     def _adopt(self, fit: Fit | None, unfitted: Samples | None = None) -> None:
         self._fit = fit
         self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
@@ -476,6 +492,13 @@ class _Models(nn.ModuleList):
         for key in [key for key in state_dict if key.startswith(prefix)]:
             del state_dict[key]
         state_dict.update(self.state_dict(prefix=prefix))
+
+
+def _count(samples: Samples | None) -> int:
+    """Of the inner samples, where a pair is two."""
+    if samples is None:
+        return 0
+    return int(samples.counts.sum()) * (2 if samples.antithetic else 1) + _count(samples.focused)
 
 
 def _check_heads(heads: Any) -> None:

@@ -129,9 +129,10 @@ class Result(Mapping[str, Estimate]):
             score is lowered by the margin that a tuned one must beat.
         diagnostics: How well the samples support the fit.
         times: Seconds, by stage. A run's ``"learn"`` holds its control and its choice of scenarios.
-        spent: The inner samples that were drawn, or given.
+        spent: The inner samples that were drawn, or given. Those of a run's probe are among them.
         focused: How many of the n scenarios were drawn where the heads look.
         settings: Of a run, the simulator's name and the arguments that decide what is drawn.
+        probed: The inner samples that a run took to check its simulator, and did not fit.
 
     Examples:
         >>> import torchnest as tn
@@ -158,6 +159,7 @@ class Result(Mapping[str, Estimate]):
     spent: int = 0
     focused: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
+    probed: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of the first release has no count of its samples, and no settings.
@@ -224,7 +226,7 @@ class Result(Mapping[str, Estimate]):
     def _footer(self) -> list[str]:
         focused = f" ({self.focused:,} focused)" if self.focused else ""
         over = f", over {self.scenarios:,} scenarios" if self.scenarios != self.n else ""
-        m = round(self.spent / self.n, 1) if self.spent else self.m  # so that n × m is the budget
+        m = round((self.spent - self.probed) / self.n, 1) if self.spent else self.m
         done = f"{self.method}: n = {self.n:,}{focused}, m = {m:,.10g}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
 

@@ -32,7 +32,7 @@ from torchnest.sampling.blocks import Drawer
 from torchnest.sampling.checkpoint import Checkpoint, locked
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.fingerprint import digest
-from torchnest.sampling.policy import Focus
+from torchnest.sampling.policy import Focus, fill
 from torchnest.sampling.sampler import Sampler
 from torchnest.sampling.tables import merged
 from torchnest.shocks.tables import table_width
@@ -40,6 +40,7 @@ from torchnest.simulators import Simulator
 from torchnest.simulators._function import FunctionSimulator
 
 _GLANCE = Auto(trials=1, rank=32)  # Cost: the fit behind the estimate beside the progress bar.
+_FIRST_FIT_ROWS = 50  # Chosen: the fewest scenarios from which a plan chooses m for the rest.
 _OF_A_TABLE = "The heads refer to the table of scenarios, so its own sampling adds no error."
 _SAME_SETTINGS = "seed", "antithetic", "inner", "controls", "block", "device", "table"
 
@@ -174,10 +175,20 @@ class Run:
         self._seed: int = settings["seed"]
         self._m = settings["inner"]
         focuses = method.focus and method.fresh_scenarios and settings["focus"]
-        focus = Focus(heads, settings["focus_rows"]) if focuses else None
+        focus = Focus(heads) if focuses else None
         self._plan = method.plan(self._sampler, self._m, self._seed, focus, learns)
 
         self._stored = [look for look in settings.get("looks", ()) if look <= options.budget]
+        self._inherited = self._store.inherited if self._store else []
+        if (paid := sum(job.n * job.m for job in self._inherited)) >= stopping.first_look(self._m):
+            self._stored.insert(0, paid)
+        if not isinstance(method, Auto) and self._sampler.inherited_rounds:
+            raise ValueError(
+                f'the checkpoint {options.checkpoint} has focused rounds, which method="'
+                f'{method.name}" cannot weight; use method="auto", or another folder'
+            )
+        self._device = device
+        self._table_rows = 0 if table is None else len(table)
         self._method = method
         self._heads = heads
         self._options = options
@@ -213,7 +224,6 @@ class Run:
             "device": device.type,
             "table": None if table is None else digest(table)[:12],
             "focus": method.focus and method.fresh_scenarios,
-            "focus_rows": method.focus_rows,
             "record": method.learn_controls,
         }
         return store.adopt(settings, _SAME_SETTINGS) if store else settings
@@ -231,6 +241,7 @@ class Run:
         what = "simulating" if self._options.tolerance is None else "simulating, up to"
         with bar(what, budget * self._options.draws_per_sample) as shown:
             self._sampler.on_block = partial(self._show, shown)
+            self._sampler.resume()
             if (tolerance := self._options.tolerance) is not None:
                 result = self._to_tolerance(tolerance)
             else:
@@ -266,11 +277,41 @@ class Run:
     def _spend(self, budget: int) -> None:
         started = time.perf_counter()
         self.fit = self._finished = None
+        sampler = self._sampler
+        if budget - sampler.spent < max((job.m for job in self._inherited), default=0):
+            return  # an earlier version has spent it
         if self._store:
             self._store.begin(budget)
-        simulating = self._sampler.spend(self._plan.requests(budget))
+        budget -= self._probe(budget)
+        simulating = time.perf_counter() - started
+        if self._inherited and self._m is None and sampler.rows < _FIRST_FIT_ROWS:
+            enough = sampler.spent + 2 * (_FIRST_FIT_ROWS - sampler.rows)
+            simulating += sampler.spend(fill(sampler, min(enough, budget), 2))
+        if budget > sampler.spent:
+            simulating += sampler.spend(self._plan.requests(budget))
+        if sampler.rows + 1 == self._table_rows and budget > sampler.spent:
+            # The probe must not cost a table its last row, which has fewer samples instead.
+            simulating += sampler.spend(fill(sampler, budget, budget - sampler.spent))
         self._times["simulate"] += simulating
         self._times["learn"] += time.perf_counter() - started - simulating
+
+    def _probe(self, budget: int) -> int:
+        """Probe the simulator if the budget allows it, and return what that takes of the budget."""
+        probe = self._sampler.probe
+        each = self._options.draws_per_sample
+        taken = probe.taken
+        room = budget - self._sampler.spent
+        inputs = probe.before(
+            str(budget),
+            room=each * room,
+            spare=each * (room - self._method.least_budget(self._m)),
+            m=self._m,
+            inner=self._options.inner,
+            most_inputs=self._method.most_inputs,
+        )
+        self._method.check_inputs(inputs, self._device)
+        self._sampler.on_block((probe.taken - taken) // each, True)
+        return math.ceil(probe.withheld / each)
 
     @torch.no_grad()
     def _look(self, useless_error: float = math.inf) -> Result:
@@ -296,7 +337,8 @@ class Run:
             result = noted(result, _OF_A_TABLE)
         estimating = self._times.get("estimate", 0.0) + result.times["estimate"]
         self._times = result.times | {"estimate": estimating}
-        return replace(result, times=dict(self._times))
+        probed = self._sampler.probe.taken
+        return replace(result, times=dict(self._times), spent=result.spent + probed, probed=probed)
 
     def _with_findings(self, fit: Fit, notes: tuple[str, ...]) -> Fit:
         """The fit, with all that the run found out about its simulator."""

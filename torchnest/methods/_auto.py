@@ -53,7 +53,7 @@ class Auto(Method):
     focus: bool = True
 
     name: ClassVar[str] = "auto"
-    focus_rows: ClassVar[int] = constants.FOCUS_LEAST_ROWS
+    most_inputs: ClassVar[float] = constants.MOST_INPUTS
     shuffles: ClassVar[bool] = True
     _least_rows: ClassVar[int] = constants.LEAST_ROWS
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -32,7 +33,7 @@ class Method:
     fresh_scenarios: bool = False  # whether a run applies the heads over new outer draws
     learn_controls: bool = False  # whether a run records the simulator's shocks
     focus: bool = False  # whether a run chooses its scenarios among many outer draws
-    focus_rows: ClassVar[int] = 0  # the fewest scenarios of a run that does
+    most_inputs: ClassVar[float] = math.inf
     shuffles: ClassVar[bool] = False  # whether its models hold x in a copy of their own
     _least_rows: ClassVar[int] = 2
 
@@ -40,14 +41,16 @@ class Method:
         """The m of a run that does not fix it, or None where the policy chooses it."""
         return _INNER
 
+    def least_budget(self, m: int | None) -> int:
+        return max(self._least_rows, _LEAST_DRAWN) * (m or _LEAST_DRAWN)
+
     def check_budget(
         self, budget: int, m: int | None, antithetic: bool, device: torch.device
     ) -> None:
         """Refuse a run before anything is simulated. ``budget`` and ``m`` count a pair as one."""
         each = 2 if antithetic else 1  # so that the messages have the user's own figures
         inner = m or _LEAST_DRAWN
-        least = max(self._least_rows, _LEAST_DRAWN) * inner
-        if budget < least:
+        if budget < (least := self.least_budget(m)):
             raise ValueError(
                 f'a budget of {each * budget} is too small: method="{self.name}" needs at least '
                 f"{each * least} with {each * inner} inner samples for each scenario; raise budget "
@@ -65,7 +68,11 @@ class Method:
                 f'method="{self.name}" needs at least {self._least_rows} distinct scenarios, and '
                 f'the table has {distinct}; give more, or use method="standard"'
             )
-        self._check_size(self._least_rows, table.shape[1], table.device)  # a run may draw few
+        self.check_inputs(table.shape[1], table.device)
+
+    def check_inputs(self, d: int, device: torch.device) -> None:
+        """Refuse so many inputs as no fit could take, however few scenarios a run draws."""
+        self._check_size(self._least_rows, d, device)
 
     def plan(
         self, drawn: Drawn, m: int | None, seed: int, focus: Focus | None, learns: bool

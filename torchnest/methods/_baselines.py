@@ -79,7 +79,7 @@ class Standard(Method):
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Standard())
         >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000)
         >>> result.n, result.m
-        (100, 10)
+        (96, 10)
     """
 
     name: ClassVar[str] = "standard"

@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,9 +16,8 @@ from torchnest import _random
 from torchnest._global_random import Loan, seeded_globals
 from torchnest._inputs import as_loss, as_matrix, as_tensor
 from torchnest.samples import Parts, Samples, as_samples, each_part, joined_parts
-from torchnest.sampling import failures, slips
+from torchnest.sampling import failures
 from torchnest.sampling.parcels import process_token
-from torchnest.sampling.streams import Stream, Watch
 from torchnest.shocks.recorder import Recorder
 from torchnest.simulators._function import FunctionSimulator, sample_seeds
 
@@ -32,6 +32,9 @@ class Job:
     m: int
     origin: int = 0  # for scenarios that a policy gave, the rows that were drawn before them
     first: int = 0  # the samples of the run that come before it
+    dtypes: tuple[torch.dtype, ...] = (torch.float64,)  # of x, to try in turn while inner raises
+    purpose: str = "block"  # which keeps the probe's seeds apart
+    has_one_generator: bool = False  # for outer and inner, as blocks had before version 5
 
     @property
     def n(self) -> int:
@@ -42,14 +45,6 @@ class Job:
         suffix = f"-{self.origin}" if self.origin else ""
         return f"{self.strip}-{self.depth}-{self.n}x{self.m}{suffix}"
 
-    @property
-    def draws_scenarios(self) -> bool:
-        return isinstance(self.rows, int)
-
-    @property
-    def is_plain_start(self) -> bool:
-        return not self.depth and not self.origin
-
 
 class Block(NamedTuple):
     """What is kept of a job."""
@@ -58,6 +53,7 @@ class Block(NamedTuple):
     shocks: dict[str, Tensor]  # the tables of ``shocks/tables.py``, each (n, m, rows, channels)
     failure: str = ""  # the first, in words
     is_sole: bool = False  # whether it had the global generators to itself
+    dtypes: tuple[torch.dtype, ...] = ()  # that in which inner took x, or all that it was given
 
     def to(self, device: torch.device) -> Block:
         samples = self.samples
@@ -76,13 +72,13 @@ class Outcome(NamedTuple):
     block: Block
     error: Exception | None  # that of the first failure
     used_globals: bool  # known only of a replay
-    streams: list[Stream]
 
 
 class _Attempt(NamedTuple):
     samples: Samples
     shocks: dict[str, Tensor]
     error: Exception | None = None
+    dtype: torch.dtype | None = None  # of x, if a whole call returned
 
 
 @dataclass(eq=False)
@@ -95,6 +91,7 @@ class Drawer:
         width: The most numbers that a table of shocks keeps of a sample, or 0 to record none.
         antithetic: Whether a sample is the average of a pair.
         skips: Whether to go on after a failure.
+        is_fresh: Whether this copy has yet to make the probe's first calls.
     """
 
     simulator: Any
@@ -104,45 +101,55 @@ class Drawer:
     width: int = 0
     antithetic: bool = False
     skips: bool = False
+    is_fresh: bool = True
     _home: str = field(default_factory=process_token)
     _dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
-    _watch: Watch | None = None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A copy has copies of the simulator's generators too.
-        self.__dict__.update(state, _watch=Watch(state["simulator"]))
+    @property
+    def one_by_one(self) -> bool:
+        """Whether each sample has a call and a seed of its own."""
+        return isinstance(self.simulator, FunctionSimulator)
+
+    def scenarios(self, n: int, seed: int) -> Tensor:
+        return self.scenarios_and_dtype(n, seed)[0]
 
     @torch.no_grad()
-    def scenarios(self, n: int, seed: int) -> Tensor:
+    def scenarios_and_dtype(self, n: int, seed: int) -> tuple[Tensor, torch.dtype]:
         with self._seeded(seed):
             return self._outer(n, seed, _random.generator(seed, self.device))
 
     @torch.no_grad()
     def draw(self, job: Job, is_replay: bool = False) -> Outcome:
-        seed = _random.derive(self.seed, "block", job.strip, job.depth)
+        seed = _random.derive(self.seed, job.purpose, job.strip, job.depth)
         generator = _random.generator(seed, self.device)
         with self._seeded(seed, is_replay) as loan:
-            if self._watch:
-                self._watch.mark()
             if isinstance(job.rows, int):
-                x = self._outer(job.rows, seed, generator)
+                x, _ = self._outer(job.rows, seed, generator)
             else:
                 x = job.rows.to(self.device)
-            if isinstance(self.simulator, FunctionSimulator):
+            if self.one_by_one:
                 found = self._one_by_one(x, job)
             else:
-                found = self._at_once(x, job.m, seed, generator, job.draws_scenarios)
-            streams = self._watch.drawn_from() if self._watch else []
+                outer_seed = seed if isinstance(job.rows, int) else None
+                if not job.has_one_generator:
+                    # A simulator may start a generator of its own from this one's initial seed.
+                    seed = _random.derive(seed, "inner")
+                    generator = _random.generator(seed, self.device)
+                name = "inner_with_controls" if self.controls else "inner"
+                call = failures.Call(name, x, job.m, seed, outer_seed, self.antithetic, job.dtypes)
+                found = self._at_once(call, generator)
         failure = failures.in_words(found.error) if found.error else ""
-        block = Block(found.samples, found.shocks, failure, loan.is_sole)
-        error = failures.portable(found.error) if found.error and self._watch else found.error
-        return Outcome(block, error, loan.was_drawn_from, streams)
+        dtypes = (found.dtype,) if found.dtype else job.dtypes
+        block = Block(found.samples, found.shocks, failure, loan.is_sole, dtypes)
+        is_sent = found.error and process_token() != self._home
+        error = failures.portable(found.error) if found.error and is_sent else found.error
+        return Outcome(block, error, loan.was_drawn_from)
 
     def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Loan]:
         is_in_a_worker = process_token() != self._home
         return seeded_globals(seed, self._dtype if is_in_a_worker else None, watches)
 
-    def _outer(self, n: int, seed: int, generator: torch.Generator) -> Tensor:
+    def _outer(self, n: int, seed: int, generator: torch.Generator) -> tuple[Tensor, torch.dtype]:
         try:
             drawn = self.simulator.outer(n, generator)
             x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
@@ -151,7 +158,7 @@ class Drawer:
             raise
         if len(x) != n:
             raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
-        return x
+        return x, _float_dtype(drawn)
 
     def _one_by_one(self, x: Tensor, job: Job) -> _Attempt:
         scenarios = x.cpu().numpy()
@@ -180,13 +187,9 @@ class Drawer:
         tables = {name: table(values) for name, values in parts.items()}
         return _Attempt(with_gaps(x, table(y), None, tables or None), {}, error)
 
-    def _at_once(
-        self, x: Tensor, m: int, seed: int, generator: torch.Generator, is_drawn: bool = False
-    ) -> _Attempt:
-        name = "inner_with_controls" if self.controls else "inner"
-        call = failures.Call(name, x, m, seed, is_drawn, self.antithetic)
+    def _at_once(self, call: failures.Call, generator: torch.Generator) -> _Attempt:
         try:
-            returned, recorder = self._in_its_precision(call, generator)
+            returned, recorder, dtype = self._in_its_dtype(call, generator)
         except Exception as error:
             return self._by_halves(call, error)
 
@@ -194,21 +197,28 @@ class Drawer:
         tables = recorder.tables(self.width).items()
         shocks = {k: torch.as_tensor(table, device=self.device) for k, table in tables}
         if len(bad := samples.y.isnan().any(1).nonzero()):
-            not_finite = ValueError(f"simulator.{name} gave NaN or infinity")
-            return _Attempt(samples, shocks, call.blame(not_finite, int(bad[0])))
-        return _Attempt(samples, shocks)
+            not_finite = ValueError(f"simulator.{call.name} gave NaN or infinity")
+            return _Attempt(samples, shocks, call.blame(not_finite, int(bad[0])), dtype)
+        return _Attempt(samples, shocks, None, dtype)
 
-    def _in_its_precision(
+    def _in_its_dtype(
         self, call: failures.Call, generator: torch.Generator
-    ) -> tuple[Any, Recorder]:
-        """With float64 scenarios; or, if it refuses them, with the float32 ones that it drew."""
+    ) -> tuple[Any, Recorder, torch.dtype]:
+        """With the scenarios in the first of the call's dtypes that the simulator takes."""
+        first, *others = call.dtypes
         state = generator.get_state()
         try:
-            return self._recorded(call, call.x, generator)
+            return *self._recorded(call, call.x.to(first), generator), first
         except Exception as error:
-            if not (slips.is_of_precisions(error) and (call.x.float() == call.x).all()):
+            if not others:
                 raise
-        return self._recorded(call, call.x.float(), generator.set_state(state))
+            refusal = failures.in_words(error)
+        try:
+            return self._in_its_dtype(call._replace(dtypes=(*others,)), generator.set_state(state))
+        except Exception as error:
+            if failures.in_words(error) != refusal:  # either may be the one to mend
+                error.add_note(f"with x in {first}, the error was {refusal}")
+            raise
 
     def _recorded(
         self, call: failures.Call, x: Tensor, generator: torch.Generator
@@ -232,15 +242,23 @@ class Drawer:
                 continue
             seed = _random.derive(call.seed, "half", k)
             with self._seeded(seed):
-                half = self._at_once(x, call.m, seed, _random.generator(seed, self.device))
+                smaller = call._replace(x=x, seed=seed, outer_seed=None)
+                half = self._at_once(smaller, _random.generator(seed, self.device))
             halves.append(half.samples)
             found = found or half.error
-        if found is None and slips.is_of_shapes(error):
-            # A few rows broadcast by accident, and wrongly, so this is no failure to skip.
-            raise call.blame(error, None)
         y = torch.cat([half.y for half in halves])
         samples = with_gaps(call.x, y, joined_controls(halves, 0), joined_parts(halves, torch.cat))
         return _Attempt(samples, {}, found or call.blame(error, None))
+
+
+def _float_dtype(drawn: Any) -> torch.dtype:
+    """That of what ``outer`` returned, if it is a float's, and otherwise float64."""
+    if isinstance(drawn, list | tuple):
+        drawn = drawn[0]
+    if isinstance(drawn, Tensor):
+        return drawn.dtype if drawn.is_floating_point() else torch.float64
+    narrower = {"float32": torch.float32, "float16": torch.float16}
+    return narrower.get(np.asarray(drawn).dtype.name, torch.float64)
 
 
 def same_parts(known: set[str] | None, given: Iterable[str]) -> set[str]:

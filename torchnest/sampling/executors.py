@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import os
 import secrets
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ProcessPoolExecutor, as_completed, wait
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor, as_completed, wait
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -48,6 +50,15 @@ class Workers:
 
     def __exit__(self, *details: Any) -> None:
         self._cleanup.close()
+
+    @cached_property
+    def copies(self) -> int:
+        """About how many copies of ``shared`` there will be."""
+        if self._client:
+            return sum(self._client.nthreads().values())
+        if self._executor is None or isinstance(self._executor, ThreadPoolExecutor):
+            return 0
+        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
     def run(
         self,

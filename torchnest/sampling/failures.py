@@ -11,6 +11,7 @@ import traceback
 from typing import Any, NamedTuple
 
 import cloudpickle
+import torch
 from torch import Tensor
 
 from torchnest.sampling import slips
@@ -25,35 +26,41 @@ class Call(NamedTuple):
     x: Tensor
     m: int
     seed: int
-    is_drawn: bool  # whether the same generator drew x first
+    outer_seed: int | None  # that from which outer drew x, if it did
     antithetic: bool
+    dtypes: tuple[torch.dtype, ...]  # of x, to try in turn
 
     def blame(self, error: Exception, row: int | None) -> Exception:
         """The ``error`` of that row, or of one that did not fail again."""
         n = len(self.x)
         error.scenarios = self.x.cpu().numpy()  # type: ignore[attr-defined]
-        x = f"simulator.outer({n}, generator)" if self.is_drawn else "torch.tensor(error.scenarios)"
+        drawn = "error.scenarios"
+        if self.outer_seed is not None:
+            generator = "generator" if self.outer_seed == self.seed else seeded(self.outer_seed)
+            drawn = f"simulator.outer({n}, {generator})"
+        x = f"torch.as_tensor({drawn}, dtype={self.dtypes[-1]})"
         arguments = f"x.repeat_interleave({self.m}, 0), 2" if self.antithetic else f"x, {self.m}"
         if row is None:
             where = f"in one of {n} scenarios, which passed in smaller calls with other seeds"
         else:
             where = f"in the scenario {self.x[row].tolist()}, row {row} of x"
+        remedy = slips.remedy(error, "inner") or _REMEDY
         return explain(
             error,
             f"{where}; to repeat it, call simulator.{self.name}({arguments}, generator) with "
-            f"generator = {seeded(self.seed)} and x = {x}; {slips.remedy(error) or _REMEDY}",
+            f"generator = {seeded(self.seed)} and x = {x}; {remedy}",
         )
 
 
 def of_outer(error: Exception, n: int, seed: int) -> Exception:
     where = f"it came from simulator.outer({n}, {seeded(seed)})"
-    remedy = None if slips.is_of_shapes(error) else slips.remedy(error)
+    remedy = slips.remedy(error, "outer")
     return explain(error, f"{where}; {remedy}" if remedy else where)
 
 
 def of_sample(error: Exception, scenario: Any, seed: int) -> Exception:
     """The ``error`` of a function of one scenario."""
-    remedy = slips.remedy(error, of_a_function=True) or _REMEDY
+    remedy = slips.remedy(error, "function") or _REMEDY
     return explain(
         error,
         f"in the scenario {scenario.tolist()} with the seed {seed}, which "

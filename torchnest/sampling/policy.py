@@ -48,10 +48,9 @@ Policy = Iterator[Request]
 
 @dataclass(frozen=True)
 class Focus:
-    """The heads that a plan focuses on, if it draws at least so many scenarios."""
+    """The heads that a plan focuses on."""
 
     heads: Heads
-    least_rows: int
 
 
 class Drawn(Protocol):
@@ -63,6 +62,9 @@ class Drawn(Protocol):
     @property
     def rows(self) -> int: ...
 
+    @property
+    def inherited_rounds(self) -> dict[int, dict[str, Tensor]]: ...
+
     def samples(self) -> Samples: ...
 
     def origins(self) -> Tensor: ...
@@ -72,8 +74,6 @@ class Drawn(Protocol):
     def candidates(self) -> Iterator[Tensor]: ...
 
     def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]: ...
-
-    def stored_inner(self) -> int | None: ...
 
 
 class Plan(Protocol):

@@ -1,9 +1,9 @@
-"""Whether a checkpoint's blocks are of this simulator, which draws one or two of them again."""
+"""Whether a checkpoint's blocks are of this simulator, which draws a few of them again."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -15,14 +15,15 @@ from torchnest.sampling.blocks import Block, Job, Outcome
 _OF_SPREAD = 1e-5
 _OF_SIZE = {torch.float32: 1e-6, torch.float64: 1e-12}
 
-_MANY_BLOCKS = 64  # Cost: of so many, a second is replayed.
+_SHARE = 0.04  # Cost: of the stored samples, what is replayed beyond the blocks that always are,
+_SHARE_IF_CHANGED = 0.15  # and where the simulator's fingerprint has changed.
 _TRIES = 200  # Cost: the samples in which rare noise that ignores the seed may show itself,
 _TRIED_SHARE = 0.05  # but no more than this share of those stored.
 
 Stored = list[tuple[Job, Block]]
 
 
-def is_the_same(stored: Stored, draw: Callable[[Job], Outcome]) -> bool | None:
+def is_the_same(stored: Stored, draw: Callable[[Job], Outcome], has_changed: bool) -> bool | None:
     """Whether ``draw`` gives the ``stored`` blocks; or None if it could not be expected to."""
     y = torch.cat([block.samples.y.flatten() for _, block in stored])
     finite = y[y.isfinite()]
@@ -31,7 +32,8 @@ def is_the_same(stored: Stored, draw: Callable[[Job], Outcome]) -> bool | None:
     def agree(a: Block, b: Block) -> bool:
         return _agree(a.samples, b.samples, spread)
 
-    for job, block in _most_telling(stored):
+    verdict: bool | None = True
+    for job, block in _most_telling(stored, has_changed):
         again = draw(job)
         if again.error and not block.failure:
             raise again.error
@@ -41,21 +43,42 @@ def is_the_same(stored: Stored, draw: Callable[[Job], Outcome]) -> bool | None:
             return None
         tries = math.ceil(min(_TRIES, _TRIED_SHARE * len(y)) / (job.n * job.m))
         repeats_itself = all(agree(draw(job).block, again.block) for _ in range(tries))
-        # A rare loss is mostly 0, seeded or not.
-        return False if repeats_itself and again.block.samples.y.any() else None
-    return True
+        if not repeats_itself:
+            return None
+        if again.block.samples.y.any():
+            return False
+        verdict = None  # a rare loss is mostly 0, seeded or not, so another block must tell
+    return verdict
 
 
-def _most_telling(stored: Stored) -> Stored:
-    """The blocks with the highest sample and the lowest, as a changed cap or floor shows there."""
-    whole = [(job, block) for job, block in stored if not block.failure] or stored
-    plain = [(job, block) for job, block in whole if job.is_plain_start] or whole
+def _most_telling(stored: Stored, has_changed: bool) -> Stored:
+    """The blocks at the extremes, where a changed cap, floor or rare branch would show."""
+    stored = [(job, block) for job, block in stored if not block.failure] or stored
+    samples = [block.samples for _, block in stored]
 
-    def furthest(side: int) -> tuple[Job, Block]:
-        reach = [(side * block.samples.y).nan_to_num(-math.inf).max() for _, block in plain]
-        return plain[int(torch.stack(reach).argmax())]
+    def extremes(tables: list[Tensor]) -> list[int]:
+        """For each column, the block that has its highest entry, and that with its lowest."""
+        signed = (torch.stack([table, -table], -1).flatten(1) for table in tables)
+        tops = torch.stack([table.nan_to_num(-math.inf).amax(0) for table in signed])
+        return tops.argmax(0).tolist()
 
-    return [furthest(1), furthest(-1)] if len(stored) >= _MANY_BLOCKS else [furthest(1)]
+    def of_the_last_round() -> Iterator[int]:
+        """It was drawn where the heads look."""
+        if last := max(job.origin for job, _ in stored):
+            places = [k for k, (job, _) in enumerate(stored) if job.origin == last]
+            yield from (places[k] for k in extremes([averages[k] for k in places]))
+
+    averages = [each.y.nanmean(1, keepdim=True) for each in samples]
+    highest, lowest = extremes([each.y.reshape(-1, 1) for each in samples])
+    focused = list(of_the_last_round())
+    others = [lowest, *focused, *extremes(averages)]
+    chosen = dict.fromkeys([highest, *focused[:1], *(others if has_changed else ())])
+    sizes = [each.y.numel() for each in samples]
+    allowed = (_SHARE_IF_CHANGED if has_changed else _SHARE) * sum(sizes)
+    for k in [*others, *extremes([each.x for each in samples])]:
+        if sum(sizes[j] for j in {*chosen, k}) <= allowed:
+            chosen[k] = None
+    return [stored[k] for k in chosen]
 
 
 def _agree(a: Samples, b: Samples, spread: Tensor) -> bool:

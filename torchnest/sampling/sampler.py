@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate, count
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,10 +19,9 @@ from torchnest.sampling.blocks import Drawer, Job, Outcome
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import GivenScenarios, MoreSamples, NewScenarios, Policy, Request
+from torchnest.sampling.probe import Probe
 from torchnest.sampling.recorded import Recorded
-from torchnest.sampling.repeats import Repeats
 from torchnest.sampling.strips import Strips
-from torchnest.simulators._function import FunctionSimulator
 
 # Cost: a request has enough equal blocks to share out, each large enough to vectorise. These are
 # part of what a seed means, so a change to any needs a new checkpoint version.
@@ -54,6 +54,7 @@ class Sampler:
 
     Attributes:
         strips: All that has been drawn.
+        probe: Its samples are not among them, nor in ``spent``.
         on_block: Is told of each block's inner samples, and whether they were stored.
         notes: For the result.
     """
@@ -75,15 +76,14 @@ class Sampler:
         self._block = block
         self._checkpoint = checkpoint
         self._table = table
-        self._one_by_one = isinstance(drawer.simulator, FunctionSimulator)
-        self._repeats = Repeats(self._one_by_one, on_doubt)
+        self.probe = Probe(drawer, workers, table, self.remember, on_doubt)
         self._on_doubt = on_doubt
         self._unchecked: list[str] = []
         self._first_rows = 0  # of the run's first few, those that have come in
         self._plain_rows = 0
         self._error: Exception | None = None  # that of the first sample that failed
-        self._to_check: replay.Stored | None = []  # None after the replay
-        self.strips = Strips(drawer.simulator.names if self._one_by_one else None)
+        self._seeds_used = 0  # by a function, in inherited blocks
+        self.strips = Strips(drawer.simulator.names if drawer.one_by_one else None)
         self.on_block: Callable[[int, bool], None] = lambda count, was_stored: None
         self.notes: list[str] = []
 
@@ -97,6 +97,11 @@ class Sampler:
     def rows(self) -> int:
         return self.strips.rows
 
+    @property
+    def inherited_rounds(self) -> dict[int, dict[str, Tensor]]:
+        """The decision of each focused round that no request of this run made, by its origin."""
+        return self._checkpoint.inherited_rounds() if self._checkpoint else {}
+
     def samples(self) -> Samples:
         return self.strips.samples()
 
@@ -106,14 +111,9 @@ class Sampler:
     def recorded(self) -> list[Recorded]:
         return self.strips.recorded()
 
-    def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]:
+    def remember(self, name: str, decide: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """A policy's decision, which a checkpoint keeps."""
-        self._check_stored()
         return self._checkpoint.remember(name, decide) if self._checkpoint else decide()
-
-    def stored_inner(self) -> int | None:
-        """The m that this run chose next before it was stopped, if a checkpoint shows it."""
-        return self._checkpoint.next_inner() if self._checkpoint else None
 
     def candidates(self) -> Iterator[Tensor]:
         """Blocks of scenarios without end, for a policy to choose its next request among."""
@@ -125,7 +125,18 @@ class Sampler:
     @property
     def doubts(self) -> list[str]:
         """Those about the simulator that later samples have not lifted."""
-        return [*self._unchecked, *self._repeats.doubts]
+        return [*self._unchecked, *self.probe.doubts]
+
+    def resume(self) -> None:
+        """Refuse a checkpoint of another simulator, and take over any inherited blocks."""
+        if (checkpoint := self._checkpoint) is None:
+            return
+        self._check_stored(checkpoint)
+        self._seeds_used = (checkpoint.settings or {})["seeds_used"]
+        inherited = checkpoint.inherited
+        for depth in sorted({job.depth for job in inherited}):
+            self._draw([job for job in inherited if job.depth == depth])
+        self._plain_rows = sum(job.n for job in inherited if not job.depth and not job.origin)
 
     def spend(self, policy: Policy) -> float:
         """The one loop of a run: draw what the policy asks for. Returns the seconds of drawing."""
@@ -133,11 +144,13 @@ class Sampler:
         for request in policy:
             started = time.perf_counter()
             jobs = list(self._jobs(request))
-            firsts = accumulate((job.n * job.m for job in jobs), initial=self.spent)
-            jobs = [replace(job, first=first) for job, first in zip(jobs, firsts, strict=False)]
-            self._draw(jobs)
+            sizes = (job.n * job.m for job in jobs)
+            firsts = accumulate(sizes, initial=self._seeds_used + self.spent)
+            pairs = zip(jobs, firsts, strict=False)
+            self._draw([replace(job, first=k, dtypes=self.probe.dtypes) for job, k in pairs])
+            if self.strips.has_samples:
+                self.probe.after(self.strips)
             seconds += time.perf_counter() - started
-        self._check_stored()
         return seconds
 
     def fresh_scenarios(self, blocks: range) -> Iterator[Tensor]:
@@ -158,10 +171,10 @@ class Sampler:
         match request:
             case NewScenarios(n, m, expected_m):
                 plain = self._plain(self._sizes(n, expected_m))
-                for strip, rows in enumerate(plain, len(self.strips)):
+                for strip, rows in enumerate(plain, self.strips.next):
                     yield Job(strip, 0, rows, m)
             case GivenScenarios(x, m):
-                for strip, rows in enumerate(x.split(self._sizes(len(x), m)), len(self.strips)):
+                for strip, rows in enumerate(x.split(self._sizes(len(x), m)), self.strips.next):
                     yield Job(strip, 0, self._for_a_job(rows), m, origin=self.rows)
             case MoreSamples(m):
                 for strip, x, depth in self.strips.depths():
@@ -175,7 +188,7 @@ class Sampler:
             return [min(rows, n - start) for start in range(0, n, rows)]
         least, most = _BLOCK_RANGE
         wave = _BLOCKS
-        if self._one_by_one:
+        if self._drawer.one_by_one:
             least = 1
             wave = _BLOCKS_ONE_BY_ONE
         waves = math.ceil(n * m / (wave * most))
@@ -202,18 +215,12 @@ class Sampler:
             if block and (self._drawer.skips or not block.failure):
                 self.strips.add(job, block.to(self._device))
                 self.on_block(job.n * job.m, True)
-                self._repeats.add(job, block)
-                if self._to_check is not None:
-                    self._to_check.append((job, block))
             else:
                 missing.append(job)
         if missing:
-            self._check_stored()
-            tasks = [(job,) for job in missing]
-            self._workers.run(Drawer.draw, tasks, lambda k, found: self._keep(missing[k], found))
+            self.probe.draw(missing, lambda k, found: self._keep(missing[k], found))
         if self._error and not self.strips.has_samples:
             raise self._error
-        self._repeats.look(is_whole=True)
 
     def _keep(self, job: Job, outcome: Outcome) -> None:
         self.strips.add(job, outcome.block.to(self._device))
@@ -227,26 +234,23 @@ class Sampler:
             outcome.error.add_note(f"the first {self._first_rows} scenarios all failed")
             raise outcome.error
         if self._checkpoint and self.strips.has_samples:  # else a repair should draw it again
-            self._checkpoint.write(job.name, outcome.block)
-        self._repeats.add(job, outcome.block, outcome.streams)
+            self._checkpoint.write(job, outcome.block)
         self.on_block(job.n * job.m, False)
 
-    def _check_stored(self) -> None:
-        """Replay a block before a checkpoint is added to, or its result is given."""
-        if not (self._checkpoint and (stored := self._to_check)):
+    def _check_stored(self, checkpoint: Checkpoint) -> None:
+        if not (stored := checkpoint.replayable(self._drawer.one_by_one)):
             return
-        self._to_check = None
-        changed = self._checkpoint.changed
-        is_same = replay.is_the_same(stored, self._replay)
+        changed = checkpoint.changed
+        is_same = replay.is_the_same(stored, self._replay, bool(changed))
         if is_same is None and not changed:
             self._unchecked = [_UNCHECKED]
             self._on_doubt(_UNCHECKED)
         elif not is_same:
-            raise self._checkpoint.other_simulator()
+            raise checkpoint.other_simulator()
         elif changed:
             self.notes.append(
                 f"The simulator differs from the checkpoint's in {', '.join(changed)}, but it "
-                "repeated a stored block."
+                "repeated the stored blocks that were drawn again."
             )
 
     def _replay(self, job: Job) -> Outcome:

@@ -44,8 +44,10 @@ class Strips:
         self._controls = 0
         self._parts: set[str] | None = None
 
-    def __len__(self) -> int:
-        return len(self._blocks)
+    @property
+    def next(self) -> int:
+        """The number of a new strip. Those of an inherited checkpoint may have gaps."""
+        return max(self._blocks, default=-1) + 1
 
     def add(self, job: Job, block: Block) -> None:
         samples = block.samples
@@ -61,10 +63,14 @@ class Strips:
         if not samples.y.isnan().all():
             self.has_samples = True
             self._parts = same_parts(self._parts, samples.parts or ())
+        self.rows += 0 if job.strip in self._blocks else job.n
         self._blocks.setdefault(job.strip, []).append(block)
         self._origins.setdefault(job.strip, job.origin)
         self.spent += samples.y.numel()
-        self.rows += 0 if job.depth else job.n
+
+    def blocks(self) -> Iterator[Samples]:
+        """The samples of each block, with NaN for any that failed."""
+        return (block.samples for blocks in self._in_order() for block in blocks)
 
     def depths(self) -> Iterator[tuple[int, Tensor, int]]:
         """Each strip's number, its scenarios, and the inner samples asked of each."""

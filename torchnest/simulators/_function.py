@@ -28,7 +28,7 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
     Args:
         inner: ``inner(scenario, seed)`` takes a NumPy array ``(d,)`` and an integer from 1 to
             2³¹ − 1, and returns one sample of Y, or a mapping from the names of its parts to
-            theirs. No two samples of a run have the same seed.
+            theirs. No two samples that a run fits have the same seed.
         outer: ``outer(rng)`` returns one scenario, ``(d,)`` or a number, from a NumPy generator.
             Or a table of scenarios, ``(k, d)`` or ``(k,)``, to which the heads then refer.
 

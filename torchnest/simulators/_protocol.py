@@ -40,8 +40,8 @@ class Simulator(Protocol):
         """Independent samples of Y for each scenario, ``(n, m)``; or a mapping of its parts.
 
         Args:
-            x: The scenarios, ``(n, d)`` in float64; or in the float32 that ``outer`` gave, where
-                torch refuses to mix the two.
+            x: The scenarios, ``(n, d)`` in float64; or in the narrower dtype that ``outer`` gave,
+                if float64 raises.
             m: How many samples for each.
             generator: The source of all randomness.
         """
