@@ -138,11 +138,11 @@ def test_a_run_of_a_numpy_simulator_that_focuses_and_learns(tmp_path):
     settings = {"budget": 1000, "inner": 2, "block": 500}
     expected = here.run(Linear(), **settings, checkpoint=tmp_path)
     # The last round is decided and drawn again, and all before it is read.
-    (last,) = tmp_path.glob("round-300*")
-    for path in (last, *tmp_path.glob("block-*-300.pt")):
+    last = max(tmp_path.glob("round-*+*"))
+    for path in (last, *tmp_path.glob(f"block-*-{last.name[6:9]}.pt")):
         path.unlink()
     result = there.to(DEVICE).run(simulator := Linear(), **settings, checkpoint=tmp_path)
-    assert simulator.drawn == 400 + 350  # and the first block, as a check
+    assert simulator.drawn == 386 + 242  # and the round before, as a check
     assert there.samples.focused.x.device == there.samples.learned.device == DEVICE
     assert_same(result, expected)
 
@@ -213,7 +213,7 @@ def test_on_the_cpu_outer_is_not_tried_out():
     simulator = SimpleNamespace(inner=Plain().inner)
     simulator.outer = lambda n, generator: sizes.append(n) or Plain().outer(n, generator)
     estimator("standard").run(simulator, 40, inner=2, block=40)
-    assert sizes == [20]
+    assert sizes == [8, 8, 8, 20]  # the probe's, and the block's
 
 
 @pytest.mark.parametrize(

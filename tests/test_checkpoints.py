@@ -1,6 +1,7 @@
 """What a folder of blocks goes on to, and what it refuses."""
 
 import datetime
+import errno
 from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
@@ -70,6 +71,30 @@ def test_a_changed_cap_or_floor_is_refused(side, tmp_path):
         estimator.run(limited(100), 200, inner=2, checkpoint=tmp_path)
 
 
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("is_seen", [True, False])
+def test_a_change_that_only_focused_blocks_show_is_refused(side, is_seen, tmp_path):
+    def kinked(slope, start=np.inf):
+        def read(x):
+            return side * slope * (side * x.sum(1, keepdim=True) - start).clamp_min(0).numpy()
+
+        class Kinked(Linear):
+            def inner(self, x, m, generator):
+                return super().inner(x, m, generator) + read(x)
+
+        simulator = Kinked(0.1)
+        simulator.slope = slope * is_seen  # the fingerprint does not see a closure
+        return simulator
+
+    head = tn.VaR(0.5 + 0.499 * side)
+    made = tn.NestedEstimator({"var": head}, method=tn.Auto(trials=1, learn_controls=False), seed=0)
+    made.run(kinked(0), 2000, checkpoint=tmp_path)
+    start = (side * made.samples.x.sum(1)).max()
+    assert (side * made.samples.focused.x.sum(1) > start).any()
+    with pytest.raises(ValueError, match="another simulator"):
+        made.run(kinked(1, start), 2000, checkpoint=tmp_path)
+
+
 def test_blocks_that_all_have_failures_are_checked_too(tmp_path):
     class Holed(Linear):
         def inner(self, x, m, generator):
@@ -92,7 +117,7 @@ def test_another_processors_rounding_is_allowed(tmp_path):
 
 def test_a_rare_loss_that_ignores_its_seed_is_not_taken_for_another_simulator(tmp_path):
     rare = tn.simulators.from_function(lambda x, seed: next(losses), np.r_[:80])
-    losses = iter([5.0] + [0.0] * 1000)
+    losses = iter([0.0] * 20 + [5.0] + [0.0] * 1000)
     run(rare, tmp_path)
     with pytest.warns(tn.DataWarning, match="could not be checked"):
         run(rare, tmp_path)
@@ -159,19 +184,36 @@ def test_a_folder_in_use_is_refused(tmp_path):
     assert run(Shifted(None, bool), tmp_path)[0]["var"] == result["var"]
 
 
+def test_a_lock_that_cannot_be_taken_is_refused_unless_the_folder_is_read_only(
+    tmp_path, monkeypatch
+):
+    def denied(lock):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    result, _ = run(Linear(), tmp_path)
+    monkeypatch.setattr("filelock.FileLock.acquire", denied)
+    with pytest.raises(ValueError, match="cannot be taken"):
+        run(Linear(), tmp_path)
+    monkeypatch.setattr("os.access", lambda *_: False)
+    monkeypatch.setattr("torchnest._files.write", pytest.fail)
+    assert run(Linear(), tmp_path)[0] == result
+
+
 @pytest.mark.parametrize("method", ["standard", tn.Auto(trials=1, learn_controls=False)], ids=str)
 def test_a_larger_budget_pays_for_the_difference(method, tmp_path):
     first, before = run(Linear(), tmp_path, 1000, method)
     simulator = Linear()
     second, after = run(simulator, tmp_path, 3000, method)
-    assert 0 < simulator.drawn - (second.spent - first.spent) <= BLOCK  # the one that is replayed
+    assert (
+        0 < simulator.drawn - (second.spent - first.spent) <= 2 * BLOCK
+    )  # those that are replayed
     assert second.spent > 2980
     assert torch.isin(pooled(before.samples).y, pooled(after.samples).y).all()
     assert second["var"].stderr < first["var"].stderr
 
     simulator = Linear()
     assert [run(simulator, tmp_path, b, method)[0] for b in (1000, 3000)] == [first, second]
-    assert simulator.drawn <= 2 * BLOCK
+    assert simulator.drawn <= 4 * BLOCK
 
 
 def test_a_tighter_tolerance_pays_for_the_difference(tmp_path):

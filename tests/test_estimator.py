@@ -26,7 +26,7 @@ def test_seeded_runs_repeat_and_keep_to_the_budget(heads, method):
 
 def test_an_unseeded_run_reports_a_seed_that_repeats_it(heads):
     first = tn.NestedEstimator(heads, method="standard").run(Linear(), 600, inner=3)
-    assert (first.n, first.m) == (200, 3)
+    assert (first.n, first.m, first.probed) == (188, 3, 36)
     assert first == tn.NestedEstimator(heads, method="standard", seed=first.seed).run(
         Linear(), 600, inner=3
     )

@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("short_loops")
 class Brittle(Controlled):
     """It fails, in the given way, where ``is_bad`` says so of the scenarios."""
 
-    def __init__(self, way, is_bad=lambda x: x[:, 0].abs() < 0.02):
+    def __init__(self, way, is_bad=lambda x: (x[:, 0] - 0.1).abs() < 0.02):
         super().__init__()
         self.way, self.is_bad, self.bad = way, is_bad, set()
 
@@ -82,7 +82,7 @@ def test_only_the_failing_scenarios_are_skipped(way):
     simulator = Brittle(way)
     with pytest.warns(tn.DataWarning, match="scenarios failed.*chance could explain that"):
         result = estimator().run(simulator, 2000, inner=2, on_failure="skip")
-    assert result.diagnostics.failed == len(simulator.bad) == 1000 - result.n > 5
+    assert result.diagnostics.failed == len(simulator.bad) == 982 - result.n > 5
     assert result.to_dict()["diagnostics"]["failed"] == len(simulator.bad)
 
 
@@ -135,6 +135,9 @@ def test_failures_that_come_of_the_draws_are_said_to_understate():
 
 def test_quick_failures_that_come_in_first_do_not_end_a_run():
     def inner(scenario, seed):
+        if len(probed) < 8:  # the probe's calls come first, and alone
+            probed.append(seed)
+            return seed
         if scenario[0] < 0:
             failures.append(seed)
             if len(failures) > 60:
@@ -143,11 +146,12 @@ def test_quick_failures_that_come_in_first_do_not_end_a_run():
         assert enough.wait(60)
         return scenario[0]
 
-    failures, enough = [], threading.Event()
+    failures, probed, enough = [], [], threading.Event()
     simulator = from_function(inner, lambda rng: rng.normal())
     with ThreadPoolExecutor(128) as pool:
         result = estimator().run(simulator, 200, inner=1, executor=pool, on_failure="skip")
-    assert result.diagnostics.failed == len(failures) == 200 - result.n
+    assert result.diagnostics.failed == len(failures) > 60
+    assert result.n + len(failures) == 200 - result.probed
 
 
 def test_skipped_failures_are_tried_again_without_skip(tmp_path):
@@ -165,7 +169,9 @@ def test_the_other_samples_of_a_scenario_outlive_one_that_failed():
         return values[-1]
 
     values, made = [], estimator()
-    made.run(from_function(inner, lambda rng: rng.normal()), 1000, inner=4, on_failure="skip")
+    simulator = from_function(inner, lambda rng: rng.normal())
+    probed = made.run(simulator, 1000, inner=4, on_failure="skip").probed
+    del values[:probed]
     assert made.samples.counts.sum() == len(values) < 1000
     assert made.samples.y.sum().item() == pytest.approx(sum(values))
 
@@ -186,6 +192,18 @@ def test_a_run_that_raised_goes_on_with_skip(tmp_path):
     settings = {"inner": 2, "on_failure": "skip"}
     resumed = estimator().run(Brittle("nan"), 2000, checkpoint=tmp_path, **settings)
     assert resumed == estimator().run(Brittle("nan"), 2000, **settings)
+
+
+def test_a_failure_in_the_probe_is_raised_or_skipped_as_any_other():
+    def is_first(x):
+        first.append(x[0])
+        return (x == first[0]).all(1)
+
+    first = []
+    with pytest.raises(ArithmeticError, match="to repeat it, call") as caught:
+        estimator().run(Brittle("raises", is_first), 2000, inner=2)
+    assert str(first[0].tolist()) in str(caught.value)
+    assert estimator().run(Brittle("raises", is_first), 2000, inner=2, on_failure="skip").n > 950
 
 
 def test_an_unknown_choice_is_refused():

@@ -40,7 +40,7 @@ def test_the_plain_rows_are_outer_draws_and_the_others_lie_in_the_tail(focused):
     assert stats.kstest(plain.x.sum(1), Z.cdf).pvalue > 0.01
     assert (others.x.sum(1) > Z.ppf(0.95)).double().mean() > 0.6
     assert (result.n, result.focused) == (len(plain.x) + len(others.x), len(others.x))
-    assert result.spent == plain.counts.sum() + others.counts.sum() > BUDGET - 5
+    assert result.spent == plain.counts.sum() + others.counts.sum() + result.probed > BUDGET - 5
     assert_right(result)
 
 
@@ -171,7 +171,8 @@ def test_costly_scenarios_are_all_simulated():
             return super().outer(n, generator)
 
     simulator = Counted()
-    assert estimator(fresh_scenarios=False).run(simulator, BUDGET).n == simulator.scenarios
+    result = estimator(fresh_scenarios=False).run(simulator, BUDGET)
+    assert result.n == simulator.scenarios - 24  # which the probe drew
 
 
 class TwoTails:

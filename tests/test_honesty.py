@@ -135,7 +135,7 @@ def test_a_run_of_pairs_keeps_to_its_budget(tmp_path, strict):
         Mirrored(5.0),
     )
     result = estimator.run(simulator, 1001, inner=4, antithetic=True, checkpoint=tmp_path)
-    assert (simulator.drawn, result.n, result.m) == (1000, 250, 4)
+    assert (simulator.drawn, result.n, result.m) == (1000, 241, 4)
     assert_near(result, 2**0.5 * norm.ppf(0.9), 0.02)
     with pytest.raises(ValueError, match="antithetic=True"):
         estimator.run(simulator, 500, inner=2, checkpoint=tmp_path)

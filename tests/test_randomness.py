@@ -62,17 +62,18 @@ def test_global_generators_are_seeded_and_restored(source, pool):
     before = global_states()
     result, samples = run(Escaping(source))
     assert global_states() == before
-    assert distinct_noise(samples) > 995  # float32 has ties
+    assert distinct_noise(samples) > samples.y.numel() - 5 > 950  # float32 has ties
     assert run(Escaping(source), executor=pool)[0] == result
     with ThreadPoolExecutor(3) as threads:
-        assert distinct_noise(run(Escaping(source), executor=threads)[1]) > 995
+        samples = run(Escaping(source), executor=threads)[1]
+    assert distinct_noise(samples) > samples.y.numel() - 5 > 950
 
 
 def test_a_function_that_ignores_its_seed_for_a_global_state_can_be_repeated(pool):
     simulator = from_function(lambda x, seed: x[0] + random.gauss(), lambda rng: np.random.normal())
     result, samples = run(simulator, 200)
-    assert distinct_noise(samples) == 200
-    assert len(samples.x.unique()) == 50
+    assert distinct_noise(samples) == 200 - result.probed
+    assert len(samples.x.unique()) == result.n == 48
     assert run(simulator, 200, executor=pool)[0] == result
 
 
@@ -85,8 +86,33 @@ def test_copies_of_a_generator_on_workers_are_refused(source, pool):
 @pytest.mark.parametrize("source", ["own", "module", "entropy"])
 def test_a_generator_that_does_not_repeat_is_let_be(source):
     result, samples = run(Escaping(source))
-    assert distinct_noise(samples) == 1000
+    assert distinct_noise(samples) == 1000 - result.probed
     assert not [text for text in result.diagnostics.warnings if "repeat" in text]
+
+
+def test_workers_whose_draws_differ_are_let_be_within_the_budget(pool):
+    result, samples = run(Escaping("entropy"), 20_000, executor=pool)
+    assert 36 < result.probed <= 60
+    assert distinct_noise(samples) + result.probed == result.spent <= 20_000
+    assert not result.diagnostics.warnings
+
+
+def test_copies_of_a_generator_that_draws_scenarios_are_refused(pool):
+    class OwnScenarios(Escaping):
+        def outer(self, n, generator):
+            return self.rng.normal(size=(n, 2))
+
+    with pytest.raises(ValueError, match="repeat each other's draws"):
+        run(OwnScenarios("numpy"), 20_000, executor=pool)
+
+
+def test_copies_that_cannot_be_compared_are_a_warning(pool):
+    class Rare(Escaping):
+        def inner(self, x, m, generator):
+            return (x[:, :1] > 2).numpy() * super().inner(x, m, generator)
+
+    with pytest.warns(tn.DataWarning, match="could not check that its workers"):
+        run(Rare("own"), 4000, executor=pool)
 
 
 def test_a_generator_in_a_module_that_a_function_calls_is_seen(tmp_path, monkeypatch):
@@ -119,13 +145,6 @@ def test_rare_noise_is_not_taken_for_none():
     assert "whatever the seed" not in repr(run(simulator)[0])
 
 
-def test_a_fixed_seed_is_refused_within_the_pilot():
-    simulator = Escaping("fixed")
-    with pytest.raises(ValueError, match="repeats its inner draws"):
-        tn.NestedEstimator({"var": tn.VaR(0.9)}, seed=0).run(simulator, 10_000)
-    assert simulator.drawn < 1000
-
-
 def test_repeats_that_may_be_meant_are_a_warning():
     class FixedScenarios(Linear):
         def outer(self, n, generator):
@@ -134,7 +153,6 @@ def test_repeats_that_may_be_meant_are_a_warning():
     constant = from_function(lambda x, seed: x[0] + np.random.default_rng(1).normal(), np.r_[:9])
     for simulator, inner, message in [
         (FixedScenarios(), 4, "repeats its scenarios"),
-        (Escaping("fixed"), 1, "seems to repeat its draws"),
         (constant, 4, "whatever the seed"),
     ]:
         with pytest.warns(tn.DataWarning, match=message):
@@ -167,4 +185,4 @@ def test_workers_do_not_share_a_scratch_tensor(pool):
     simulator = Scratch()
     serial, parallel = (run(simulator, executor=executor)[1] for executor in (None, pool))
     assert torch.equal(serial.y, parallel.y)
-    assert len(serial.y.unique()) == 1000
+    assert len(serial.y.unique()) == serial.y.numel() > 950

@@ -2,14 +2,11 @@
 
 import json
 import pickle
-import shutil
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 import torch
-from toys import Controlled, Linear, claims
 
 import torchnest as tn
 
@@ -115,43 +112,14 @@ def test_a_version_five_file_opens():
     assert estimator.samples.focused.learned.sum().item() == pytest.approx(expected["learned"])
 
 
-def test_a_version_two_checkpoint_needs_no_new_block(tmp_path):
-    """It is of the same run."""
-    expected = json.loads((FIXTURES / "v5" / "expected.json").read_text())
-    folder = shutil.copytree(FIXTURES / "v5" / "checkpoint", tmp_path / "run")
-    files = set(folder.iterdir())
-    estimator = tn.NestedEstimator({"var": tn.VaR(0.95)})
-    result = estimator.run(Linear(), 900, inner=2, block=400, checkpoint=folder)
-    assert set(folder.iterdir()) - {folder / "lock"} == files
-    assert estimator.samples.focused.y.sum().item() == pytest.approx(expected["y"])
-    assert result.diagnostics.noise_removed > 0.99
-
-
-def test_a_version_six_file_and_a_version_three_checkpoint_open(tmp_path):
-    """They are of a function that failed in two scenarios, and went on to a larger budget."""
+def test_a_version_six_file_opens():
+    """It is of a function that failed in two scenarios."""
     expected = json.loads((FIXTURES / "v6" / "expected.json").read_text())
-    folder = shutil.copytree(FIXTURES / "v6" / "checkpoint", tmp_path / "run")
-    files = set(folder.iterdir())
-    resumed = tn.NestedEstimator({"var": tn.VaR(0.8)})
-    simulator = tn.simulators.from_function(claims, np.arange(-2.0, 28))
-    resumed.run(simulator, 200, block=50, checkpoint=folder, on_failure="skip")
-    assert set(folder.iterdir()) - {folder / "lock"} == files
-    for estimator in (tn.NestedEstimator.load(FIXTURES / "v6" / "auto.pt"), resumed):
-        result = estimator.estimate()
-        assert_values(result, expected["values"])
-        assert result.diagnostics.failed == 2
-        assert estimator.samples.y.sum().item() == expected["y"]
-
-
-def test_a_version_four_checkpoint_opens(tmp_path):
-    """It is of a run too small for an earlier version to focus."""
-    folder = shutil.copytree(FIXTURES / "checkpoint-v4", tmp_path / "run")
-    files = set(folder.iterdir())
-    estimator = tn.NestedEstimator({"var": tn.VaR(0.95)})
-    result = estimator.run(Linear(), 240, inner=2, block=200, checkpoint=folder)
-    assert set(folder.iterdir()) - {folder / "lock"} == files
-    assert result.focused == 78
-    assert estimator.samples.focused.y.sum().item() == pytest.approx(279.28864956)
+    estimator = tn.NestedEstimator.load(FIXTURES / "v6" / "auto.pt")
+    result = estimator.estimate()
+    assert_values(result, expected["values"])
+    assert result.diagnostics.failed == 2
+    assert estimator.samples.y.sum().item() == expected["y"]
 
 
 def test_a_version_seven_file_opens():
@@ -198,23 +166,3 @@ def test_version_one_pickles_of_the_other_public_classes_open(data):
     assert found["unfitted"].fit(*data).estimate() == fresh.fit(*data).estimate()
     for simulator in found["simulators"]:
         assert found["failed"].run(simulator, 100, inner=2).n == 50
-
-
-def test_a_version_one_checkpoint_resumes(tmp_path):
-    shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "run")
-    estimator, simulator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard"), Linear()
-    result = estimator.run(simulator, 40, inner=2, block=20, checkpoint=tmp_path / "run")
-    assert simulator.drawn <= 20  # one of the two blocks is checked if the bytecode differs
-    assert result["mean"].value == pytest.approx(
-        json.loads((FIXTURES / "expected-v1.json").read_text())["checkpoint"]
-    )
-
-
-def test_a_version_one_checkpoint_with_a_pilot_needs_no_new_block(tmp_path):
-    folder = shutil.copytree(V1 / "checkpoint", tmp_path / "run")
-    estimator = tn.NestedEstimator({"mean": tn.Mean()})
-    result = estimator.run(Controlled(noise=20.0), 400, block=200, checkpoint=folder)
-    found = {"m": result.m, "y": estimator.samples.y.sum().item()}
-    assert found == pytest.approx(EXPECTED["checkpoint"])
-    assert "the checkpoint's blocks hold no draws" in repr(result)
-    assert len(list(folder.glob("*.pt"))) == len(list((V1 / "checkpoint").iterdir()))

@@ -41,10 +41,11 @@ def test_a_failed_run_keeps_its_samples_and_resumes(error, fail_after, expected,
     failing, first = Linear(fail_after=fail_after, error=error), estimator()
     with pytest.raises(error):
         first.run(failing, 1000, checkpoint=tmp_path)
-    assert pooled(first.samples).counts.sum() == failing.drawn
+    assert pooled(first.samples).counts.sum() == failing.drawn - expected.probed
     mended = Linear()
     assert estimator(seed=None).run(mended, 1000, checkpoint=tmp_path) == expected
-    assert mended.drawn <= 1000 - failing.drawn + 31  # one block is drawn again, as a check
+    replayed = mended.drawn - (expected.spent - failing.drawn)
+    assert 0 < replayed <= max(0.15 * failing.drawn, 2 * 31)  # more, as an attribute has changed
 
 
 def test_a_killed_run_resumes(expected, tmp_path):
@@ -71,7 +72,7 @@ def test_a_full_disk_and_a_damaged_block(expected, tmp_path, monkeypatch):
     assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
     drawn = simulator.drawn
     assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
-    assert simulator.drawn - 32 < drawn < 1000  # one block is drawn again, as a check
+    assert simulator.drawn - 2 * 32 < drawn < 1000  # two blocks are drawn again, as a check
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
@@ -105,7 +106,20 @@ def test_blocks_that_finished_elsewhere_outlive_an_error():
     failing, first = Linear(fail_after=200), estimator(method="standard")
     with ThreadPoolExecutor(1) as pool, pytest.raises(RuntimeError, match="simulator failed"):
         first.run(failing, 1000, executor=pool)
-    assert first.samples.counts.sum() == failing.drawn
+    assert first.samples.counts.sum() == failing.drawn - 36  # which the probe took
+
+
+@pytest.mark.parametrize(("fail_after", "is_larger"), [(50, False), (800, True)])
+def test_a_failed_run_displaces_earlier_samples_only_with_more(fail_after, is_larger):
+    made = estimator(method="standard")
+    made.run(Linear(), 500)
+    before, failing = made.samples, Linear(fail_after=fail_after, error=KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        made.run(failing, 1000)
+    drawn = caught.value.samples
+    assert drawn.counts.sum() == failing.drawn - 36
+    assert torch.equal(made.samples.y, (drawn if is_larger else before).y)
+    assert ("attribute samples" in str(getattr(caught.value, "__notes__", ""))) != is_larger
 
 
 def test_a_policy_sees_each_request_filled_before_its_next():

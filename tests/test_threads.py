@@ -37,7 +37,7 @@ def test_a_slow_simulator_and_other_threads_keep_the_callers_count(monkeypatch):
 
     monkeypatch.setattr("torchnest.sampling.executors._SLOW_SECONDS", 0)
     seen = {"simulator": set(), "head": set(), "new thread": set()}
-    tn.NestedEstimator({"mean": tn.Expectation(eta)}, method="standard").run(Watched(), 100)
+    tn.NestedEstimator({"mean": tn.Expectation(eta)}, method="standard").run(Watched(), 200)
     assert seen == {"simulator": {1, 3}, "head": {1}, "new thread": {3}}
     assert torch.get_num_threads() == 3
 

@@ -81,7 +81,7 @@ class TestDask:
         estimator, folder = standard(), tmp_path / "run"
         with pytest.raises(ValueError, match="NaN"):
             estimator.run(Logged(tmp_path, bad=2.5), 4000, executor=client, checkpoint=folder)
-        assert count(folder) == count(tmp_path) > 0
+        assert count(folder) == count(tmp_path) - 3 > 0  # the probe's calls are not kept
         assert estimator.samples.counts.sum() > 48 * count(folder)
 
     def test_a_queue_loses_a_worker_and_is_killed_and_goes_on(self, client, tmp_path):

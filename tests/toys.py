@@ -46,19 +46,19 @@ class Mirrored(Linear):
 
 
 class Fatal(Linear):
-    """Ends its process, once, in the fourth block that any process starts."""
+    """Ends its process, once, in the fourth block, which follows the probe's three calls."""
 
     def __init__(self, folder):
         super().__init__()
         self.folder = str(folder)
 
     def inner(self, x, m, generator):
-        for k in range(4):
+        for k in range(7):
             try:
                 Path(self.folder, f"block {k}").touch(exist_ok=False)
             except FileExistsError:
                 continue
-            if k == 3:
+            if k == 6:
                 os._exit(9)
             break
         return super().inner(x, m, generator)

@@ -33,7 +33,7 @@ class Auto(Method):
             until the tails of the fit settle.
         controls: Whether ``run`` uses the simulator's control variates.
         fresh_scenarios: Whether ``run`` applies the heads over new outer draws. Without them it
-            draws no scenario that it does not simulate, and so cannot ``focus``.
+            simulates every scenario that it draws after its probe, and so cannot ``focus``.
         learn_controls: Whether ``run`` learns a control variate from the random numbers that the
             simulator draws.
         focus: Whether ``run`` spends most of its budget on the scenarios that matter to the heads.
