@@ -1,7 +1,8 @@
 """Problems drawn at random from a seed, so that no default can be fitted to them.
 
 A problem has a law for its inputs, a shape for f = E[Y | X], a law for the noise, the sizes n and
-m, and six heads. Half of them also have a trap for a fit that trusts itself. It is a simulator, and its true values come from f on millions of scenarios.
+m, and six heads. Half of the problems also have a trap for a fit that trusts itself. A problem is a
+simulator, and its true values come from f on millions of scenarios.
 """
 
 import math

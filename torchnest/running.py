@@ -277,7 +277,8 @@ class Run:
 
     def _has_explored(self, result: Result) -> bool:
         assert self.fit is not None
-        return stopping.has_explored(result, results.least_tail(self.fit, self._heads))
+        tail = results.least_tail(self.fit, self._heads, Scenarios.of(self.fit.given, None, None))
+        return stopping.has_explored(result, tail)
 
     @torch.no_grad()
     def _spend(self, budget: int) -> None:

@@ -18,8 +18,9 @@ __all__ = ["Samples"]
 
 Parts = dict[str, Tensor]
 
-_BY_ROW = "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios"
-_BY_ROW += "clusters", "stderr"
+_BY_ROW = (
+    "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios", "clusters", "stderr"
+)  # fmt: skip
 _ROUNDING = 1e-9  # of the largest part, by which the parts may miss their sum
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 _KNOWN_NOISE = 1000  # Chosen: an average of known error counts as one of at least so many samples,

@@ -190,7 +190,7 @@ TAMED_DEVIATIONS = 2  # chosen: past this an input grows as its logarithm
 LEAST_NOISE_REMOVED = 0.02  # chosen: the share of the variance, or the control is not used
 CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0,
 MATCHED_STDERRS = 4  # chosen: nor if the sums of rows or of calls plainly fall as it rises,
-MATCHED_SLOPE = 0.1  # chosen: by this share of it
+MATCHED_SLOPE = 0.1  # chosen: those of calls by this share of it
 
 # Its linear part.
 MODULATION_LEVELS = (0.02, 0.25, 0.5, 0.8, 0.98)  # chosen: the quantiles of f̂ at the hats' peaks

@@ -1,7 +1,7 @@
 """Whether the rows of one call of a simulator are independent, as the fit takes them to be.
 
-Both tests look at the sums R_g of the residuals over groups g of rows, which are what the heads
-use. The variation within a row cannot show either fault.
+The tests look at sums over rows and over calls, which are what the heads use. Moment matching takes
+out of such a sum the noise that a control then subtracts again, so the control adds noise there.
 """
 
 from __future__ import annotations
@@ -15,16 +15,24 @@ from torchnest.auto import constants
 from torchnest.models.linalg import TINY
 
 
-def adds_noise(residual: Tensor, control: Tensor, groups: Tensor) -> bool:
-    """Whether a control takes more off the groups' sums than the noise put in.
+def adds_noise_to_rows(residual: Tensor, control: Tensor) -> bool:
+    """Whether a sample's residual falls as the controls of the others in its row rise.
 
-    Moment matching removes from a row, or from a call, the noise that the control then subtracts
-    again. What is left falls as the control's own sum C_g rises, with the slope
+    Both are ``(n, m)``. For independent samples, Σ_(j≠k) r_j c_k has the mean 0 in every row,
+    however poor the control or the fit.
+    """
+    products = residual.sum(1) * control.sum(1) - (residual * control).sum(1)
+    return bool(-products.sum() > constants.MATCHED_STDERRS * products.norm())
 
-        Σ R_g C_g / Σ C_g²,    whose numerator has the variance Σ C_g² Σ_(i in g) r_i².
+
+def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> bool:
+    """Whether the sum R_g of the residuals in a call falls as the sum C_g of its controls rises.
+
+    Both are ``(n,)``. The slope Σ R_g C_g / Σ C_g² must be steep, and plain too. Its numerator has
+    the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls.
     """
     left, subtracted, squares = (
-        cluster_sums(each, groups) for each in (residual, control, residual.square())
+        cluster_sums(each, calls) for each in (residual, control, residual.square())
     )
     product = left @ subtracted
     is_plain = -product > constants.MATCHED_STDERRS * (subtracted.square() @ squares).sqrt()

@@ -24,7 +24,7 @@ from torchnest._head import Heads
 from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.bands import interpolate, membership
-from torchnest.auto.exploration import likeness, rarity, tail_edges
+from torchnest.auto.exploration import importance, likeness, rarity, tail_edges
 from torchnest.auto.influence import Influences
 from torchnest.auto.posterior import Posterior
 from torchnest.models.linalg import TINY, standardizer
@@ -62,6 +62,31 @@ class Density:
         return torch.stack([part.max() for part in parts if part is not None]).sum()
 
 
+def next_round(
+    posterior: Posterior, heads: Heads, pool: Tensor
+) -> tuple[dict[str, Tensor], Tensor]:
+    """The fields of a focused round's density, from a ``pool`` of outer draws.
+
+    With them come the surprises that are worth simulating again, the most important first.
+    """
+    everywhere = torch.arange(len(pool), device=pool.device)
+    draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
+    parts = on_rare_scenarios(pool, constants.RARE_SHARE)
+    near = 0.0
+    unsettled = pool[:0]
+    if (surprises := posterior.surprises) is not None:
+        x = posterior.model.x[surprises.rows]
+        matters = importance(surprises, heads, draws)
+        is_real = (surprises.is_confirmed | surprises.is_doubtful) & (matters > 0)
+        # They get about the share of the round that they have of a head's variance.
+        if near := constants.NEAR_SHARE * min(matters[is_real].square().sum().item(), 1):
+            parts |= _near_surprises(pool, x[is_real], near)
+        matters, order = (matters * ~(surprises.is_confirmed | surprises.is_repeated)).sort()
+        unsettled = x[order[matters > constants.REPEAT_IMPORTANCE].flip(0)]
+    share = 1 - constants.RARE_SHARE - near
+    return parts | _where_heads_look(posterior, heads, pool, draws, share), unsettled
+
+
 def on_rare_scenarios(pool: Tensor, share: float) -> dict[str, Tensor]:
     """The part of q that is in proportion to 1 / s, for the least tail share s of any input."""
     edges = tail_edges(pool)
@@ -71,7 +96,7 @@ def on_rare_scenarios(pool: Tensor, share: float) -> dict[str, Tensor]:
     return {"edges": edges, "by_rarity": share * _bounded(values, shares)}
 
 
-def near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, Tensor]:
+def _near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, Tensor]:
     """The part of q that is even over the scenarios most like these."""
     units = torch.stack(standardizer(pool))
     scores = likeness(pool, surprises, units)
@@ -83,7 +108,7 @@ def near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, T
     return {"surprises": surprises, "units": units, "near": torch.stack([least, value])}
 
 
-def where_heads_look(
+def _where_heads_look(
     posterior: Posterior, heads: Heads, pool: Tensor, draws: Tensor, share: float
 ) -> dict[str, Tensor]:
     """The first part of q, from ``draws`` of Z over a ``pool`` of outer draws."""
@@ -111,7 +136,7 @@ def choose(
     """Scenarios from the ``density``, by rejection among blocks of outer draws that never end."""
     chosen = []
     for x in candidates:
-        chance = density(x, posterior and posterior.predict(x)) / density.bound
+        chance = density(x, None if posterior is None else posterior.predict(x)) / density.bound
         chosen.append(x[stream.levels(len(x)) < chance])
         if sum(map(len, chosen)) >= rows:
             break

@@ -12,7 +12,7 @@ each focused round, the surprises that matter are simulated again. Those rows ge
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -21,11 +21,11 @@ from torch import Tensor
 
 from torchnest._head import Heads
 from torchnest._random import Stream
-from torchnest.auto import constants, focus
+from torchnest.auto import constants
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.controls import averages_and_repeats
 from torchnest.auto.dependence import share_noise
-from torchnest.auto.exploration import importance
+from torchnest.auto.focus import Density, choose, next_round, on_rare_scenarios
 from torchnest.auto.learning.batch import calls
 from torchnest.auto.learning.control import Learned, learn
 from torchnest.auto.order import shuffled_rows
@@ -83,7 +83,7 @@ class AutoPlan(Plan):
         self._target = focus
         self._learns = learns
         self._check = check
-        self._rounds: dict[int, tuple[_Look | None, focus.Density]] = {}  # by their first rows
+        self._rounds: dict[int, tuple[_Look | None, Density]] = {}  # by their first rows
 
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
@@ -115,7 +115,8 @@ class AutoPlan(Plan):
             if look is None or not is_small_step:
                 look = self._look()
                 m = self._m or self._inner(look, budget)
-            yield from self._focus(look, self._target.heads, end - drawn.spent, m)
+            if (rows := (end - drawn.spent) // m) > 0:
+                yield from self._focus(look, self._target.heads, rows, m)
 
     def samples(self) -> Samples:
         return self._split(self._weighted(self._drawn.samples()))
@@ -124,11 +125,11 @@ class AutoPlan(Plan):
         samples = self._drawn.samples()
         self._check(samples)
         learned = self._learn(samples, quick=False)
-        notes = (f"No control was learnt: {learned.obstacle}.",) if learned.obstacle else ()
+        notes = [f"No control was learnt: {learned.obstacle}."] if learned.obstacle else []
         samples = replace(samples, learned=learned.control)
         if (clusters := self._dependent_calls(samples)) is not None:
-            notes += (_SHARED_NOISE,)
-        return self._split(self._weighted(replace(samples, clusters=clusters))), notes
+            notes.append(_SHARED_NOISE)
+        return self._split(self._weighted(replace(samples, clusters=clusters))), tuple(notes)
 
     def _dependent_calls(self, samples: Samples) -> Tensor | None:
         """The call of the simulator that drew each row, if the rows of a call share noise."""
@@ -173,40 +174,24 @@ class AutoPlan(Plan):
         """A round of rare scenarios, which needs no fit."""
 
         def decide() -> Decision:
-            return self._chosen(None, lambda pool: focus.on_rare_scenarios(pool, 1.0), rows)
+            pool = next(candidates := self._drawn.candidates())
+            parts = on_rare_scenarios(pool, share=1.0)
+            return parts | {"x": self._choose(parts, None, chain([pool], candidates), rows)}
 
         if rows > 0:
             yield self._round(None, self._drawn.remember(f"{self._drawn.rows}+{rows}", decide), m)
 
-    def _focus(self, look: _Look, heads: Heads, samples: int, m: int) -> Policy:
-        """The surprises again, and then a focused round, with so many inner ``samples`` in all."""
-        rows = samples // m
-        if rows < 1:
-            return
-        posterior = look.posterior
+    def _focus(self, look: _Look, heads: Heads, rows: int, m: int) -> Policy:
+        """The surprises again, and then a focused round, with so many ``rows`` in all."""
         # A surprise is repeated in rows of the round's own m, which the simulator may depend on.
         times = math.ceil(constants.REPEAT_SAMPLES / m)
 
         def decide() -> Decision:
-            pool = next(self._drawn.candidates())
-            everywhere = torch.arange(len(pool), device=pool.device)
-            draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
-            parts = focus.on_rare_scenarios(pool, constants.RARE_SHARE)
-            share = 1 - constants.RARE_SHARE
-            again = pool[:0]
-            if (surprises := posterior.surprises) is not None:
-                x = posterior.model.x[surprises.rows]
-                matters = importance(surprises, heads, draws)
-                is_real = (surprises.is_confirmed | surprises.is_doubtful) & (matters > 0)
-                if near := constants.NEAR_SHARE * min(matters[is_real].square().sum().item(), 1):
-                    parts |= focus.near_surprises(pool, x[is_real], near)
-                    share -= near
-                matters *= ~(surprises.is_confirmed | surprises.is_repeated)
-                matters, first = matters.sort(descending=True)
-                again = x[first[matters > constants.REPEAT_IMPORTANCE]]
-                again = again[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
-            parts |= focus.where_heads_look(posterior, heads, pool, draws, share)
-            return self._chosen(posterior, lambda _: parts, rows - len(again)) | {"again": again}
+            pool = next(candidates := self._drawn.candidates())
+            parts, unsettled = next_round(look.posterior, heads, pool)
+            again = unsettled[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
+            x = self._choose(parts, look.posterior, chain([pool], candidates), rows - len(again))
+            return parts | {"x": x, "again": again}
 
         # A checkpoint keeps the decision, so that its blocks serve other heads too.
         decision = self._drawn.remember(f"{self._drawn.rows}+{rows}", decide)
@@ -214,20 +199,28 @@ class AutoPlan(Plan):
             yield GivenScenarios(again, m)
         yield self._round(look, decision, m)
 
-    def _chosen(self, posterior, parts_of, rows: int) -> Decision:
-        candidates = self._drawn.candidates()
-        pool = next(candidates)
-        parts = parts_of(pool)
-        stream = Stream(self._seed + self._drawn.rows, "focus", pool.device)
-        density = focus.Density(**parts)
-        return parts | {
-            "x": focus.choose(density, posterior, chain([pool], candidates), rows, stream)
-        }
+    def _choose(
+        self, parts: Decision, posterior: Posterior | None, candidates: Iterable[Tensor], rows: int
+    ) -> Tensor:
+        device = next(iter(parts.values())).device
+        stream = Stream(self._seed + self._drawn.rows, "focus", device)
+        return choose(Density(**parts), posterior, candidates, rows, stream)
 
     def _round(self, look: _Look | None, decision: Decision, m: int) -> GivenScenarios:
         x = decision.pop("x")
-        self._rounds[self._drawn.rows] = look, focus.Density(**decision)
+        self._rounds[self._drawn.rows] = look, Density(**decision)
         return GivenScenarios(x, m)
+
+    def _inherit_rounds(self, samples: Samples, origin: Tensor) -> None:
+        """An earlier release stored each round's density, but not the fit behind it."""
+        for first in origin.unique().tolist():
+            if first not in self._rounds and (stored := self._drawn.inherited_rounds.get(first)):
+                before = int((origin == first).nonzero()[0])
+                rows = select(samples, torch.arange(before, device=origin.device))
+                blocks = [block for block in self._drawn.recorded() if block.rows[0] < before]
+                learned = learn(rows, blocks, self._seed, quick=True) if self._learns else Learned()
+                look = self._fit(replace(rows, learned=learned.control))
+                self._rounds[first] = look, Density(stored["knots"], stored["values"])
 
     def _weighted(self, samples: Samples) -> Samples:
         """The samples with their likelihood ratios, unless all are plain."""
@@ -235,6 +228,7 @@ class AutoPlan(Plan):
         stands_for_others = origin == 0
         if stands_for_others.all():
             return samples
+        self._inherit_rounds(samples, origin)
         mixture = stands_for_others.sum()
         for first, (look, density) in self._rounds.items():
             q = density(samples.x, look and look.predictions(samples.x))

@@ -38,7 +38,7 @@ def diagnose(
     ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
     precision = 1.0 if samples.stderr is None else rows.counts  # where it is known to differ
     # Neither focused rows nor imprecise ones may tilt it.
-    shares = probabilities(rows.y, ratios if samples.stderr is None else precision)
+    shares = probabilities(rows.y, ratios if samples.stderr is None else rows.counts)
     total = (rows.y - shares @ rows.y).square() * n / max(n - 1, 1)
     signal = noise = r2 = None
     terms = None  # whose mean estimates Var f

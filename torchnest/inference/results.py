@@ -46,9 +46,8 @@ def values(fit: Fit, heads: Heads, scenarios: Scenarios) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def least_tail(fit: Fit, heads: Heads) -> float:
+def least_tail(fit: Fit, heads: Heads, scenarios: Scenarios) -> float:
     """The probability of the smallest tail that decides any head, or 1 if none does."""
-    scenarios = Scenarios.of(fit.given, None, None)
     tails = [1.0]
     for surface, group in fit.groups(heads, scenarios):
         draw = fit.paired(surface, scenarios).sorted_draw
@@ -81,7 +80,8 @@ def result(
     spent = int(fit.pooled.counts.sum()) * (2 if fit.given.antithetic else 1)
     count = fit.count(scenarios)
     others = []
-    if scenarios.more and (blocks := blocks_needed(scenarios, found.values(), spent)) > 1:
+    tail = least_tail(fit, heads, scenarios) if scenarios.more else 1.0
+    if scenarios.more and (blocks := blocks_needed(scenarios, found.values(), spent, tail)) > 1:
         batches = scenarios.batches(blocks)
         count = sum(map(fit.count, batches))
         others = [measure_over(batch)[0] for batch in progress(batches[1:], "estimating")]

@@ -21,6 +21,9 @@ _OUTER_SHARE = 1 / 3
 # that the outer error too falls as its square root.
 _SCENARIOS_PER_SAMPLE = 25
 _ALWAYS_ALLOWED_SCENARIOS = 2**18
+# A head that rests on a small tail is always allowed this many scenarios there, up to one batch.
+_TAIL_SCENARIOS = 1000
+_SMALL_TAIL = 0.005
 _CELLS_PER_SAMPLE = 1000  # a cell is one input of one scenario
 _ALWAYS_ALLOWED_CELLS = 2**25
 _BATCH = 2**20  # Cost: the most scenarios whose draws are in memory at once.
@@ -88,15 +91,19 @@ class Scenarios:
         return [replace(self, blocks=range(k * size, (k + 1) * size)) for k in range(count)]
 
 
-def blocks_needed(scenarios: Scenarios, measurements: Collection[Measurement], budget: int) -> int:
+def blocks_needed(
+    scenarios: Scenarios, measurements: Collection[Measurement], budget: int, tail: float
+) -> int:
     """How many blocks like the first, which was measured, make the outer errors small.
 
-    Over k blocks an outer error falls by √k, so k = (outer error / (share · fit error))².
+    Over k blocks an outer error falls by √k, so k = (outer error / (share · fit error))². The
+    ``tail`` is the least that decides a head.
     """
     assert scenarios.first is not None
     size, d = scenarios.first.shape
+    for_the_tail = int(min(_TAIL_SCENARIOS / tail, _BATCH)) if tail < _SMALL_TAIL else 0
     most = min(
-        max(_ALWAYS_ALLOWED_SCENARIOS, _SCENARIOS_PER_SAMPLE * budget),
+        max(_ALWAYS_ALLOWED_SCENARIOS, _SCENARIOS_PER_SAMPLE * budget, for_the_tail),
         max(_ALWAYS_ALLOWED_CELLS, _CELLS_PER_SAMPLE * budget) // d,
     )
     ratio = max(found.outer_error / max(found.fit_error, TINY) for found in measurements)

@@ -10,8 +10,8 @@ Each is a share w of the scenarios whose loss is b where the fit expects a, and 
     an unseen input        A scenario may have any loss if it moves an input that never moved in
                            the fit. The interval reaches as far as the range of the averages allows.
     a control's mean       It counts draws beyond any that were seen, which the simulator may treat
-                           otherwise, as under a cap. They reach about as far beyond the largest seen as
-                           that does beyond the next few.
+                           otherwise, as under a cap. They are taken to reach as far beyond the
+                           largest that was seen as that does beyond the next few.
 """
 
 from __future__ import annotations

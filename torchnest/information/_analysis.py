@@ -113,9 +113,10 @@ def value_of_information(
             own = overall if overall is None else clusters_of(samples.x, clusters, columns)
             known = replace(scenarios_alone(samples.x[:, columns]), clusters=own)
             questions.append(("EVPPI", group, None, decisions.partial(known)))
-        for size, known in studies.items():
-            known = replace(known, clusters=overall)
-            questions.append(("EVSI", (), size, decisions.partial(known)))
+        questions += [
+            ("EVSI", (), size, decisions.partial(replace(known, clusters=overall)))
+            for size, known in studies.items()
+        ]
         with bar("valuing", len(questions)) as shown:
             for measure, group, size, answers in questions:
                 for price, (found, is_proven) in zip(prices, answers, strict=True):

@@ -22,6 +22,7 @@ from torch import Tensor
 from torchnest import _random
 from torchnest.sampling.blocks import Drawer, Job, Outcome
 from torchnest.sampling.executors import Workers
+from torchnest.sampling.repeats import repeat_their_noise
 from torchnest.sampling.strips import Strips
 
 _EVIDENCE = math.log(1e6)  # Chosen: minus the logarithm of the chance of a false alarm.
@@ -173,6 +174,8 @@ class Probe:
     def after(self, strips: Strips) -> None:
         """Probe again if the first scenarios had no noise, once a request shows where some is."""
         found = self._found
+        if not self._drawer.one_by_one and repeat_their_noise([each.y for each in strips.blocks()]):
+            raise ValueError(_FIXED)
         if found.has_noise or not (found.reserve or self._drawer.one_by_one):
             return
         noise, extreme = _telling_rows(strips)

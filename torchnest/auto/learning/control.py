@@ -12,13 +12,13 @@ from torchnest._random import Stream
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, fit_additive
 from torchnest.auto.controls import controlled_averages
-from torchnest.auto.dependence import adds_noise
+from torchnest.auto.dependence import adds_noise_to_calls, adds_noise_to_rows
 from torchnest.auto.learning.batch import Batch, Batches, calls, folds, pooling, whitened
 from torchnest.auto.learning.linear import Linear
 from torchnest.auto.learning.network import Network, network_scores
 from torchnest.auto.learning.terms import Terms
 from torchnest.auto.order import shuffled_rows
-from torchnest.samples import Samples, inverse, select
+from torchnest.samples import Samples, filled_cells, inverse, select
 from torchnest.sampling.recorded import Recorded
 
 _ROUNDING = 1e-6  # of the targets, whose largest is 1
@@ -72,10 +72,11 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
 
 def _is_matched(samples: Samples, control: Tensor, f: Tensor, blocks: Sequence[Recorded]) -> bool:
     """Whether the control adds noise to the averages of rows, or to those of whole blocks."""
-    control = control.sum(1) / samples.counts
-    residual = samples.mean - control - f
-    rows = torch.arange(len(f), device=f.device)
-    return any(adds_noise(residual, control, groups) for groups in (rows, calls(blocks, rows)))
+    residual = (samples.y - control - f[:, None]) * filled_cells(samples.counts, control.shape[1])
+    together = calls(blocks, torch.arange(len(f), device=f.device))
+    return adds_noise_to_rows(residual, control) or adds_noise_to_calls(
+        residual.sum(1), control.sum(1), together
+    )
 
 
 def _fit(
