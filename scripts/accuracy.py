@@ -2,6 +2,8 @@
 """The accuracy and coverage of the default method, by replication.
 
 everyday    the VaR and the CVaR at 99% of ten simulators, against the standard estimator
+misleading  problems that tempt a fit or a control into a confident wrong answer
+baselines   the intervals of the other three methods, on the portfolio
 ideas       the same with learnt controls, with focused sampling and with both, against neither
 hard        a rough f, hardly any noise, and draws that cannot be seen, against neither
 samples     the same 2,000 × 5 samples for "auto" and "krr"
@@ -10,9 +12,13 @@ toys        awkward small problems, against the standard estimator at each head'
 
 import math
 import statistics
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import everyday as simulators
+import misleading as tempting
+import numpy as np
 import pandas as pd
 import problems
 import torch
@@ -59,7 +65,47 @@ def _on_everyday(study: Study, method: str, baseline: str, replications: int) ->
 
 
 def everyday(study: Study) -> list[dict]:
-    return _on_everyday(study, "auto", "standard", REPLICATIONS)
+    return _on_everyday(study, "auto", "standard", 20)
+
+
+def _errors(case: str, seed: int) -> dict[str, list[float]]:
+    """Each estimate's true value, and its value and the ends of its interval less that."""
+    with warnings.catch_warnings(action="ignore"):
+        found = tempting.CASES[case](seed)
+    return {
+        name: [float(truth), *(float(each - truth) for each in (e.value, *e.interval))]
+        for name, (e, truth) in found.items()
+    }
+
+
+def misleading(study: Study) -> list[dict]:
+    rows = []
+    for case in tempting.CASES:
+        runs = study.kept(case, partial(_errors, case), range(1000, 1040))
+        for name in runs[0]:
+            truth, error, low, high = np.array([run[name] for run in runs]).T
+            row = {"problem": case, "head": name, "replications": len(runs), "truth": truth[0]}
+            row |= {"bias": error.mean(), "rmse": np.sqrt(np.mean(error**2))}
+            row["half_width"] = np.median(high - low) / 2
+            rows.append(row | {"coverage": 100 * np.mean((low <= 0) & (high >= 0))})
+    return rows
+
+
+def baselines(study: Study) -> list[dict]:
+    """The default's row is for comparison. A width is half the mean interval, over the RMSE."""
+    cases = [("auto, no controls", 10**4, 30), ("krr", 10**4, 30)]
+    cases += [(each, n, 40) for n in (10**4, 10**5) for each in ("regression", "standard")]
+    rows = []
+    for method, budget, replications in cases:
+        case = Case(("portfolio", 10), method, budget)
+        outcome, truth = study.run(case, replications), case.build()[2]
+        own = head_rows(outcome, method=method, budget=budget)
+        for row, (name, head) in zip(own, outcome.accuracy.items(), strict=True):
+            half_width = np.mean([np.diff(each.interval) / 2 for each in head.estimates])
+            row["width"] = half_width / (head.rrmse * abs(truth[name]))
+        pooled = pooled_row(outcome, truth, method=method, budget=budget)
+        rows += [*own, pooled | {"width": max(row["width"] for row in own)}]
+    return rows
 
 
 def ideas(study: Study) -> list[dict]:
@@ -118,7 +164,9 @@ def _standard_on_toy(name: str, replications: int = 200) -> list[float]:
     return list(best.values())
 
 
-STUDIES = {study.__name__: study for study in (everyday, ideas, hard, samples, toys)}
+STUDIES = {
+    study.__name__: study for study in (everyday, misleading, baselines, ideas, hard, samples, toys)
+}
 
 if __name__ == "__main__":
     arguments = parser(__doc__, list(STUDIES)).parse_args()

@@ -132,7 +132,7 @@ class SharedShock:
 class HedgedBook:
     """X² − 1 + 15 (X + ε₁) ε₂, whose loud noise a control nearly all removes."""
 
-    cvar = 1 + 2 * stats.norm.ppf(0.975) * stats.norm.pdf(stats.norm.ppf(0.975)) / 0.05 - 1
+    cvar = 2 * stats.norm.ppf(0.975) * stats.norm.pdf(stats.norm.ppf(0.975)) / 0.05  # at 95%
 
     def outer(self, n: int, generator: torch.Generator) -> Tensor:
         return _normal(generator, n, 1)

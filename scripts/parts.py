@@ -117,9 +117,9 @@ def trial(name: str, way: str, seed: int) -> dict[str, list]:
     }
 
 
-def coverage(study: studies.Study, ways: list[str], seeds: range) -> None:
+def coverage(study: studies.Study, books: list[str], ways: list[str], seeds: range) -> None:
     rows = []
-    for name in BOOKS:
+    for name in books:
         for way in ways:
             found = study.kept(f"parts {name} {way}", partial(trial, name, way), seeds)
             row = {"problem": name, "way": way, "replications": len(found)}
@@ -156,12 +156,13 @@ def main() -> None:
     parser = studies.parser(__doc__, ["coverage", "time"])
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--books", nargs="+", choices=BOOKS, default=BOOKS)
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
     options = parser.parse_args()
     if options.name != "time":
         with studies.open_study(options) as study:
             seeds = range(options.first, options.first + options.replications)
-            coverage(study, options.ways, seeds)
+            coverage(study, options.books, options.ways, seeds)
     if options.name != "coverage":
         for rows in (2000, 20_000, 200_000):
             seconds(rows)

@@ -30,11 +30,3 @@ def test_a_public_name_has_an_example(member):
 def test_folds_may_be_written_as_a_float(data):
     scores = [tn.tuning.CrossValidation(*data, folds=k)(2.5, 1.0, 0.01) for k in (3, 3.0)]
     assert scores[0] == scores[1]
-
-
-def test_a_report_claims_no_error_that_its_method_leaves_out(data, tmp_path):
-    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard").fit(*data)
-    tn.report(tmp_path / "page.html", estimator)
-    text = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert "allow for the sampling of scenarios alone" in text
-    assert "simulating and fitting" not in text

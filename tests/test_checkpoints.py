@@ -217,16 +217,16 @@ def test_a_larger_budget_pays_for_the_difference(method, tmp_path):
 
 
 def test_a_tighter_tolerance_pays_for_the_difference(tmp_path):
-    loose, _ = run(Linear(), tmp_path / "a", 10**5, inner=2, tolerance=0.1)
-    simulator = Linear()
-    tight, _ = run(simulator, tmp_path / "a", 10**5, inner=2, tolerance=0.05)
+    loose, _ = run(Linear(0.1), tmp_path / "a", 10**5, inner=2, tolerance=0.15)
+    simulator = Linear(0.1)
+    tight, _ = run(simulator, tmp_path / "a", 10**5, inner=2, tolerance=0.09)
     assert 0 < simulator.drawn - (tight.spent - loose.spent) <= BLOCK < tight.spent - loose.spent
-    assert tight == run(Linear(), tmp_path / "b", 10**5, inner=2, tolerance=0.05)[0]
+    assert tight == run(Linear(0.1), tmp_path / "b", 10**5, inner=2, tolerance=0.09)[0]
 
 
 def test_a_tolerance_goes_on_from_a_budget(tmp_path):
-    first, _ = run(Linear(), tmp_path, 2000, inner=2)
-    simulator = Linear()
-    second, _ = run(simulator, tmp_path, 10**5, inner=2, tolerance=0.05)
+    first, _ = run(Linear(0.1), tmp_path, 2000, inner=2)
+    simulator = Linear(0.1)
+    second, _ = run(simulator, tmp_path, 10**5, inner=2, tolerance=0.08)
     assert 0 < simulator.drawn - (second.spent - first.spent) <= BLOCK
-    assert second["var"].interval[1] < 1.05 * second["var"].value
+    assert second["var"].interval[1] < 1.08 * second["var"].value

@@ -124,7 +124,7 @@ def test_run_with_workers_and_a_checkpoint(capsys, short_loops):
 
 
 def test_run_to_a_tolerance(capsys):
-    flags = "--budget 1e6 --tolerance 0.1 --head var:0.9 --method standard --inner 2 --json"
+    flags = "--budget 1e6 --tolerance 0.1 --head var:0.9 --method regression --inner 2 --json"
     assert main(["run", "toys:Linear", "--seed", "0", *flags.split()]) == 0
     assert 1000 < json.loads(capsys.readouterr().out)["spent"] < 10_000
 

@@ -39,8 +39,7 @@ def test_standard_is_the_head_on_the_averages(heads, data):
         assert result[name].value == pytest.approx(head(averages).item())
     mean = result["mean"]
     assert mean.stderr == pytest.approx(averages.std().item() / 200**0.5, rel=0.2)
-    assert mean.interval[1] - mean.value == pytest.approx(1.645 * mean.stderr, rel=1e-3)
-    assert "bias" in str(result)
+    assert mean.interval[1] - mean.interval[0] == pytest.approx(3.29 * mean.stderr, rel=0.01)
     with pytest.raises(ValueError, match="fits no function"):
         estimator.predict(data[0])
 

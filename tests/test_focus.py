@@ -159,7 +159,8 @@ def test_a_user_s_own_head_is_focused_on(head):
 
 
 def test_the_mean_needs_no_focus():
-    assert estimator({"mean": tn.Mean()}).run(Linear(), BUDGET).focused == 0
+    result = estimator({"mean": tn.Mean()}).run(Linear(), BUDGET)
+    assert 0 < result.focused < 0.15 * result.n  # the round of rare scenarios alone
 
 
 def test_costly_scenarios_are_all_simulated():

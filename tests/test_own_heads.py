@@ -67,7 +67,9 @@ def test_a_twin_of_one_of_ours_gets_the_same_estimate(method, data, copied):
     estimator = tn.NestedEstimator(heads, method=method, seed=0).fit(data[0][rows], data[1][rows])
     result = estimator.estimate()
     for k in range(len(twins)):
-        assert flat(result[f"{k} 0"]) == pytest.approx(flat(result[f"{k} 1"]))
+        # Resamples of clusters differ in size, so a tail is no longer a whole number of scenarios.
+        close = 5e-3 if copied else 1e-6
+        assert flat(result[f"{k} 0"]) == pytest.approx(flat(result[f"{k} 1"]), rel=close)
     assert estimator.heads == heads
 
 

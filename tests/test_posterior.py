@@ -19,7 +19,7 @@ from torchnest.auto.lenders import Lenders
 from torchnest.auto.link import Link
 from torchnest.auto.roughness import draw_shares
 from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import measure, with_interval
+from torchnest.inference.estimates import Measurement, measure, with_interval
 
 
 def stream():
@@ -32,7 +32,7 @@ def posterior_of(x, y):
 
 
 def errors_of(model):
-    return draw_errors(model, (model.y - model.loo()).abs(), stream())[0]
+    return draw_errors(model, model.y - model.loo(), None, stream())[0]
 
 
 def dense(model):
@@ -269,21 +269,30 @@ def test_the_errors_of_draws_match_their_closed_forms(n, normal):
         assert found[name].outer_error == pytest.approx(deviation / n**0.5, rel=3 / 320**0.5)
 
 
+def interval(value, stderr, confidence, head, **shape):
+    return with_interval(Measurement(value, stderr, 0.0, **shape), confidence, head).interval
+
+
+def test_an_interval_covers_its_doubts_and_allows_for_a_doubtful_error():
+    q = stats.t.ppf(0.975, 6)
+    assert interval(1, 1, 0.95, tn.Mean(), doubt=(0.5, 3), dof=6) == pytest.approx((0.5 - q, 4 + q))
+
+
 def test_intervals():
     q = stats.norm.ppf(0.975)
-    assert with_interval(1, 0.5, 0.95, tn.Mean()).interval == pytest.approx((1 - q / 2, 1 + q / 2))
+    assert interval(1, 0.5, 0.95, tn.Mean()) == pytest.approx((1 - q / 2, 1 + q / 2))
     ends = np.array([4 - q, (2 + q / 4) ** 2])  # √4 has the standard error 1 / (2 √4)
-    assert with_interval(4, 1, 0.95, tn.Quadratic()).interval == pytest.approx(ends)
-    near_one = with_interval(0.96, 0.01, 0.95, tn.Exceedance(0)).interval
+    assert interval(4, 1, 0.95, tn.Quadratic()) == pytest.approx(ends)
+    near_one = interval(0.96, 0.01, 0.95, tn.Exceedance(0))
     assert near_one == pytest.approx(1 - ends[::-1] / 100)
-    assert with_interval(0.01, 1, 0.95, tn.Exceedance(0)).interval == (0, 1)
+    assert interval(0.01, 1, 0.95, tn.Exceedance(0)) == (0, 1)
 
 
 def test_a_skewed_interval_misses_on_its_long_side_as_often_as_it_should():
     """The means of 100 exponential samples, whose skewness is 2 / √100."""
     samples = np.random.default_rng(0).exponential(size=(4000, 100))
     pairs = zip(samples.mean(1), stats.sem(samples, 1), strict=True)
-    ends = [with_interval(*pair, 0.9, tn.Mean(), 0.2).interval[1] for pair in pairs]
+    ends = [interval(*pair, 0.9, tn.Mean(), skewness=0.2)[1] for pair in pairs]
     assert np.mean(np.array(ends) < 1) == pytest.approx(0.05, abs=3 * (0.05 * 0.95 / 4000) ** 0.5)
 
 
@@ -291,20 +300,21 @@ def test_a_band_without_a_rare_loss_borrows_the_variance_of_the_others():
     position = torch.linspace(0, 1, 2000, dtype=torch.float64)
     squares = torch.full_like(position, 1e-4)
     squares[:1800:100] = 1  # none in the top tenth
-    bands = Bands.of(position, torch.zeros_like(position))
+    bands = Bands.of(position, torch.zeros_like(position), torch.ones_like(position))
     assert bands.mean(squares)[-1] < 0.1 * squares.mean()
-    assert bands.pooled_variance(squares, position)[-1] > 0.4 * squares.mean()
+    assert bands.pooled_variance(squares)[-1] > 0.4 * squares.mean()
 
 
 @pytest.mark.parametrize("copies", [100, 5000])
-def test_copied_rows_count_in_the_fit_error(copies, normal):
+def test_the_copies_of_a_row_count_as_one_draw(copies, normal):
     """Ten rows, copied many times each, carry most of the mean, and so most of its error."""
     x = normal(300, 3)
     y = (x[:, 0] + x[:, 1] * x[:, 2])[:, None] + 2 * normal(300, 2)
     rows = torch.cat([torch.arange(300), torch.arange(10).repeat(copies)])
     estimator = tn.NestedEstimator({"mean": tn.Mean()}, seed=0).fit(x[rows], y[rows])
-    fitted, given = (estimator.estimate(at)["mean"].stderr for at in (None, x[rows]))
-    assert fitted == pytest.approx(given, rel=0.15)
+    shares = rows.bincount() / len(rows)
+    stderr = (shares * (y.mean(1) - y[rows].mean())).norm().item()  # of 300 independent rows
+    assert estimator.estimate()["mean"].stderr == pytest.approx(stderr, rel=0.25)
 
 
 def test_chunks_of_rows_give_what_all_at_once_do(heads, normal, monkeypatch):

@@ -173,7 +173,7 @@ def test_a_model_with_float32_weights_runs(kind, budget, tmp_path):
         return found[:, :1] + torch.randn(len(x), m, generator=generator)
 
     dtypes, is_recurrent = [], issubclass(kind, nn.RNNBase)
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         layer = (kind(2, 2, batch_first=True) if is_recurrent else kind(2)).eval()
     simulator = SimpleNamespace(outer=lambda n, g: torch.randn(n, 2, generator=g), inner=inner)
     result = estimator().run(simulator, budget, inner=2, checkpoint=tmp_path)

@@ -13,7 +13,7 @@ import problems
 import pytest
 import reproduce
 import torch
-from random_problems import NOISES, Problem
+from random_problems import NOISES, TRAPS, Problem
 from studies import Case, Study, ratio
 
 import torchnest as tn
@@ -78,16 +78,16 @@ def test_the_numpy_peer_simulates_the_same_portfolio():
 
 def test_random_problems_simulate_their_own_means_and_loudness():
     generator, seen = torch.Generator().manual_seed(0), set()
-    for problem in map(Problem, range(12)):
+    for problem in map(Problem, range(24)):
         x = problem.outer(2000, generator)
         z = problem.conditional_mean(x)
         noise = problem.inner(x, 20, generator) - z[:, None]
         for terms in (noise, noise * (z - z.mean())[:, None]):
             assert terms.sum().abs() <= 4 * terms.norm()
-        if problem.kinds["f"] != "flat":
+        if problem.kinds["f"] != "flat" and problem.kinds["trap"] == "none":
             assert (noise.std() / z.std()).item() == pytest.approx(problem.loudness, rel=0.3)
-        seen.add(problem.kinds["noise"])
-    assert seen == set(NOISES)
+        seen |= {problem.kinds["noise"], problem.kinds["trap"]}
+    assert seen == {*NOISES, *TRAPS, "none"}
 
 
 def test_the_calibration_study_resumes_and_compares(tmp_path, monkeypatch):

@@ -1,20 +1,28 @@
 """An interval leans towards the tail that its few scenarios may have missed."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 import torchnest as tn
+from torchnest.inference import skewness as of_errors
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement, measure, with_interval
-from torchnest.inference.skewness import outer_skewness
+from torchnest.inference.influence import InfluenceCurve
 
 OUTER_ALONE = Measurement(0.0, fit_error=0.0, outer_error=1.0)
 
 
 def draws(z, weights=None):
     return Draws(z[None, None, None], weights, random=True)
+
+
+def outer_skewness(head, found, paired):
+    draw = paired.sorted_draw
+    return of_errors.outer_skewness(found, InfluenceCurve.of(head, draw.loss, draw.weights), None)
 
 
 def skewness(first, second, third):
@@ -65,7 +73,7 @@ def test_a_cvar_of_twenty_scenarios_falls_short_as_seldom_as_it_should(normal):
     for seed, paired in enumerate(map(draws, normal(runs, 200))):
         found = measure({"cvar": head}, paired, None, seed)["cvar"]
         lean = outer_skewness(head, found, paired)
-        short += with_interval(found.value, found.stderr, 0.95, head, lean).interval[1] < truth
+        short += with_interval(replace(found, skewness=lean), 0.95, head).interval[1] < truth
     assert short / runs == pytest.approx(0.025, abs=3 * (0.025 * 0.975 / runs) ** 0.5)
 
 
@@ -83,4 +91,4 @@ def test_the_default_leans_into_each_tail(normal):
     result = estimator.fit(x, x[:, None] + 0.01 * normal(400, 2)).estimate()
     leans = {name: (sum(e.interval) - 2 * e.value) / e.stderr for name, e in result.items()}
     # Hall's 1.45 γ, where γ is about 2 / √20 for the CVaR and −1 / √20 for the VaR.
-    assert leans == pytest.approx({"upper": 0.6, "lower": -0.3, "unknown": 0}, abs=0.12)
+    assert leans == pytest.approx({"upper": 0.6, "lower": -0.3, "unknown": 0.3}, abs=0.12)

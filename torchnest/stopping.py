@@ -16,7 +16,7 @@ _EXPECTED = 1.25  # Chosen: the tolerances within which the look before must hav
 # of that is 1.7.
 _FAR = 2
 _UNSEEN_TAIL = 0.25  # Chosen: the share of a head's tail that a missed kind of scenario may be,
-_WIDEST_TAIL = 0.02  # and the tail that a head such as the mean is taken to have.
+_WIDEST_TAIL = 0.05  # and the tail that a head such as the mean is taken to have.
 
 
 def first_look(m: int | None) -> int:

@@ -145,6 +145,7 @@ LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of a, the typical change of s
 LINK_FLOOR = 0.06  # calibrated: a is at least the share of Var f that the fit misses, up to this
 LINK_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
 CONVEXITY_SCALES = (0.05, 0.25)  # calibrated: the range of the deviation of its coefficient
+CONVEXITY_REACH = 3  # chosen: at a new scenario, it is at most this many times the largest fitted
 CONVEXITY_LEVERAGE = 0.05  # cost: rows with less are sampled, to take their own y out of it
 LINK_PRIORS = 256  # cost
 SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bands' range
@@ -225,6 +226,7 @@ GROUP_LASSO = 0.003  # calibrated
 
 # The share spent after the plain scenarios, after the rare ones, and after each focused round.
 ROUND_ENDS = (0.27, 0.37, 0.62, 1.0)  # chosen
+RARE_CANDIDATES = 2**17  # cost: the outer draws among which a small round finds its rare ones
 RARE_SHARE = 0.1  # chosen: of a focused round's scenarios, that are drawn for their rarity,
 NEAR_SHARE = 0.5  # chosen: and the most that are drawn like the surprises
 FAR_INPUT = 3.5  # chosen: in deviations; an input that is further out counts as only this far

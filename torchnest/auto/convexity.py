@@ -55,10 +55,12 @@ class Convexity:
         own = self._square(fitted[rows]) - self._square(prediction)
         own -= (model.y[rows] - prediction) * through_others
         self.held_out[rows] -= weights * own
+        self._reach = constants.CONVEXITY_REACH * self.held_out.abs().max()
 
     def __call__(self, values: Tensor) -> Tensor:
         """s at some scenarios, from the ``values`` there of the two rows of ``coefficients``."""
-        return self._square(values[0]) - values[1]
+        # Far from all rows the fit to q may go anywhere, and nothing has tested s there.
+        return (self._square(values[0]) - values[1]).clamp(-self._reach, self._reach)
 
     def _square(self, fitted: Tensor) -> Tensor:
         offset = fitted - self._centre

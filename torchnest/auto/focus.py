@@ -65,13 +65,13 @@ class Density:
 def next_round(
     posterior: Posterior, heads: Heads, pool: Tensor
 ) -> tuple[dict[str, Tensor], Tensor]:
-    """The fields of a focused round's density, from a ``pool`` of outer draws.
+    """The fields of a focused round's density, from a ``pool``; none if plain rows will do.
 
     With them come the surprises that are worth simulating again, the most important first.
     """
     everywhere = torch.arange(len(pool), device=pool.device)
     draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
-    parts = on_rare_scenarios(pool, constants.RARE_SHARE)
+    parts: dict[str, Tensor] = {}
     near = 0.0
     unsettled = pool[:0]
     if (surprises := posterior.surprises) is not None:
@@ -83,17 +83,23 @@ def next_round(
             parts |= _near_surprises(pool, x[is_real], near)
         matters, order = (matters * ~(surprises.is_confirmed | surprises.is_repeated)).sort()
         unsettled = x[order[matters > constants.REPEAT_IMPORTANCE].flip(0)]
-    share = 1 - constants.RARE_SHARE - near
-    return parts | _where_heads_look(posterior, heads, pool, draws, share), unsettled
+    knots, values, gain = _where_heads_look(posterior, heads, pool, draws)
+    if not (gain > constants.FOCUS_GAIN or (near > constants.RARE_SHARE and gain.isfinite())):
+        return {}, unsettled
+    parts |= {"knots": knots, "values": values * (1 - constants.RARE_SHARE - near)}
+    return parts | on_rare_scenarios(pool, constants.RARE_SHARE), unsettled
 
 
-def on_rare_scenarios(pool: Tensor, share: float) -> dict[str, Tensor]:
-    """The part of q that is in proportion to 1 / s, for the least tail share s of any input."""
+def on_rare_scenarios(pool: Tensor, share: float, most: float = 0.0) -> dict[str, Tensor]:
+    """The part of q that is in proportion to 1 / s, for the least tail share s of any input.
+
+    It is bounded as the first part is, unless the ``most`` is higher.
+    """
     edges = tail_edges(pool)
     levels = edges.shape[-1] + 1
     shares = rarity(pool, edges).bincount(minlength=levels).double() / len(pool)
     values = 2 ** torch.arange(levels, dtype=pool.dtype, device=pool.device)
-    return {"edges": edges, "by_rarity": share * _bounded(values, shares)}
+    return {"edges": edges, "by_rarity": share * _bounded(values, shares, most)}
 
 
 def _near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, Tensor]:
@@ -109,9 +115,9 @@ def _near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, 
 
 
 def _where_heads_look(
-    posterior: Posterior, heads: Heads, pool: Tensor, draws: Tensor, share: float
-) -> dict[str, Tensor]:
-    """The first part of q, from ``draws`` of Z over a ``pool`` of outer draws."""
+    posterior: Posterior, heads: Heads, pool: Tensor, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The knots and values of the first part of q, and by how much it cuts the variances."""
     resolution = posterior.model.loo_variance.median().sqrt().item()
     influences = Influences(posterior.predict(pool), resolution)
     knots = influences.knots
@@ -122,8 +128,7 @@ def _where_heads_look(
     values = _bounded(needs.norm(dim=0), shares)
 
     gains = (needs.square() @ shares) / (needs.square() / values @ shares)
-    is_worth_it = gains.log().mean().exp() > constants.FOCUS_GAIN
-    return {"knots": knots, "values": share * (values if is_worth_it else torch.ones_like(values))}
+    return knots, values, gains.log().mean().exp()
 
 
 def choose(
@@ -145,10 +150,11 @@ def choose(
     return accepted[stream.permutation(len(accepted))[:rows]]
 
 
-def _bounded(values: Tensor, shares: Tensor) -> Tensor:
+def _bounded(values: Tensor, shares: Tensor, most: float = 0.0) -> Tensor:
     """The ``values`` of a density, within its bounds and with a mean of 1 under the ``shares``."""
+    least, usual = constants.FOCUS_DENSITIES
     for _ in range(constants.FOCUS_CLAMPS):
-        values = (values / (values @ shares)).clamp(*constants.FOCUS_DENSITIES)
+        values = (values / (values @ shares)).clamp(least, max(usual, most))
     return values / (values @ shares)
 
 

@@ -33,7 +33,7 @@ from torchnest.auto.pilot import later_inner, pilot
 from torchnest.auto.posterior import Posterior
 from torchnest.auto.quick import quick_posterior
 from torchnest.samples import Averages, Samples, pooled, select
-from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, Plan, Policy, fill
+from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, NewScenarios, Plan, Policy, fill
 
 Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its density
 
@@ -175,7 +175,8 @@ class AutoPlan(Plan):
 
         def decide() -> Decision:
             pool = next(candidates := self._drawn.candidates())
-            parts = on_rare_scenarios(pool, share=1.0)
+            # Its rows then reach about as far into the tails as the fresh scenarios will.
+            parts = on_rare_scenarios(pool, share=1.0, most=constants.RARE_CANDIDATES / rows)
             return parts | {"x": self._choose(parts, None, chain([pool], candidates), rows)}
 
         if rows > 0:
@@ -190,6 +191,8 @@ class AutoPlan(Plan):
             pool = next(candidates := self._drawn.candidates())
             parts, unsettled = next_round(look.posterior, heads, pool)
             again = unsettled[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
+            if not parts:
+                return {"again": again}
             x = self._choose(parts, look.posterior, chain([pool], candidates), rows - len(again))
             return parts | {"x": x, "again": again}
 
@@ -197,7 +200,7 @@ class AutoPlan(Plan):
         decision = self._drawn.remember(f"{self._drawn.rows}+{rows}", decide)
         if len(again := decision.pop("again")):
             yield GivenScenarios(again, m)
-        yield self._round(look, decision, m)
+        yield self._round(look, decision, m) if decision else NewScenarios(rows - len(again), m, m)
 
     def _choose(
         self, parts: Decision, posterior: Posterior | None, candidates: Iterable[Tensor], rows: int
@@ -231,7 +234,7 @@ class AutoPlan(Plan):
         self._inherit_rounds(samples, origin)
         mixture = stands_for_others.sum()
         for first, (look, density) in self._rounds.items():
-            q = density(samples.x, look and look.predictions(samples.x))
+            q = density(samples.x, None if look is None else look.predictions(samples.x))
             mixture = mixture + (origin == first).sum() * q
             stands_for_others |= origin == first
         ratios = stands_for_others * stands_for_others.sum() / mixture

@@ -272,8 +272,9 @@ class Posterior(Surface):
             noise = self.noise.sqrt().where(self.replicates > 0, noise)
         shares = probabilities(self.y, self.ratios)
         stream = Stream(self.seed, "surprises", self.y.device)
-        x = self.model.x
-        return find_surprises(x, self.y, expected, scale, noise, shares, self.repeats, stream)
+        x, y = self.model.x, self.y
+        fitted = self.model.loo().lerp(y, self._leverage())
+        return find_surprises(x, y, fitted, expected, scale, noise, shares, self.repeats, stream)
 
     def _own_values(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The places among some ``rows`` of the confirmed surprises, and their values."""

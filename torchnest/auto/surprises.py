@@ -25,7 +25,7 @@ from torchnest.auto import constants
 from torchnest.auto.model.evidence import group_sums
 from torchnest.inference.surface import Surprises
 from torchnest.models.linalg import TINY, standardizer
-from torchnest.samples import Averages
+from torchnest.samples import Averages, inverse
 
 _ROUNDING = 1e-6  # of the averages' range: a smaller residual is no surprise
 
@@ -57,6 +57,7 @@ class Repeats:
 def find_surprises(
     x: Tensor,
     y: Tensor,
+    fitted: Tensor,
     expected: Tensor,
     scale: Tensor,
     noise: Tensor,
@@ -69,6 +70,7 @@ def find_surprises(
     Args:
         x: The scenarios.
         y: Their averages.
+        fitted: The fit's value at each.
         expected: The calibrated prediction of each, from the other rows.
         scale: The typical size of a residual among like rows, as a standard deviation.
         noise: The standard error of each average by its own samples, or NaN where it has none.
@@ -110,27 +112,26 @@ def find_surprises(
     is_doubtful = torch.zeros_like(is_open)
     for side in (is_open & (residual > 0), is_open & (residual < 0)):
         weights = sizes[side].log() - math.log(constants.SURPRISE_STDERRS)
-        if (side & ~is_confirmed).any() and _lie_together(x, expected, rows[side], weights, stream):
+        if (side & ~is_confirmed).any() and _lie_together(x, fitted, rows[side], weights, stream):
             is_doubtful |= side & ~is_confirmed
     return Surprises(
         rows, expected[rows], found, stderr, shares[rows], is_confirmed, is_doubtful, is_repeated
     )
 
 
-def _lie_together(
-    x: Tensor, expected: Tensor, rows: Tensor, weights: Tensor, stream: Stream
-) -> bool:
-    """Whether the ``rows`` lie further to one side than others with like predictions would.
+def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stream: Stream) -> bool:
+    """Whether the ``rows`` lie further to one side than others with like ``fitted`` values would.
 
-    This is a permutation test. Its statistic is the squared distance between the mean input of the
-    rows and that of their stand-ins, which are drawn from their neighbours in the prediction.
-    The ``weights`` of that mean favour the largest residuals, which are the least likely noise.
+    This is a permutation test. Its statistic is the distance between the mean input of the rows and
+    that of their stand-ins, which are drawn from their neighbours in the fitted value. The
+    ``weights`` of that mean favour the largest residuals, which are the least likely to be noise.
     """
-    order = expected.argsort()
-    places = torch.searchsorted(expected[order], expected[rows])
-    reach = max(int(constants.WEIGHT_REACH * len(x)), constants.NEIGHBOURS)
-    steps = stream.integers(2 * reach + 1, constants.PERMUTATIONS, len(rows)) - reach
-    stand_ins = order[(places.clamp(reach, len(x) - 1 - reach) + steps).clamp(0, len(x) - 1)]
+    order = fitted.argsort()
+    places = inverse(order)[rows]
+    most = max(int(constants.WEIGHT_REACH * len(x)), constants.NEIGHBOURS)
+    reach = places.minimum(len(x) - 1 - places).clamp_max(most)  # as far on both sides
+    levels = stream.levels(constants.PERMUTATIONS * len(rows)).view(-1, len(rows))
+    stand_ins = order[places - reach + (levels * (2 * reach + 1)).long()]
     means = torch.stack([weights @ x[each] for each in [rows, *stand_ins]])
     centre, scale = standardizer(means)
     distances = ((means - centre) * scale).norm(dim=1)

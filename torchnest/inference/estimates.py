@@ -154,7 +154,8 @@ def with_interval(found: Measurement, confidence: float, head: Head) -> Estimate
     q is Student's quantile, since a standard error that rests on few rows is itself in doubt.
 
     Samples that lack their share of a long tail give both a low value and a small stderr. So the
-    end on that side moves by |γ| (2q² + 1) / 6 stderrs, for the skewness γ (Hall, 1983).
+    end on that side moves by |γ| (2z² + 1) / 6 stderrs, for the skewness γ and the normal quantile
+    z (Hall, 1983).
 
     The error of a head whose range has an end grows with its distance r from that end. So the far
     side is taken on the square-root scale: (√r + h / (2√r))² = r + h + h² / (4r).
@@ -171,7 +172,7 @@ def with_interval(found: Measurement, confidence: float, head: Head) -> Estimate
     # The cap is reached where √r = h / (2√r), past which the root's own interval would cross 0.
     extra = half_width / 2 * min(half_width / 2 / distance, 1) if distance > 0 else 0.0
     below, above = (0.0, extra) if value - low <= high - value else (extra, 0.0)
-    lean = found.skewness * (2 * q**2 + 1) / 6 * stderr
+    lean = found.skewness * (2 * float(special.ndtri((1 + confidence) / 2)) ** 2 + 1) / 6 * stderr
     below += max(-lean, 0) + found.doubt[0]
     above += max(lean, 0) + found.doubt[1]
     interval = max(value - half_width - below, low), min(value + half_width + above, high)

@@ -133,7 +133,12 @@ class Fit:
         if scenarios.first is not None:
             return Draws(z, scenarios.weights, surface.random)
         weights = self._row_weights(scenarios.weights)
-        return Draws(z, weights, surface.random, clusters=self.clusters)
+        if scenarios.weights is not None or self.copies is None:
+            return Draws(z, weights, surface.random, clusters=self.clusters)
+        # A head sees each copy as a scenario, but the copies of a row are one draw.
+        rows = torch.repeat_interleave(self.copies)
+        clusters = rows if self.clusters is None else self.clusters[rows]
+        return Draws(z[..., rows], None, surface.random, clusters=clusters)
 
     def surprises(self, surface: Surface, scenarios: Scenarios) -> Surprises | None:
         """Those of the surface, with the shares that they have among these scenarios."""

@@ -17,6 +17,7 @@ from torchnest._weights import probabilities, weighted
 from torchnest.models.linalg import TINY
 
 _PROBITS = (-3.5, 3.6, 0.125)  # Cost: the start, end and step of a grid of levels, as Φ⁻¹(level).
+_LEAST_STEP = 1e-6  # of the range of Z, so that rounding does not swamp a difference
 
 
 def level_probits(like: Tensor) -> Tensor:
@@ -38,18 +39,20 @@ def influence(head: Head, z: Tensor, weights: Tensor | None = None) -> Tensor:
 
 
 def _by_differences(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
-    """For a head without a gradient: its change when a slice of Z moves up to the next one."""
+    """For a head without a gradient: its change when a slice of Z moves up by its own width."""
     ordered = z.sort().values
-    inner_edges = ordered[(torch.special.ndtr(level_probits(z)) * len(z)).long()]
-    slices = torch.bucketize(z, inner_edges)
+    edges = ordered[(torch.special.ndtr(level_probits(z)) * len(z)).long()]
+    slices = torch.bucketize(z, edges)
+    widths = edges.diff(prepend=ordered[:1], append=ordered[-1:])
+    widths = widths.clamp_min(_LEAST_STEP * (ordered[-1] - ordered[0]))
     shares = probabilities(z, weights)
-    value = weighted(head, z, weights)
-    slopes = []
-    for k, edge in enumerate([*inner_edges, ordered[-1]]):
-        moved = z.where(slices != k, edge)
-        step = ((moved - z) @ shares).clamp_min(TINY)
-        slopes.append((weighted(head, moved, weights) - value) / step)
-    return torch.stack(slopes)[slices]
+    value = weighted(head, z[None], weights)[0]
+    slopes = torch.zeros_like(widths)
+    for k in slices.unique().tolist():
+        step = widths[k] * (slices == k)
+        change = weighted(head, (z + step)[None], weights)[0] - value
+        slopes[k] = change / (step @ shares).clamp_min(TINY)
+    return slopes[slices]
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,7 +105,8 @@ def result(
             skewness = each.skewness + fit_skewness(head, each, paired, residual)
             if scenarios.more is None:  # fresh scenarios are too many for their skewness to matter
                 skewness += outer_skewness(each, curve, draw.clusters)
-            dof = degrees_of_freedom(head, each, curve, fit, surface, scenarios.more is not None)
+            tail = head.deciding_tail(draw.loss, draw.weights) or 1.0
+            dof = degrees_of_freedom(each, tail, curve, fit, surface, scenarios.more is not None)
             each = replace(each, skewness=skewness, dof=dof)
             estimates[name] = with_interval(each, confidence, head)
             own = [*head_warnings(head, each, paired, perturbed, counted, fitted)]

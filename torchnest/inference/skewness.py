@@ -64,8 +64,8 @@ def outer_skewness(found: Measurement, curve: InfluenceCurve, clusters: Tensor |
 
 
 def degrees_of_freedom(
-    head: Head,
     found: Measurement,
+    tail: float,
     curve: InfluenceCurve,
     fit: Fit,
     surface: Surface,
@@ -79,7 +79,7 @@ def degrees_of_freedom(
     most = math.inf if fit.clusters is None else max(len(fit.clusters.unique()) - 1, 1)
     if (residual := surface.standard_residuals()) is None or not found.fit_error:
         return most
-    rows = len(residual) * (head.deciding_tail(curve.z, curve.shares) or 1)
+    rows = len(residual) * (tail)
     if fit.given.focused is not None:
         rows = max(rows, int(curve.slope(surface.fitted().loo()).count_nonzero()))
     dof = 2 * rows / max(residual.pow(4).mean().item() - 1, 1)

@@ -107,8 +107,12 @@ def _allocate(
     kept_weights = weights[kept] / chances
 
     averages, with_noise = _by_part(fit)
+    # A row that stands for copies of itself is repeated in the draws.
+    rows = torch.arange(len(averages), device=averages.device)
+    if scenarios.first is None and fit.copies is not None and len(rows) < z.shape[1]:
+        rows = rows.repeat_interleave(fit.copies)
     if surface.model is None:
-        losses = _Losses(z, averages, torch.zeros_like(z))
+        losses = _Losses(z, averages[rows], torch.zeros_like(z))
         gamma = _shares_of_controls(averages, surface.y)
         # The averages have no bias, and their noise is in the outer error.
         zero = torch.zeros_like(gamma)
@@ -117,8 +121,8 @@ def _allocate(
     else:
         counts = fit.pooled.counts[fit.order]
         proxies = Proxies(surface.model, averages, counts, fit.clusters)
-        losses, x, prediction = _losses(surface, proxies, averages, z, scenarios, kept)
-        own_rows = kept if scenarios.first is None else None
+        losses, x, prediction = _losses(surface, proxies, averages, z, scenarios, rows, kept)
+        own_rows = rows[kept] if scenarios.first is None else None
         # Ranked without the spread, which holds the rows' own noise.
         smooth = Ranked.of((losses.z - losses.spread)[:1, kept], kept_weights)
         masses = torch.cat([smooth.masses(head) for head in heads.values()])
@@ -184,6 +188,7 @@ def _losses(
     averages: Tensor,
     z: Tensor,
     scenarios: Scenarios,
+    rows: Tensor,
     kept: Tensor,
 ) -> tuple[_Losses, Tensor, Tensor]:
     """The losses, with the ``kept`` scenarios and their predicted totals.
@@ -195,8 +200,8 @@ def _losses(
     over_fitted = scenarios.first is None
     blocks = []
     start = 0
-    for x in [model.x] if over_fitted else scenarios:
-        f = model.loo() if over_fitted else model.evaluate(x, model.coefficients)
+    for x in [model.x[rows]] if over_fitted else scenarios:
+        f = model.loo()[rows] if over_fitted else model.evaluate(x, model.coefficients)
         own = kept[(kept >= start) & (kept < start + len(x))] - start
         blocks.append((f, proxies(x, f), x[own]))
         start += len(x)
@@ -214,7 +219,7 @@ def _losses(
     spread *= (1 - shift.square().mean() / spread.square().mean().clamp_min(TINY)).relu().sqrt()
 
     if over_fitted:
-        perturbed = surface.perturbed(None, kept, _DRAWS)
+        perturbed = surface.perturbed(None, rows[kept], _DRAWS)
     else:
         perturbed = surface.perturbed(x, torch.arange(len(x), device=x.device), _DRAWS)
     losses = _Losses(centre + shift + spread, parts, spread, perturbed + shift[kept])
