@@ -57,6 +57,13 @@ def test_a_prediction_leaves_out_the_whole_cluster(paths):
         torch.testing.assert_close(model.loo()[own], dense + model.y.mean(), atol=1e-5, rtol=0)
 
 
+def test_the_surprises_of_one_cluster_count_as_one(rng):
+    x, path = rng.normal(size=(1000, 2)), np.arange(100).repeat(10)
+    y = x[:, :1] + 30 * (path == 0)[:, None] + rng.normal(size=(1000, 4))
+    found = fit(x, y, clusters=path).estimate(rng.normal(size=(8000, 2)))["mean"]
+    assert found.stderr == pytest.approx(30 / 100, rel=0.3)
+
+
 def test_contributions_count_the_clusters(paths):
     x, y, path = paths
     parts = {"shared": y, "own": x[:, 1]}

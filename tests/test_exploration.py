@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from toys import Linear
+from toys import Linear, claims
 
 import torchnest as tn
 from torchnest._head import as_head
@@ -142,6 +142,43 @@ def test_with_one_sample_surprises_that_lie_together_widen_the_interval():
     assert made.estimate(new)["h"].interval[1] < 4  # these could be anywhere, so they are noise
 
 
+def test_a_doubt_reaches_a_threshold_that_no_prediction_does():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 20))
+    y = x[:, 0] + rng.normal(size=1000)
+    y[(x[:, 1:] @ rng.choice([-1, 1], 19)).argsort()[-6:]] += 20
+    assert estimator(tn.Exceedance(10)).fit(x, y).estimate()["h"].interval[1] > 0.006
+
+
+def test_the_gradient_reaches_the_samples_of_the_surprises():
+    simulator, generator = Scattered(noise=0.5), torch.Generator().manual_seed(0)
+    x, new = simulator.outer(1000, generator), simulator.outer(10_000, generator)
+    y = simulator.inner(x, 4, generator).requires_grad_()
+    estimator(tn.CVaR(0.95)).fit(x, y)(new)["h"].backward()
+    is_hidden = simulator.conditional_mean(x) > x[:, 0]
+    assert y.grad[is_hidden].sum().item() == pytest.approx(is_hidden.sum() / 50, rel=0.25)
+
+
+def test_the_rare_round_gives_the_far_tails_their_probability():
+    class Uniform(Linear):
+        def outer(self, n, generator):
+            return torch.rand(n, 20, generator=generator, dtype=torch.float64)
+
+    made = estimator(tn.Mean(), tn.Auto(trials=1, learn_controls=False))
+    made.run(Uniform(), 8000, inner=1, block=8000)
+    rows = pooled(made.samples)
+    is_far = ((rows.x - 0.5).abs() > 0.5 - 1e-4).any(1)
+    assert is_far.sum() > 150
+    assert rows.weights[is_far].sum() / rows.weights.sum() == pytest.approx(20 * 2e-4, rel=0.15)
+
+
+def test_a_table_that_was_all_simulated_hides_no_scenario(short_loops):
+    table = tn.simulators.from_function(claims, np.linspace(20, 60, 100))
+    result = estimator(tn.CVaR(0.8), tn.Auto(trials=1)).run(table, 12_000, tolerance=0.1)
+    assert result.diagnostics.unseen_scenario == 0
+    assert result.spent < 3000
+
+
 def test_an_input_that_never_moved_widens_the_interval():
     made, _, new = fitted(misleading.RareIndicators(), 2)
     with pytest.warns(tn.DataWarning, match="beyond the fitted range"):
@@ -202,11 +239,11 @@ def test_surprises_get_their_shares_of_the_nearest_scenarios():
     counted = torch.tensor([True, True, True, False])
     found = at + at.new_tensor([1, 2, 3, 4])
     surprises = Surprises(counted, at, found, 0 * at, shares, counted, ~counted, counted)
-    scenarios, residuals = stand_ins(surprises, expected, shares, 0.5)
+    scenarios, k = stand_ins(surprises, expected, shares, 0.5)
     assert len(scenarios.unique()) == len(scenarios)
-    assert residuals.long().bincount().tolist() == [0, 10, 3, 20]
-    assert (expected[scenarios[residuals != 2]] - 0.5).abs().max() < 0.02
-    assert scenarios[residuals == 2].tolist() == [997, 998, 999]
+    assert k.bincount().tolist() == [10, 3, 20]
+    assert (expected[scenarios[k != 1]] - 0.5).abs().max() < 0.02
+    assert scenarios[k == 1].tolist() == [997, 998, 999]
 
 
 @pytest.mark.parametrize("head", [tn.CVaR(0.99), Shortfall()], ids=str)

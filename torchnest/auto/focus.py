@@ -44,6 +44,7 @@ class Density:
     surprises: Tensor | None = None  # their scenarios,
     units: Tensor | None = None  # the centre and the inverse scale of each input,
     near: Tensor | None = None  # and the likeness above which the third part applies, and its value
+    mean: Tensor | float = 1.0  # of the parts' sum over new outer draws, by which it is divided
 
     def __call__(self, x: Tensor, prediction: Tensor | None) -> Tensor:
         q = x.new_zeros(len(x))
@@ -54,7 +55,7 @@ class Density:
         if self.surprises is not None and self.units is not None and self.near is not None:
             least, value = self.near
             q += value * (likeness(x, self.surprises, self.units) > least)
-        return q
+        return q / self.mean
 
     @property
     def bound(self) -> Tensor:
@@ -137,17 +138,23 @@ def choose(
     candidates: Iterable[Tensor],
     rows: int,
     stream: Stream,
-) -> Tensor:
-    """Scenarios from the ``density``, by rejection among blocks of outer draws that never end."""
-    chosen = []
+) -> dict[str, Tensor]:
+    """Scenarios ``x`` from the ``density``, by rejection among endless blocks of outer draws.
+
+    With them comes the density's ``mean`` over those draws. The pool that shaped it would give too
+    low a mean, since it has no scenario beyond its own extremes.
+    """
+    chosen, means = [], []
     for x in candidates:
-        chance = density(x, None if posterior is None else posterior.predict(x)) / density.bound
-        chosen.append(x[stream.levels(len(x)) < chance])
+        q = density(x, None if posterior is None else posterior.predict(x))
+        chosen.append(x[stream.levels(len(x)) < q / density.bound])
+        means.append(q.mean())
         if sum(map(len, chosen)) >= rows:
             break
     # A block may be in order, as a stratified one is, so its first rows would not be a sample.
     accepted = torch.cat(chosen)
-    return accepted[stream.permutation(len(accepted))[:rows]]
+    x = accepted[stream.permutation(len(accepted))[:rows]]
+    return {"x": x, "mean": torch.stack(means).mean()}
 
 
 def _bounded(values: Tensor, shares: Tensor, most: float = 0.0) -> Tensor:

@@ -14,7 +14,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import torch
 from torch import Tensor
@@ -177,7 +176,7 @@ class AutoPlan(Plan):
             pool = next(candidates := self._drawn.candidates())
             # Its rows then reach about as far into the tails as the fresh scenarios will.
             parts = on_rare_scenarios(pool, share=1.0, most=constants.RARE_CANDIDATES / rows)
-            return parts | {"x": self._choose(parts, None, chain([pool], candidates), rows)}
+            return self._choose(parts, None, candidates, rows)
 
         if rows > 0:
             yield self._round(None, self._drawn.remember(f"{self._drawn.rows}+{rows}", decide), m)
@@ -193,8 +192,8 @@ class AutoPlan(Plan):
             again = unsettled[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
             if not parts:
                 return {"again": again}
-            x = self._choose(parts, look.posterior, chain([pool], candidates), rows - len(again))
-            return parts | {"x": x, "again": again}
+            chosen = self._choose(parts, look.posterior, candidates, rows - len(again))
+            return chosen | {"again": again}
 
         # A checkpoint keeps the decision, so that its blocks serve other heads too.
         decision = self._drawn.remember(f"{self._drawn.rows}+{rows}", decide)
@@ -204,10 +203,10 @@ class AutoPlan(Plan):
 
     def _choose(
         self, parts: Decision, posterior: Posterior | None, candidates: Iterable[Tensor], rows: int
-    ) -> Tensor:
+    ) -> Decision:
         device = next(iter(parts.values())).device
         stream = Stream(self._seed + self._drawn.rows, "focus", device)
-        return choose(Density(**parts), posterior, candidates, rows, stream)
+        return parts | choose(Density(**parts), posterior, candidates, rows, stream)
 
     def _round(self, look: _Look | None, decision: Decision, m: int) -> GivenScenarios:
         x = decision.pop("x")
@@ -228,16 +227,17 @@ class AutoPlan(Plan):
     def _weighted(self, samples: Samples) -> Samples:
         """The samples with their likelihood ratios, unless all are plain."""
         origin = self._drawn.origins()
-        stands_for_others = origin == 0
-        if stands_for_others.all():
+        if not origin.any():
             return samples
         self._inherit_rounds(samples, origin)
-        mixture = stands_for_others.sum()
+        is_counted = torch.isin(origin, origin.new_tensor([0, *self._rounds]))  # not the repeats
+        x = samples.x[is_counted]
+        mixture = (origin == 0).sum().expand(len(x))
         for first, (look, density) in self._rounds.items():
-            q = density(samples.x, None if look is None else look.predictions(samples.x))
-            mixture = mixture + (origin == first).sum() * q
-            stands_for_others |= origin == first
-        ratios = stands_for_others * stands_for_others.sum() / mixture
+            prediction = None if look is None else look.predictions(samples.x)[is_counted]
+            mixture = mixture + (origin == first).sum() * density(x, prediction)
+        ratios = torch.zeros_like(samples.counts)
+        ratios[is_counted] = len(x) / mixture.to(x.dtype)
         return replace(samples, likelihood_ratios=ratios)
 
     def _split(self, samples: Samples) -> Samples:

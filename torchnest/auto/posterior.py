@@ -173,11 +173,13 @@ class Posterior(Surface):
         coefficients = self.coefficients(dy)
         held_out = self.model.loo()
         residual = self.residual
+        change = None
         if dy is not None:
             # Approximately: f̂₋ᵢ moves as the fit does, and r̃ takes the rest of the change of ȳ.
             refitted = self.evaluate(None, coefficients - coefficients.detach())
             held_out = held_out + refitted
-            residual = residual + dy - refitted
+            change = dy - refitted
+            residual = residual + change
 
         if blocks is None:
             spread = self.model.evaluate(self.model.x, errors)
@@ -197,7 +199,7 @@ class Posterior(Surface):
             borrowed = residual[lenders.rows(places)]
             leverage = torch.zeros_like(borrowed)
             z = by_rows(self._sides, prediction, convexity, borrowed, leverage, spread.T)
-            sides.append(self._with_surprises(z, prediction, convexity, block))
+            sides.append(self._with_surprises(z, prediction, convexity, block, change))
         return torch.cat(sides, -1)
 
     def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
@@ -224,7 +226,7 @@ class Posterior(Surface):
             z += bs.sqrt_().mul_(self.residual[lenders.resampled_rows(places, len(z), stream)])
         z += prediction + self.link(prediction, convexity)
         if x is not None:
-            return self._with_surprises(z, prediction, convexity, 0)
+            return self._with_surprises(z, prediction, convexity, 0, None)
         if len(self._confirmed):
             places, values = self._own_values(rows)
             z[:, places] = values
@@ -285,16 +287,22 @@ class Posterior(Surface):
         return places, values[rows[places]]
 
     def _with_surprises(
-        self, z: Tensor, prediction: Tensor, convexity: Tensor, block: int
+        self, z: Tensor, prediction: Tensor, convexity: Tensor, block: int, change: Tensor | None
     ) -> Tensor:
-        """Draws over a ``block`` of new scenarios, of which some now stand for the surprises."""
+        """Draws over a ``block`` of new scenarios, of which some now stand for the surprises.
+
+        The ``change`` of the rows' residuals is zero, and carries the gradient of ȳ.
+        """
         if self.surprises is None or not len(self._confirmed):
             return z
         expected = prediction + self.link(prediction, convexity)
         shares = self._shares_among(prediction.detach(), None)
         offset = (0.5 + block * _GOLDEN) % 1  # so that the blocks' roundings cancel
-        scenarios, residuals = stand_ins(self.surprises, expected.detach(), shares, offset)
-        z[..., scenarios] = expected[scenarios] + residuals
+        scenarios, k = stand_ins(self.surprises, expected.detach(), shares, offset)
+        residuals = self.surprises.found - self.surprises.expected
+        if change is not None:
+            residuals = residuals + change[self.surprises.rows]
+        z[..., scenarios] = expected[scenarios] + residuals[k]
         return z
 
     def _shares_among(self, prediction: Tensor, weights: Tensor | None) -> Tensor:

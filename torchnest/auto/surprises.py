@@ -141,7 +141,7 @@ def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stre
 def stand_ins(
     surprises: Surprises, expected: Tensor, shares: Tensor, offset: float
 ) -> tuple[Tensor, Tensor]:
-    """The new scenarios that take the residuals of the confirmed surprises, and those residuals.
+    """The new scenarios that stand for confirmed surprises, and the surprise of each.
 
     Args:
         surprises: Those of the fit.
@@ -159,4 +159,4 @@ def stand_ins(
     wanted = torch.searchsorted(ordered, surprises.expected[surprise]) - turn
     lowest, highest = wanted.cummax(0).values, wanted.flip(0).cummin(0).values.flip(0)
     places = ((lowest + highest) // 2).clamp(0, k - len(turn)) + turn
-    return order[places], (surprises.found - surprises.expected)[surprise]
+    return order[places], surprise

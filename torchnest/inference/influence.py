@@ -7,6 +7,7 @@ For a CVaR, ψ is the excess over the VaR, divided by the tail's probability.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -63,6 +64,7 @@ class InfluenceCurve:
     shares: Tensor
     slopes: Tensor
     values: Tensor
+    eta: Callable[[Tensor], Tensor] | None  # of an average E[η(Z)], whose ψ it is
 
     @classmethod
     def of(cls, head: Head, z: Tensor, weights: Tensor | None) -> InfluenceCurve:
@@ -71,7 +73,8 @@ class InfluenceCurve:
         except Exception:  # a head need only have a forward, which may well leave torch
             slopes = torch.zeros_like(z)
         values = torch.cat([z.new_zeros(1), torch.cumulative_trapezoid(slopes, z)])
-        return cls(z, probabilities(z, weights), slopes, values)
+        eta = head.score_transform if head.is_average else None
+        return cls(z, probabilities(z, weights), slopes, values, eta)
 
     def slope(self, at: Tensor) -> Tensor:
         """I at any losses."""
@@ -81,6 +84,12 @@ class InfluenceCurve:
         """ψ at any losses. Beyond the ends of z it goes on as a straight line."""
         below = self._below(at)
         return self.values[below] + self.slopes[below] * (at - self.z[below])
+
+    def change(self, start: Tensor, end: Tensor) -> Tensor:
+        """ψ(end) − ψ(start). An η gives it even where no z has reached the head's threshold."""
+        change = self(end) - self(start)
+        exact = change if self.eta is None else self.eta(end) - self.eta(start)
+        return exact.where(exact.isfinite(), change)
 
     def _below(self, at: Tensor) -> Tensor:
         return (torch.searchsorted(self.z, at.contiguous(), right=True) - 1).clamp_min(0)

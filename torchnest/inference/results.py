@@ -122,6 +122,8 @@ def result(
     warnings += [*weight_warnings(scenarios.weights), *doubts]
 
     unseen_scenario, unseen_event = rarest_seen(fit)
+    if scenarios.fitted_rows is not None:  # only a table's rows without samples can hide a loss
+        unseen_scenario = min(unseen_scenario, (scenarios.fitted_rows < 0).double().mean().item())
     diagnostics = replace(
         fit.diagnostics,
         unseen_scenario=unseen_scenario,

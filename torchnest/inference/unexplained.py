@@ -19,9 +19,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
+from torchnest._clusters import cluster_sums
 from torchnest._weights import probabilities
 from torchnest.inference.estimates import Measurement
 from torchnest.inference.fit import Fit
@@ -52,25 +52,29 @@ class Unexplained:
         """The measurement of a head, with these errors."""
         errors = [found.fit_error, self._of_controls(curve)]
         doubts = [found.doubt]
-        third_moment = curve.z.new_zeros(())
+        confirmed = curve.z.new_zeros(())
         if (surprises := self._surprises) is not None:
             t = effects(surprises, curve)
-            doubts.append(_doubt(t[surprises.is_doubtful]))
+            doubts.append(_doubt(self._independent(t * surprises.is_doubtful)))
             if not self._is_over_fitted:  # where the outer error has counted them
                 noise = surprises.share * curve.slope(surprises.found) * surprises.stderr
-                errors += torch.cat([t, noise])[surprises.is_confirmed.repeat(2)].tolist()
-                third_moment = t[surprises.is_confirmed]
+                confirmed = self._independent(t * surprises.is_confirmed)
+                errors += [*confirmed.tolist(), *noise[surprises.is_confirmed].tolist()]
         if self._unseen is not None:
             prediction, shares = self._unseen
             span = self._surface.y.max() - self._surface.y.min()
-            moved = [
-                shares @ (curve(prediction + each) - curve(prediction)) for each in (-span, span)
-            ]
+            moved = [shares @ curve.change(prediction, prediction + each) for each in (-span, span)]
             doubts.append((max(-min(moved).item(), 0.0), max(max(moved).item(), 0.0)))
         below, above = (math.hypot(*side) for side in zip(*doubts, strict=True))
         found = replace(found, fit_error=math.hypot(*errors), doubt=(below, above))
-        skewness = (third_moment / max(found.stderr, TINY)).pow(3).sum().item()
+        skewness = (confirmed / max(found.stderr, TINY)).pow(3).sum().item()
         return replace(found, skewness=found.skewness + skewness)
+
+    def _independent(self, t: Tensor) -> Tensor:
+        """The surprises' terms, with those of each cluster added up."""
+        assert self._surprises is not None
+        clusters = self._fit.clusters
+        return t if clusters is None else cluster_sums(t, clusters[self._surprises.rows])
 
     def _of_controls(self, curve: InfluenceCurve) -> float:
         """κ E[|I| |c̄|], where κ is that reach as a share of all that the controls subtracted."""
@@ -91,7 +95,7 @@ class Unexplained:
 
 def effects(surprises: Surprises, curve: InfluenceCurve) -> Tensor:
     """t of each surprise."""
-    return surprises.share * (curve(surprises.found) - curve(surprises.expected))
+    return surprises.share * curve.change(surprises.expected, surprises.found)
 
 
 def _doubt(t: Tensor) -> tuple[float, float]:
