@@ -79,7 +79,7 @@ def degrees_of_freedom(
     most = math.inf if fit.clusters is None else max(len(fit.clusters.unique()) - 1, 1)
     if (residual := surface.standard_residuals()) is None or not found.fit_error:
         return most
-    rows = len(residual) * (tail)
+    rows = len(residual) * tail
     if fit.given.focused is not None:
         rows = max(rows, int(curve.slope(surface.fitted().loo()).count_nonzero()))
     dof = 2 * rows / max(residual.pow(4).mean().item() - 1, 1)
