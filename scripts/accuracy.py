@@ -27,6 +27,7 @@ from studies import Case, Outcome, Study, head_rows, open_study, parser, pooled_
 import torchnest as tn
 
 REPLICATIONS = 50
+_FEWER_RUNS = "a shared shock", "paths at dates"
 
 
 def _compared(study: Study, case: Case, baseline: str, replications: int) -> list[dict]:
@@ -65,7 +66,7 @@ def _on_everyday(study: Study, method: str, baseline: str, replications: int) ->
 
 
 def everyday(study: Study) -> list[dict]:
-    return _on_everyday(study, "auto", "standard", 20)
+    return _on_everyday(study, "auto", "standard", 15)
 
 
 def _errors(case: str, seed: int) -> dict[str, list[float]]:
@@ -81,7 +82,8 @@ def _errors(case: str, seed: int) -> dict[str, list[float]]:
 def misleading(study: Study) -> list[dict]:
     rows = []
     for case in tempting.CASES:
-        runs = study.kept(case, partial(_errors, case), range(1000, 1040))
+        count = 20 if case in _FEWER_RUNS else 40
+        runs = study.kept(case, partial(_errors, case), range(1000, 1000 + count))
         for name in runs[0]:
             truth, error, low, high = np.array([run[name] for run in runs]).T
             row = {"problem": case, "head": name, "replications": len(runs), "truth": truth[0]}

@@ -23,6 +23,11 @@ def test_a_control_does_not_undo_moment_matching(over, truth):
     assert "moment-matched" in str(result)
 
 
+def test_a_nearly_perfect_control_over_a_few_calls_is_kept():
+    result = run(Linear(), tn.CVaR(0.99), 1000, inner=2, block=500)
+    assert result.diagnostics.noise_removed > 0.99
+
+
 def test_a_cap_beyond_all_samples_is_within_the_error():
     simulator = misleading.CappedClaim()
     assert simulator.var() == pytest.approx(11.560, abs=1e-3)

@@ -32,7 +32,7 @@ def influence(head: Head, z: Tensor, weights: Tensor | None = None) -> Tensor:
     weights = None if weights is None else weights[inside]
     try:
         found = head.influence(z[inside], weights)
-    except NotImplementedError:
+    except Exception:  # the forward has no gradient, or takes only a batch
         found = torch.zeros_like(z[inside])
     if not found.any():
         found = _by_differences(head, z[inside], weights)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -43,10 +43,8 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
         )
 
     # A first fit takes most of f out of the samples.
-    order = shuffled_rows(samples, seed)
-    additive = fit_additive(controlled_averages(select(samples, order), seed))
     fold = folds(blocks, samples.x)
-    held_out = additive.held_out(fold[order])[inverse(order)]
+    additive, held_out = _fit_mean(samples, fold, seed)
     batches = Batches(blocks, samples.x, held_out, fold)
     training = batches.training()
     if not whitened(training.target, pooling(training.target)).abs().max() > _ROUNDING:
@@ -66,8 +64,18 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     for block, own in zip(blocks, by_block, strict=True):
         table[block.rows, block.depth : block.depth + block.y.shape[1]] = own.view_as(block.y)
     if _is_matched(samples, table, held_out, blocks):
-        return Learned(obstacle="the shocks seem to be moment-matched, which it would undo")
+        # The first fit's errors are made of the same noise, which in a few calls looks the same.
+        _, held_out = _fit_mean(replace(samples, y=samples.y - table), fold, seed)
+        if _is_matched(samples, table, held_out, blocks):
+            return Learned(obstacle="the shocks seem to be moment-matched, which it would undo")
     return Learned(table)
+
+
+def _fit_mean(samples: Samples, fold: Tensor, seed: int) -> tuple[AdditiveFit, Tensor]:
+    """An additive fit of f, and its value in each row when that row's ``fold`` is held out."""
+    order = shuffled_rows(samples, seed)
+    additive = fit_additive(controlled_averages(select(samples, order), seed))
+    return additive, additive.held_out(fold[order])[inverse(order)]
 
 
 def _is_matched(samples: Samples, control: Tensor, f: Tensor, blocks: Sequence[Recorded]) -> bool:
