@@ -45,13 +45,12 @@ def test_awkward_problems_are_within_four_standard_errors(name):
     assert result["var"].stderr < (0.5 if "noise" in name else 0.1) * truth["var"]
 
 
-def test_intervals_cover_and_are_not_wasteful(monkeypatch):
+def test_intervals_cover_and_are_not_wasteful(short_loops):
     def experiment(seed):
         method = tn.Auto(trials=1, learn_controls=False)  # which would leave no noise to test
         estimator = tn.NestedEstimator({k: HEADS[k] for k in TRUTH}, method=method, seed=seed)
         return estimator.run(Linear(3.0), 1500, inner=3, block=500)
 
-    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**13)
     runs = 30
     for name, accuracy in tn.replicate(experiment, TRUTH, runs).items():
         assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / runs) ** 0.5

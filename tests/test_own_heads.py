@@ -73,7 +73,7 @@ def test_a_twin_of_one_of_ours_gets_the_same_estimate(method, data, copied):
     assert estimator.heads == heads
 
 
-def test_the_error_bar_of_a_new_head_covers(monkeypatch):
+def test_the_error_bar_of_a_new_head_covers(short_loops):
     class Spread(tn.Head):
         def forward(self, z, weights=None):
             return tn.VaR(0.75)(z, weights) - tn.VaR(0.25)(z, weights)
@@ -83,7 +83,6 @@ def test_the_error_bar_of_a_new_head_covers(monkeypatch):
         estimator = tn.NestedEstimator({"iqr": Spread()}, method=method, seed=seed)
         return estimator.run(Linear(2.0), 900, inner=3, block=900)
 
-    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**13)
     truth = 2 * 2**0.5 * norm.ppf(0.75)
     accuracy = tn.replicate(experiment, {"iqr": truth}, 30)["iqr"]
     stderr = sum(e.stderr for e in accuracy.estimates) / 30 / truth
