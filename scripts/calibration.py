@@ -13,10 +13,11 @@ Seeds below 100,000 are for development, the others for reports.
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from unittest import mock
 
 import calibration_report
@@ -26,6 +27,7 @@ from random_problems import Problem
 
 import torchnest as tn
 from torchnest.auto import constants
+from torchnest.models import constants as model_constants
 
 NEW_SCENARIOS = 2**15
 TOLERANCE = 0.02
@@ -141,8 +143,14 @@ def solve(out: Path, design: Design, without: str | None, seed: int) -> list[dic
         z = problem.conditional_mean(_table(problem)[1])
         truth = {k: truth[k] | {"value": head(z).item()} for k, head in problem.heads.items()}
     problem.heads = {name: problem.heads[name] for name in design.heads or problem.heads}
-    with mock.patch.multiple(constants, **WITHOUT[without]) if without else nullcontext():
+    with ExitStack() as patches:
+        for name, off in WITHOUT[without].items() if without else ():
+            patches.enter_context(mock.patch.object(home_of(name), name, off))
         return records(problem, truth, design)
+
+
+def home_of(constant: str) -> ModuleType:
+    return constants if hasattr(constants, constant) else model_constants
 
 
 def _truth(scenarios: int, seed: int) -> dict[str, dict]:

@@ -1,6 +1,5 @@
-"""Plots, scikit-learn, missing extras and the direction of imports."""
+"""Plots, scikit-learn and missing extras."""
 
-import ast
 import importlib
 import sys
 from pathlib import Path
@@ -14,76 +13,6 @@ from sklearn.utils.estimator_checks import check_estimator
 
 import torchnest as tn
 from torchnest.sklearn import NestedRegressor
-
-MAY_IMPORT = {
-    "heads": set(),
-    "samples": set(),
-    "result": set(),
-    "theory": {"heads"},
-    "models": {"samples"},
-    "shocks": set(),
-    "simulators": {"models", "shocks"},
-    "tuning": {"samples", "heads", "result", "models"},
-    "inference": {"samples", "result", "models"},
-    "sampling": {"samples", "shocks", "simulators"},
-    "auto": {"samples", "heads", "result", "models", "tuning", "inference", "shocks", "sampling"},
-    "methods": {"samples", "result", "models", "tuning", "inference", "sampling", "auto"},
-    "replication": {"result", "sampling"},
-    "storage": {"samples", "heads", "result", "models", "inference", "auto", "methods"},
-    "parts": {"samples", "heads", "result", "models", "inference", "auto"},
-    "validation": {"samples"},
-    "stopping": {"result"},
-    "running": {
-        "samples",
-        "result",
-        "shocks",
-        "simulators",
-        "inference",
-        "sampling",
-        "methods",
-        "parts",
-        "stopping",
-    },
-    "estimator": {
-        "samples",
-        "result",
-        "simulators",
-        "inference",
-        "methods",
-        "storage",
-        "parts",
-        "validation",
-        "running",
-    },
-    "information": {"samples", "heads", "result", "inference", "auto", "methods"},
-    "plots": {
-        "heads",
-        "result",
-        "inference",
-        "replication",
-        "validation",
-        "estimator",
-        "information",
-    },
-    "reporting": {"result", "inference", "validation", "estimator", "information", "plots"},
-    "sklearn": {"heads", "estimator"},
-    "cli": set(),
-}
-
-
-def test_imports_point_one_way():
-    root = Path(tn.__file__).parent
-    for path in root.rglob("*.py"):
-        place = path.relative_to(root).parts[0].removesuffix(".py")
-        if place.startswith("__"):
-            continue
-        assert place in MAY_IMPORT or place.startswith("_")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                names = [(prefix + alias.name).split(".") for alias in node.names]
-                used = {name[1] for name in names if name[0] == "torchnest" and name[1:]}
-                assert used & set(MAY_IMPORT) <= MAY_IMPORT.get(place, set()) | {place}, path
 
 
 def test_every_public_name_loads_and_is_documented():

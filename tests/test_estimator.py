@@ -156,7 +156,7 @@ assert state() == before, [(a, b) for a, b in zip(state(), before) if a != b]
 
 
 def test_progress_shows_only_on_a_terminal(heads, capsys, monkeypatch):
-    monkeypatch.setattr("torchnest._progress._DELAY", 0)
+    monkeypatch.setattr("torchnest._runtime.progress._DELAY", 0)
     estimator = tn.NestedEstimator(heads, method="standard")
     estimator.run(Linear(), 1000)
     assert capsys.readouterr().err == ""

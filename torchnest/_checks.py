@@ -1,15 +1,8 @@
-"""Checks of scalar arguments and of the environment, and the package's warnings."""
+"""Checks of scalar arguments, and the package's warnings."""
 
 import math
 import operator
 from typing import Any
-
-import torch
-
-from torchnest import _memory
-
-_BYTES = 8  # of a float64
-_GIB = 2**30
 
 
 class TuningWarning(UserWarning):
@@ -100,13 +93,3 @@ def integer(name: str, value: Any, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
     return operator.index(value)
-
-
-def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) -> None:
-    """Refuse work that holds more float64 numbers than the device has room for."""
-    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else _memory.available()
-    if _BYTES * numbers > free:
-        raise ValueError(
-            f"{what} needs about {_BYTES * numbers / _GIB:,.1f} GiB of memory and "
-            f"{free / _GIB:,.1f} GiB are free; {remedy}"
-        )

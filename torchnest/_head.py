@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnest._weights import probabilities, weighted
+from torchnest._data.weights import probabilities, weighted
 
 
 class Head(nn.Module):

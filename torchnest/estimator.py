@@ -11,16 +11,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchnest import _random
 from torchnest._checks import DataWarning, NotFittedError, probability
-from torchnest._clusters import clusters_of
-from torchnest._devices import CPU, has_float64, simulator_device
-from torchnest._files import StrPath
+from torchnest._data.clusters import clusters_of
+from torchnest._data.inputs import as_scenarios, as_weights, label_warnings
 from torchnest._head import as_heads
-from torchnest._inputs import as_scenarios, as_weights, label_warnings
+from torchnest._runtime import seeding
+from torchnest._runtime.devices import CPU, has_float64, simulator_device
+from torchnest._runtime.files import StrPath
 from torchnest.inference import results
+from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.fit import Fit
-from torchnest.inference.reach import reach_warnings
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.methods._intervals import result_of
@@ -72,7 +72,7 @@ class NestedEstimator(nn.Module):
         self._names = tuple(heads)
         self._heads = nn.ModuleList(heads.values())  # a ModuleDict refuses names such as "var:0.99"
         self.method = as_method(method)
-        self.seed = None if seed is None else _random.resolve(seed)
+        self.seed = None if seed is None else seeding.resolve(seed)
         self._device: torch.device | None = None
         self._adopt(None)
 
@@ -168,7 +168,7 @@ class NestedEstimator(nn.Module):
                 doubts = tuple(label_warnings(x, **by_row))
             with torch.no_grad():
                 fit, found = self.method.fit(
-                    samples, as_heads(self.heads), _random.resolve(self.seed)
+                    samples, as_heads(self.heads), seeding.resolve(self.seed)
                 )
             if borrows:
                 fit = fit.released()

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchnest._checks import probability, real
+from torchnest._data.quantiles import between, upper_tail, window
+from torchnest._data.weights import probabilities
 from torchnest._head import Head, checked
-from torchnest._quantiles import between, upper_tail, window
-from torchnest._weights import probabilities
 
 __all__ = [
     "CVaR",

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._display import printable
+from torchnest._data.weights import probabilities
 from torchnest._head import as_heads
-from torchnest._optional import optional
-from torchnest._weights import probabilities
+from torchnest._runtime.display import printable
+from torchnest._runtime.optional import optional
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import VaR
 from torchnest.inference.fit import Fit

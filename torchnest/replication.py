@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from torchnest import _random
 from torchnest._checks import integer, real
-from torchnest._progress import bar
+from torchnest._runtime import seeding
+from torchnest._runtime.progress import bar
 from torchnest.result import Estimate
 from torchnest.sampling.executors import Workers
 
@@ -91,7 +91,7 @@ def replicate(
         )
     count = integer("replications", replications, 2)
     seed = integer("seed", seed, 0)
-    tasks = [(_random.derive(seed, "replication", k), tuple(truth)) for k in range(count)]
+    tasks = [(seeding.derive(seed, "replication", k), tuple(truth)) for k in range(count)]
     runs = {}
     with Workers(executor, experiment) as workers, bar("replicating", count) as shown:
 

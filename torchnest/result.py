@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-from torchnest._display import as_html, as_json, as_text, estimate_cells, estimate_titles
-from torchnest._optional import optional
+from torchnest._runtime.display import as_html, as_json, as_text, estimate_cells, estimate_titles
+from torchnest._runtime.optional import optional
 
 __all__ = ["Diagnostics", "Estimate", "Result", "Trial"]
 

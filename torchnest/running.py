@@ -14,19 +14,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest import _random, stopping
 from torchnest._checks import DataWarning, SimulatorWarning, integer, probability
-from torchnest._files import StrPath
 from torchnest._head import Heads
-from torchnest._progress import Bar, bar
-from torchnest._threads import one_thread
+from torchnest._runtime import seeding
+from torchnest._runtime.files import StrPath
+from torchnest._runtime.progress import Bar, bar
+from torchnest._runtime.threads import one_thread
 from torchnest.inference import results
+from torchnest.inference.checks.skipped import skipped_warning
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
-from torchnest.inference.skipped import skipped_warning
 from torchnest.methods import Auto, Method
 from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
+from torchnest.plans import stopping
 from torchnest.result import Result, noted
 from torchnest.samples import Samples
 from torchnest.sampling.blocks import Drawer
@@ -216,7 +217,7 @@ class Run:
         before = (store and store.settings) or {}
         first_budget = before.get("budget", options.budget)
         settings = {
-            "seed": _random.resolve(store.seed if store and seed is None else seed),
+            "seed": seeding.resolve(store.seed if store and seed is None else seed),
             "budget": options.budget,
             "inner": _inner(method, replace(options, budget=first_budget), table),
             "controls": bool(method.controls) and hasattr(simulator, "inner_with_controls"),

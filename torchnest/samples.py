@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._categories import Categories, encode
-from torchnest._inputs import as_loss, as_matrix, as_tensor, as_weights, column_names, finite
+from torchnest._data.categories import Categories, encode
+from torchnest._data.inputs import as_loss, as_matrix, as_tensor, as_weights, column_names, finite
 
 __all__ = ["Samples"]
 

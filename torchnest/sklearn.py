@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchnest._optional import optional
+from torchnest._runtime.optional import optional
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import Mean
 

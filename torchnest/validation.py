@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from torchnest._display import as_html, as_json, as_text
-from torchnest._inputs import as_matrix
-from torchnest._optional import optional
+from torchnest._data.inputs import as_matrix
+from torchnest._runtime.display import as_html, as_json, as_text
+from torchnest._runtime.optional import optional
 from torchnest.samples import Samples
 
 __all__ = ["Validation"]

@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.auto.model.clusters import LEVERAGE_GAP, design_effect, leave_clusters_out
-from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
-from torchnest.auto.model.splines import Splines
-from torchnest.auto.model.warp import Warp
+from torchnest.models.clusters import LEVERAGE_GAP, design_effect, leave_clusters_out
+from torchnest.models.evidence import Moments, Variances, maximize_evidence
 from torchnest.models.linalg import gram, times_upper
+from torchnest.models.splines import Splines
+from torchnest.models.warp import Warp
 from torchnest.samples import Averages
 
 LEAST_SCALE = 1e-100  # adds nothing to a constant ȳ, and its square is still a float

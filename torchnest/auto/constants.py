@@ -35,28 +35,7 @@ REPLICATED = 1.5  # chosen: the mean m from which variation within scenarios giv
 TUNING_ROWS = 2**12  # cost: steps 3 to 6 see this many rows,
 TUNING_ROWS_PER_INPUT = 4  # derived: or twice the two features that each input has at least
 SPLINES = 160  # chosen: in all, shared among the inputs,
-MOST_SPLINES_PER_INPUT = 16  # chosen
-KNOT_ROWS = 2**14  # cost: the rows whose quantiles place the knots
-EVEN_KNOTS = 0.15  # chosen: the pull to even spacing, which keeps a discrete input's knots apart
-HEAVY_DEVIATION = 2.5  # chosen: in interquartile ranges; a standard lognormal input has 1.5
 WARP_DEVIANCE = 20  # chosen: what a warp must gain, since it flattens a trend past the last row
-LEAST_INPUTS_TO_POOL = 3  # chosen: fewer get no common slope and curvature
-
-# The prior variances, for a standardised ȳ.
-LEVEL_VARIANCE = 1e4  # derived: all but flat
-START_LINEAR = 0.3  # chosen: where the iteration starts, for all inputs together
-START_QUADRATIC = 0.1  # chosen
-START_SPLINE = 0.03  # chosen
-START_COMMON = 0.03  # chosen
-START_MATERN = 0.1  # chosen
-START_NOISE = 0.5  # chosen
-VARIANCE_PRIOR = 0.3  # chosen: a, which keeps a part's variance from 0, where it adds no error
-RELEVANCE_DOF = 4.0  # calibrated (newsvendor): n₀ of the Student-t prior; fewer overfit
-VARIANCE_STEP = (1e-3, 1e2)  # chosen: the least and the most that one step multiplies a variance by
-EVIDENCE_WORK = 1e9  # cost: steps × features³,
-EVIDENCE_STEPS = (6, 25)  # cost: with at least and at most this many steps,
-WIDE_EVIDENCE_STEPS = 3  # cost: but only this many
-WIDE_FEATURES = 1000  # cost: past this many features
 
 # --- 4. The noise
 
@@ -179,84 +158,3 @@ STRATA = (2, 8)  # chosen: the fewest and the most,
 STRATUM_ROWS = 100  # chosen: and within those, the rows of each
 STRATA_EXPLAINED = 0.05  # chosen: the share of the sizes' variance that the inputs must explain,
 STRATA_DEVIANCE = 20  # chosen: and the deviance that they must gain
-
-# --- The learnt control of a run. Those calibrated were set on simulators that no report uses.
-
-LEARNING_LEAST = (50, 400)  # chosen: the scenarios and the samples that it needs
-LEARNING_SAMPLES = 2**15  # cost: those that it is fitted to
-LEARNING_FOLDS = 4  # cost
-STRIPS_PER_FOLD = 2  # chosen: with fewer, folds of whole blocks would be too unequal
-PREDICTION_STDERRS = 10  # chosen: of the mean; f̂ is scaled as if it varied at least this much
-TAMED_DEVIATIONS = 2  # chosen: past this an input grows as its logarithm
-LEAST_NOISE_REMOVED = 0.02  # chosen: the share of the variance, or the control is not used
-CONTROL_MEAN_STDERRS = 5  # chosen: nor if its mean is this far from 0,
-MATCHED_STDERRS = 4  # chosen: nor if the sums of rows or of calls plainly fall as it rises,
-MATCHED_SLOPE = 0.1  # chosen: those of calls by this share of it
-
-# Its linear part.
-MODULATION_LEVELS = (0.02, 0.25, 0.5, 0.8, 0.98)  # chosen: the quantiles of f̂ at the hats' peaks
-MODULATION_GAP = 2  # chosen: in deviations of f̂, over which the peaks are spread further
-MODULATION_LEAST_ROWS = 10  # chosen: that a hat must hold, each by its squared height
-MODULATED_OWN = 32  # cost: of the simulator's own controls
-CHANNEL_DEGREE = 3  # chosen: of each channel's own polynomial
-MOST_DEGREE = 4  # chosen: of any other product of scores,
-DEGREE_COSTS = (1.0, 1.5, 2.0)  # chosen: in which a path's level, trend and bend count this much
-MOST_OWN_INPUTS = 4  # cost: for each channel
-TERM_MEAN_STDERRS = 3.5  # chosen: within which of 0 a term's mean must lie
-GROUP_STDERRS = 2.5  # chosen: by which a group must pass chance
-SCREENING_PASSES = 2  # cost
-TERM_STEPS = 4  # cost: on the evidence
-TERM_DOF = 2  # chosen: of the Student-t prior within a group
-
-# Its network.
-NETWORK_INPUTS = 64  # cost: the most relevant
-NETWORK_SCORES = 160  # calibrated: on more, it learnt nothing that the linear part had not
-NETWORK_STEPS_SEEN = 32  # chosen: of a longer run it sees only the polynomials of time
-NETWORK_UNITS = 64  # calibrated: half as many left an eighth more noise
-NETWORK_START = (0.5, 0.3, 0.7)  # calibrated: the deviation of a from the inputs, f̂ and the level
-NETWORK_STEPS = 700  # cost: of Adam,
-SAMPLES_PER_STEP = 8  # cost: but no more than one for this many samples
-NETWORK_BATCH = 256  # calibrated: samples
-LEARNING_RATE = 0.02  # calibrated: half or twice this does about as well
-WARM_UP_STEPS = 20  # chosen
-ADAM_BETAS = (0.9, 0.99)  # chosen
-GROUP_LASSO = 0.003  # calibrated
-
-# --- The rounds of a run
-
-# The share spent after the plain scenarios, after the rare ones, and after each focused round.
-ROUND_ENDS = (0.27, 0.37, 0.62, 1.0)  # chosen
-RARE_CANDIDATES = 2**17  # cost: the outer draws among which a small round finds its rare ones
-RARE_SHARE = 0.1  # chosen: of a focused round's scenarios, that are drawn for their rarity,
-NEAR_SHARE = 0.5  # chosen: and the most that are drawn like the surprises
-FAR_INPUT = 3.5  # chosen: in deviations; an input that is further out counts as only this far
-REPEAT_SAMPLES = 10  # chosen: the new inner samples of a surprise,
-REPEAT_SHARE = 0.08  # chosen: the most that a round spends on them,
-REPEAT_IMPORTANCE = 0.2  # chosen: and the share of a head's error by which one must matter
-ONE_ROUND_GROWTH = 2  # cost: a run that goes on to at most this many times its samples looks once
-FOCUS_LEAST_ROWS = 100  # calibrated: a smaller run has too few plain rows to point the way
-FOCUS_DRAWS = 16  # cost: of the posterior
-FOCUS_LEAST_NOISE = 0.25  # chosen: added to each band's σ², as a share of the overall one
-FOCUS_DENSITIES = (0.15, 40.0)  # chosen: the least q, which finds a missed tail; cost: the most
-FOCUS_CLAMPS = 4  # derived: rounds of bounding q and scaling it to a mean of 1, which near a limit
-FOCUS_GAIN = 1.3  # chosen: a round is plain unless q cuts the heads' variances by this factor
-
-SHARED_CHANCE = 1e-3  # chosen: of taking the rows of each call for a cluster when they are not
-
-# --- The pilot of a run
-
-PILOT_LEAST_BUDGET = 400  # chosen: below it, a pilot is too small to learn from
-PILOT_POWER = 2 / 3  # cited: the standard estimator's n is budget^(2/3) (Wang, Wang and Zhang)
-PILOT_SHARE = 0.25  # calibrated: of the budget, the most that a rough f takes before any rounds
-PILOT_INNER = (2, 5)  # chosen: the least and the most m while it looks for roughness,
-PILOT_NOISE_INNER = 4  # chosen: and within those, m for each unit of noise over signal
-PILOT_TYPICAL_INNER = 4  # cost: sizes its blocks, so a change needs a new checkpoint version
-ROWS_PER_INPUT = 25  # chosen: m leaves this many scenarios for each input,
-ALWAYS_ALLOWED_INNER = 4  # chosen: but can always be this large
-LEAST_SIGNAL = 1e-3  # chosen: as a share of the variance of the averages
-ROUGH_SHARE = 0.2  # chosen: f is rough if a fit misses this share of its variance,
-ROUGH_STDERRS = 2  # chosen: and misses it by this many standard errors
-ROUGH_INNER = 16  # chosen: m is then this many times √(noise / missed variance),
-NEGLIGIBLE_NOISE = 1e-3  # chosen: or 1, if the noise is under this share of what is missed
-SMOOTH_ROWS = 2**20  # cost: m grows, so that a smooth f has about this many scenarios at most,
-SMOOTH_CELLS = 2**26  # cost: and this many scenarios × inputs

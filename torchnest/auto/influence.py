@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchnest._head import Head
 from torchnest.auto import constants
-from torchnest.auto.bands import membership
-from torchnest.auto.model.evidence import group_sums
+from torchnest.auto.posterior.bands import membership
 from torchnest.inference.influence import influence, level_probits
+from torchnest.models.evidence import group_sums
 from torchnest.models.linalg import TINY
 
 _FINEST = 1e-6  # the least gap between knots, as a share of their range

@@ -6,11 +6,11 @@ import time
 
 from torchnest._head import Heads
 from torchnest.auto.additive import fit_additive
+from torchnest.auto.averages import averages_and_repeats
 from torchnest.auto.choice import choose
-from torchnest.auto.controls import averages_and_repeats
 from torchnest.auto.noise import weigh
 from torchnest.auto.order import shuffle
-from torchnest.auto.posterior import Posterior
+from torchnest.auto.posterior.surface import Posterior
 from torchnest.auto.rank import confirmed
 from torchnest.auto.search import search_matern
 from torchnest.auto.sweep import lowest

@@ -7,7 +7,7 @@ Later steps take the first k rows whenever they need a random subsample.
 import torch
 from torch import Tensor
 
-from torchnest._random import Stream
+from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
 from torchnest.models.linalg import by_rows, standardizer
 from torchnest.samples import Samples, is_repeat

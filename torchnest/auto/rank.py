@@ -16,14 +16,15 @@ from torch import Tensor, nn
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit, Standardized
-from torchnest.auto.model.clusters import LEVERAGE_GAP, companions
-from torchnest.auto.model.evidence import LEAST_NOISE, Moments, Variances, maximize_evidence
-from torchnest.auto.model.gp import LowRankGP, leave_one_out, moments_of
-from torchnest.auto.model.kernel import Features, Nystrom
-from torchnest.auto.model.splines import Part
 from torchnest.auto.sweep import Candidate, deviance, hyperparameters
 from torchnest.heads import CVaR
+from torchnest.models.clusters import LEVERAGE_GAP, companions
+from torchnest.models.constants import LEVEL_VARIANCE
+from torchnest.models.evidence import LEAST_NOISE, Moments, Variances, maximize_evidence
+from torchnest.models.gp import LowRankGP, leave_one_out, moments_of
+from torchnest.models.kernel import Features, Nystrom
 from torchnest.models.linalg import TINY
+from torchnest.models.splines import Part
 from torchnest.samples import collapsed
 
 
@@ -135,7 +136,7 @@ def _starting_variances(additive: Variances, precision: Tensor, candidate: Candi
     squares = candidate.residual.square()
     noise = (squares * precision[: len(squares)]).mean().clamp_min(LEAST_NOISE)
     parts = additive.parts * noise / additive.noise
-    parts[Part.LEVEL] = constants.LEVEL_VARIANCE
+    parts[Part.LEVEL] = LEVEL_VARIANCE
     parts[Part.MATERN] = candidate.signal_to_noise * noise
     return Variances(parts, additive.relevance, noise)
 

@@ -24,8 +24,8 @@ from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
-from torchnest.auto.model.clusters import LEVERAGE_GAP, leave_clusters_out
-from torchnest.auto.model.kernel import Nystrom, correlation, project
+from torchnest.models.clusters import LEVERAGE_GAP, leave_clusters_out
+from torchnest.models.kernel import Nystrom, correlation, project
 from torchnest.models.linalg import TINY, gram
 
 _INTERPOLATED = 1e-6  # below this share of its former (A⁻¹)_ii, rounding swamps a row's residual

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import torchnest as tn
-from torchnest._categories import encode
-from torchnest._display import printable
+from torchnest._data.categories import encode
+from torchnest._runtime.display import printable
 from torchnest.cli import _outputs
 from torchnest.cli._data import (
     Data,
@@ -57,7 +57,7 @@ def estimate(options: Namespace) -> None:
         validation[name] = replace(found, warnings=(*points.warnings, *found.warnings))
 
     if options.fitted:
-        from torchnest._files import atomic
+        from torchnest._runtime.files import atomic
 
         scenarios = at or data.x
         fitted = data.averages if options.method == "standard" else estimator.predict(scenarios)

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchnest._categories import Frame, looks_like_an_id
+from torchnest._data.categories import Frame, looks_like_an_id
 from torchnest.cli._layout import (
     Groups,
     find_inputs,

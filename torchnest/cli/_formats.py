@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from torchnest._optional import optional
+from torchnest._runtime.optional import optional
 from torchnest.cli._numbers import UNCOMPUTED, is_empty, looks_numeric
 
 _Rows = list[tuple[int, Sequence[Any]]]  # each with its number in the file

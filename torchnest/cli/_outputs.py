@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from torchnest._display import printable
-from torchnest._optional import optional
+from torchnest._runtime.display import printable
+from torchnest._runtime.optional import optional
 
 _TITLES = {
     "inputs": "inputs",

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchnest._categories import Frame
+from torchnest._data.categories import Frame
 from torchnest.cli._data import one_label_each
 from torchnest.cli._layout import find_inputs, group_rows, join, open_table
 from torchnest.cli._table import Table

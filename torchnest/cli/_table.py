@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torchnest._categories import Frame, folded
+from torchnest._data.categories import Frame, folded
 from torchnest.cli._formats import read_cells
 from torchnest.cli._numbers import UNCOMPUTED, decimal_marks, is_empty, looks_numeric, number
 

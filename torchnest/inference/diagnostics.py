@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchnest._categories import by_column
+from torchnest._data.categories import by_column
+from torchnest._data.weights import probabilities
 from torchnest._head import Heads
-from torchnest._weights import probabilities
 from torchnest.inference.fit import is_mean
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import TINY, standardizer

@@ -9,9 +9,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnest._data.quantiles import upper_tail
+from torchnest._data.weights import weighted
 from torchnest._head import Head
-from torchnest._quantiles import upper_tail
-from torchnest._weights import weighted
 
 _BATCH = 2**22  # Cost: the values that a head is given at once, where there is a choice.
 _MOST_STRAYS = 0.5  # Derived: past half, too few values are left inside to give the strays places.

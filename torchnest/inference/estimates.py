@@ -21,9 +21,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from torchnest._data.weights import effective_number
 from torchnest._head import Head, Heads
-from torchnest._random import Stream
-from torchnest._weights import effective_number
+from torchnest._runtime.seeding import Stream
 from torchnest.inference.draws import Draws
 from torchnest.result import Estimate
 

@@ -10,9 +10,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnest._data.weights import FEW_EFFECTIVE, effective_number, probabilities
 from torchnest._head import Head, Heads
-from torchnest._random import Stream
-from torchnest._weights import FEW_EFFECTIVE, effective_number, probabilities
+from torchnest._runtime.seeding import Stream
 from torchnest.inference.draws import Draws
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface, Surprises

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchnest._data.weights import probabilities, weighted
 from torchnest._head import Head
-from torchnest._weights import probabilities, weighted
 from torchnest.models.linalg import TINY
 
 _PROBITS = (-3.5, 3.6, 0.125)  # Cost: the start, end and step of a grid of levels, as Φ⁻¹(level).

@@ -9,8 +9,17 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads, remarks
-from torchnest._progress import progress
-from torchnest._threads import one_thread
+from torchnest._runtime.progress import progress
+from torchnest._runtime.threads import one_thread
+from torchnest.inference.checks.heads import (
+    coarse_weight_warnings,
+    extrapolation_warnings,
+    head_warnings,
+    heavy_tail_warnings,
+    weight_warnings,
+)
+from torchnest.inference.checks.reach import reach_warnings
+from torchnest.inference.checks.samples import hidden_roughness_warnings
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import (
     Measurement,
@@ -20,16 +29,7 @@ from torchnest.inference.estimates import (
     with_interval,
 )
 from torchnest.inference.fit import Fit
-from torchnest.inference.head_checks import (
-    coarse_weight_warnings,
-    extrapolation_warnings,
-    head_warnings,
-    heavy_tail_warnings,
-    weight_warnings,
-)
 from torchnest.inference.influence import InfluenceCurve
-from torchnest.inference.reach import reach_warnings
-from torchnest.inference.sample_checks import hidden_roughness_warnings
 from torchnest.inference.scenarios import Scenarios, blocks_needed
 from torchnest.inference.skewness import degrees_of_freedom, fit_skewness, outer_skewness
 from torchnest.inference.unexplained import Unexplained, rarest_seen

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest._inputs import as_scenarios, as_weights
+from torchnest._data.inputs import as_scenarios, as_weights
 from torchnest.inference.estimates import Measurement
 from torchnest.models.linalg import TINY
 from torchnest.samples import Samples, pooled

@@ -12,7 +12,7 @@ import math
 
 from torch import Tensor
 
-from torchnest._clusters import cluster_sums
+from torchnest._data.clusters import cluster_sums
 from torchnest._head import Head
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement

@@ -21,12 +21,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchnest._clusters import cluster_sums
-from torchnest._weights import probabilities
+from torchnest._data.clusters import cluster_sums
+from torchnest._data.weights import probabilities
+from torchnest.inference.checks.reach import moves_constant_input
 from torchnest.inference.estimates import Measurement
 from torchnest.inference.fit import Fit
 from torchnest.inference.influence import InfluenceCurve
-from torchnest.inference.reach import moves_constant_input
 from torchnest.inference.scenarios import Scenarios
 from torchnest.inference.surface import Surface, Surprises
 from torchnest.models.linalg import TINY

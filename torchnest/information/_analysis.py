@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest import _random
-from torchnest._categories import indicator_name
 from torchnest._checks import DataWarning, integer, probability, real
-from torchnest._clusters import clusters_of
-from torchnest._global_random import seeded_globals
-from torchnest._inputs import as_matrix, column_names, label_warnings
-from torchnest._progress import bar
-from torchnest._threads import one_thread
+from torchnest._data.categories import indicator_name
+from torchnest._data.clusters import clusters_of
+from torchnest._data.inputs import as_matrix, column_names, label_warnings
+from torchnest._runtime import seeding
+from torchnest._runtime.global_rng import seeded_globals
+from torchnest._runtime.progress import bar
+from torchnest._runtime.threads import one_thread
 from torchnest.auto.constants import LEAST_ROWS
 from torchnest.information._decisions import Decisions
 from torchnest.information._table import Information, InformationTable
@@ -80,7 +80,7 @@ def value_of_information(
         >>> [(row.label, round(row.value, 1)) for row in table]
         [('EVPI', 0.5), ('EVPPI of 0', 0.1), ('EVPPI of 1', 0.4)]
     """
-    seed = _random.resolve(seed)
+    seed = seeding.resolve(seed)
     confidence = probability("confidence", confidence)
     by_draw = {"net_benefit": net_benefit, "effects": effects, "costs": costs, "clusters": clusters}
     doubts = list(label_warnings(parameters, **by_draw))
@@ -156,7 +156,7 @@ def evppi(
         >>> round(evppi(x, net_benefit, seed=0).value, 1)  # E[max(X, 0)] = 0.399
         0.4
     """
-    seed = _random.resolve(seed)
+    seed = seeding.resolve(seed)
     confidence = probability("confidence", confidence)
     doubts = list(label_warnings(x, net_benefit=net_benefit))
     samples = scenarios_alone(x)
@@ -288,7 +288,7 @@ def _studies(
         return
     if not callable(study) or sizes is None or not (sizes := _listed(sizes)):
         raise TypeError("an EVSI needs both study(parameters, size, rng) and sizes, as [50, 100]")
-    seed = _random.derive(seed, "study")
+    seed = seeding.derive(seed, "study")
     for size in (integer("each of sizes", each) for each in sizes):
         own = parameters.clone() if isinstance(parameters, Tensor) else copy.deepcopy(parameters)
         with seeded_globals(seed):

@@ -22,8 +22,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchnest import _random
-from torchnest._clusters import cluster_sums
+from torchnest._data.clusters import cluster_sums
+from torchnest._runtime import seeding
 from torchnest.heads import Mean
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement, measure, with_interval
@@ -93,7 +93,7 @@ class Decisions:
         fits = [self._fit(samples, c) for c in range(len(self._components))]
         surfaces = [fit.surfaces[0] for fit in fits]
         # Shuffled, since equal scenarios borrow their residuals in the order that they come in.
-        order = _random.Stream(self._seed, "scenarios", x.device).permutation(len(x))
+        order = seeding.Stream(self._seed, "scenarios", x.device).permutation(len(x))
         paired = torch.stack([each.paired([x[order]], len(x), None) for each in surfaces], -2)
         drawn = (each.perturbed(x, order[:_PERTURBED_SCENARIOS]) for each in surfaces)
         perturbed = torch.stack([z for z in drawn if z is not None], -2)
@@ -103,7 +103,7 @@ class Decisions:
 
     def _fit(self, samples: Samples, component: int) -> Fit:
         y = self._components[component, :, None]
-        seed = _random.derive(self._seed, "component", component)
+        seed = seeding.derive(self._seed, "component", component)
         # Without names, or a utility weight would be taken for the weight of a draw.
         samples = replace(samples, y=y, names=None, categories=None)
         fit, _ = Auto().fit(samples, {"mean": Mean()}, seed)

@@ -6,8 +6,15 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from torchnest._display import as_html, as_json, as_text, estimate_cells, estimate_titles, printable
-from torchnest._optional import optional
+from torchnest._runtime.display import (
+    as_html,
+    as_json,
+    as_text,
+    estimate_cells,
+    estimate_titles,
+    printable,
+)
+from torchnest._runtime.optional import optional
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,15 @@ from typing import ClassVar
 
 import torch
 
-from torchnest._checks import fits_memory, integer
+from torchnest._checks import integer
 from torchnest._head import Heads
+from torchnest._runtime.memory import fits_memory
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
 from torchnest.auto.method import fit
-from torchnest.auto.plan import AutoPlan
 from torchnest.inference.fit import Solution
 from torchnest.methods._base import Method, normalize
+from torchnest.plans.plan import AutoPlan
 from torchnest.samples import Samples
 from torchnest.sampling.policy import Drawn, Focus, Plan
 

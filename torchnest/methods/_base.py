@@ -11,12 +11,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchnest._checks import DataWarning, TuningWarning, fits_memory
+from torchnest._checks import DataWarning, TuningWarning
 from torchnest._head import Heads
-from torchnest._threads import one_thread, threads_for
+from torchnest._runtime.memory import fits_memory
+from torchnest._runtime.threads import one_thread, threads_for
+from torchnest.inference.checks.samples import sample_warnings
 from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
-from torchnest.inference.sample_checks import sample_warnings
 from torchnest.samples import Samples, pooled
 from torchnest.sampling.policy import Drawn, EvenPlan, Focus, Plan
 

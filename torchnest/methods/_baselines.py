@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchnest._checks import integer
 from torchnest._head import Heads
-from torchnest.auto.controls import controlled_averages
+from torchnest.auto.averages import controlled_averages
 from torchnest.inference.fit import Solution
 from torchnest.inference.surface import Surface
 from torchnest.methods._base import Method, normalize

@@ -12,15 +12,15 @@ from torch import Tensor
 
 from torchnest._checks import integer, positive
 from torchnest._head import Heads
-from torchnest.auto.controls import controlled_averages
+from torchnest.auto.averages import controlled_averages
 from torchnest.inference.fit import Solution
 from torchnest.inference.surface import Surface
 from torchnest.methods._base import Method, normalize
-from torchnest.methods._krr_search import search_exact
 from torchnest.models.ridge import KernelRidge, check_exact_size
 from torchnest.result import Trial
 from torchnest.samples import Averages, Samples
 from torchnest.tuning import SearchSpace
+from torchnest.tuning._paper import search_exact
 from torchnest.tuning._scores import PLAIN, best, score_names
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import gpytorch
 from torch import Tensor, nn
 
-from torchnest._inputs import as_scenarios
+from torchnest._data.inputs import as_scenarios
 from torchnest.models.linalg import joined, row_chunks
 from torchnest.models.settings import exact_solves
 

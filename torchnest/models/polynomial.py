@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest._checks import fits_memory
-from torchnest._inputs import as_matrix
+from torchnest._data.inputs import as_matrix
+from torchnest._runtime.memory import fits_memory
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import standardizer
 

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest._checks import fits_memory, positive
+from torchnest._checks import positive
+from torchnest._runtime.memory import fits_memory
 from torchnest.models.base import FixedNoiseGP
 from torchnest.models.matern import MaternKernel
 from torchnest.samples import as_samples

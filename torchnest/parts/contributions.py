@@ -27,12 +27,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnest._data.weights import probabilities
 from torchnest._head import Heads
-from torchnest._random import Stream
-from torchnest._threads import one_thread
-from torchnest._weights import probabilities
+from torchnest._runtime.seeding import Stream
+from torchnest._runtime.threads import one_thread
 from torchnest.auto import constants
-from torchnest.auto.posterior import Posterior
+from torchnest.auto.posterior.surface import Posterior
 from torchnest.inference.estimates import point_estimate
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios

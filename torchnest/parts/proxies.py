@@ -15,17 +15,17 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchnest._clusters import cluster_sums
+from torchnest._data.clusters import cluster_sums
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
-from torchnest.auto.bands import tail_knots
-from torchnest.auto.link import hinges
-from torchnest.auto.model.clusters import LEVERAGE_GAP
-from torchnest.auto.model.evidence import Moments, Variances, maximize_evidence
-from torchnest.auto.model.gp import LowRankGP
-from torchnest.auto.model.splines import Splines
+from torchnest.auto.posterior.bands import tail_knots
+from torchnest.auto.posterior.link import hinges
 from torchnest.models.base import Smoother
+from torchnest.models.clusters import LEVERAGE_GAP
+from torchnest.models.evidence import Moments, Variances, maximize_evidence
+from torchnest.models.gp import LowRankGP
 from torchnest.models.linalg import gram, row_chunks, summed, times_upper
+from torchnest.models.splines import Splines
 from torchnest.parts.misfit import interactions, nearest_rows
 
 _FIRST_STEPS = 12  # Cost: those that raise each part's evidence,

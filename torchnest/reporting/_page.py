@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from typing import Any, NewType
 
-from torchnest._display import Rows, as_html
-from torchnest._optional import optional
+from torchnest._runtime.display import Rows, as_html
+from torchnest._runtime.optional import optional
 
 Html = NewType("Html", str)
 

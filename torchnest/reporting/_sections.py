@@ -10,8 +10,8 @@ from importlib.metadata import version
 from typing import Any
 
 from torchnest import __version__, plots
-from torchnest._display import estimate_cells, estimate_titles, rounded
-from torchnest._files import StrPath, atomic
+from torchnest._runtime.display import estimate_cells, estimate_titles, rounded
+from torchnest._runtime.files import StrPath, atomic
 from torchnest.estimator import NestedEstimator
 from torchnest.inference.scenarios import Scenarios
 from torchnest.information._table import InformationTable, information_cells

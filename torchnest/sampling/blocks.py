@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest import _random
-from torchnest._global_random import Loan, seeded_globals
-from torchnest._inputs import as_loss, as_matrix, as_tensor
+from torchnest._data.inputs import as_loss, as_matrix, as_tensor
+from torchnest._runtime import seeding
+from torchnest._runtime.global_rng import Loan, seeded_globals
 from torchnest.samples import Parts, Samples, as_samples, each_part, joined_parts
 from torchnest.sampling import failures
 from torchnest.sampling.parcels import process_token
@@ -116,12 +116,12 @@ class Drawer:
     @torch.no_grad()
     def scenarios_and_dtype(self, n: int, seed: int) -> tuple[Tensor, torch.dtype]:
         with self._seeded(seed):
-            return self._outer(n, seed, _random.generator(seed, self.device))
+            return self._outer(n, seed, seeding.generator(seed, self.device))
 
     @torch.no_grad()
     def draw(self, job: Job, is_replay: bool = False) -> Outcome:
-        seed = _random.derive(self.seed, job.purpose, job.strip, job.depth)
-        generator = _random.generator(seed, self.device)
+        seed = seeding.derive(self.seed, job.purpose, job.strip, job.depth)
+        generator = seeding.generator(seed, self.device)
         with self._seeded(seed, is_replay) as loan:
             if isinstance(job.rows, int):
                 x, _ = self._outer(job.rows, seed, generator)
@@ -133,8 +133,8 @@ class Drawer:
                 outer_seed = seed if isinstance(job.rows, int) else None
                 if not job.has_one_generator:
                     # A simulator may start a generator of its own from this one's initial seed.
-                    seed = _random.derive(seed, "inner")
-                    generator = _random.generator(seed, self.device)
+                    seed = seeding.derive(seed, "inner")
+                    generator = seeding.generator(seed, self.device)
                 name = "inner_with_controls" if self.controls else "inner"
                 call = failures.Call(name, x, job.m, seed, outer_seed, self.antithetic, job.dtypes)
                 found = self._at_once(call, generator)
@@ -226,7 +226,7 @@ class Drawer:
         # A pair at a time, so that we need not know how more would be laid out. Either way it is a
         # copy, since a simulator may advance its scenarios in place.
         rows, m = (x.repeat_interleave(call.m, 0), 2) if self.antithetic else (x.clone(), call.m)
-        recorder = Recorder(generator, len(x), call.m, _random.derive(call.seed, "recorder"))
+        recorder = Recorder(generator, len(x), call.m, seeding.derive(call.seed, "recorder"))
         with recorder if self.width else nullcontext():
             return getattr(self.simulator, call.name)(rows, m, generator), recorder
 
@@ -240,10 +240,10 @@ class Drawer:
             if found and not self.skips:
                 halves.append(_lost(x, call.m))
                 continue
-            seed = _random.derive(call.seed, "half", k)
+            seed = seeding.derive(call.seed, "half", k)
             with self._seeded(seed):
                 smaller = call._replace(x=x, seed=seed, outer_seed=None)
-                half = self._at_once(smaller, _random.generator(seed, self.device))
+                half = self._at_once(smaller, seeding.generator(seed, self.device))
             halves.append(half.samples)
             found = found or half.error
         y = torch.cat([half.y for half in halves])

@@ -20,7 +20,7 @@ import filelock
 import torch
 from torch import Tensor
 
-from torchnest import _files
+from torchnest._runtime import files
 from torchnest.sampling.blocks import Block, Job, with_gaps
 from torchnest.sampling.fingerprint import fingerprint
 
@@ -96,7 +96,7 @@ class Checkpoint:
         self.settings: dict[str, Any] | None = None
         self.seed: int | None = None
         if self._path.exists():
-            stored = _files.read(self._path, _KIND, _VERSION)
+            stored = files.read(self._path, _KIND, _VERSION)
             self.seed = stored["settings"]["seed"]
             if self._jobs:
                 self._is_old = stored["version"] < _VERSION
@@ -166,7 +166,7 @@ class Checkpoint:
             "first": job.first,
             "has_one_generator": job.has_one_generator,
         }
-        _files.write(self._folder / f"block-{job.name}.pt", _KIND, _VERSION, content)
+        files.write(self._folder / f"block-{job.name}.pt", _KIND, _VERSION, content)
         if (at_start := self._at_start) is not None:
             # An attribute that moves with a block, such as a count of calls, is not a setting.
             now = fingerprint(self._simulator)
@@ -182,7 +182,7 @@ class Checkpoint:
         path = self._folder / f"round-{prefix}{name}.pt"
         if (stored := _read(path)) is None:
             decision = decide()
-            _files.write(path, _KIND, _VERSION, {"decision": decision})
+            files.write(path, _KIND, _VERSION, {"decision": decision})
             return decision
         return self._on_device(stored["decision"])
 
@@ -211,8 +211,8 @@ class Checkpoint:
         rounds = dict(settings["inherited_rounds"])
         prefix = f"{used}_" if (used := settings["seeds_used"]) else ""
         for origin in {job.origin for job, _ in self._unread.values()} - {0, *rounds}:
-            files = map(_read, self._folder.glob(f"round-{prefix}{origin}+*.pt"))
-            if (stored := next(filter(None, files), None)) is None:
+            decisions = map(_read, self._folder.glob(f"round-{prefix}{origin}+*.pt"))
+            if (stored := next(filter(None, decisions), None)) is None:
                 raise ValueError(
                     f"the checkpoint {self._folder} has lost its round-{prefix}{origin}+*.pt, "
                     f"which weights the blocks block-*-{origin}.pt; restore it, or delete them"
@@ -235,13 +235,13 @@ class Checkpoint:
 
     def _store(self) -> None:
         content = {"settings": self.settings, "simulator": self._known}
-        _files.write(self._path, _KIND, _VERSION, content)
+        files.write(self._path, _KIND, _VERSION, content)
 
 
 def _read(path: Path) -> dict[str, Any] | None:
     try:
-        return _files.read(path, _KIND, _VERSION)
-    except (FileNotFoundError, _files.DamagedFileError):
+        return files.read(path, _KIND, _VERSION)
+    except (FileNotFoundError, files.DamagedFileError):
         return None
 
 

@@ -14,7 +14,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
-from torchnest._threads import callers_threads, one_thread
+from torchnest._runtime.threads import callers_threads, one_thread
 from torchnest.sampling import parcels
 
 _INLINE_BYTES = 2**18  # Cost: local processes read a larger argument from a file.

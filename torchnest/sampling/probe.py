@@ -19,7 +19,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest import _random
+from torchnest._runtime import seeding
 from torchnest.sampling.blocks import Drawer, Job, Outcome
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.repeats import repeat_their_noise
@@ -156,7 +156,7 @@ class Probe:
             usual, most = (min(int(share * room), spare) for share in (_SHARE, _SUSPECT_SHARE))
             x = self._table
             if x is not None:
-                order = _random.Stream(self._drawer.seed, "probe", x.device).permutation(len(x))
+                order = seeding.Stream(self._drawer.seed, "probe", x.device).permutation(len(x))
                 x = x[order[:_SCENARIOS]]
             (found,) = self._workers.map(_first, [(x, inner, usual, most, most_inputs)])
             if found.m and not found.has_noise:
@@ -341,7 +341,7 @@ def _draw(drawer: Drawer, call: _Call, dtypes: tuple[torch.dtype, ...]) -> Outco
 
 def _look_at_outer(drawer: Drawer, found: _Findings) -> Tensor:
     """Two draws of scenarios from one seed, ``(2, n, d)``. Others show if a column is fixed."""
-    seeds = [_random.derive(drawer.seed, "probe scenarios", k) for k in range(_OUTER_CALLS)]
+    seeds = [seeding.derive(drawer.seed, "probe scenarios", k) for k in range(_OUTER_CALLS)]
     x, dtype = drawer.scenarios_and_dtype(_SCENARIOS, seeds[0])
     if dtype != torch.float64 and not drawer.one_by_one:
         found.dtypes = (torch.float64, dtype)

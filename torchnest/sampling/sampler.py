@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest import _random
+from torchnest._runtime import seeding
 from torchnest.samples import Samples
 from torchnest.sampling import replay
 from torchnest.sampling.blocks import Drawer, Job, Outcome
@@ -118,7 +118,7 @@ class Sampler:
     def candidates(self) -> Iterator[Tensor]:
         """Blocks of scenarios without end, for a policy to choose its next request among."""
         for k in count():
-            yield from self._scenarios([_random.derive(self._drawer.seed, "pool", self.rows, k)])
+            yield from self._scenarios([seeding.derive(self._drawer.seed, "pool", self.rows, k)])
 
     # What a run does.
 
@@ -156,13 +156,13 @@ class Sampler:
     def fresh_scenarios(self, blocks: range) -> Iterator[Tensor]:
         """Blocks of scenarios with no inner samples, a few at a time to bound the memory."""
         seed = self._drawer.seed
-        seeds = [_random.derive(seed, "fresh", k) for k in blocks]
+        seeds = [seeding.derive(seed, "fresh", k) for k in blocks]
         for start in range(0, len(seeds), _FRESH_BLOCKS_AT_ONCE):
             yield from self._scenarios(seeds[start : start + _FRESH_BLOCKS_AT_ONCE])
 
     def _scenarios(self, seeds: list[int]) -> list[Tensor]:
         if (table := self._table) is not None:
-            streams = (_random.Stream(seed, "table", self._device) for seed in seeds)
+            streams = (seeding.Stream(seed, "table", self._device) for seed in seeds)
             return [table[stream.integers(len(table), _FRESH_BLOCK)] for stream in streams]
         drawn = self._workers.map(Drawer.scenarios, [(_FRESH_BLOCK, seed) for seed in seeds])
         return [x.to(self._device) for x in drawn]
@@ -199,7 +199,7 @@ class Sampler:
         """The rows of new blocks. A table's come in random order, and all before any repeats."""
         if (table := self._table) is None or not sizes:
             return sizes
-        order = _random.Stream(self._drawer.seed, "rows", self._device).permutation(len(table))
+        order = seeding.Stream(self._drawer.seed, "rows", self._device).permutation(len(table))
         places = torch.arange(sum(sizes), device=self._device) + self._plain_rows
         self._plain_rows += sum(sizes)
         return [self._for_a_job(table[rows]) for rows in order[places % len(table)].split(sizes)]

@@ -2,7 +2,7 @@
 
 import re
 
-# The words of the errors. tests/test_slips.py shows when a library changes them.
+# The words of the errors. tests/sampling/test_slips.py shows when a library changes them.
 _OF_OUTER = {
     "'torch._C.Generator' object|SeedSequence expects": (
         "generator is torch's, so for NumPy take rng = tn.simulators.numpy_rng(generator)"

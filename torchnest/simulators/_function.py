@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest import _random
-from torchnest._global_random import seeded_globals
-from torchnest._inputs import as_matrix, column_names
+from torchnest._data.inputs import as_matrix, column_names
+from torchnest._runtime import seeding
+from torchnest._runtime.global_rng import seeded_globals
 from torchnest.simulators._protocol import numpy_rng
 
 # Derived: seeds fit a C, Java or R integer. None is 0, which QuantLib takes for the clock.
@@ -138,7 +138,7 @@ def _number(value: Any) -> float:
 
 def sample_seeds(seed: int, first: int, count: int) -> list[int]:
     """Those of a run's samples from the ``first`` on: 1, …, 2³¹ − 1, shuffled by its ``seed``."""
-    keys = [_random.derive(seed, "sample", k) & _SEED_MASK for k in range(len(_MIXERS))]
+    keys = [seeding.derive(seed, "sample", k) & _SEED_MASK for k in range(len(_MIXERS))]
 
     def shuffled(value: int) -> int:  # each step can be undone, so no two values meet
         for key, mixer in zip(keys, _MIXERS, strict=True):

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnest import _files, _random
+from torchnest._runtime import files, seeding
 from torchnest.inference.fit import Fit
 from torchnest.methods import Method
 from torchnest.storage import migrations
@@ -32,7 +32,7 @@ def pack_state(fit: Fit | None) -> dict[str, Any]:
 def unpack_state(
     state: dict[str, Any], features: Function | None, device: torch.device | None
 ) -> Fit | None:
-    _files.check_version("this state", state["version"], VERSION)
+    files.check_version("this state", state["version"], VERSION)
     return unpack(migrations.upgrade(state, migrations.STATE, VERSION)["fit"], features, device)
 
 
@@ -47,16 +47,16 @@ class Saved:
     state: dict[str, Any]
 
 
-def save(path: _files.StrPath, saved: Saved) -> None:
+def save(path: files.StrPath, saved: Saved) -> None:
     content = {
         "heads": {pack(name): pack_head(head) for name, head in saved.heads.items()},
         "method": pack(saved.method),
-        "seed": None if saved.seed is None else _random.resolve(saved.seed),
+        "seed": None if saved.seed is None else seeding.resolve(saved.seed),
         "parameters": saved.parameters,
         "state": saved.state,
     }
     _refuse_unloadable(content)
-    _files.write(path, _FORMAT, VERSION, content)
+    files.write(path, _FORMAT, VERSION, content)
 
 
 def _refuse_unloadable(content: dict[str, Any]) -> None:
@@ -93,10 +93,10 @@ def _holds_code(record: Any) -> bool:
 
 
 def load(
-    path: _files.StrPath, own_heads: Mapping[str, nn.Module], features: Function | None
+    path: files.StrPath, own_heads: Mapping[str, nn.Module], features: Function | None
 ) -> Saved:
     """``own_heads`` and ``features`` take the places of code."""
-    content = _files.read(path, _FORMAT, VERSION)
+    content = files.read(path, _FORMAT, VERSION)
     try:
         content = migrations.upgrade(content, migrations.FILE, VERSION)
         return Saved(
@@ -107,7 +107,7 @@ def load(
             state=content["state"],
         )
     except KeyError as error:
-        raise _files.DamagedFileError(
+        raise files.DamagedFileError(
             f"{path} does not match its format version, at {error}; restore it, or upgrade "
             "torchnest if a later release wrote it"
         ) from None

@@ -16,16 +16,16 @@ import torch
 from torch import Tensor, nn
 
 from torchnest import heads, methods
-from torchnest.auto.model.gp import LowRankGP
-from torchnest.auto.model.kernel import Features, Nystrom
-from torchnest.auto.model.splines import Splines
-from torchnest.auto.model.warp import Warp
-from torchnest.auto.posterior import Posterior
-from torchnest.auto.surprises import Repeats
+from torchnest.auto.posterior.surface import Posterior
+from torchnest.auto.posterior.surprises import Repeats
 from torchnest.inference.fit import Fit
 from torchnest.inference.surface import Surface
+from torchnest.models.gp import LowRankGP
+from torchnest.models.kernel import Features, Nystrom
 from torchnest.models.polynomial import Polynomial
 from torchnest.models.ridge import KernelRidge
+from torchnest.models.splines import Splines
+from torchnest.models.warp import Warp
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchnest import _random
 from torchnest._checks import integer, positive
 from torchnest._head import Head, as_head
+from torchnest._runtime import seeding
 from torchnest.models.matern import matern, squared_distances
 from torchnest.models.ridge import (
     SingularError,
@@ -76,7 +76,7 @@ class CrossValidation:
             folds = integer("folds", folds, 2)
             if folds > n:
                 raise ValueError(f"folds must be at most the {n} rows, got {folds}")
-            order = _random.Stream(seed, "folds", self._y.device).permutation(n)
+            order = seeding.Stream(seed, "folds", self._y.device).permutation(n)
             self._folds = order.tensor_split(folds)
         apart = self._squared[:: 1 + n // _DISTANCE_ROWS]
         apart = apart[apart > 0]

@@ -13,9 +13,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchnest import _random
 from torchnest._checks import integer, positive
-from torchnest._progress import progress
+from torchnest._runtime import seeding
+from torchnest._runtime.progress import progress
 from torchnest.models import settings
 from torchnest.result import Trial
 
@@ -105,7 +105,7 @@ def search(
         >>> round(min(trials, key=lambda trial: trial.scores["score"]).parameters["a"])
         3
     """
-    seed = _random.resolve(seed)
+    seed = seeding.resolve(seed)
     dim = len(space.bounds)
     trials = integer("trials", trials) if dim else 1
     points = [_to_unit(space, parameters) for parameters in start] or _design(dim, trials, seed)
@@ -114,7 +114,7 @@ def search(
         if step == len(points):
             names = list(history[0].scores)
             scores = [trial.scores[names[step % len(names)]] for trial in history]
-            step_seed = _random.derive(seed, "proposal", step)
+            step_seed = seeding.derive(seed, "proposal", step)
             points.append(_propose(points, scores, acquisition, step_seed))
         parameters = _from_unit(space, points[step])
         value = objective(**parameters)
@@ -126,7 +126,7 @@ def search(
 def _design(dim: int, trials: int, seed: int) -> list[list[float]]:
     """The first points in the unit cube. They take no more than half the ``trials``."""
     size = min(_DESIGN_POINTS * (dim + 1), math.ceil(trials / 2))
-    seed = _random.derive(seed, "design")
+    seed = seeding.derive(seed, "design")
     with torch.device("cpu"):
         sobol = torch.quasirandom.SobolEngine(dim or 1, scramble=True, seed=seed)
         return sobol.draw(size, dtype=torch.float64)[:, :dim].tolist()
@@ -155,7 +155,7 @@ def _propose(
     # The surrogate has a few dozen points, so it stays on the CPU whatever the data's device.
     with torch.device("cpu"), torch.inference_mode(False), torch.no_grad(), settings.exact_solves():
         surrogate, expected_improvement = _botorch()
-        generator = _random.generator(seed, torch.device("cpu"))
+        generator = seeding.generator(seed, torch.device("cpu"))
         x = torch.tensor(points, dtype=torch.float64).clamp(0, 1)
         y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
         kernel = gpytorch.kernels.MaternKernel(_SURROGATE_NU).double()

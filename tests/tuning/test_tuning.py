@@ -1,0 +1,142 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import torchnest as tn
+from torchnest._runtime.threads import one_thread
+from torchnest.auto.choice import clear_winner, emphasis
+from torchnest.auto.sweep import Candidate
+from torchnest.tuning import CrossValidation, SearchSpace, _paper, search
+
+POINT = {"nu": 1.5, "lengthscale": 2.0, "regularization": 1e-3}
+
+
+def refit(x, y, held, regularization):
+    rest = torch.ones(len(x), dtype=bool).index_fill(0, held, False)
+    return tn.KernelRidge(x[rest], y[rest], **POINT | {"regularization": regularization}).predict(
+        x[held]
+    )
+
+
+def test_scores_match_refits(data):
+    x, y = data[0][:24], data[1][:24].mean(1)
+    loo = torch.cat([refit(x, y, i, 1e-3 * 24 / 23) for i in torch.arange(24)[:, None]])
+    for head, eta in [
+        (tn.Quadratic(), torch.square),
+        (tn.VaR(0.9), torch.clone),
+        (None, torch.clone),
+    ]:
+        expected = (eta(loo) - eta(y)).square().mean().item()
+        assert CrossValidation(x, y, head)(**POINT) == pytest.approx(expected)
+    head = tn.CVaR(0.5)
+    score = CrossValidation(x, y, head, folds=3)
+    gaps = [(head(refit(x, y, fold, 1e-3)) - head(y[fold])).item() for fold in score._folds]
+    assert score(**POINT) == pytest.approx(np.mean(np.square(gaps)))
+
+
+@pytest.mark.parametrize("sweep_rows", [1000, 100])
+def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
+    monkeypatch.setattr(_paper, "_SWEEP_ROWS", sweep_rows)
+    monkeypatch.setattr(_paper, "_WARM_ROWS", 100)
+    heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9), "a": tn.Quadratic(), "b": tn.Quadratic()}
+    estimator = tn.NestedEstimator(heads, method="krr", seed=0).fit(*data)
+    result = estimator.estimate()
+    assert list(result.trace[0].scores) == ["plain", "head a"]
+    grid = list(itertools.product([0.5, 2.5, math.inf], [1, 2, 4, 8], np.logspace(-8, -1, 8)))
+    for name, key in [("var", "plain"), ("b", "head a")]:
+        score, found = CrossValidation(*data, heads[name]), result.hyperparameters[name]
+        assert score(**found) == pytest.approx(min(t.scores[key] for t in result.trace), rel=1e-5)
+        assert score(**found) < 1.1 * min(score(*point) for point in grid)
+        with one_thread():  # as the estimator is: at so small a λ, the order of a sum shows
+            fitted = tn.KernelRidge(*data, **found).predict(data[0])
+        torch.testing.assert_close(estimator.predict(data[0], head=name), fitted)
+        assert result[name].value == pytest.approx(heads[name](fitted).item())
+    torch.testing.assert_close(estimator.predict(data[0]), estimator.predict(data[0], head="var"))
+
+
+def test_a_search_that_stops_at_an_interpolant_is_mended_by_a_sweep(data, monkeypatch):
+    start = {"nu": 2.0, "lengthscale": 2.0, "regularization": 1e-11}
+    monkeypatch.setattr(_paper, "_SWEEP_ROWS", 100)
+    monkeypatch.setattr(_paper, "_warm_start", lambda *_: [start])
+    found = tuned(data, trials=1, objective="plain").hyperparameters["q"]
+    score = CrossValidation(*data)
+    assert score(**found) <= min(score(2.0, 2.0, 10.0**-k) for k in range(12)) < score(**start)
+
+
+def tuned(data, **settings):
+    estimator = tn.NestedEstimator({"q": tn.Quadratic()}, method=tn.KRR(**settings), seed=0)
+    return estimator.fit(*data).estimate()
+
+
+def test_fixed_hyperparameters_and_other_objectives(data):
+    assert tuned(data, **POINT).hyperparameters["q"] == POINT
+    result = tuned(data, nu=1.5, regularization=0.01, objective="plain", trials=4)
+    assert {
+        (t.parameters["nu"], t.parameters["regularization"], *t.scores) for t in result.trace
+    } == {(1.5, 0.01, "plain")}
+    result = tuned(data, folds=4, trials=5)
+    score = CrossValidation(*data, tn.Quadratic(), folds=4, seed=0)(**result.hyperparameters["q"])
+    assert score == pytest.approx(min(t.scores["head q"] for t in result.trace))
+
+
+def test_ranges_follow_the_scale_and_a_bound_is_reported(data, normal):
+    small, large = (tuned((data[0] * unit, data[1]), trials=6) for unit in (1e-9, 1e9))
+    assert small["q"].value == pytest.approx(large["q"].value, rel=1e-5)
+    with pytest.warns(tn.TuningWarning, match="bound.*regularization"):
+        tuned((data[0], data[0][:, 0]), nu=math.inf, lengthscale=5.0)
+
+
+def test_search_survives_failures_and_flat_scores_and_uses_the_acquisition():
+    from botorch.acquisition import UpperConfidenceBound
+
+    space, calls = SearchSpace(a=(0.01, 100)), []
+
+    def acquisition(model, best):
+        calls.append(best)
+        return UpperConfidenceBound(model, beta=1.0)
+
+    def objective(a):
+        return math.nan if a > 10 else math.log(a) ** 2
+
+    with torch.inference_mode():
+        trials = search(objective, space, trials=12, acquisition=acquisition, seed=0)
+    assert len(calls) == 8
+    assert min(trial.scores["score"] for trial in trials) < 0.02
+    assert len({t.parameters["a"] for t in search(lambda a: 1.0, space, trials=7, seed=0)}) == 7
+
+
+def test_a_head_s_score_counts_the_rows_that_move_it(normal):
+    z = normal(4000)
+    heads = {"mean": tn.Mean(), "square": tn.Quadratic(), "cvar": tn.CVaR(0.9)}
+    found = emphasis(heads, z)
+    assert list(found) == ["square", "cvar"]
+    away = (z.abs() > 0.5) & (z.abs() < 2.5)
+    expected = 0.1 + 0.9 * z.abs() / z.abs().mean()
+    torch.testing.assert_close(found["square"][away], expected[away], rtol=0.1, atol=0)
+    assert found["cvar"][z < 0].max() < 0.11 < 7 < found["cvar"][z > 2].min()
+
+
+def test_a_head_leaves_the_plain_best_only_for_a_clear_winner(normal):
+    noise = normal(4, 500)
+    all_four = [Candidate(2.5, 1, noise, 1, noise, noise, loss) for loss in (20, 0, 10, 50)]
+    _, best, near, _ = all_four
+    assert clear_winner(all_four, best, noise) is best
+    assert clear_winner(all_four, best, noise - noise.new_tensor([[0], [0], [1], [2]])) is near
+
+
+def test_botorch_goes_on_to_minimise_the_heads_score(data, monkeypatch):
+    def trace(head):
+        return tn.NestedEstimator({"own": head}, seed=0).fit(*data).estimate().trace
+
+    def spy(points, scores, *others):
+        steered.append(scores)
+        return propose(points, scores, *others)
+
+    steered, propose = [], tn.tuning._search._propose
+    monkeypatch.setattr(tn.tuning._search, "_propose", spy)
+    plain, tail = trace(tn.Mean()), trace(tn.CVaR(0.9))
+    assert [t.parameters for t in tail[:-2]] == [t.parameters for t in plain]
+    assert steered[-1] == pytest.approx([t.scores["head own"] for t in tail[1:-1]])

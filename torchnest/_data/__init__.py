@@ -1,0 +1,1 @@
+"""Users' input as checked float64 tensors, and the weights and clusters of its rows."""

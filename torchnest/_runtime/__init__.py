@@ -1,0 +1,1 @@
+"""What any long computation needs: random numbers, threads, devices, memory, files and progress."""

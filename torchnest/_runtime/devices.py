@@ -1,0 +1,69 @@
+"""Which device does what: a fit needs float64, and a simulator runs where it lives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchnest._runtime import seeding
+
+CPU = torch.device("cpu")
+
+
+def has_float64(device: torch.device) -> bool:
+    if device == CPU:
+        return True
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except TypeError:  # how Apple's MPS refuses
+        return False
+    return True
+
+
+def simulator_device(simulator: Any, estimator_device: torch.device | None) -> torch.device:
+    """That of the generator and the scenarios which a simulator is given."""
+    methods = [getattr(simulator, name, None) for name in ("outer", "inner")]
+    if isinstance(simulator, type) or not all(map(callable, methods)):
+        remedy = "wrap a function of one scenario in tn.simulators.from_function"
+        if isinstance(simulator, type):
+            remedy = f"that is a class, so pass {simulator.__name__}()"
+        raise TypeError(
+            "simulator must be an object with the methods outer(n, generator) and "
+            f"inner(x, m, generator), got {simulator!r}; {remedy}"
+        )
+    if tensors := _tensors(simulator):
+        device = tensors[0].device
+        if not has_float64(device):
+            raise TypeError(
+                f"the simulator is on {device}, which has no float64, and its scenarios need it; "
+                "pass simulator.cpu()"
+            )
+        return device
+    device = estimator_device or CPU
+    if device != CPU and (_holds_tensors(simulator, device) or _draws_on(simulator, device)):
+        return device
+    return CPU
+
+
+def _tensors(value: Any) -> list[Tensor]:
+    if isinstance(value, nn.Module):
+        return [*value.buffers(), *value.parameters()]
+    return [value] if isinstance(value, Tensor) else []
+
+
+def _holds_tensors(simulator: Any, device: torch.device) -> bool:
+    """Its ``inner`` may need the device even where its ``outer`` does not."""
+    attributes = getattr(simulator, "__dict__", {}).values()
+    return any(tensor.device == device for value in attributes for tensor in _tensors(value))
+
+
+@torch.no_grad()
+def _draws_on(simulator: Any, device: torch.device) -> bool:
+    generator = seeding.generator(0, device)
+    try:
+        x = simulator.outer(2, generator)
+    except Exception:  # a fault that is not the device's will show again on the CPU
+        return False
+    return isinstance(x, Tensor) and x.device == device

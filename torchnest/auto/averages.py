@@ -1,0 +1,88 @@
+"""Step 2. Subtract control variates c, whose mean given the scenario is zero.
+
+    y_ij ← y_ij − bᵀc_ij,    b = (CᵀC + λ diag CᵀC)⁻¹ Cᵀ(y − f)
+
+Each fold of scenarios gets the b of the other folds, so that no bias enters, and held-out error
+chooses λ. Every method takes this step, if it is given controls.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.interim import quick_predictions
+from torchnest.auto.posterior.surprises import Repeats
+from torchnest.models.linalg import gram, inverse_root
+from torchnest.samples import Averages, Samples, filled_cells, is_repeat, select
+
+_DIAGONAL_FLOOR = 1e-12  # for a control that never moves
+
+
+def controlled_averages(samples: Samples, seed: int) -> Averages:
+    """The averages of the samples, less any controls."""
+    if samples.controls is None:
+        return Averages.of(samples)
+    if samples.counts.mean() >= constants.REPLICATED:
+        return _subtract(samples, samples.controls, f=None)
+    # Without replicates, f itself is noise to the regression until a first fit takes it out.
+    n = len(samples.x)
+    first = _subtract(samples, samples.controls, f=samples.mean.mean().expand(n))
+    if n < constants.LEAST_ROWS:
+        return first
+    return _subtract(samples, samples.controls, f=quick_predictions(first, seed))
+
+
+def averages_and_repeats(
+    samples: Samples, order: Tensor, seed: int
+) -> tuple[Averages, Repeats | None]:
+    """Those of the rows in ``order``, and apart from them, those of any repeated surprises."""
+    (repeated,) = is_repeat(samples).nonzero(as_tuple=True)
+    rows = controlled_averages(select(samples, torch.cat([order, repeated])), seed)
+    return rows.select(slice(len(order))), Repeats.of(rows.select(slice(len(order), None)))
+
+
+def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:
+    """``f`` estimates E[Y | x]. Without it, y and c are taken about their row averages."""
+    n, m, _ = controls.shape
+    scale = controls.abs().amax((0, 1))
+    scale = scale.where(scale > 0, 1.0)
+    filled = filled_cells(samples.counts, m)
+
+    moments = []  # [C y]ᵀ[C y] for each fold
+    for k in range(min(constants.CONTROL_FOLDS, n)):
+        fold = slice(k, None, constants.CONTROL_FOLDS)
+        c = controls[fold] / scale
+        if f is None:
+            c -= c.sum(1, keepdim=True) / samples.counts[fold, None, None]
+        y = samples.y.detach()[fold] - (samples.mean if f is None else f)[fold, None]
+        moments.append(gram(torch.cat([c, y[..., None]], -1)[filled[fold]]))
+
+    slopes = _cross_fitted_slopes(torch.stack(moments)) / scale
+    fold_of_row = torch.arange(n, device=slopes.device) % constants.CONTROL_FOLDS
+    explained = (controls @ slopes[fold_of_row, :, None])[..., 0]
+    return Averages.of(replace(samples, y=samples.y - explained, controls=None))
+
+
+def _cross_fitted_slopes(moments: Tensor) -> Tensor:
+    """A row of b for each fold, at the λ with the least held-out error; 0 if none helps."""
+    total = moments.sum(0)
+    best = torch.zeros_like(moments[:, -1, :-1])
+    least_error = total[-1, -1]
+    for ridge in constants.CONTROL_RIDGES:
+        slopes = torch.stack([_slope(total - own, ridge) for own in moments])
+        # ‖y − Cb‖² = aᵀ [C y]ᵀ[C y] a, with a = (−b, 1)
+        contrasts = torch.cat([-slopes, slopes.new_ones(len(slopes), 1)], 1)
+        errors = [a @ own @ a for a, own in zip(contrasts, moments, strict=True)]
+        error = torch.stack(errors).sum()
+        best = slopes.where(error < least_error, best)
+        least_error = error.minimum(least_error)
+    return best
+
+
+def _slope(moments: Tensor, ridge: float) -> Tensor:
+    product = moments[:-1, :-1].clone()
+    product.diagonal().mul_(1 + ridge).add_(_DIAGONAL_FLOOR)
+    root = inverse_root(product)
+    return root @ (moments[-1, :-1] @ root)

@@ -1,0 +1,37 @@
+"""A first look at the samples, for the controls and the plan: the fixed trials, and no search."""
+
+from torch import Tensor
+
+from torchnest.auto import constants
+from torchnest.auto.additive import AdditiveFit, fit_additive
+from torchnest.auto.noise import weigh
+from torchnest.auto.posterior.surface import Posterior
+from torchnest.auto.posterior.surprises import Repeats
+from torchnest.auto.rank import solve
+from torchnest.auto.search import search_matern
+from torchnest.auto.sweep import Candidate, lowest
+from torchnest.samples import Averages
+
+
+def quick_residuals(rows: Averages, seed: int) -> Tensor:
+    """The leave-one-out residuals of the tuning rows, in the units of y."""
+    additive, _, best = _tune(rows, seed)
+    return best.residual * additive.data.scale
+
+
+def quick_predictions(rows: Averages, seed: int) -> Tensor:
+    """The leave-one-out predictions of all rows."""
+    return solve(*_tune(rows, seed), rank=None).model.loo()
+
+
+def quick_posterior(
+    rows: Averages, seed: int, ratios: Tensor | None, repeats: Repeats | None
+) -> Posterior:
+    """The posterior at the first rank."""
+    solved = solve(*_tune(rows, seed), rank=constants.FIRST_RANK)
+    return Posterior.of(solved.model, solved.hyperparameters, rows, seed, ratios, repeats)
+
+
+def _tune(rows: Averages, seed: int) -> tuple[AdditiveFit, Tensor, Candidate]:
+    additive, precision = weigh(fit_additive(rows))
+    return additive, precision, lowest(search_matern(additive, len(constants.FIRST_TRIALS), seed))

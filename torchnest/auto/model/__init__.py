@@ -1,1 +1,0 @@
-"""The default method's model: its features, its variances and the solved Gaussian process."""

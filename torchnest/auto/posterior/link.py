@@ -1,0 +1,140 @@
+"""For step 8: a calibration g, which corrects the predictions by their own residuals.
+
+    r_i = g(f̂₋ᵢ) + noise,    g(t) = level + B(t, s)ᵀb
+
+If E[r | f̂] = 0, smoothing biases no head to first order, whatever its influence function. So adding
+g is the one-step correction of semiparametric statistics, made once for all heads.
+
+B holds a slope, and a hinge at each of some knots that reach far into both tails, less their
+precision-weighted means. A coefficient is thus a change of slope, which has no units. A tail has
+few rows, and a free hinge there would add more variance than it usually removes bias. So b has a
+heavy-tailed prior: most fits need no correction, and some need a large one.
+
+    b_k ~ N(0, (a u_k)²),    log a uniform,    log u_k normal
+
+A fit that misses much of f may well miss a bend, so the least a grows with the share that it
+misses. The last feature of B is the scenario's ``convexity`` s, whose prior has a scale of its own.
+The posterior is a mixture over a sample of these priors, each weighted by its evidence. Its spread
+is the error that remains, including any bias that the rows are too few to show.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchnest._runtime.seeding import Stream
+from torchnest.auto import constants
+from torchnest.auto.posterior.bands import tail_knots
+from torchnest.models.linalg import TINY, by_rows, over_rows
+
+# No residual is taken to be known better than this share of the predictions' range, so that the
+# solves stay regular where there is no noise and knots coincide.
+_RESOLUTION = 1e-4
+
+
+class Link:
+    """The link of some rows.
+
+    Args:
+        prediction: f̂₋ᵢ.
+        convexity: s_i.
+        residual: r_i.
+        variance: That of each residual, from its band and not from itself.
+        missed: The share of the variance of f that the predictions miss, by their model.
+        stream: The source of the priors.
+        refitted: How many of the first rows ``draw_errors`` will be given, if not all.
+    """
+
+    def __init__(
+        self,
+        prediction: Tensor,
+        convexity: Tensor,
+        residual: Tensor,
+        variance: Tensor,
+        missed: float,
+        stream: Stream,
+        refitted: int | None = None,
+    ) -> None:
+        self.knots = tail_knots(prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
+        resolution = _RESOLUTION * (self.knots[-1] - self.knots[0])
+        variance = (variance + resolution.square()).clamp_min_(TINY)
+        shares = variance.min() / variance
+        shares /= shares.sum()
+        self._means = over_rows(
+            lambda t, s, each: each @ self._features(t, s), prediction, convexity, shares
+        )
+        self._level = shares @ residual
+        self._refitted = prediction[:refitted], convexity[:refitted]
+        self._variance = variance[:refitted].clone()  # a view would keep all rows
+        self._shares = shares[:refitted].clone()
+
+        def moments(t: Tensor, s: Tensor, residual: Tensor, variance: Tensor) -> Tensor:
+            basis = self.basis(t, s)
+            return basis.T / variance @ torch.column_stack([basis, residual - self._level])
+
+        both = over_rows(moments, prediction, convexity, residual, variance)
+        product, cross = both[:, :-1], both[:, -1]  # BᵀPB and BᵀPr
+
+        # From here, a row for each prior. With D = diag(a u), the covariance of b is
+        # D (D BᵀPB D + I)⁻¹ D, and twice the log evidence is bᵀBᵀPr − log det(D BᵀPB D + I).
+        self._scales = _prior_scales(len(cross), missed, stream)
+        outer = self._scales[:, :, None] * self._scales[:, None, :]
+        values, vectors = torch.linalg.eigh(outer * product)
+        values = 1 + values.clamp_min(0)
+        self._covariances = outer * (vectors / values[:, None] @ vectors.mT)
+        self._fits = self._covariances @ cross
+        self._posterior = ((self._fits @ cross - values.log().sum(1)) / 2).softmax(0)
+        self.coefficients = self._posterior @ self._fits
+
+    def __call__(self, prediction: Tensor, convexity: Tensor | None = None) -> Tensor:
+        """g at each prediction; without the ``convexity``, its broken line alone."""
+        s = self._means[-1].expand_as(prediction) if convexity is None else convexity
+        return self._level + by_rows(lambda *at: self.basis(*at) @ self.coefficients, prediction, s)
+
+    def basis(self, prediction: Tensor, convexity: Tensor) -> Tensor:
+        """B, ``(predictions, features)``."""
+        return self._features(prediction, convexity) - self._means
+
+    def _features(self, prediction: Tensor, convexity: Tensor) -> Tensor:
+        return torch.column_stack([hinges(self.knots, prediction), convexity])
+
+    def draw_errors(self, refit_residuals: Tensor, stream: Stream) -> Tensor:
+        """Draws of the error of the level and of b, ``(draws, 1 + features)``, for ``errors``.
+
+        Each takes a prior from the posterior. Within it, g is refitted to what a refit of β left
+        of its random signs, so that the two errors are drawn jointly.
+        """
+        drawn = stream.choices(self._posterior, len(refit_residuals))
+        score = refit_residuals / self._variance @ self.basis(*self._refitted)
+        score += stream.normal(*score.shape) / self._scales[drawn]
+        errors = (self._covariances[drawn] @ score[..., None])[..., 0]
+        level = refit_residuals @ self._shares[:, None]
+        return torch.cat([level, self._fits[drawn] - self.coefficients + errors], 1)
+
+    def errors(self, drawn: Tensor, prediction: Tensor, convexity: Tensor) -> Tensor:
+        """The ``drawn`` errors of g at each prediction, ``(draws, predictions)``."""
+        return torch.addmm(drawn[:, :1], drawn[:, 1:], self.basis(prediction, convexity).T)
+
+
+def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
+    """The hinges, each of which opens towards its own tail, and then the slope."""
+    middle = len(knots) // 2
+    offsets = prediction[:, None] - knots
+    lower, upper = offsets.tensor_split([middle], 1)
+    return torch.cat([(-lower).relu(), upper.relu(), offsets[:, middle, None]], 1)
+
+
+def _prior_scales(features: int, missed: float, stream: Stream) -> Tensor:
+    """a u, and last the scale of s, ``(priors, features)``."""
+    normal = stream.normal(constants.LINK_PRIORS, features - 1)
+    local = (constants.LINK_LOCAL_SCALE * normal - constants.LINK_LOCAL_SCALE**2 / 2).exp()
+    least, most = constants.LINK_SCALES
+    least = max(least, min(missed, constants.LINK_FLOOR))
+    common = _log_uniform(least, most, stream)
+    convexity = _log_uniform(*constants.CONVEXITY_SCALES, stream)
+    return torch.column_stack([common[:, None] * local, convexity])
+
+
+def _log_uniform(least: float, most: float, stream: Stream) -> Tensor:
+    return least * (most / least) ** stream.levels(constants.LINK_PRIORS)

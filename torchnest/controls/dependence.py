@@ -1,0 +1,55 @@
+"""Whether the rows of one call of a simulator are independent, as the fit takes them to be.
+
+The tests look at sums over rows and over calls, which are what the heads use. Moment matching takes
+out of such a sum the noise that a control then subtracts again, so the control adds noise there.
+"""
+
+from __future__ import annotations
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchnest._data.clusters import cluster_sums
+from torchnest.controls import constants
+from torchnest.models.linalg import TINY
+
+
+def adds_noise_to_rows(residual: Tensor, control: Tensor) -> bool:
+    """Whether a sample's residual falls as the controls of the others in its row rise.
+
+    Both are ``(n, m)``. For independent samples, Σ_(j≠k) r_j c_k has the mean 0 in every row,
+    however poor the control or the fit.
+    """
+    products = residual.sum(1) * control.sum(1) - (residual * control).sum(1)
+    return bool(-products.sum() > constants.MATCHED_STDERRS * products.norm())
+
+
+def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> bool:
+    """Whether the sum R_g of the residuals in a call falls as the sum C_g of its controls rises.
+
+    Both are ``(n,)``. The slope Σ R_g C_g / Σ C_g² must be steep, and plain too. Its numerator has
+    the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls.
+    """
+    left, subtracted, squares = (
+        cluster_sums(each, calls) for each in (residual, control, residual.square())
+    )
+    product = left @ subtracted
+    is_plain = -product > constants.MATCHED_STDERRS * (subtracted.square() @ squares).sqrt()
+    return bool(is_plain and -product > constants.MATCHED_SLOPE * subtracted.square().sum())
+
+
+def share_noise(residual: Tensor, calls: Tensor, rounds: Tensor) -> bool:
+    """Whether the residuals of one call have the same sign more often than chance would give.
+
+    The signs are taken about the median of their round, since the fit may be off where a round
+    looked. Then Σ_g R_g² / n_g is χ², with a degree of freedom for each call, less one a round.
+    """
+    signs = torch.zeros_like(residual)
+    for each in rounds.unique():
+        own = residual[rounds == each]
+        signs[rounds == each] = (own - own.median()).sign()
+    counts = cluster_sums(signs.abs(), calls)
+    chi_square = (cluster_sums(signs, calls).square() / counts.clamp_min(TINY)).sum().item()
+    dof = int(counts.count_nonzero()) - len(rounds.unique())
+    return dof > 0 and special.chdtrc(dof, chi_square) < constants.SHARED_CHANCE

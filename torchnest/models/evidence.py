@@ -1,0 +1,122 @@
+"""The variances of the model, by fixed-point steps on the marginal likelihood (the evidence).
+
+Feature k has the prior variance V_k = τ_t ω_j: that of its part t, times the relevance of its input
+j. With a = ``VARIANCE_PRIOR`` and n₀ = ``RELEVANCE_DOF``, the steps climb
+
+    log evidence + (a / 2) Σ_t log τ_t − (n₀ / 2) Σ_j (log ω_j + 1 / ω_j).
+
+The second term keeps each τ_t from 0. The third makes the prior Student-t, so that a few inputs can
+stand out of many without each of hundreds being fitted to its noise. With γ_k = 1 − S_kk / V_k,
+which is how far the data determine coefficient k, the steps are those of MacKay (1992):
+
+    τ_t ← τ_t (a + Σ μ_k² / V_k) / Σ γ_k            summed over the features of part t
+    ω_j ← (n₀ + ω_j Σ μ_k² / V_k) / (n₀ + Σ γ_k)    summed over those of input j
+    σ²  ← Σ_i p_i (y_i − f̂_i)² / (n − Σ γ_k)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchnest.models import constants
+from torchnest.models.linalg import inverse_root
+from torchnest.models.splines import Layout, Part, Splines
+
+# Guards, for a standardised y.
+LEAST_NOISE = 1e-10
+_VARIANCE_RANGE = (1e-12, 1e8)
+_LEAST_GAMMA = 1e-12
+_LEAST_RESIDUAL_DOF = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """All that a weighted fit needs of its n rows."""
+
+    gram: Tensor  # ΦᵀPΦ
+    cross: Tensor  # ΦᵀPy
+    total: Tensor  # yᵀPy
+    n: float  # the independent rows that they are worth
+
+    def leading(self, width: int) -> Moments:
+        """The moments of the first features alone."""
+        return Moments(self.gram[:width, :width], self.cross[:width], self.total, self.n)
+
+    def solve(self, prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """μ = S ΦᵀPy / σ², and the upper triangle U with UUᵀ = S = (ΦᵀPΦ / σ² + V⁻¹)⁻¹."""
+        inverse = self.gram / noise
+        inverse.diagonal().add_(1 / prior)
+        root = inverse_root(inverse)
+        return root @ (self.cross @ root) / noise, root
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    parts: Tensor  # τ, by Part
+    relevance: Tensor  # ω, (d + 1,); the last is 1, for the features of no one input
+    noise: Tensor  # σ²
+
+    @classmethod
+    def initial(cls, splines: Splines) -> Variances:
+        d = len(splines.centre)
+        parts = {
+            Part.LEVEL: constants.LEVEL_VARIANCE,
+            Part.LINEAR: constants.START_LINEAR / max(d, 1),
+            Part.QUADRATIC: constants.START_QUADRATIC / max(d, 1),
+            Part.SPLINE: constants.START_SPLINE / max(d, 1),
+            Part.COMMON: constants.START_COMMON,
+            Part.MATERN: constants.START_MATERN,
+        }
+        new = splines.centre.new_tensor
+        return cls(new([parts[p] for p in Part]), new([1.0] * (d + 1)), new(constants.START_NOISE))
+
+    def prior(self, layout: Layout) -> Tensor:
+        """V, for each feature."""
+        return self.parts[layout.part] * self.relevance[layout.input]
+
+
+def maximize_evidence(
+    moments: Moments, layout: Layout, start: Variances, cap: int | None = None
+) -> Variances:
+    """As many steps from ``start`` as the number of features can afford, up to any ``cap``."""
+    width = len(layout.part)
+    least, most = constants.EVIDENCE_STEPS
+    if width > constants.WIDE_FEATURES:
+        least = constants.WIDE_EVIDENCE_STEPS
+    variances = start
+    for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
+        variances = _step(moments, layout, variances)
+    return variances
+
+
+def _step(moments: Moments, layout: Layout, old: Variances) -> Variances:
+    prior = old.prior(layout)
+    mean, root = moments.solve(prior, old.noise)
+    gamma = (1 - root.square().sum(1) / prior).clamp_min(_LEAST_GAMMA)
+    size = mean.square() / prior
+
+    part_dof = group_sums(gamma, layout.part, len(Part))
+    growth = (group_sums(size, layout.part, len(Part)) + constants.VARIANCE_PRIOR) / part_dof
+    growth = growth.where(part_dof > 0, 1.0).clamp(*constants.VARIANCE_STEP)
+    parts = (old.parts * growth).clamp(*_VARIANCE_RANGE)
+    parts[Part.LEVEL] = constants.LEVEL_VARIANCE
+
+    groups = len(old.relevance)
+    input_size = group_sums(size / growth[layout.part], layout.input, groups) * old.relevance
+    input_dof = group_sums(gamma, layout.input, groups)
+    relevance = (input_size + constants.RELEVANCE_DOF) / (input_dof + constants.RELEVANCE_DOF)
+    relevance[-1] = 1.0
+    if groups > 1:  # only the products τ ω matter, so give ω the scale that its prior likes best
+        scale = relevance[:-1].reciprocal().mean()
+        relevance[:-1] *= scale
+        parts[Part.LINEAR : Part.COMMON] /= scale
+
+    squares = moments.total - mean @ (2 * moments.cross - moments.gram @ mean)
+    residual_dof = (moments.n - part_dof.sum()).clamp_min(_LEAST_RESIDUAL_DOF)
+    return Variances(parts, relevance, (squares / residual_dof).clamp_min(LEAST_NOISE))
+
+
+def group_sums(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    return values.new_zeros(groups).index_put_((group,), values, accumulate=True)

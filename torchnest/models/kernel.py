@@ -1,0 +1,114 @@
+"""The structured kernel, k(x, x′) = Σ_k V_k φ_k(x) φ_k(x′): additive features, then Matérn ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from torchnest._runtime.threads import in_parallel
+from torchnest.models.linalg import inverse_root, joined, times_upper
+from torchnest.models.matern import matern
+from torchnest.models.splines import Splines
+
+_SOFTENING = 1e-8  # on squared distances, so that rounding cannot reach a rough kernel's cusp
+_JITTER = 1e-10
+_CHUNK_CELLS = 2**17  # so that a chunk's features stay in the cache
+_LEAST_CHUNK = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Nystrom:
+    """Features whose inner products are a Matérn kernel, exactly so at the centres.
+
+        φ(u) = K(u, centres) W,    WWᵀ = K(centres, centres)⁻¹
+
+    The whitener W is triangular, so the first features are those of the first centres alone.
+    """
+
+    nu: float
+    metric: Tensor  # (d,) for a scale on each input, or (d, k) for k directions
+    centres: Tensor  # (rank, k), already mapped by the metric
+    whitener: Tensor  # (rank, rank)
+
+    @classmethod
+    def of(cls, centres: Tensor, metric: Tensor, nu: float) -> Nystrom:
+        mapped = project(centres, metric)
+        return cls(nu, metric, mapped, inverse_root(correlation(mapped, mapped, nu), _JITTER))
+
+    def to_centres(self, u: Tensor) -> Tensor:
+        """K(u, centres)."""
+        return correlation(project(u, self.metric), self.centres, self.nu)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return times_upper(self.to_centres(u), self.whitener)
+
+
+def project(u: Tensor, metric: Tensor) -> Tensor:
+    return u * metric if metric.ndim == 1 else u @ metric
+
+
+def correlation(a: Tensor, b: Tensor, nu: float) -> Tensor:
+    # ‖a − b‖² = ‖b‖² − 2aᵀb + ‖a‖²
+    squared = torch.addmm(b.square().sum(1) + _SOFTENING, a, b.T, alpha=-2)
+    return matern(squared.add_(a.square().sum(1, keepdim=True)), nu)
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """All features φ of the structured kernel."""
+
+    splines: Splines
+    nystrom: Nystrom
+
+    @property
+    def rank(self) -> int:
+        return len(self.nystrom.centres)
+
+    @property
+    def width(self) -> int:
+        return self.splines.width + self.rank
+
+    def __call__(self, x: Tensor, whitened: bool = True) -> Tensor:
+        """φ(x), ``(len(x), width)``. Not ``whitened``, its Matérn features lack the factor W."""
+        u = self.splines.standardize(x)
+        matern_part = self.nystrom(u) if whitened else self.nystrom.to_centres(u)
+        return torch.cat([self.splines(u), matern_part], 1)
+
+    def unwhitened(self, coefficients: Tensor) -> Tensor:
+        """The same coefficients for features that are not whitened, which saves W on every row."""
+        additive, matern_part = coefficients.tensor_split([self.splines.width])
+        return torch.cat([additive, self.nystrom.whitener @ matern_part])
+
+    def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """``coefficients @ φ(x)ᵀ`` for rows ``(k, width)``, with φ's linear maps applied once."""
+        additive, matern_part = coefficients.tensor_split([self.splines.width], 1)
+        curves = self.splines.combination(additive)
+        matern_part = matern_part @ self.nystrom.whitener.T
+        cells = max(self.splines.transform[:, 0].numel(), self.rank, 1)
+
+        def of_chunk(rows: Tensor) -> Tensor:
+            u = self.splines.standardize(rows)
+            value = curves(u)
+            return value.addmm_(matern_part, self.nystrom.to_centres(u).T) if self.rank else value
+
+        chunks = x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells))
+        return joined(in_parallel(of_chunk, chunks, x.device), len(x))
+
+
+class StructuredKernel(gpytorch.kernels.Kernel):
+    """The kernel of some ``features`` φ and their ``prior`` variances V, as GPyTorch needs it."""
+
+    def __init__(self, features: Features, prior: Tensor) -> None:
+        with torch.device(prior.device):  # GPyTorch makes its constraints on the default one
+            super().__init__()
+        self.features = features
+        self.prior = prior
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left = self.features(x1) * self.prior
+        right = self.features(x2)
+        return (left * right).sum(-1) if diag else left @ right.T

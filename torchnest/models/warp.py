@@ -1,0 +1,36 @@
+"""A map that pulls in the tails of heavy-tailed inputs: x ↦ asinh((x − median) / spread).
+
+Standardised as it is, such an input has nearly all its rows in one spot, and a few far ones set
+its slope. The map is a line near the median, and a logarithm far from it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchnest.models import constants
+
+
+@dataclass(frozen=True, eq=False)
+class Warp:
+    columns: Tensor  # (k,) of x
+    median: Tensor  # (k,)
+    spread: Tensor  # (k,) between the quartiles
+
+    @classmethod
+    def of(cls, x: Tensor) -> Warp | None:
+        """That of the heavy-tailed columns of the shuffled ``x``, if it has any."""
+        rows = x[: constants.KNOT_ROWS].T.sort().values
+        n = rows.shape[1]
+        lower, median, upper = rows[:, [n // 4, n // 2, 3 * n // 4]].T
+        spread = upper - lower
+        is_heavy = rows.std(1) > constants.HEAVY_DEVIATION * spread
+        columns = (is_heavy & (spread > 0)).nonzero()[:, 0]
+        return cls(columns, median[columns], spread[columns]) if len(columns) else None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        warped = torch.asinh((x[:, self.columns] - self.median) / self.spread)
+        return x.index_copy(1, self.columns, warped)

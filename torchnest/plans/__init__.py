@@ -1,0 +1,1 @@
+"""How the default method spends a budget, round by round, and when a run stops."""

@@ -1,0 +1,103 @@
+"""The start of a run with the budget Γ: a pilot chooses m, and all its samples are kept.
+
+A smooth f is best learnt from many scenarios: what the fit misses adds m e² to the variance of
+each inner sample, so an m that grew with Γ would stall the error. Only if it misses much does that
+have to be seen in the averages, which takes a larger m, up to the standard estimator's Γ^(1/3):
+
+    m ∝ √(noise variance / rough variance),    rough variance = mean r_i² − noise variance / m
+
+A pilot has few rows, and often takes for rough what more of them would explain. So where rounds
+follow, which choose again, m is held to what leaves them most of the budget.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchnest.auto.averages import controlled_averages
+from torchnest.auto.interim import quick_residuals
+from torchnest.models.linalg import TINY
+from torchnest.plans import constants
+from torchnest.samples import Averages, Samples
+from torchnest.sampling.policy import Drawn, MoreSamples, NewScenarios, Request
+
+
+def pilot(
+    drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None], has_rounds: bool
+) -> Generator[Request, None, int]:
+    """Its requests, and then its m. ``check`` refuses samples that cannot be fitted."""
+    least, _ = constants.PILOT_INNER
+    if budget < constants.PILOT_LEAST_BUDGET:
+        return least
+
+    # Two samples of each scenario tell the noise from the signal.
+    yield NewScenarios(_pilot_rows(budget), least, expected_m=constants.PILOT_TYPICAL_INNER)
+    check(drawn.samples())
+    m = _for_noise(controlled_averages(drawn.samples(), seed), budget)
+    yield MoreSamples(m)
+
+    # A first fit shows how much of f is rough.
+    rows = controlled_averages(drawn.samples(), seed)
+    m = _for_fit(rows, quick_residuals(rows, seed), m, budget, has_rounds)
+    yield MoreSamples(m)
+    return m
+
+
+def later_inner(rows: Averages, residual: Tensor, budget: int, has_rounds: bool) -> int:
+    """The m of further scenarios, from plain ``rows`` and their leave-one-out residuals."""
+    return _for_fit(rows, residual, _for_noise(rows, budget), budget, has_rounds)
+
+
+def _pilot_rows(budget: int) -> int:
+    return round(budget**constants.PILOT_POWER)
+
+
+def _most_inner(budget: int, d: int) -> int:
+    """Many inputs need many scenarios before a fit can tell smooth from rough."""
+    affordable = max(budget // (constants.ROWS_PER_INPUT * d), constants.ALWAYS_ALLOWED_INNER)
+    return min(budget // _pilot_rows(budget), affordable)
+
+
+@dataclass(frozen=True)
+class _Split:
+    """Var ȳ = signal + noise / m."""
+
+    signal: float
+    noise: float
+
+    @classmethod
+    def of(cls, rows: Averages) -> _Split:
+        assert rows.variance is not None  # every row of a pilot has replicates
+        noise = rows.variance.mean().item()
+        total = rows.y.var().item()
+        signal = total - (rows.variance / rows.counts).mean().item()
+        return cls(max(signal, constants.LEAST_SIGNAL * total, TINY), noise)
+
+
+def _for_noise(rows: Averages, budget: int) -> int:
+    """The louder the noise, the more samples it takes to see past it."""
+    least, most = constants.PILOT_INNER
+    split = _Split.of(rows)
+    wanted = math.ceil(min(constants.PILOT_NOISE_INNER * (split.noise / split.signal), most))
+    return min(max(wanted, least), _most_inner(budget, rows.x.shape[1]))
+
+
+def _for_fit(rows: Averages, residual: Tensor, m: int, budget: int, has_rounds: bool) -> int:
+    """What the residuals of the first rows ask for: at least ``m``, if there is any noise."""
+    split = _Split.of(rows)
+    excess = residual.square() - split.noise / rows.counts[: len(residual)]
+    rough = excess.mean().item()
+    stderr = excess.std().item() / len(excess) ** 0.5
+    if rough <= max(constants.ROUGH_SHARE * split.signal, constants.ROUGH_STDERRS * stderr):
+        wanted = budget // min(constants.SMOOTH_ROWS, constants.SMOOTH_CELLS // rows.x.shape[1])
+    elif split.noise < constants.NEGLIGIBLE_NOISE * rough:
+        return 1
+    else:
+        wanted = math.ceil(constants.ROUGH_INNER * (split.noise / rough) ** 0.5)
+        if has_rounds:
+            wanted = min(wanted, int(constants.PILOT_SHARE * budget / _pilot_rows(budget)))
+    return min(max(wanted, m), _most_inner(budget, rows.x.shape[1]))

@@ -1,0 +1,248 @@
+"""The default method's way to spend a budget: a pilot, plain scenarios, rare ones and focused ones.
+
+Round r draws n_r scenarios with q_r times their own density, and q = 1 for plain ones. Together
+the rows are a sample of a mixture, so each stands for the outer law with the weight
+
+    w_i = Σ_r n_r / Σ_r n_r q_r(x_i)        (the balance heuristic of Veach and Guibas, 1995).
+
+No row is chosen or weighted by its own inner samples, so their noise keeps its mean of zero. Before
+each focused round, the surprises that matter are simulated again. Those rows get the weight 0.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchnest._head import Heads
+from torchnest._runtime.seeding import Stream
+from torchnest.auto.additive import fit_additive
+from torchnest.auto.averages import averages_and_repeats
+from torchnest.auto.interim import quick_posterior
+from torchnest.auto.order import shuffled_rows
+from torchnest.auto.posterior.surface import Posterior
+from torchnest.controls.batch import calls
+from torchnest.controls.control import Learned, learn
+from torchnest.controls.dependence import share_noise
+from torchnest.plans import constants
+from torchnest.plans.focus import Density, choose, next_round, on_rare_scenarios
+from torchnest.plans.pilot import later_inner, pilot
+from torchnest.samples import Averages, Samples, pooled, select
+from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, NewScenarios, Plan, Policy, fill
+
+Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its density
+
+_SHARED_NOISE = (
+    "The scenarios of one call of the simulator share part of their noise, and the errors allow "
+    "for that. Draws of their own would make the errors smaller."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """A quick fit to the samples so far, less a quick control."""
+
+    order: Tensor  # the rows that it fitted
+    rows: Averages  # in that order
+    posterior: Posterior
+
+    def predictions(self, x: Tensor) -> Tensor:
+        """Of the run's rows, as they were drawn. That of a fitted row leaves the row out."""
+        return self.posterior.predict(x).index_copy_(0, self.order, self.posterior.model.loo())
+
+
+class AutoPlan(Plan):
+    """The plan of the default method.
+
+    Args:
+        drawn: The samples so far.
+        m: The user's inner samples for each scenario, or None.
+        seed: Of the run.
+        focus: What to focus on, or None for plain scenarios alone.
+        learns: Whether to learn a control.
+        check: Refuses samples that cannot be fitted, before more of the budget is spent.
+    """
+
+    def __init__(
+        self,
+        drawn: Drawn,
+        m: int | None,
+        seed: int,
+        focus: Focus | None,
+        learns: bool,
+        check: Callable[[Samples], None],
+    ) -> None:
+        self._drawn = drawn
+        self._m = m
+        self._seed = seed
+        self._target = focus
+        self._learns = learns
+        self._check = check
+        self._rounds: dict[int, tuple[_Look | None, Density]] = {}  # by their first rows
+
+    def requests(self, budget: int) -> Policy:
+        drawn = self._drawn
+        start = drawn.spent
+        has_rounds = self._target is not None
+        look = None
+        if self._m is not None:
+            m = self._m
+        elif start:
+            look = self._look()
+            m = self._inner(look, budget)
+        else:
+            m = yield from pilot(drawn, budget, self._seed, self._check, has_rounds)
+
+        ends = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
+        plain, rare, *focused = ends
+        rows = drawn.rows + (budget - drawn.spent) // m
+        if self._target is None or rows < constants.FOCUS_LEAST_ROWS:
+            yield from fill(drawn, budget, m)
+            return
+
+        # A hidden region is found by many scenarios, and not by many samples of each.
+        few = self._m or min(m, max(m // 2, constants.PILOT_INNER[0]))
+        yield from fill(drawn, plain, few)
+        yield from self._explore(min(rare - plain, budget - drawn.spent) // few, few)
+
+        is_small_step = budget <= constants.ONE_ROUND_GROWTH * start
+        for end in focused[-1:] if is_small_step else focused:
+            if look is None or not is_small_step:
+                look = self._look()
+                m = self._m or self._inner(look, budget)
+            if (rows := (end - drawn.spent) // m) > 0:
+                yield from self._focus(look, self._target.heads, rows, m)
+
+    def samples(self) -> Samples:
+        return self._split(self._weighted(self._drawn.samples()))
+
+    def finish(self) -> tuple[Samples, tuple[str, ...]]:
+        samples = self._drawn.samples()
+        self._check(samples)
+        learned = self._learn(samples, quick=False)
+        notes = [f"No control was learnt: {learned.obstacle}."] if learned.obstacle else []
+        samples = replace(samples, learned=learned.control)
+        if (clusters := self._dependent_calls(samples)) is not None:
+            notes.append(_SHARED_NOISE)
+        return self._split(self._weighted(replace(samples, clusters=clusters))), tuple(notes)
+
+    def _dependent_calls(self, samples: Samples) -> Tensor | None:
+        """The call of the simulator that drew each row, if the rows of a call share noise."""
+        if not (blocks := self._drawn.recorded()):
+            return None
+        order = shuffled_rows(samples, self._seed)
+        rows, _ = averages_and_repeats(pooled(samples), order, self._seed)
+        additive = fit_additive(rows)
+        residual = additive.data.y - additive.data.splines.evaluate(rows.x, additive.coefficients)
+        together = calls(blocks, torch.arange(len(samples.x), device=order.device))
+        is_shared = share_noise(residual, together[order], self._drawn.origins()[order])
+        return together if is_shared else None
+
+    def _learn(self, samples: Samples, quick: bool) -> Learned:
+        if not self._learns:
+            return Learned()
+        return learn(samples, self._drawn.recorded(), self._seed, quick=quick)
+
+    def _look(self) -> _Look:
+        samples = self._drawn.samples()
+        self._check(samples)
+        learned = self._learn(samples, quick=True).control
+        return self._fit(self._weighted(replace(samples, learned=learned)))
+
+    def _fit(self, samples: Samples) -> _Look:
+        order = shuffled_rows(samples, self._seed)
+        rows, repeats = averages_and_repeats(pooled(samples), order, self._seed)
+        ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
+        return _Look(order, rows, quick_posterior(rows, self._seed, ratios, repeats))
+
+    def _inner(self, look: _Look, budget: int) -> int:
+        def decide() -> dict[str, Tensor]:
+            is_plain = self._drawn.origins()[look.order] == 0
+            rows = look.rows.select(is_plain)
+            residual = rows.y - look.posterior.model.loo()[is_plain]
+            m = later_inner(rows, residual, budget, has_rounds=self._target is not None)
+            return {"m": residual.new_tensor(m)}
+
+        return int(self._drawn.remember(f"{self._drawn.rows}-of-{budget}", decide)["m"])
+
+    def _explore(self, rows: int, m: int) -> Policy:
+        """A round of rare scenarios, which needs no fit."""
+
+        def decide() -> Decision:
+            pool = next(candidates := self._drawn.candidates())
+            # Its rows then reach about as far into the tails as the fresh scenarios will.
+            parts = on_rare_scenarios(pool, share=1.0, most=constants.RARE_CANDIDATES / rows)
+            return self._choose(parts, None, candidates, rows)
+
+        if rows > 0:
+            yield self._round(None, self._drawn.remember(f"{self._drawn.rows}+{rows}", decide), m)
+
+    def _focus(self, look: _Look, heads: Heads, rows: int, m: int) -> Policy:
+        """The surprises again, and then a focused round, with so many ``rows`` in all."""
+        # A surprise is repeated in rows of the round's own m, which the simulator may depend on.
+        times = math.ceil(constants.REPEAT_SAMPLES / m)
+
+        def decide() -> Decision:
+            pool = next(candidates := self._drawn.candidates())
+            parts, unsettled = next_round(look.posterior, heads, pool)
+            again = unsettled[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
+            if not parts:
+                return {"again": again}
+            chosen = self._choose(parts, look.posterior, candidates, rows - len(again))
+            return chosen | {"again": again}
+
+        # A checkpoint keeps the decision, so that its blocks serve other heads too.
+        decision = self._drawn.remember(f"{self._drawn.rows}+{rows}", decide)
+        if len(again := decision.pop("again")):
+            yield GivenScenarios(again, m)
+        yield self._round(look, decision, m) if decision else NewScenarios(rows - len(again), m, m)
+
+    def _choose(
+        self, parts: Decision, posterior: Posterior | None, candidates: Iterable[Tensor], rows: int
+    ) -> Decision:
+        device = next(iter(parts.values())).device
+        stream = Stream(self._seed + self._drawn.rows, "focus", device)
+        return parts | choose(Density(**parts), posterior, candidates, rows, stream)
+
+    def _round(self, look: _Look | None, decision: Decision, m: int) -> GivenScenarios:
+        x = decision.pop("x")
+        self._rounds[self._drawn.rows] = look, Density(**decision)
+        return GivenScenarios(x, m)
+
+    def _inherit_rounds(self, samples: Samples, origin: Tensor) -> None:
+        """An earlier release stored each round's density, but not the fit behind it."""
+        for first in origin.unique().tolist():
+            if first not in self._rounds and (stored := self._drawn.inherited_rounds.get(first)):
+                before = int((origin == first).nonzero()[0])
+                rows = select(samples, torch.arange(before, device=origin.device))
+                blocks = [block for block in self._drawn.recorded() if block.rows[0] < before]
+                learned = learn(rows, blocks, self._seed, quick=True) if self._learns else Learned()
+                look = self._fit(replace(rows, learned=learned.control))
+                self._rounds[first] = look, Density(stored["knots"], stored["values"])
+
+    def _weighted(self, samples: Samples) -> Samples:
+        """The samples with their likelihood ratios, unless all are plain."""
+        origin = self._drawn.origins()
+        if not origin.any():
+            return samples
+        self._inherit_rounds(samples, origin)
+        is_counted = torch.isin(origin, origin.new_tensor([0, *self._rounds]))  # not the repeats
+        x = samples.x[is_counted]
+        mixture = (origin == 0).sum().expand(len(x))
+        for first, (look, density) in self._rounds.items():
+            prediction = None if look is None else look.predictions(samples.x)[is_counted]
+            mixture = mixture + (origin == first).sum() * density(x, prediction)
+        ratios = torch.zeros_like(samples.counts)
+        ratios[is_counted] = len(x) / mixture.to(x.dtype)
+        return replace(samples, likelihood_ratios=ratios)
+
+    def _split(self, samples: Samples) -> Samples:
+        """The plain rows, with the others beside them."""
+        is_plain = self._drawn.origins() == 0
+        if is_plain.all():
+            return samples
+        return replace(select(samples, is_plain), focused=select(samples, ~is_plain))
