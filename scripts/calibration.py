@@ -48,9 +48,13 @@ WITHOUT = {
     "interaction-guess": {"INTERACTION_MARGIN": 1e9},
     "stretching": {"STRETCHES": 0},
     "head-scores": {"CLEAR_STDERRS": math.inf},
-    "link": {"LINK_SCALES": (1e-9, 1e-9), "LINK_FLOOR": 0.0, "CONVEXITY_SCALES": (1e-9, 1e-9)},
+    "link": {
+        "CALIBRATION_SCALES": (1e-9, 1e-9),
+        "CALIBRATION_FLOOR": 0.0,
+        "CONVEXITY_SCALES": (1e-9, 1e-9),
+    },
     "convexity": {"CONVEXITY_SCALES": (1e-9, 1e-9)},
-    "link-floor": {"LINK_FLOOR": 0.0},
+    "link-floor": {"CALIBRATION_FLOOR": 0.0},
     "link-slope": {"SLOPE_RANGE": (1.0, 1.0)},
     "strata": {"STRATA_ROUGHNESS": math.inf},
 }

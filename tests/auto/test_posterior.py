@@ -12,11 +12,11 @@ from scipy import stats
 import torchnest as tn
 from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
-from torchnest.auto.posterior.bands import Bands, local_weights, membership
+from torchnest.auto.posterior.bins import Bins, local_weights, membership
+from torchnest.auto.posterior.calibration import Calibration
 from torchnest.auto.posterior.coefficients import draw_errors
 from torchnest.auto.posterior.convexity import Convexity
-from torchnest.auto.posterior.lenders import Lenders
-from torchnest.auto.posterior.link import Link
+from torchnest.auto.posterior.donors import Donors
 from torchnest.auto.posterior.roughness import draw_shares
 from torchnest.inference.draws import Draws
 from torchnest.inference.estimates import Measurement, measure, with_interval
@@ -113,14 +113,14 @@ def test_membership_interpolates(normal):
 
 @pytest.mark.parametrize(("rough", "modelled"), [(0.3, 0.3), (1.0, 0.05)])
 def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, monkeypatch):
-    """With one band, against a sum over a fine grid of its share and of the common term."""
+    """With one bin, against a sum over a fine grid of its share and of the common term."""
     monkeypatch.setattr(constants, "DRAWS", 2000)
     y = rough**0.5 * normal(300, 1) + normal(300, 3)
     ones = y.new_ones(300)
-    monkeypatch.setattr("torchnest.auto.posterior.bands.membership", lambda *_: y.new_ones(1, 300))
-    band = Bands(y.new_zeros(1), ones, ones, y.new_tensor([300 + constants.BAND_POOLED_ROWS]))
+    monkeypatch.setattr("torchnest.auto.posterior.bins.membership", lambda *_: y.new_ones(1, 300))
+    one_bin = Bins(y.new_zeros(1), ones, ones, y.new_tensor([300 + constants.BIN_POOLED_ROWS]))
     median, shares = draw_shares(
-        band, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2 * ones, ones, stream()
+        one_bin, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2 * ones, ones, stream()
     )
 
     noise, squares = (y.var(1) / 3).numpy(), y.mean(1).square().numpy()
@@ -129,8 +129,8 @@ def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, mo
     logs, common = np.linspace(-6, 0, 3000), np.linspace(-8, 33, 2000)[:, None]
     own = logs - math.log(modelled / squares.mean()) - common
     prior = stats.cauchy.pdf(common, scale=constants.COMMON_SCALE)
-    prior = (prior * stats.t.pdf(own, constants.BAND_DOF, scale=constants.BAND_SCALE)).sum(0)
-    mass = prior * stats.norm.pdf(1 - ratio, np.exp(logs), constants.BAND_OVERLAP * stderr)
+    prior = (prior * stats.t.pdf(own, constants.BIN_DOF, scale=constants.BIN_SCALE)).sum(0)
+    mass = prior * stats.norm.pdf(1 - ratio, np.exp(logs), constants.BIN_OVERLAP * stderr)
     levels = np.interp(torch.cat([median, shares[:, 0]]).log(), logs, mass.cumsum() / mass.sum())
     assert levels[0] == pytest.approx(0.5, abs=0.03)
     assert stats.kstest(levels[1:], "uniform").statistic < 0.05
@@ -144,21 +144,23 @@ def test_roughness_in_one_tail_stays_there(normal):
         assert tail(z).mean().item() == pytest.approx(tail(f).item(), abs=0.2)
 
 
-def test_fewer_scenarios_than_lenders_still_give_the_error_of_all_lenders(normal):
+def test_fewer_scenarios_than_lenders_still_give_the_error_of_all_donors(normal):
     residual, position = normal(2, 8000)
-    lenders = Lenders(position, torch.zeros(8000, dtype=torch.long))
+    donors = Donors(position, torch.zeros(8000, dtype=torch.long))
     for count in (500, 8000):
         places = torch.arange(0, 8000, 8000 // count)
-        means = residual[lenders.resampled_rows(places, 400, stream())].mean(1)
+        means = residual[donors.resampled_rows(places, 400, stream())].mean(1)
         assert means.std().item() * 8000**0.5 == pytest.approx(1, abs=0.3)
 
 
-def link_of(prediction, residual, normal, convexity=None):
+def calibration_of(prediction, residual, normal, convexity=None):
     ones = torch.ones_like(residual)
     convexity = 0 * ones if convexity is None else convexity
-    link = Link(prediction, convexity, residual, ones, 0.0, stream())
-    refits = normal(2000, len(residual)).sign() * (residual - link(prediction, convexity))
-    return link, link.errors(link.draw_errors(refits, stream()), prediction, convexity)
+    calibration = Calibration(prediction, convexity, residual, ones, 0.0, stream())
+    refits = normal(2000, len(residual)).sign() * (residual - calibration(prediction, convexity))
+    return calibration, calibration.errors(
+        calibration.draw_errors(refits, stream()), prediction, convexity
+    )
 
 
 def convexity_without_each_row(model):
@@ -188,7 +190,7 @@ def test_a_row_s_convexity_comes_from_the_other_rows_alone(normal, monkeypatch, 
     residual = model.y - model.loo()
     errors = convexity.held_out - expected
     assert errors.norm() < (0.02 if sampled_below < 0.1 else 0.2) * expected.norm()
-    # In standard errors of the link's coefficient.
+    # In standard errors of the calibration's coefficient.
     assert abs(errors @ residual) < 0.5 * expected.norm() * residual.std()
 
     fitted = model.predict(model.x)
@@ -196,42 +198,44 @@ def test_a_row_s_convexity_comes_from_the_other_rows_alone(normal, monkeypatch, 
     assert convexity(torch.stack([beyond, 0 * beyond])).diff(n=2).abs() < 1e-9
 
 
-def test_the_link_is_the_posterior_of_its_prior(normal, monkeypatch):
+def test_the_calibration_is_the_posterior_of_its_prior(normal, monkeypatch):
     """With one scale for every hinge, it is a Gaussian process, here solved densely."""
-    monkeypatch.setattr(constants, "LINK_SCALES", (0.2, 0.2))
-    monkeypatch.setattr(constants, "LINK_LOCAL_SCALE", 0.0)
+    monkeypatch.setattr(constants, "CALIBRATION_SCALES", (0.2, 0.2))
+    monkeypatch.setattr(constants, "CALIBRATION_LOCAL_SCALE", 0.0)
     monkeypatch.setattr(constants, "CONVEXITY_SCALES", (0.2, 0.2))
     prediction, convexity = normal(2, 600)
     residual = 0.2 * prediction**2 + 0.1 * convexity + normal(600)
-    link, errors = link_of(prediction, residual, normal, convexity)
-    middle = len(link.knots) // 2
-    hinges = [(knot - prediction).relu() for knot in link.knots[:middle]]
-    hinges += [(prediction - knot).relu() for knot in link.knots[middle:]]
+    calibration, errors = calibration_of(prediction, residual, normal, convexity)
+    middle = len(calibration.knots) // 2
+    hinges = [(knot - prediction).relu() for knot in calibration.knots[:middle]]
+    hinges += [(prediction - knot).relu() for knot in calibration.knots[middle:]]
     kernel = 0.2**2 * (basis := torch.stack([*hinges, prediction, convexity], 1).T).T @ basis
     kernel = kernel - kernel.mean(0) - kernel.mean(1, keepdim=True) + kernel.mean()
     gain = torch.linalg.solve(kernel + torch.eye(600), kernel)
-    torch.testing.assert_close(link(prediction, convexity), residual.mean() + gain @ residual)
+    torch.testing.assert_close(
+        calibration(prediction, convexity), residual.mean() + gain @ residual
+    )
     ratio = errors.var(0).mean() / ((kernel - gain @ kernel).diag().mean() + 1 / 600)
     assert ratio.item() == pytest.approx(1, abs=0.2)
 
 
-def test_the_link_takes_a_clear_bias_in_a_tail_and_leaves_noise_alone(normal):
+def test_the_calibration_takes_a_clear_bias_in_a_tail_and_leaves_noise_alone(normal):
     prediction, noise = normal(3000), normal(3000)
     bias, tail = 4 * (prediction - 1.8).relu(), prediction > 2.3
-    link, errors = link_of(prediction, bias + noise, normal)
+    calibration, errors = calibration_of(prediction, bias + noise, normal)
     error = errors[:, tail].mean(1).std()
-    assert abs((link(prediction) - bias)[tail].mean()) < 3 * error < 0.25 * bias[tail].mean()
+    assert abs((calibration(prediction) - bias)[tail].mean()) < 3 * error < 0.25 * bias[tail].mean()
     # The one-step correction in full would have the error 1 / √rows.
-    _, quiet = link_of(prediction, noise, normal)
+    _, quiet = calibration_of(prediction, noise, normal)
     assert quiet[:, tail].mean(1).std() < 0.7 / tail.sum() ** 0.5
 
 
-def test_lenders_are_near_in_prediction_and_of_the_same_stratum(normal):
+def test_donors_are_near_in_prediction_and_of_the_same_stratum(normal):
     position, prediction = normal(2000), normal(5000)
     strata, wanted = torch.arange(2000) % 2, torch.arange(5000) % 2
-    lenders = Lenders(position, strata)
-    places = lenders.places(prediction, wanted)
-    for rows in (lenders.rows(places), *lenders.resampled_rows(places, 2, stream())):
+    donors = Donors(position, strata)
+    places = donors.places(prediction, wanted)
+    for rows in (donors.rows(places), *donors.resampled_rows(places, 2, stream())):
         assert torch.equal(strata[rows], wanted)
         gaps = torch.special.ndtr(position[rows]) - torch.special.ndtr(prediction)
         assert gaps.abs().max() < 0.04
@@ -242,8 +246,8 @@ def test_like_rows_lend_by_their_likelihood_ratios(normal):
     is_heavy = torch.arange(4000) % 20 < 2  # a tenth of the rows, with 30 / 39 of the weight
     ratios = torch.where(is_heavy, 30.0, 1.0) * (-position).exp()
     strata, wanted = torch.arange(4000) % 2, torch.arange(40_000) % 2
-    lenders = Lenders(position, strata, ratios)
-    rows = lenders.rows(lenders.places(prediction, wanted))
+    donors = Donors(position, strata, ratios)
+    rows = donors.rows(donors.places(prediction, wanted))
     assert torch.equal(strata[rows], wanted)
     assert is_heavy[rows].double().mean() == pytest.approx(30 / 39, abs=0.02)
     assert (position[rows] - prediction).mean().abs() < 0.02
@@ -296,13 +300,13 @@ def test_a_skewed_interval_misses_on_its_long_side_as_often_as_it_should():
     assert np.mean(np.array(ends) < 1) == pytest.approx(0.05, abs=3 * (0.05 * 0.95 / 4000) ** 0.5)
 
 
-def test_a_band_without_a_rare_loss_borrows_the_variance_of_the_others():
+def test_a_bin_without_a_rare_loss_borrows_the_variance_of_the_others():
     position = torch.linspace(0, 1, 2000, dtype=torch.float64)
     squares = torch.full_like(position, 1e-4)
     squares[:1800:100] = 1  # none in the top tenth
-    bands = Bands.of(position, torch.zeros_like(position), torch.ones_like(position))
-    assert bands.mean(squares)[-1] < 0.1 * squares.mean()
-    assert bands.pooled_variance(squares)[-1] > 0.4 * squares.mean()
+    bins = Bins.of(position, torch.zeros_like(position), torch.ones_like(position))
+    assert bins.mean(squares)[-1] < 0.1 * squares.mean()
+    assert bins.pooled_variance(squares)[-1] > 0.4 * squares.mean()
 
 
 @pytest.mark.parametrize("copies", [100, 5000])
@@ -325,7 +329,7 @@ def test_chunks_of_rows_give_what_all_at_once_do(heads, normal, monkeypatch):
     def numbers():
         estimator = tn.NestedEstimator(heads, method=tn.Auto(trials=1), seed=0)
         estimator.fit(x, y, counts=counts)
-        with torch.inference_mode():  # the lenders are made here, and meet autograd below
+        with torch.inference_mode():  # the donors are made here, and meet autograd below
             found = [*estimator.estimate().values(), *estimator.estimate(new).values()]
         (gradient,) = torch.autograd.grad(estimator()["cvar"] + estimator(new)["cvar"], y)
         return [(each.value, each.stderr, *each.interval) for each in found], gradient

@@ -11,10 +11,10 @@ from toys import Linear, claims
 
 import torchnest as tn
 from torchnest._head import as_head
-from torchnest.auto.posterior.surprises import stand_ins
+from torchnest.auto.posterior.confirmed import recipients
 from torchnest.inference.influence import InfluenceCurve
 from torchnest.inference.surface import Surprises
-from torchnest.plans.exploration import likeness, rarity, tail_edges
+from torchnest.plans.exploration import rarity, similarity, tail_edges
 from torchnest.samples import pooled
 
 QUICK = tn.Auto(trials=4)
@@ -230,7 +230,7 @@ def test_a_surprise_is_like_the_others_and_not_like_itself():
     surprises = torch.tensor([[3.0, 0.0], [0.0, 2.0]], dtype=torch.float64)
     units = surprises.new_tensor([[0, 0], [1, 1]])
     x = torch.cat([surprises, surprises.new_tensor([[2.0, 1.0]])])
-    assert likeness(x, surprises, units).tolist() == pytest.approx([1, 1, np.e**2 + np.e])
+    assert similarity(x, surprises, units).tolist() == pytest.approx([1, 1, np.e**2 + np.e])
 
 
 def test_surprises_get_their_shares_of_the_nearest_scenarios():
@@ -239,7 +239,7 @@ def test_surprises_get_their_shares_of_the_nearest_scenarios():
     counted = torch.tensor([True, True, True, False])
     found = at + at.new_tensor([1, 2, 3, 4])
     surprises = Surprises(counted, at, found, 0 * at, shares, counted, ~counted, counted)
-    scenarios, k = stand_ins(surprises, expected, shares, 0.5)
+    scenarios, k = recipients(surprises, expected, shares, 0.5)
     assert len(scenarios.unique()) == len(scenarios)
     assert k.bincount().tolist() == [10, 3, 20]
     assert (expected[scenarios[k != 1]] - 0.5).abs().max() < 0.02

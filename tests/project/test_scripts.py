@@ -93,11 +93,11 @@ def test_random_problems_simulate_their_own_means_and_loudness():
 def test_the_calibration_study_resumes_and_compares(tmp_path, monkeypatch):
     seed = next(p.seed for p in map(Problem, range(99)) if p.n < 600 and p.d < 5)
     study, seeds = Study(tmp_path, SimpleNamespace(map=map)), range(seed, seed + 1)
-    path, floor = tmp_path / "calibration-fit-without-link.csv", constants.LINK_FLOOR
+    path, floor = tmp_path / "calibration-fit-without-link.csv", constants.CALIBRATION_FLOOR
     calibration.calibrate(study, "fit", seeds, "link")
     first = pd.read_csv(path)
     assert first.width_ratio[0] != 1
-    assert floor == constants.LINK_FLOOR
+    assert floor == constants.CALIBRATION_FLOOR
 
     path.unlink()
     monkeypatch.setattr(calibration, "records", None)

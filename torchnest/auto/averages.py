@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.auto.interim import quick_predictions
+from torchnest.auto.interim import interim_predictions
 from torchnest.auto.posterior.surprises import Repeats
 from torchnest.models.linalg import gram, inverse_root
 from torchnest.samples import Averages, Samples, filled_cells, is_repeat, select
@@ -31,20 +31,23 @@ def controlled_averages(samples: Samples, seed: int) -> Averages:
     first = _subtract(samples, samples.controls, f=samples.mean.mean().expand(n))
     if n < constants.LEAST_ROWS:
         return first
-    return _subtract(samples, samples.controls, f=quick_predictions(first, seed))
+    return _subtract(samples, samples.controls, f=interim_predictions(first, seed))
 
 
 def averages_and_repeats(
     samples: Samples, order: Tensor, seed: int
 ) -> tuple[Averages, Repeats | None]:
-    """Those of the rows in ``order``, and apart from them, those of any repeated surprises."""
+    """The averages of the rows in ``order``, and separately those of any repeated surprises."""
     (repeated,) = is_repeat(samples).nonzero(as_tuple=True)
     rows = controlled_averages(select(samples, torch.cat([order, repeated])), seed)
     return rows.select(slice(len(order))), Repeats.of(rows.select(slice(len(order), None)))
 
 
 def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:
-    """``f`` estimates E[Y | x]. Without it, y and c are taken about their row averages."""
+    """The averages less the controls, where ``f`` estimates E[Y | x].
+
+    Without ``f``, the slopes come from the deviations of y and c from their row averages.
+    """
     n, m, _ = controls.shape
     scale = controls.abs().amax((0, 1))
     scale = scale.where(scale > 0, 1.0)

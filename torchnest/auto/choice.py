@@ -53,20 +53,22 @@ def choose(
 
 
 def emphasis(heads: Heads, prediction: Tensor) -> dict[str, Tensor]:
-    """e of each row, with a mean of 1, for each head that does not count all rows alike."""
+    """The weights e, with a mean of 1, for each head that does not count all rows equally."""
     influences = Influences(prediction)
-    found = {}
+    emphases = {}
     for name, head in heads.items():
         size = influences(head, prediction[None]).sqrt() @ influences.member
         if size.std() > _EVEN * size.mean():
-            found[name] = constants.PLAIN_SHARE + (1 - constants.PLAIN_SHARE) * size / size.mean()
-    return found
+            emphases[name] = (
+                constants.PLAIN_SHARE + (1 - constants.PLAIN_SHARE) * size / size.mean()
+            )
+    return emphases
 
 
 def clear_winner(candidates: list[Candidate], best: Candidate, errors: Tensor) -> Candidate:
     """The ``best``, unless another has clearly smaller ``errors``, ``(candidates, rows)``.
 
-    A Matérn part must still pass the first candidate, which has none, by the plain score.
+    The first candidate has no Matérn part. Any other must also beat it by the plain score.
     """
     gains = errors[candidates.index(best)] - errors
     gains /= gains.abs().max()  # so that their squares cannot overflow

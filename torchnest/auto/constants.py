@@ -109,31 +109,42 @@ ONE_PAIR_ROWS = 2**20  # cost: past it, one pair; they differ by a few hundredth
 BOOTSTRAP_ROWS = 2**13  # cost: the residuals that get random signs,
 BOOTSTRAP_ROWS_PER_FEATURE = 8  # cost: or this many for each feature
 
-# The bands of like predictions.
-BAND_TAILS = (0.2, 0.06, 0.015, 0.004)  # chosen: the tails that their knots cut off,
-BAND_LEAST_ROWS = 20  # chosen: as far as a tail holds this many rows
-BAND_POOLED_ROWS = 1  # chosen: the rows' worth of the overall mean in each band's
-BAND_OVERLAP = 1.2  # derived: √(3/2), as each row is in two bands that count as independent
+# The bins of like predictions.
+BIN_TAILS = (0.2, 0.06, 0.015, 0.004)  # chosen: the tails that their knots cut off,
+BIN_LEAST_ROWS = 20  # chosen: as far as a tail holds this many rows
+BIN_POOLED_ROWS = 1  # chosen: the rows' worth of the overall mean in each bin's
+BIN_OVERLAP = 1.2  # derived: √(3/2), as each row is in two bins that count as independent
 POSITION_JITTER = 0.5  # chosen: in errors of the prediction; a row's own pull on it is far less
 WEIGHT_REACH = 0.02  # chosen: the share of the rows, either way, that a focused row is set against
 
-# The link.
-LINK_TAILS = (0.3, 0.15, 0.07, 0.03, 0.012, 0.005, 0.002)  # chosen: those that its knots cut off,
-LINK_LEAST_ROWS = 8  # chosen: as far as a tail holds this many rows
-LINK_SCALES = (5e-4, 0.8)  # calibrated: the range of a, the typical change of slope at a knot
-LINK_FLOOR = 0.06  # calibrated: a is at least the share of Var f that the fit misses, up to this
-LINK_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
+# The calibration.
+CALIBRATION_TAILS = (
+    0.3,
+    0.15,
+    0.07,
+    0.03,
+    0.012,
+    0.005,
+    0.002,
+)  # chosen: those that its knots cut off,
+CALIBRATION_LEAST_ROWS = 8  # chosen: as far as a tail holds this many rows
+CALIBRATION_SCALES = (
+    5e-4,
+    0.8,
+)  # calibrated: the range of a, the typical change of slope
+CALIBRATION_FLOOR = 0.06  # calibrated: the most to which a poor fit raises the least a
+CALIBRATION_LOCAL_SCALE = 1.0  # chosen: the deviation of log u
 CONVEXITY_SCALES = (0.05, 0.25)  # calibrated: the range of the deviation of its coefficient
 CONVEXITY_REACH = 3  # chosen: at a new scenario, it is at most this many times the largest fitted
 CONVEXITY_LEVERAGE = 0.05  # cost: rows with less are sampled, to take their own y out of it
-LINK_PRIORS = 256  # cost
-SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bands' range
+CALIBRATION_PRIORS = 256  # cost
+SLOPE_STEP = 0.02  # chosen: the shortest step for its slope, as a share of the bins' range
 SLOPE_RANGE = (0.15, 3.0)  # chosen: of that slope
 
 # The share of the residuals that belongs to f.
 COMMON_SCALE = 1.0  # calibrated: of the Cauchy term a
-BAND_SCALE = 0.5  # calibrated: of the Student terms a_k,
-BAND_DOF = 4  # chosen: and their degrees of freedom
+BIN_SCALE = 0.5  # calibrated: of the Student terms a_k,
+BIN_DOF = 4  # chosen: and their degrees of freedom
 UNREPLICATED_SCALES = (0.4, 0.8)  # calibrated: of log e² without replicates, down and up
 MOST_MODEL_SHARE = 0.9  # chosen: past it, replicates that show no noise still give b = 1
 SHARE_GRID_POINTS = 81  # cost: about each of the two estimates, and below 1,
@@ -152,7 +163,7 @@ OWN_NOISE_STDERRS = 2  # chosen: a residual within this many of its own errors i
 PERMUTATIONS = 99  # chosen: surprises are then taken to lie together one time in 100 by chance
 
 # The rows that lend their residuals.
-NEIGHBOURS = 8  # chosen: the ranks, either way, among which a lender is taken
+NEIGHBOURS = 8  # chosen: the ranks, either way, among which a donor is taken
 STRATA_ROUGHNESS = 0.25  # cost: below this b, too little is borrowed for strata to matter
 STRATA = (2, 8)  # chosen: the fewest and the most,
 STRATUM_ROWS = 100  # chosen: and within those, the rows of each

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchnest._head import Head
 from torchnest.auto import constants
-from torchnest.auto.posterior.bands import membership
+from torchnest.auto.posterior.bins import membership
 from torchnest.inference.influence import influence, level_probits
 from torchnest.models.evidence import group_sums
 from torchnest.models.linalg import TINY
@@ -23,7 +23,7 @@ class Influences:
     """Called with a head and draws ``(draws, scenarios)``, it gives E[I²] at the knots.
 
     Args:
-        prediction: That of each scenario.
+        prediction: The prediction of each scenario.
         resolution: The least gap between knots. Where Z has an atom, many would coincide, and
             what is read from them would jump at the slightest change of a prediction.
 
@@ -52,10 +52,10 @@ class Influences:
 
 
 def _mean_square(head: Head, draws: Tensor) -> Tensor:
-    """E[I²] of each scenario, in proportion. A head that tells nothing asks for all alike."""
+    """E[I²] of each scenario, up to a factor. It is constant if the head's influence is unknown."""
     try:
-        found = torch.stack([influence(head, z) for z in draws])
+        values = torch.stack([influence(head, z) for z in draws])
     except Exception:  # whatever is wrong with the head is raised once the samples are safe
         return torch.ones_like(draws[0])
-    squares = (found / found.abs().max()).square().mean(0)
+    squares = (values / values.abs().max()).square().mean(0)
     return squares if squares.isfinite().all() else torch.ones_like(squares)

@@ -1,4 +1,7 @@
-"""A first look at the samples, for the controls and the plan: the fixed trials, and no search."""
+"""Interim fits, which guide the controls and the plan of a run.
+
+They take the steps of ``method.fit`` with only the fixed trials, so they need no BoTorch search.
+"""
 
 from torch import Tensor
 
@@ -13,18 +16,18 @@ from torchnest.auto.sweep import Candidate, lowest
 from torchnest.samples import Averages
 
 
-def quick_residuals(rows: Averages, seed: int) -> Tensor:
+def interim_residuals(rows: Averages, seed: int) -> Tensor:
     """The leave-one-out residuals of the tuning rows, in the units of y."""
     additive, _, best = _tune(rows, seed)
     return best.residual * additive.data.scale
 
 
-def quick_predictions(rows: Averages, seed: int) -> Tensor:
+def interim_predictions(rows: Averages, seed: int) -> Tensor:
     """The leave-one-out predictions of all rows."""
     return solve(*_tune(rows, seed), rank=None).model.loo()
 
 
-def quick_posterior(
+def interim_posterior(
     rows: Averages, seed: int, ratios: Tensor | None, repeats: Repeats | None
 ) -> Posterior:
     """The posterior at the first rank."""

@@ -11,7 +11,7 @@ from torchnest.auto.choice import choose
 from torchnest.auto.noise import weigh
 from torchnest.auto.order import shuffle
 from torchnest.auto.posterior.surface import Posterior
-from torchnest.auto.rank import confirmed
+from torchnest.auto.rank import solve_or_drop
 from torchnest.auto.search import search_matern
 from torchnest.auto.sweep import lowest
 from torchnest.inference.fit import Solution
@@ -47,7 +47,7 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     tuning_time = time.perf_counter() - started
 
     # 7. Solve on all rows, at a rank past which the tails no longer move.
-    solved = [confirmed(additive, precision, each, candidates[0], rank) for each in winners]
+    solved = [solve_or_drop(additive, precision, each, candidates[0], rank) for each in winners]
     del additive, precision  # two numbers for each row, as step 8 needs the most memory
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.

@@ -5,8 +5,8 @@
 sd(x) is an additive fit to the deviation of the inner samples, or without replicates to the size of
 the residuals. e² is what the residuals hold beyond that noise: the part of f that the fit misses.
 
-Skewed noise looks loud wherever ȳ happens to be high. Weights that followed it would favour the
-low rows and understate the loss, so sd(x) is then taken to be constant.
+If the noise is skewed, a row's samples vary most when their average happens to be high. Weights
+that followed this would favour the low rows and understate the loss, so sd(x) is then constant.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _VARIANCE_FLOOR = 1e-20  # for samples without noise
 
 
 def weigh(additive: AdditiveFit) -> tuple[AdditiveFit, Tensor]:
-    """From the fit with equal precisions to the weighted one, and the precisions of all rows."""
+    """Refit with a precision for each row. Return that fit, and the precisions of all rows."""
     data = additive.data
     k = data.tuning_rows
     if data.rows.variance is None:
@@ -57,11 +57,11 @@ def _is_uneven(precision: Tensor) -> bool:
 
 
 def _precision(fit: AdditiveFit, sample_variance: Tensor, shape: Tensor) -> Tensor:
-    """p of all rows, if sd(x)² is in proportion to ``shape``."""
+    """The precisions p of all rows, if sd(x)² is in proportion to ``shape``."""
     counts = fit.data.rows.counts
     k = len(sample_variance)
     variance = shape / shape.mean() * sample_variance.mean() / counts + _VARIANCE_FLOOR
-    # e² is common to all rows, and plainest in the quiet ones, so they weigh most in its mean.
+    # e² is common to all rows. It shows best in those with little noise, so they weigh most.
     before = fit.design.root_precision.square()
     excess = fit.residual.square() / before - sample_variance / counts[:k]
     quietness = before / (variance[:k] + (before @ excess / before.sum()).clamp_min(0))
@@ -70,10 +70,10 @@ def _precision(fit: AdditiveFit, sample_variance: Tensor, shape: Tensor) -> Tens
 
 
 def _keeps_signal(weighted: AdditiveFit, plain: AdditiveFit, precision: Tensor) -> bool:
-    """Whether the weighted fit plainly beats a constant, and predicts no worse than the plain.
+    """Whether the weighted fit clearly beats a constant, and is no worse than the unweighted.
 
-    Where the signal lies in the loud rows, weights discard it, and take f to be as flat there as it
-    is in the quiet ones.
+    If the signal lies in the noisiest rows, weighting discards it. The fit then takes f to be as
+    flat there as it is in the other rows.
     """
     k = len(precision)
     y = plain.data.y[:k]
@@ -101,10 +101,10 @@ def _relative_deviation(additive: AdditiveFit, deviation: Tensor) -> Tensor | No
 
 
 def _go_together(residual: Tensor, deviation: Tensor) -> bool:
-    """Whether rows that came out loud also came out high, or low.
+    """Whether the rows' residuals are correlated with the deviations of their samples.
 
-    One rare loss can make it so. That proves no skew, but it is the very row that must not be
-    weighted down.
+    One rare loss can cause this. That does not prove the noise skewed, but such a row must not be
+    weighted down either.
     """
     terms = (residual - residual.mean()) * (deviation - deviation.mean())
     return bool(terms.mean().abs() > constants.SKEW_CORRELATION * residual.std() * deviation.std())

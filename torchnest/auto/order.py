@@ -16,7 +16,8 @@ from torchnest.samples import Samples, is_repeat
 def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
     """The rows to fit and, where some are copies, how many rows each stands for.
 
-    A copy says nothing new of f, and would let leave-one-out see the row that it leaves out.
+    A copy says nothing new about f. It would also spoil the leave-one-out residuals, since the row
+    that is left out would still be in the fit.
     """
     key = _key(samples.x, seed)
     y = samples.mean
@@ -37,7 +38,7 @@ def shuffle(samples: Samples, seed: int) -> tuple[Tensor, Tensor | None]:
 
 
 def shuffled_rows(samples: Samples, seed: int) -> Tensor:
-    """A plain shuffle, for the first looks at a run, whose rows are never copies."""
+    """A plain shuffle for the interim fits of a run, whose rows are never copies."""
     order = Stream(seed, "first look", samples.x.device).permutation(len(samples.x))
     return order[~is_repeat(samples)[order]]
 
@@ -52,7 +53,7 @@ def _key(x: Tensor, seed: int) -> Tensor:
 
 
 def _has_copies(key: Tensor, y: Tensor, distinct: int) -> bool:
-    """Equal rows of a discrete Y, or of a few scenarios, are replicates rather than copies."""
+    """Whether equal rows are copies. With a discrete Y or few scenarios, they agree by chance."""
     return (
         constants.COPIES_LEAST_DISTINCT <= distinct < len(y)
         and y.unique().numel() > constants.COPIES_DISTINCT_Y * distinct

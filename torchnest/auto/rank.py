@@ -35,17 +35,17 @@ class Solved:
     warnings: tuple[str, ...]
 
 
-def confirmed(
+def solve_or_drop(
     additive: AdditiveFit,
     precision: Tensor,
     candidate: Candidate,
     alone: Candidate,
     rank: int | None,
 ) -> Solved:
-    """The candidate's solution, unless at its full rank the additive part ``alone`` is as good.
+    """Solve the candidate, or the additive part ``alone`` if that is as good at the full rank.
 
-    A short length scale can win the search by chance, on its few centres, and then take the noise
-    itself for f.
+    The search uses few centres, so a short length scale can win it by chance. With all its centres,
+    such a kernel would then fit the noise.
     """
     solved = solve(additive, precision, candidate, rank)
     if candidate is alone:
@@ -69,7 +69,7 @@ def solve(
     variances = _starting_variances(additive.variances, precision, candidate)
     is_given = rank is not None
     rank, most = _rank_range(n, rank) if candidate.signal_to_noise else (0, 0)
-    # A large fit outgrows its small ranks cheaply, on a part of its rows.
+    # A large fit tries the small ranks on a part of its rows, which is cheaper.
     rows = n if n <= 2 * constants.RANK_ROWS else constants.RANK_ROWS
 
     while True:
@@ -105,16 +105,16 @@ def solve(
         model = _in_units_of_y(data, features, variances.noise / precision, prior, *solution)
 
     signal_to_noise = (variances.parts[Part.MATERN] / variances.noise).item() if rank else 0.0
-    found = hyperparameters(candidate, signal_to_noise, n) | {"rank": rank}
+    reported = hyperparameters(candidate, signal_to_noise, n) | {"rank": rank}
     unsettled = (
         f"the fit had not settled at its largest rank, {rank:,}, so it may miss fine detail in "
         f"the tails; compare with method=Auto(rank={min(2 * rank, n)})"
     )
-    return Solved(model, found, () if is_settled else (unsettled,))
+    return Solved(model, reported, () if is_settled else (unsettled,))
 
 
 def _design_effect(additive: AdditiveFit, rows: int) -> float:
-    """That of the first ``rows``. It grows with the number of rows that share a cluster."""
+    """The design effect of the first ``rows``. It grows with the size of their clusters."""
     clusters = additive.data.rows.clusters
     if clusters is None or additive.design_effect == 1:
         return 1.0
@@ -144,7 +144,7 @@ def _starting_variances(additive: Variances, precision: Tensor, candidate: Candi
 def _is_settled(
     features: Features, x: Tensor, moments: Moments, prior: Tensor, noise: Tensor, mean: Tensor
 ) -> bool:
-    """Whether half the rank gives nearly the same tail means, beside their standard errors.
+    """Whether half the rank gives the same tail means, to a fraction of their standard errors.
 
     The mean of a tail of probability t has an error of about σ / √(nt). Tail means on both sides
     stand for any head, so the fit does not depend on which are asked for.

@@ -22,11 +22,12 @@ from torchnest.tuning import SearchSpace, search
 
 
 def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candidate]:
-    """The additive part alone, which any other must beat by more than chance, and each trial."""
+    """The candidates: first the additive part alone, and then one for each trial."""
     sweep = Sweep(additive)
     d = sweep.u.shape[1]
     alone = sweep.without_matern()
-    # Taking the search's penalty off this candidate is the same as adding it to every trial.
+    # A trial must beat the additive part by more than chance would. Taking that penalty off this
+    # candidate is the same as adding it to every trial.
     penalty = constants.SEARCH_PENALTY + d / constants.INPUTS_PER_PENALTY
     alone = replace(alone, deviance=alone.deviance - penalty * additive.design_effect)
     if d == 0:
@@ -42,8 +43,8 @@ def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candida
         first = refined(lowest([first, sweep(metric, alone.nu, alone.lengthscale)]))
 
     start = list(constants.FIRST_TRIALS)
-    found = _trials(sweep, first.metric, [first], start, lambda each: each.deviance, trials, seed)
-    candidates = [alone, *found]
+    tried = _trials(sweep, first.metric, [first], start, lambda each: each.deviance, trials, seed)
+    candidates = [alone, *tried]
     best = lowest(candidates)
     last = best if best in (alone, first) else refined(best)
     return candidates if last is best else [*candidates, last]
@@ -56,7 +57,7 @@ def search_further(
     trials: int,
     seed: int,
 ) -> list[Candidate]:
-    """BoTorch's trials for another ``score``, after a search of so many ``trials``."""
+    """Continue a search of ``trials`` trials for another ``score``, and return the new ones."""
     done = candidates[1:]
     more = math.ceil(constants.FURTHER_TRIALS * (trials - len(constants.FIRST_TRIALS)))
     if not done or more < 1:
@@ -75,18 +76,18 @@ def _trials(
     trials: int,
     seed: int,
 ) -> list[Candidate]:
-    """The trials at each (ν, ℓ) of ``start``, of which the first are ``done``; then BoTorch's."""
-    found: list[Candidate] = []
+    """Try each (ν, ℓ) of ``start``, and then BoTorch's. The first few are already ``done``."""
+    tried: list[Candidate] = []
 
     def objective(nu: float, lengthscale: float) -> float:
-        k = len(found)
-        found.append(done[k] if k < len(done) else sweep(metric, *_rounded(nu, lengthscale)))
-        return score(found[-1])
+        k = len(tried)
+        tried.append(done[k] if k < len(done) else sweep(metric, *_rounded(nu, lengthscale)))
+        return score(tried[-1])
 
     space = SearchSpace(nu=constants.NU_RANGE, lengthscale=constants.LENGTHSCALE_RANGE)
     points = [{"nu": nu, "lengthscale": lengthscale} for nu, lengthscale in start]
     search(objective, space, trials=trials, start=points, seed=seed)
-    return found
+    return tried
 
 
 def _rounded(nu: float, lengthscale: float) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from collections.abc import Collection, Iterator
 import torch
 from torch import Tensor
 
-from torchnest.auto.posterior.bands import membership
+from torchnest.auto.posterior.bins import membership
 from torchnest.controls import constants
 from torchnest.controls.batch import Batch, pooling, whitened
 from torchnest.shocks.tables import POOLED, SCORES, in_time

@@ -210,10 +210,10 @@ def _losses(
         return _Losses(z, parts, torch.zeros_like(z)), x, prediction[kept]
 
     first = slice(constants.TUNING_ROWS)
-    held_out = model.loo()[first] + surface.link(model.loo()[first])
+    held_out = model.loo()[first] + surface.calibration(model.loo()[first])
     gain = (averages - proxies.residuals)[first].sum(1) - held_out
     step = (gain @ (model.y[first] - held_out) / (gain @ gain).clamp_min(TINY)).clamp(0, 1)
-    centre = prediction + surface.link(prediction)
+    centre = prediction + surface.calibration(prediction)
     shift = step * (parts.sum(1) - centre)
     spread = z - centre
     spread *= (1 - shift.square().mean() / spread.square().mean().clamp_min(TINY)).relu().sqrt()

@@ -18,8 +18,8 @@ from torch import Tensor
 from torchnest._data.clusters import cluster_sums
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
-from torchnest.auto.posterior.bands import tail_knots
-from torchnest.auto.posterior.link import hinges
+from torchnest.auto.posterior.bins import tail_knots
+from torchnest.auto.posterior.calibration import hinges
 from torchnest.models.base import Smoother
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
@@ -56,7 +56,9 @@ class Proxies:
             self._splines = model.features.splines
         else:
             self._splines = Splines.of(model.x, constants.SPLINES)
-        self._knots = tail_knots(self._prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
+        self._knots = tail_knots(
+            self._prediction, constants.CALIBRATION_TAILS, constants.CALIBRATION_LEAST_ROWS
+        )
         self._spread = self._prediction.std().clamp_min(LEAST_SCALE)
         self._pairs = self._splines.columns.new_zeros(2, 0)
         self._centre = y.mean(0)

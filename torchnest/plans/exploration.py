@@ -2,7 +2,7 @@
 
 A default, a mass lapse or a crash needs an input to be far in its tail, so a run draws such *rare*
 scenarios on purpose. Any other region shows itself only by a surprising row. A run then simulates
-that row again, and draws more scenarios that are *like* it.
+that row again, and draws more scenarios that are *similar* to it.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ def tail_edges(pool: Tensor) -> Tensor:
 
 
 def rarity(x: Tensor, edges: Tensor) -> Tensor:
-    """The most ``edges`` that any one input of each scenario lies beyond."""
+    """For each scenario, the number of ``edges`` that its most extreme input lies beyond."""
 
     def of_chunk(rows: Tensor) -> Tensor:
         return torch.searchsorted(edges, torch.stack([rows.T, -rows.T])).amax((0, 1))
@@ -40,12 +40,12 @@ def rarity(x: Tensor, edges: Tensor) -> Tensor:
     return by_rows(of_chunk, x)
 
 
-def likeness(x: Tensor, surprises: Tensor, units: Tensor) -> Tensor:
+def similarity(x: Tensor, surprises: Tensor, units: Tensor) -> Tensor:
     """Σ_k exp(uᵀu_k / ‖u_k‖), for the standardised inputs u of x, and u_k of the ``surprises``.
 
     Each term grows in the direction of one surprise, so several regions can be followed at once.
     Surprises of one region differ in the inputs that do not matter, which cancel in the sum. A
-    surprise is not counted as like itself, or its own samples would lower its weight.
+    surprise is not counted as similar to itself, or its own samples would lower its weight.
     """
     centre, inverse_scale = units
 
@@ -68,7 +68,7 @@ def likeness(x: Tensor, surprises: Tensor, units: Tensor) -> Tensor:
 
 
 def importance(surprises: Surprises, heads: Heads, draws: Tensor) -> Tensor:
-    """How far each surprise could move a head, as a share of that head's error; the most of any.
+    """How far each surprise could move the head that it moves most, in that head's errors.
 
     The error is the spread over the ``draws`` of Z, with that of the surprises themselves.
     """

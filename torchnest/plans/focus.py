@@ -1,13 +1,13 @@
 """Where a round of a run should put its scenarios. They get q(x) times their own density, for
 
-    q = a part where the heads look + a part on rare scenarios + a part near the surprises.
+    q = a part by the heads' influence + a part on rare scenarios + a part near the surprises.
 
 To first order a head's error is the mean of its influence I(x) times the noise in each scenario.
 That has the variance E[I² σ² / q] / n, which is least for
 
     q ∝ σ √E[I²].
 
-The mean is over the posterior, so a tail whose place is in doubt is sampled widely. This part is a
+The mean is over the posterior, so an uncertain tail is sampled widely. This part is a
 function of the prediction alone. Several heads get the root of the sum of their squared q's. The
 other two parts, from ``exploration.py``, look for the losses that the fit does not know of.
 """
@@ -23,11 +23,11 @@ from torch import Tensor
 from torchnest._head import Heads
 from torchnest._runtime.seeding import Stream
 from torchnest.auto.influence import Influences
-from torchnest.auto.posterior.bands import interpolate, membership
+from torchnest.auto.posterior.bins import interpolate, membership
 from torchnest.auto.posterior.surface import Posterior
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.plans import constants
-from torchnest.plans.exploration import importance, likeness, rarity, tail_edges
+from torchnest.plans.exploration import importance, rarity, similarity, tail_edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +37,19 @@ class Density:
     A checkpoint stores these fields by their names.
     """
 
-    knots: Tensor | None = None  # some predictions,
-    values: Tensor | None = None  # and the first part at each; it is linear between them
-    edges: Tensor | None = None  # of the inputs' tails,
-    by_rarity: Tensor | None = None  # and the second part at each rarity
-    surprises: Tensor | None = None  # their scenarios,
-    units: Tensor | None = None  # the centre and the inverse scale of each input,
-    near: Tensor | None = None  # and the likeness above which the third part applies, and its value
-    mean: Tensor | float = 1.0  # of the parts' sum over new outer draws, by which it is divided
+    # The part by influence is linear between these predictions, with these values at them.
+    knots: Tensor | None = None
+    values: Tensor | None = None
+    # The rare part has the edges of the inputs' tails, and a value for each rarity.
+    edges: Tensor | None = None
+    by_rarity: Tensor | None = None
+    # The part near the surprises has their scenarios, and the centre and inverse scale of each
+    # input. ``near`` holds the similarity above which the part applies, and its value there.
+    surprises: Tensor | None = None
+    units: Tensor | None = None
+    near: Tensor | None = None
+    # The sum of the parts is divided by its mean over new outer draws.
+    mean: Tensor | float = 1.0
 
     def __call__(self, x: Tensor, prediction: Tensor | None) -> Tensor:
         q = x.new_zeros(len(x))
@@ -54,7 +59,7 @@ class Density:
             q += self.by_rarity[rarity(x, self.edges)]
         if self.surprises is not None and self.units is not None and self.near is not None:
             least, value = self.near
-            q += value * (likeness(x, self.surprises, self.units) > least)
+            q += value * (similarity(x, self.surprises, self.units) > least)
         return q / self.mean
 
     @property
@@ -84,7 +89,7 @@ def next_round(
             parts |= _near_surprises(pool, x[is_real], near)
         matters, order = (matters * ~(surprises.is_confirmed | surprises.is_repeated)).sort()
         unsettled = x[order[matters > constants.REPEAT_IMPORTANCE].flip(0)]
-    knots, values, gain = _where_heads_look(posterior, heads, pool, draws)
+    knots, values, gain = _by_influence(posterior, heads, pool, draws)
     if not (gain > constants.FOCUS_GAIN or (near > constants.RARE_SHARE and gain.isfinite())):
         return {}, unsettled
     parts |= {"knots": knots, "values": values * (1 - constants.RARE_SHARE - near)}
@@ -94,7 +99,7 @@ def next_round(
 def on_rare_scenarios(pool: Tensor, share: float, most: float = 0.0) -> dict[str, Tensor]:
     """The part of q that is in proportion to 1 / s, for the least tail share s of any input.
 
-    It is bounded as the first part is, unless the ``most`` is higher.
+    It has the same bounds as the part by influence, unless ``most`` gives a higher upper bound.
     """
     edges = tail_edges(pool)
     levels = edges.shape[-1] + 1
@@ -106,7 +111,7 @@ def on_rare_scenarios(pool: Tensor, share: float, most: float = 0.0) -> dict[str
 def _near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, Tensor]:
     """The part of q that is even over the scenarios most like these."""
     units = torch.stack(standardizer(pool))
-    scores = likeness(pool, surprises, units)
+    scores = similarity(pool, surprises, units)
     least = scores.quantile(1 - 1 / constants.FOCUS_DENSITIES[1])
     # Where the inputs have few values, too few scenarios may lie above the tie at that quantile.
     if (scores > least).double().mean() < 1 / (2 * constants.FOCUS_DENSITIES[1]):
@@ -115,7 +120,7 @@ def _near_surprises(pool: Tensor, surprises: Tensor, share: float) -> dict[str, 
     return {"surprises": surprises, "units": units, "near": torch.stack([least, value])}
 
 
-def _where_heads_look(
+def _by_influence(
     posterior: Posterior, heads: Heads, pool: Tensor, draws: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The knots and values of the first part of q, and by how much it cuts the variances."""
@@ -166,8 +171,8 @@ def _bounded(values: Tensor, shares: Tensor, most: float = 0.0) -> Tensor:
 
 
 def _noise(posterior: Posterior, knots: Tensor) -> Tensor:
-    """σ² at the knots, in proportion. It counts what the fit misses, and is never near 0."""
+    """σ² at the knots, up to a factor. It counts what the fit misses, and is never near 0."""
     squares = (posterior.y - posterior.model.loo()).square()
-    bands = posterior.bands
-    relative = bands.mean(squares) / squares.mean().clamp_min(TINY)
-    return relative @ membership(bands.knots, knots) + constants.FOCUS_LEAST_NOISE
+    bins = posterior.bins
+    relative = bins.mean(squares) / squares.mean().clamp_min(TINY)
+    return relative @ membership(bins.knots, knots) + constants.FOCUS_LEAST_NOISE

@@ -1,13 +1,14 @@
 """The start of a run with the budget Γ: a pilot chooses m, and all its samples are kept.
 
-A smooth f is best learnt from many scenarios: what the fit misses adds m e² to the variance of
-each inner sample, so an m that grew with Γ would stall the error. Only if it misses much does that
-have to be seen in the averages, which takes a larger m, up to the standard estimator's Γ^(1/3):
+A smooth f is best learnt from many scenarios with few inner samples each. The part of f that the
+fit misses adds m e² to the variance of each inner sample, so an m that grew with Γ would stop the
+error from falling. If the fit misses much of f, the averages themselves must show that part. This
+takes a larger m, up to the standard estimator's Γ^(1/3):
 
     m ∝ √(noise variance / rough variance),    rough variance = mean r_i² − noise variance / m
 
-A pilot has few rows, and often takes for rough what more of them would explain. So where rounds
-follow, which choose again, m is held to what leaves them most of the budget.
+A pilot has few rows, so f often looks rough to it when more rows would fit it well. If later rounds
+will choose m again, the pilot's m is therefore limited so that they keep most of the budget.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchnest.auto.averages import controlled_averages
-from torchnest.auto.interim import quick_residuals
+from torchnest.auto.interim import interim_residuals
 from torchnest.models.linalg import TINY
 from torchnest.plans import constants
 from torchnest.samples import Averages, Samples
@@ -29,7 +30,7 @@ from torchnest.sampling.policy import Drawn, MoreSamples, NewScenarios, Request
 def pilot(
     drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None], has_rounds: bool
 ) -> Generator[Request, None, int]:
-    """Its requests, and then its m. ``check`` refuses samples that cannot be fitted."""
+    """Yield the pilot's requests, and return its m. ``check`` refuses unusable samples."""
     least, _ = constants.PILOT_INNER
     if budget < constants.PILOT_LEAST_BUDGET:
         return least
@@ -42,7 +43,7 @@ def pilot(
 
     # A first fit shows how much of f is rough.
     rows = controlled_averages(drawn.samples(), seed)
-    m = _for_fit(rows, quick_residuals(rows, seed), m, budget, has_rounds)
+    m = _for_fit(rows, interim_residuals(rows, seed), m, budget, has_rounds)
     yield MoreSamples(m)
     return m
 
@@ -57,7 +58,7 @@ def _pilot_rows(budget: int) -> int:
 
 
 def _most_inner(budget: int, d: int) -> int:
-    """Many inputs need many scenarios before a fit can tell smooth from rough."""
+    """The largest m. With many inputs, a fit needs many scenarios to tell smooth from rough."""
     affordable = max(budget // (constants.ROWS_PER_INPUT * d), constants.ALWAYS_ALLOWED_INNER)
     return min(budget // _pilot_rows(budget), affordable)
 
@@ -79,7 +80,7 @@ class _Split:
 
 
 def _for_noise(rows: Averages, budget: int) -> int:
-    """The louder the noise, the more samples it takes to see past it."""
+    """The m that the noise calls for. The larger the noise, the more samples it takes to see f."""
     least, most = constants.PILOT_INNER
     split = _Split.of(rows)
     wanted = math.ceil(min(constants.PILOT_NOISE_INNER * (split.noise / split.signal), most))
@@ -87,7 +88,7 @@ def _for_noise(rows: Averages, budget: int) -> int:
 
 
 def _for_fit(rows: Averages, residual: Tensor, m: int, budget: int, has_rounds: bool) -> int:
-    """What the residuals of the first rows ask for: at least ``m``, if there is any noise."""
+    """The m that the residuals call for. It is at least ``m``, unless there is no noise."""
     split = _Split.of(rows)
     excess = residual.square() - split.noise / rows.counts[: len(residual)]
     rough = excess.mean().item()

@@ -22,7 +22,7 @@ from torchnest._head import Heads
 from torchnest._runtime.seeding import Stream
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.averages import averages_and_repeats
-from torchnest.auto.interim import quick_posterior
+from torchnest.auto.interim import interim_posterior
 from torchnest.auto.order import shuffled_rows
 from torchnest.auto.posterior.surface import Posterior
 from torchnest.controls.batch import calls
@@ -157,7 +157,7 @@ class AutoPlan(Plan):
         order = shuffled_rows(samples, self._seed)
         rows, repeats = averages_and_repeats(pooled(samples), order, self._seed)
         ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
-        return _Look(order, rows, quick_posterior(rows, self._seed, ratios, repeats))
+        return _Look(order, rows, interim_posterior(rows, self._seed, ratios, repeats))
 
     def _inner(self, look: _Look, budget: int) -> int:
         def decide() -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""For step 8: draws of how far the true coefficients β may lie from the fitted ones, μ.
+"""Draws of how far the true coefficients β may lie from the fitted ones, μ.
 
 They are refits to the residuals with random signs (a wild bootstrap), and to a draw of the prior:
 
@@ -37,7 +37,7 @@ class Errors:
 
 
 def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
-    """k."""
+    """The number k of rows that the bootstrap uses."""
     if clusters is not None:
         return len(model.y)
     wanted = constants.BOOTSTRAP_ROWS_PER_FEATURE * model.features.width
@@ -47,7 +47,7 @@ def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
 def draw_errors(
     model: LowRankGP, residual: Tensor, clusters: Tensor | None, stream: Stream
 ) -> tuple[Errors, Tensor]:
-    """δβ for the first k residuals, and what each perturbed refit leaves, ``(draws, k)``."""
+    """Draws of δβ from the first k residuals, and the residuals ``(draws, k)`` of each refit."""
     features = model.features
     n = len(model.y)
     k = len(residual)

@@ -1,4 +1,4 @@
-"""For step 8: the convexity that a fit has shrunk away, as one more feature of the ``link``.
+"""The convexity that a fit has shrunk away, as one more feature of the ``calibration``.
 
 A loss that compounds, as exp(wᵀx) does, has many small terms of high order that all push its tail
 the same way. The prior takes them to be independent and shrinks each, so the tail is understated.
@@ -10,13 +10,13 @@ Tukey's (1949) one degree of freedom for non-additivity:
 Only s, the part of the square that the model cannot reproduce, shows in its residuals. Past the
 fitted predictions q goes on as a straight line, as the splines do.
 
-The link regresses the residual r_i on s_i, so s_i must hold nothing of y_i. Else it would explain
-the noise away, and both the tail and its error would shrink. Leaving row i out of γ is not enough,
-since y_i also moves each f̂_j, by H_ji r_i for the hat matrix H. To first order, that adds to s_i
+The calibration regresses the residual r_i on s_i, so s_i must not depend on y_i. Otherwise it would
+explain the noise away, and both the tail and its error would shrink. Leaving row i out of γ is not
+enough, since y_i also moves each f̂_j, by H_ji r_i for the hat matrix H. To first order, s_i gains
 
     q(f̂_i) − q(f̂₋ᵢ) − r_i Σ_{j≠i} H_ij H_ji q′(f̂_j) / (1 − h_i),
 
-where H_ij H_ji = (a_iᵀa_j)² for a_i = Uᵀφ_i / √noise_i. This is taken off again.
+where H_ij H_ji = (a_iᵀa_j)² for a_i = Uᵀφ_i / √noise_i. That term is subtracted again.
 """
 
 from __future__ import annotations

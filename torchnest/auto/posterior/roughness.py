@@ -1,15 +1,15 @@
-"""For step 8: the variance e² of f about its calibrated prediction, in each band.
+"""The variance e² of f about its calibrated prediction, in each bin.
 
-The model says e₀², the band's mean of v_i. Replicates measure the noise, and so say
+The model expects e₀², the bin's mean of v_i. Replicates measure the noise, and so give
 
     ê² = mean(r_i² − var_i / m_i),
 
 over the rows that have them, with var_i the variance of row i's inner samples. e² is drawn from the
 posterior in which ê² is normal about it, and
 
-    log e² = log e₀² + a + a_k,    a Cauchy and common to the bands,    a_k Student.
+    log e² = log e₀² + a + a_k,    a Cauchy and common to the bins,    a_k Student.
 
-These tails are heavy enough for clear replicates to overrule the model, everywhere or in one band.
+These tails are heavy enough for clear replicates to overrule the model, everywhere or in one bin.
 Without replicates a rough f cannot be told from noise. Then log e² is normal about log e₀², and
 wider above it, since what a model leaves out adds to its error.
 """
@@ -21,7 +21,7 @@ from torch import Tensor
 
 from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
-from torchnest.auto.posterior.bands import Bands
+from torchnest.auto.posterior.bins import Bins
 from torchnest.models.linalg import TINY, by_rows
 
 _LEAST_SHARE = 1e-12  # of the residuals' variance
@@ -29,7 +29,7 @@ _LEAST_STDERR = 1e-9
 
 
 def draw_shares(
-    bands: Bands,
+    bins: Bins,
     residual: Tensor,
     modelled: Tensor,
     noise: Tensor | None,
@@ -37,19 +37,19 @@ def draw_shares(
     precision: Tensor,
     stream: Stream,
 ) -> tuple[Tensor, Tensor]:
-    """The share e² / mean r² of each band: its median ``(bands,)``, and draws ``(draws, bands)``.
+    """The share e² / mean r² of each bin: its median ``(bins,)``, and draws ``(draws, bins)``.
 
     Args:
-        bands: The bands.
-        residual: r_i, less the link.
-        modelled: e₀².
-        noise: var_i / m_i, or None without replicates.
-        replicates: m_i − 1.
+        bins: The bins of the rows.
+        residual: The residual r_i of each row, less the calibration.
+        modelled: The model's own e₀² in each bin.
+        noise: The noise variance var_i / m_i of each average, or None without replicates.
+        replicates: The degrees of freedom m_i − 1 of each var_i.
         precision: p_i, by which each row's squared residual and noise have been scaled.
         stream: The source of the draws.
     """
     squares = residual.square()
-    total = bands.mean(squares).clamp_min(TINY)
+    total = bins.mean(squares).clamp_min(TINY)
     modelled = (modelled / total).clamp(_LEAST_SHARE, 1)
     if noise is None:
         normal = torch.special.ndtri(stream.levels(constants.DRAWS))[:, None]
@@ -57,13 +57,13 @@ def draw_shares(
         change = torch.where(normal < 0, down * normal, up * normal)
         return modelled, (modelled * change.exp()).clamp_max(1)
 
-    measured, stderr = _measure(bands, squares, noise, replicates, precision)
-    shares, log_likelihood = _grid(modelled, measured, constants.BAND_OVERLAP * stderr)
+    measured, stderr = _measure(bins, squares, noise, replicates, precision)
+    shares, log_likelihood = _grid(modelled, measured, constants.BIN_OVERLAP * stderr)
 
-    # The posterior, ``(values of a, bands, shares)``.
+    # The posterior, ``(values of a, bins, shares)``.
     common, log_prior = _common_grid(shares)
-    own = ((shares / modelled[:, None]).log() - common[:, None, None]) / constants.BAND_SCALE
-    dof = constants.BAND_DOF
+    own = ((shares / modelled[:, None]).log() - common[:, None, None]) / constants.BIN_SCALE
+    dof = constants.BIN_DOF
     joint = log_likelihood - (dof + 1) / 2 * (own.square() / dof).log1p()
     common_mass = (log_prior + joint.logsumexp(-1).sum(1)).softmax(0)
     cdf = joint.softmax(-1).cumsum(-1)
@@ -75,15 +75,15 @@ def draw_shares(
 
 
 def _measure(
-    bands: Bands, squares: Tensor, noise: Tensor, replicates: Tensor, precision: Tensor
+    bins: Bins, squares: Tensor, noise: Tensor, replicates: Tensor, precision: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """ê² / mean r² in each band, and its standard error."""
+    """ê² / mean r² in each bin, and its standard error."""
     is_replicated = replicates > 0
-    held = bands.mean(is_replicated.double()).clamp_min(TINY)  # their share of the band
-    rows = held * bands.rows
+    held = bins.mean(is_replicated.double()).clamp_min(TINY)  # their share of the bin
+    rows = held * bins.rows
 
     def replicated_mean(values: Tensor) -> Tensor:
-        return bands.sum(lambda w, each, kept: w @ (each * kept), values, is_replicated) / held
+        return bins.sum(lambda w, each, kept: w @ (each * kept), values, is_replicated) / held
 
     # The noise's share is a ratio of two means, whose standard error is by the delta method.
     total = replicated_mean(squares).clamp_min(TINY)
@@ -95,18 +95,19 @@ def _measure(
 
     # Rare losses seldom meet in one row, so the error is at least that which normal noise has.
     normal_error = noise_share * (2 / (rows * replicated_mean(replicates))).sqrt()
-    stderr = bands.sum(variance, noise, squares, is_replicated).sqrt().maximum(normal_error)
+    stderr = bins.sum(variance, noise, squares, is_replicated).sqrt().maximum(normal_error)
 
-    # The other rows are taken to have the same ratio of e² to var, but fewer samples to average.
-    # That is in doubt as far as few rows have replicates, unless those show hardly any noise.
+    # Rows without replicates are assumed to have the same ratio of e² to var, and fewer samples to
+    # average. The fewer rows have replicates, the more error this assumption adds, unless those
+    # rows show hardly any noise.
     overall = noise.where(is_replicated, 0).sum()
     overall /= squares.where(is_replicated, 0).sum().clamp_min(TINY)
     averaged = by_rows(lambda p, each: p / (each + 1), precision, replicates)
-    louder = bands.mean(averaged) / bands.mean(precision).clamp_min(TINY)
-    louder *= replicated_mean(precision) / replicated_mean(averaged).clamp_min(TINY)
-    growth = 1 + noise_share * (louder - 1)  # of mean r², from the rows with replicates to all
-    doubt = overall.clamp_max(1) * (1 - held) / rows.sqrt()
-    stderr = (stderr * louder / growth.square()).hypot(doubt)
+    noisier = bins.mean(averaged) / bins.mean(precision).clamp_min(TINY)
+    noisier *= replicated_mean(precision) / replicated_mean(averaged).clamp_min(TINY)
+    growth = 1 + noise_share * (noisier - 1)  # of mean r², from the rows with replicates to all
+    extrapolation = overall.clamp_max(1) * (1 - held) / rows.sqrt()
+    stderr = (stderr * noisier / growth.square()).hypot(extrapolation)
     return (1 - noise_share) / growth, stderr.clamp_min(_LEAST_STDERR)
 
 

@@ -1,29 +1,29 @@
 """Step 8. The distribution of Z = f(X) given the samples.
 
 A fit is biased and too smooth. So its predictions are calibrated against their own leave-one-out
-residuals, in mean and in variance, and heads are applied to draws that have both:
+residuals, in mean and in variance. Heads are then applied to draws of
 
-    Z = f̂ + g(f̂) + c r̃ + √(1 − b) κ φ(x)ᵀδβ,    r̃_i = √p_i (r_i − g(f̂₋ᵢ))
+    Z = f̂ + g(f̂) + c r̃ + √(1 − b) κ φ(x)ᵀδβ,    r̃_i = √p_i (r_i − g(f̂₋ᵢ)).
 
-    f̂   the prediction; at a fitted scenario, the leave-one-out one
-    g   the ``link``, which makes the mean of the residuals zero at every prediction
-    r̃   the row's own residual, with p_i relative to its band; a new scenario borrows one
-        from its ``lenders``
+    f̂   the prediction; at a fitted scenario, the leave-one-out prediction
+    g   the ``calibration``, which makes the mean of the residuals zero at every prediction
+    r̃   the row's own residual, with p_i relative to its bin; a new scenario takes the residual
+        of one of its ``donors``
     δβ  a draw of the error of the ``coefficients``
 
-Among the rows of one of the ``bands``, r̃ has the variance T, of which e² belongs to f and not to
-the noise (``roughness``). The model supposes that to be v, the variance of φᵀδβ. Where e² is less,
-κ² = e² / v scales the smooth draws down. Where it is more, the rest is too rough for them, and
-comes from the residual:
+The factors κ, b and c give Z the right variance in each of the ``bins``. There r̃ has the variance
+T, of which e² belongs to f and the rest is noise (see ``roughness``). The model expects e² to be v,
+the variance of φᵀδβ. Where e² is smaller, κ² = e² / v scales the smooth draws down. Where it is
+larger, f is rougher than the model can draw, and the residual supplies the difference:
 
     b = (e² − v) / (T − v),    c² = b + (1 − b) κ² h²,    so that  c² T + (1 − b) κ² (1 − h) v = e².
 
 h is the row's leverage, and 0 for a new scenario. With b = 0 and κ = 1 this is the Gaussian
 posterior. As b rises to 1 so does c, and Z falls back on the inner averages.
 
-After a focused run, the link, the bands and the lenders count each row by its likelihood ratio.
-A few residuals may be far too large for all this. Where ``surprises`` confirms that one is f, its
-row is left out of the above, and its share of the scenarios get Z = f̂ + g(f̂) + that residual.
+After a focused run, the calibration, the bins and the donors count each row by its likelihood
+ratio. A few residuals may be far too large for all this. ``surprises`` finds them, and those that
+are ``confirmed`` as signal are left out of the above and enter the draws directly.
 """
 
 from __future__ import annotations
@@ -39,37 +39,37 @@ from torchnest._data.weights import probabilities
 from torchnest._runtime.seeding import Stream
 from torchnest._runtime.threads import one_thread
 from torchnest.auto import constants
-from torchnest.auto.posterior.bands import Bands, interpolate, local_weights, membership
+from torchnest.auto.posterior.bins import Bins, interpolate, local_weights, membership
+from torchnest.auto.posterior.calibration import Calibration
 from torchnest.auto.posterior.coefficients import draw_errors, refitted_rows
+from torchnest.auto.posterior.confirmed import Confirmed
 from torchnest.auto.posterior.convexity import Convexity
-from torchnest.auto.posterior.lenders import Lenders, Strata, stratify
-from torchnest.auto.posterior.link import Link
+from torchnest.auto.posterior.donors import Donors, Strata, stratify
 from torchnest.auto.posterior.roughness import draw_shares
-from torchnest.auto.posterior.surprises import Repeats, find_surprises, stand_ins
+from torchnest.auto.posterior.surprises import Repeats, find_surprises
 from torchnest.inference.checks.samples import averages_vary_too_little
 from torchnest.inference.surface import Surface, Surprises
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import TINY, by_rows, over_rows
+from torchnest.models.linalg import TINY, by_rows
 from torchnest.samples import Averages, collapsed
 
 _NEARLY_ONE = 1 - 1e-12  # so that rounding cannot take an interpolated b past 1
 _LEAST_SQUARE = 1e-24  # so that c has a gradient where it is 0
 _LEFT_OUT = 1e-12  # the weight of a row that does not count, by which a variance is divided
 _MEAN_SIZE = (2 / math.pi) ** 0.5  # Derived: E|ε| of a standard normal.
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
 
 
 class Posterior(Surface):
-    """All of it follows from the arguments, which are all that is stored.
+    """The posterior of Z. Only its arguments are stored, and the rest is computed from them.
 
     Args:
         model: The solved model.
-        hyperparameters: Those of the model, as a result reports them.
+        hyperparameters: The model's hyperparameters, as a result reports them.
         noise: The variance of each row's average, var_i / m_i, or None if nothing measures it.
         replicates: m_i − 1. The ``noise`` of a row that has none is not used.
-        seed: Of the draws.
+        seed: The seed of the draws.
         ratios: The likelihood ratios of the rows of a focused run, or None.
-        clusters: Those of the rows, or None.
+        clusters: The cluster of each row, or None.
         repeats: The scenarios that a run simulated again, or None.
     """
 
@@ -94,42 +94,44 @@ class Posterior(Surface):
         self.ratios = ratios
         self.clusters = clusters
         self.repeats = repeats
-        self._confirmed = torch.zeros(0, dtype=torch.long, device=model.y.device)  # their rows
+        self._confirmed_rows = torch.zeros(0, dtype=torch.long, device=model.y.device)
 
         stream = self._stream()
-        bands = self._bands(stream)
-        self.knots = bands.knots
+        bins = self._bins(stream)
+        self.knots = bins.knots
         prediction = model.loo()
         v = model.loo_variance
 
-        # Every row of a band hides a like part of f, so a noisier row's residual counts for less.
+        # Each residual in a bin holds about as much of f, so a noisier one counts for less.
         precision = model.noise.min() / model.noise
-        precision /= interpolate(bands.mean(precision), self.knots, prediction).clamp_min_(TINY)
+        precision /= interpolate(bins.mean(precision), self.knots, prediction).clamp_min_(TINY)
 
-        # The mean.
+        # Correct the mean. Confirmed surprises would distort the correction, so if there are any,
+        # it is made again without them.
         self.convexity = Convexity(model)
-        self.link = self._link(bands, precision, stream)
-        self.surprises = self._surprises(bands, precision)
+        self.calibration = self._calibration(bins, precision, stream)
+        self.surprises = self._surprises(bins, precision)
         if self.surprises is not None and self.surprises.is_confirmed.any():
-            self._confirmed = self.surprises.rows[self.surprises.is_confirmed]
-            bands = self.bands
-            self.link = self._link(bands, precision, stream)
+            self._confirmed_rows = self.surprises.rows[self.surprises.is_confirmed]
+            bins = self.bins
+            self.calibration = self._calibration(bins, precision, stream)
             expected = self._expected()[self.surprises.rows]
             self.surprises = self.surprises._replace(expected=expected)
-        residual = (model.y - self._expected()).index_fill_(0, self._confirmed, 0.0)
+        residual = (model.y - self._expected()).index_fill_(0, self._confirmed_rows, 0.0)
         self.residual = residual * precision.sqrt()
 
-        # Its error.
+        # Draw the errors of the coefficients and of that correction.
         residual = residual[: refitted_rows(model, clusters)] * (model.y != prediction).any()
         self.errors, refit_residuals = draw_errors(model, residual, clusters, stream)
-        self.link_errors = self.link.draw_errors(refit_residuals, stream)
+        self.calibration_errors = self.calibration.draw_errors(refit_residuals, stream)
 
-        # The variance. Where the link is flat, as at a floor, an error of f̂ matters less.
-        self.total = bands.mean(self.residual.square()).clamp_min(TINY)  # T
-        smooth = bands.mean(precision * v)
+        # Split the variance of the residuals into signal and noise. Where the calibrated prediction
+        # is flat, as at a floor, an error of f̂ matters less.
+        self.total = bins.mean(self.residual.square()).clamp_min(TINY)  # T
+        smooth = bins.mean(precision * v)
         self.model_share = (smooth / self.total).clamp(TINY, constants.MOST_MODEL_SHARE)
         self.share, self.shares = draw_shares(
-            bands,
+            bins,
             self.residual,
             modelled=smooth * self._slopes().square(),
             noise=None if noise is None else precision * noise,
@@ -148,7 +150,8 @@ class Posterior(Surface):
         ratios: Tensor | None = None,
         repeats: Repeats | None = None,
     ) -> Posterior:
-        """Replicates that are not independent say nothing of the noise in an average."""
+        """The posterior of a model of these ``rows``."""
+        # Inner samples that depend on each other say nothing of the noise in their average.
         noise = None
         if rows.variance is not None and not averages_vary_too_little(rows, model):
             noise = rows.variance / rows.counts
@@ -156,12 +159,12 @@ class Posterior(Surface):
         return cls(model, hyperparameters, noise, replicates, seed, ratios, rows.clusters, repeats)
 
     @property
-    def bands(self) -> Bands:
-        """Made again when asked for, since they hold two numbers for each row."""
-        return self._bands(self._stream())
+    def bins(self) -> Bins:
+        """The bins. They hold two numbers for each row, so they are made again and not kept."""
+        return self._bins(self._stream())
 
     def predict(self, x: Tensor) -> Tensor:
-        """f̂."""
+        """The prediction f̂, before calibration."""
         return self.model.evaluate(x, self.model.coefficients)
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
@@ -185,9 +188,8 @@ class Posterior(Surface):
             spread = self.model.evaluate(self.model.x, errors)
             convexity = self.convexity.held_out
             z = by_rows(self._sides, held_out, convexity, residual, self._leverage(), spread.T)
-            if len(self._confirmed):
-                rows = self._confirmed
-                z[..., rows] = self._own_values(rows)[1] + (0 if dy is None else dy[rows])
+            if len(self._confirmed_rows):
+                self._confirmed().at_fitted(z, slice(None), dy)
             return z
 
         stacked = torch.cat([coefficients[None], self.convexity.coefficients, errors])
@@ -195,11 +197,14 @@ class Posterior(Surface):
         for block, x in enumerate(blocks):
             (prediction,), squared, spread = self.model.evaluate(x, stacked).tensor_split([1, 3])
             convexity = self.convexity(squared)
-            lenders, places = self._places(x, prediction)
-            borrowed = residual[lenders.rows(places)]
+            donors, places = self._places(x, prediction)
+            borrowed = residual[donors.rows(places)]
             leverage = torch.zeros_like(borrowed)
             z = by_rows(self._sides, prediction, convexity, borrowed, leverage, spread.T)
-            sides.append(self._with_surprises(z, prediction, convexity, block, change))
+            if len(self._confirmed_rows):
+                calibrated = prediction + self.calibration(prediction, convexity)
+                self._confirmed().at_new(z, prediction, calibrated, block, change)
+            sides.append(z)
         return torch.cat(sides, -1)
 
     def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
@@ -213,33 +218,35 @@ class Posterior(Surface):
         kappa, b = (each @ member for each in self._mix(self.share))
         kappas, bs = (each @ member for each in self._mix(self.shares[:draws]))
 
-        # A band's mean error is that of its mean of y, which no κ can make smaller.
+        # The error that a whole bin shares comes from the noise in its mean of ȳ, so κ scales only
+        # the deviations from it.
         shared = spread @ member.T / member.sum(1).clamp_min(TINY) @ member
         z = shared.lerp_(spread, kappas)
-        z += self.link.errors(self.link_errors[:draws], prediction, convexity)
+        z += self.calibration.errors(self.calibration_errors[:draws], prediction, convexity)
         z *= (1 - b).sqrt()
         if x is None:
             z += _own_share(bs, kappa * self._leverage(rows)).mul_(self.residual[rows])
         else:
             stream = Stream(self.seed, "residuals", rows.device)
-            lenders, places = self._places(scenarios, prediction)
-            z += bs.sqrt_().mul_(self.residual[lenders.resampled_rows(places, len(z), stream)])
-        z += prediction + self.link(prediction, convexity)
-        if x is not None:
-            return self._with_surprises(z, prediction, convexity, 0, None)
-        if len(self._confirmed):
-            places, values = self._own_values(rows)
-            z[:, places] = values
+            donors, places = self._places(scenarios, prediction)
+            z += bs.sqrt_().mul_(self.residual[donors.resampled_rows(places, len(z), stream)])
+        calibrated = prediction + self.calibration(prediction, convexity)
+        z += calibrated
+        if len(self._confirmed_rows) and x is None:
+            self._confirmed().at_fitted(z, rows)
+        elif len(self._confirmed_rows):
+            self._confirmed().at_new(z, prediction, calibrated, block=0, change=None)
         return z
 
     def surprise_shares(self, x: Tensor, weights: Tensor | None) -> Tensor:
-        return self._shares_among(self.predict(x), weights)
+        return self._confirmed().shares_among(self.predict(x), weights)
 
     def own_shift(self, rows: Tensor) -> Tensor:
-        """s = b² (1 − c) r̃ / 2.
+        """The shift s = b² (1 − c) r̃ / 2 of rows whose own values matter, as in a fixed table.
 
-        c suits a normal roughness. With a heavy tail a large residual is all f, and 1 would be
-        right. Nothing says which holds, so a rough row goes half way, and may be out by as much.
+        Shrinking a residual by c is right if the unfitted part of f is normal. If that part has a
+        heavy tail, a large residual is all signal and should not be shrunk. The samples cannot
+        tell which holds, so a rough row goes half way, and may be wrong by as much.
         """
         b, c = self._own_shares(rows)
         return b.square() * (1 - c) * self.residual[rows] / 2
@@ -262,12 +269,12 @@ class Posterior(Surface):
 
     def _expected(self) -> Tensor:
         """f̂₋ᵢ + g(f̂₋ᵢ) of every row."""
-        return self.link(self.model.loo(), self.convexity.held_out).add_(self.model.loo())
+        return self.calibration(self.model.loo(), self.convexity.held_out).add_(self.model.loo())
 
-    def _surprises(self, bands: Bands, precision: Tensor) -> Surprises | None:
+    def _surprises(self, bins: Bins, precision: Tensor) -> Surprises | None:
         expected = self._expected()
         # The mean size of the residuals gives a deviation that a few large ones hardly move.
-        sizes = bands.mean((self.y - expected).abs_().mul_(precision.sqrt())) / _MEAN_SIZE
+        sizes = bins.mean((self.y - expected).abs_().mul_(precision.sqrt())) / _MEAN_SIZE
         scale = interpolate(sizes, self.knots, self.model.loo()).div_(precision.sqrt())
         noise = torch.full_like(self.y, torch.nan)
         if self.noise is not None:
@@ -278,48 +285,12 @@ class Posterior(Surface):
         fitted = self.model.loo().lerp(y, self._leverage())
         return find_surprises(x, y, fitted, expected, scale, noise, shares, self.repeats, stream)
 
-    def _own_values(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The places among some ``rows`` of the confirmed surprises, and their values."""
+    def _confirmed(self) -> Confirmed:
         assert self.surprises is not None
-        values = torch.full_like(self.y, torch.nan)
-        values[self._confirmed] = self.surprises.found[self.surprises.is_confirmed]
-        (places,) = values[rows].isfinite().nonzero(as_tuple=True)
-        return places, values[rows[places]]
-
-    def _with_surprises(
-        self, z: Tensor, prediction: Tensor, convexity: Tensor, block: int, change: Tensor | None
-    ) -> Tensor:
-        """Draws over a ``block`` of new scenarios, of which some now stand for the surprises.
-
-        The ``change`` of the rows' residuals is zero, and carries the gradient of ȳ.
-        """
-        if self.surprises is None or not len(self._confirmed):
-            return z
-        expected = prediction + self.link(prediction, convexity)
-        shares = self._shares_among(prediction.detach(), None)
-        offset = (0.5 + block * _GOLDEN) % 1  # so that the blocks' roundings cancel
-        scenarios, k = stand_ins(self.surprises, expected.detach(), shares, offset)
-        residuals = self.surprises.found - self.surprises.expected
-        if change is not None:
-            residuals = residuals + change[self.surprises.rows]
-        z[..., scenarios] = expected[scenarios] + residuals[k]
-        return z
-
-    def _shares_among(self, prediction: Tensor, weights: Tensor | None) -> Tensor:
-        """A surprise has the same share of its band among other scenarios as among the fitted."""
-        assert self.surprises is not None
-
-        def of_bands(prediction: Tensor, weights: Tensor | None) -> Tensor:
-            shares = probabilities(prediction, weights)
-            return over_rows(lambda t, each: membership(self.knots, t) @ each, prediction, shares)
-
-        held_out = self.model.loo()
-        growth = of_bands(prediction, weights) / of_bands(held_out, self.ratios).clamp_min(TINY)
-        own = held_out[self.surprises.rows]
-        return self.surprises.share * interpolate(growth, self.knots, own)
+        return Confirmed(self.surprises, self.knots, self.model.loo(), self.ratios)
 
     def _own_shares(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """b and c of some fitted rows."""
+        """The factors b and c of some fitted rows."""
         member = membership(self.knots, self.model.loo()[rows])
         kappa, b = (each @ member for each in self._mix(self.share))
         return b, _own_share(b, kappa * self._leverage(rows))
@@ -332,42 +303,43 @@ class Posterior(Surface):
             lambda v, noise: v / (v + noise), self.model.loo_variance[rows], self.model.noise[rows]
         )
 
-    def _bands(self, stream: Stream) -> Bands:
-        # Equal scenarios differ in f̂₋ᵢ only by their own residuals, which must not sort them.
+    def _bins(self, stream: Stream) -> Bins:
+        # Equal scenarios differ in f̂₋ᵢ only through their own residuals. Sorting them by that would
+        # tie the bins to the noise, so their positions are jittered.
         position = self.model.loo_variance.sqrt().mul_(constants.POSITION_JITTER)
         position.mul_(stream.normal(len(position))).add_(self.model.loo())
-        return Bands.of(position, self._leverage(), self._omega(position))
+        return Bins.of(position, self._leverage(), self._omega(position))
 
     def _omega(self, position: Tensor) -> Tensor:
-        """How much each row counts in the bands and in the link."""
+        """How much each row counts in the bins and in the calibration."""
         ratios = self.ratios
         omega = torch.ones_like(position) if ratios is None else local_weights(position, ratios)
-        return omega.index_fill_(0, self._confirmed, _LEFT_OUT)
+        return omega.index_fill_(0, self._confirmed_rows, _LEFT_OUT)
 
-    def _link(self, bands: Bands, precision: Tensor, stream: Stream) -> Link:
+    def _calibration(self, bins: Bins, precision: Tensor, stream: Stream) -> Calibration:
         prediction = self.model.loo()
         v = self.model.loo_variance
-        residual = (self.y - prediction).index_fill_(0, self._confirmed, 0.0)
-        pooled = bands.pooled_variance(residual.square().mul_(precision))
+        residual = (self.y - prediction).index_fill_(0, self._confirmed_rows, 0.0)
+        pooled = bins.pooled_variance(residual.square().mul_(precision))
         variance = interpolate(pooled, self.knots, prediction).div_(precision).add_(v)
-        variance /= self._omega(bands.position)
+        variance /= self._omega(bins.position)
         missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
         refitted = refitted_rows(self.model, self.clusters)
         convexity = self.convexity.held_out
-        return Link(prediction, convexity, residual, variance, missed, stream, refitted)
+        return Calibration(prediction, convexity, residual, variance, missed, stream, refitted)
 
     @cached_property
     @one_thread()
     @torch.inference_mode(False)  # what is kept may meet autograd later
-    def _lending(self) -> tuple[Strata | None, Lenders]:
-        """The lenders and any strata of theirs, which only new scenarios need."""
-        found = None
+    def _donors(self) -> tuple[Strata | None, Donors]:
+        """The donors and any strata of theirs, which only new scenarios need."""
+        stratified = None
         if self._mix(self.share)[1].max() > constants.STRATA_ROUGHNESS:
             variance = interpolate(self.total, self.knots, self.model.loo())
             sizes = self.residual.abs() * (1 - self._leverage()) / variance.sqrt()
-            found = stratify(self.model.x, sizes)
-        strata, stratum = found or (None, torch.zeros_like(self.y, dtype=torch.long))
-        return strata, Lenders(self.bands.position, stratum, self.ratios)
+            stratified = stratify(self.model.x, sizes)
+        strata, stratum = stratified or (None, torch.zeros_like(self.y, dtype=torch.long))
+        return strata, Donors(self.bins.position, stratum, self.ratios)
 
     def _sides(
         self,
@@ -380,32 +352,32 @@ class Posterior(Surface):
         """Z for each sign of the ``spread`` ``(scenarios, pairs)``, as ``paired`` gives it."""
         member = membership(self.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
-        centre = prediction + self.link(prediction, convexity)
+        centre = prediction + self.calibration(prediction, convexity)
         centre = centre + _own_share(b, kappa * leverage) * residual
         spread = spread.T * (kappa * (1 - b).sqrt())
         return torch.stack([centre + spread, centre - spread])
 
     def _mix(self, share: Tensor) -> tuple[Tensor, Tensor]:
-        """κ and b in each band, for the share e² / T."""
+        """κ and b in each bin, for the share e² / T."""
         kappa = (share / self.model_share).clamp_max(1).sqrt()
         b = (share - self.model_share) / (1 - self.model_share)
         return kappa, b.clamp(0, _NEARLY_ONE)
 
     def _slopes(self) -> Tensor:
-        """Those of t + g(t) at the bands' knots, over a step as long as a prediction's error."""
+        """The slopes of t + g(t) at the knots, over a step as long as a prediction's error."""
         knots = self.knots
         step = self.model.loo_variance.median().sqrt()
         step = (step + constants.SLOPE_STEP * (knots[-1] - knots[0])).clamp_min(TINY)
-        slopes = 1 + (self.link(knots + step) - self.link(knots - step)) / (2 * step)
+        slopes = 1 + (self.calibration(knots + step) - self.calibration(knots - step)) / (2 * step)
         return slopes.clamp(*constants.SLOPE_RANGE)
 
-    def _places(self, x: Tensor, prediction: Tensor) -> tuple[Lenders, Tensor]:
-        """The lenders, and the place among them of each new scenario's."""
-        strata, lenders = self._lending
+    def _places(self, x: Tensor, prediction: Tensor) -> tuple[Donors, Tensor]:
+        """The donors, and the place among them of each new scenario's."""
+        strata, donors = self._donors
         stratum = strata(x) if strata else torch.zeros_like(prediction, dtype=torch.long)
-        return lenders, lenders.places(prediction.detach(), stratum)
+        return donors, donors.places(prediction.detach(), stratum)
 
 
 def _own_share(b: Tensor, leverage: Tensor) -> Tensor:
-    """c, for κh = ``leverage``."""
+    """The factor c of a row's residual, for κh = ``leverage``."""
     return (b + (1 - b) * leverage**2 + _LEAST_SQUARE).sqrt()

@@ -1,14 +1,14 @@
-"""For step 8: rows whose averages the fit cannot explain, and whether they are f or noise.
+"""Rows whose averages the fit cannot explain, and whether they are signal or noise.
 
 A few large residuals may come from a region of large losses that the fit missed, or from noise with
-a long tail. A *surprise* is a row whose residual is far larger than those of its band. It is
+a long tail. A *surprise* is a row whose residual is far larger than the others in its bin.
 
-    confirmed   if a run simulated it again, and the new samples alone lie plainly off the fit; or
-                else if its own samples agree far better than those of loud rows do;
-    doubtful    if nothing settles it, but the surprises lie together, as those of a region would.
+A surprise is *confirmed* as signal if a run simulated it again and the new samples also lie clearly
+off the fit. Without new samples, it is confirmed if its own samples agree with each other far
+better than those of noisy rows do. ``confirmed.py`` puts such rows into the draws.
 
-A confirmed surprise is left out of the rest of step 8. It stands for a share of the scenarios,
-which take its residual in full.
+A surprise is *doubtful* if nothing settles it, but the surprises lie close together, as those of a
+missed region would. It stays out of the draws, and widens the interval.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class Repeats:
 
     @classmethod
     def of(cls, rows: Averages) -> Repeats | None:
-        """From the new rows, of which several may have one scenario."""
+        """Pool the new ``rows`` by scenario. Several of them may repeat the same one."""
         if not len(rows.x):
             return None
         x, scenario = rows.x.unique(dim=0, return_inverse=True)
@@ -50,7 +50,7 @@ class Repeats:
         if rows.variance is not None:
             squares += (rows.counts - 1) * rows.variance
         variance = group_sums(squares, scenario, len(x)) / (counts - 1)
-        kept = counts > 1  # the others may have failed
+        kept = counts > 1  # failed samples can leave too few for a variance
         return cls(x[kept], mean[kept], (variance / counts)[kept].sqrt()) if kept.any() else None
 
 
@@ -80,23 +80,22 @@ def find_surprises(
     """
     scale = scale + _ROUNDING * (y.max() - y.min()) + TINY
     sizes, rows = ((y - expected).abs() / scale).topk(min(constants.MOST_SURPRISES, len(y)))
-    rows, sizes = (
-        rows[sizes > constants.SURPRISE_STDERRS],
-        sizes[sizes > constants.SURPRISE_STDERRS],
-    )
+    is_surprise = sizes > constants.SURPRISE_STDERRS
+    rows, sizes = rows[is_surprise], sizes[is_surprise]
     if not len(rows):
         return None
-    found, stderr = y[rows], noise[rows]
-    residual = found - expected[rows]
+    observed, stderr = y[rows], noise[rows]
+    residual = observed - expected[rows]
 
-    # The largest of n normal residuals passes this only by a rare chance.
-    plain = NormalDist().inv_cdf(1 - constants.SURPRISE_CHANCE / len(y))
-    stands_out = (sizes > plain) & (residual.abs() > plain * stderr)
-    # Loud samples also agree by chance, so there must be few rows whose own noise is that large.
+    # The largest of n normal residuals seldom passes this threshold.
+    threshold = NormalDist().inv_cdf(1 - constants.SURPRISE_CHANCE / len(y))
+    stands_out = (sizes > threshold) & (residual.abs() > threshold * stderr)
+    # Very noisy samples can agree by chance. So agreement confirms a row only if few rows have
+    # noise as large as its residual.
     least = sizes[:, None] / 2
-    loud = ((noise / scale).nan_to_num().topk(min(len(y), 4 * len(rows))).values > least).sum(1)
+    noisy = ((noise / scale).nan_to_num().topk(min(len(y), 4 * len(rows))).values > least).sum(1)
     agreeing = (stands_out & (sizes > least)).sum(1)
-    is_confirmed = stands_out & (loud < constants.LOUD_PER_SURPRISE * agreeing)
+    is_confirmed = stands_out & (noisy < constants.LOUD_PER_SURPRISE * agreeing)
     is_open = ~(residual.abs() < constants.OWN_NOISE_STDERRS * stderr)
 
     is_repeated = torch.zeros_like(is_open)
@@ -106,7 +105,7 @@ def find_surprises(
         holds = gap > constants.SURPRISE_STDERRS * repeats.stderr[k]
         holds &= gap > constants.REPEATED_SHARE * residual.abs()
         is_confirmed, is_open = (holds.where(is_repeated, each) for each in (is_confirmed, is_open))
-        found = repeats.mean[k].where(is_repeated, found)
+        observed = repeats.mean[k].where(is_repeated, observed)
         stderr = repeats.stderr[k].where(is_repeated, stderr)
 
     is_doubtful = torch.zeros_like(is_open)
@@ -115,7 +114,7 @@ def find_surprises(
         if (side & ~is_confirmed).any() and _lie_together(x, fitted, rows[side], weights, stream):
             is_doubtful |= side & ~is_confirmed
     return Surprises(
-        rows, expected[rows], found, stderr, shares[rows], is_confirmed, is_doubtful, is_repeated
+        rows, expected[rows], observed, stderr, shares[rows], is_confirmed, is_doubtful, is_repeated
     )
 
 
@@ -123,7 +122,7 @@ def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stre
     """Whether the ``rows`` lie further to one side than others with like ``fitted`` values would.
 
     This is a permutation test. Its statistic is the distance between the mean input of the rows and
-    that of their stand-ins, which are drawn from their neighbours in the fitted value. The
+    that of comparison rows, which are drawn from their neighbours in the fitted value. The
     ``weights`` of that mean favour the largest residuals, which are the least likely to be noise.
     """
     order = fitted.argsort()
@@ -131,32 +130,8 @@ def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stre
     most = max(int(constants.WEIGHT_REACH * len(x)), constants.NEIGHBOURS)
     reach = places.minimum(len(x) - 1 - places).clamp_max(most)  # as far on both sides
     levels = stream.levels(constants.PERMUTATIONS * len(rows)).view(-1, len(rows))
-    stand_ins = order[places - reach + (levels * (2 * reach + 1)).long()]
-    means = torch.stack([weights @ x[each] for each in [rows, *stand_ins]])
+    comparisons = order[places - reach + (levels * (2 * reach + 1)).long()]
+    means = torch.stack([weights @ x[each] for each in [rows, *comparisons]])
     centre, scale = standardizer(means)
     distances = ((means - centre) * scale).norm(dim=1)
     return bool(distances[0] > distances[1:].max())
-
-
-def stand_ins(
-    surprises: Surprises, expected: Tensor, shares: Tensor, offset: float
-) -> tuple[Tensor, Tensor]:
-    """The new scenarios that stand for confirmed surprises, and the surprise of each.
-
-    Args:
-        surprises: Those of the fit.
-        expected: The calibrated prediction of each new scenario.
-        shares: The share of the new scenarios that each surprise stands for.
-        offset: In [0, 1), of the systematic sample that turns those into whole numbers.
-    """
-    k = len(expected)
-    rising = surprises.expected.argsort()
-    reached = ((shares * surprises.is_confirmed)[rising].cumsum(0) * k + offset).clamp_max(k).long()
-    surprise = rising.repeat_interleave(reached.diff(prepend=reached.new_zeros(1)))
-    # Each takes the scenarios whose predictions are nearest its own, and none is taken twice.
-    ordered, order = expected.sort()
-    turn = torch.arange(len(surprise), device=expected.device)
-    wanted = torch.searchsorted(ordered, surprises.expected[surprise]) - turn
-    lowest, highest = wanted.cummax(0).values, wanted.flip(0).cummin(0).values.flip(0)
-    places = ((lowest + highest) // 2).clamp(0, k - len(turn)) + turn
-    return order[places], surprise

@@ -1,7 +1,8 @@
-"""For step 8: local averages over the rows whose predictions are alike.
+"""Local averages over the rows whose predictions are similar.
 
-A band lies about a knot, and a row belongs to its two nearest bands in proportion to its nearness.
-The knots are quantiles of the predictions, and crowd into the tails, where the heads look.
+Each bin is centred on a knot, and a row is shared between its two nearest bins in proportion to how
+near it is to each. The knots are quantiles of the predictions. They lie closest together in the
+tails, since that is where the heads are most sensitive.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.linalg import TINY, by_rows, over_rows
 
-_LEAST_OTHERS = 1e-9  # of a row's own square, below which the rest of its band is rounding
+_LEAST_OTHERS = 1e-9  # a smaller share of a row's own square is only rounding
 
 
 def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> Tensor:
@@ -31,7 +32,7 @@ def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> T
 
 
 def membership(knots: Tensor, prediction: Tensor) -> Tensor:
-    """``(bands, predictions)``, so that ``values @ membership`` interpolates between the knots."""
+    """``(bins, predictions)``, so that ``values @ membership`` interpolates between the knots."""
     above = torch.searchsorted(knots, prediction.detach().contiguous()).clamp(1, len(knots) - 1)
     gap = (knots[above] - knots[above - 1]).clamp_min(TINY)
     nearness = ((prediction - knots[above - 1]) / gap).clamp(0, 1)
@@ -45,11 +46,11 @@ def interpolate(values: Tensor, knots: Tensor, prediction: Tensor) -> Tensor:
 
 
 def local_weights(position: Tensor, ratios: Tensor) -> Tensor:
-    """ω = w · mean(w) / mean(w²), for likelihood ratios w, with means over rows of like positions.
+    """ω = w · mean(w) / mean(w²), for likelihood ratios w, with means over nearby positions.
 
-    An earlier fit chose the focused rows, so among like predictions they need not have the
-    residuals of outer draws. Weighted by ω they do. It sums to the effective number of rows, and
-    is 1 where the two fits agree.
+    An earlier fit chose the focused rows. So even among rows with similar predictions, their
+    residuals need not be distributed as those of plain scenarios are. Weighting by ω corrects that.
+    ω sums to the effective number of rows, and is 1 where the two fits agree.
     """
     order = position.argsort()
     w = ratios[order]
@@ -68,55 +69,58 @@ def running_mean(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
-    """Each row's weight in each band's average. Only a chunk of those is ever held."""
+class Bins:
+    """The weight of each row in each bin's average. They are computed a chunk at a time."""
 
-    knots: Tensor  # (bands,)
+    knots: Tensor  # (bins,)
     position: Tensor  # (n,)
-    trust: Tensor  # (n,) a row's weight in all bands together
-    totals: Tensor  # (bands,) by which the weights are divided, so that each band's sum to 1
+    row_weights: Tensor  # (n,) a row's weight in all bins together
+    totals: Tensor  # (bins,) by which the weights are divided, so that each bin's sum to 1
 
     @classmethod
-    def of(cls, position: Tensor, leverage: Tensor, omega: Tensor) -> Bands:
-        knots = tail_knots(position, constants.BAND_TAILS, constants.BAND_LEAST_ROWS)
+    def of(cls, position: Tensor, leverage: Tensor, omega: Tensor) -> Bins:
+        knots = tail_knots(position, constants.BIN_TAILS, constants.BIN_LEAST_ROWS)
         # A row of high leverage has a huge residual, which says little of its neighbours'.
-        trust = (1 - leverage).square_().mul_(omega)
-        bands = cls(knots, position, trust, torch.ones_like(knots))
-        return replace(bands, totals=bands.sum(lambda weights: weights.sum(1)).clamp_min(TINY))
+        row_weights = (1 - leverage).square_().mul_(omega)
+        bins = cls(knots, position, row_weights, torch.ones_like(knots))
+        return replace(bins, totals=bins.sum(lambda weights: weights.sum(1)).clamp_min(TINY))
 
     def sum(self, term: Callable[..., Tensor], *columns: Tensor) -> Tensor:
-        """``term(weights, *columns)``, a sum over the rows. The weights are ``(bands, rows)``."""
-        # Every row counts a little in every band, so that none is empty where knots coincide.
-        pooled = constants.BAND_POOLED_ROWS / len(self.position)
+        """``term(weights, *columns)``, a sum over the rows. The weights are ``(bins, rows)``."""
+        # Every row counts a little in every bin, so that none is empty where knots coincide.
+        pooled = constants.BIN_POOLED_ROWS / len(self.position)
 
-        def of_chunk(position: Tensor, trust: Tensor, *others: Tensor) -> Tensor:
-            weights = membership(self.knots, position).add_(pooled).mul_(trust)
+        def of_chunk(position: Tensor, row_weights: Tensor, *others: Tensor) -> Tensor:
+            weights = membership(self.knots, position).add_(pooled).mul_(row_weights)
             return term(weights.div_(self.totals[:, None]), *others)
 
-        return over_rows(of_chunk, self.position, self.trust, *columns)
+        return over_rows(of_chunk, self.position, self.row_weights, *columns)
 
     def mean(self, values: Tensor) -> Tensor:
-        """Each band's average of the rows' ``values``."""
+        """Each bin's average of the rows' ``values``."""
         return self.sum(torch.matmul, values)
 
     @cached_property
     def rows(self) -> Tensor:
-        """The effective number of rows in each band."""
+        """The effective number of rows in each bin."""
         return 1 / self.sum(lambda weights: weights.square().sum(1))
 
     def pooled_variance(self, squares: Tensor) -> Tensor:
-        """Each band's mean of the ``squares``, drawn to that of all rows where it rests on few.
+        """Each bin's mean of the ``squares``, shrunk towards the mean over all rows.
 
-        With the kurtosis K, only one row in K is large. A band that happens to have none would
-        look both low and certain, so it gets K rows' worth of the overall mean. K sets each square
-        against the others of its band, since a rare loss may be all of that band's mean.
+        If the kurtosis is K, only about one row in K is large. A bin that happens to hold no large
+        row would get both a low mean and a small variance. So each bin gets K rows' worth of the
+        overall mean. To measure K, each square is compared with the *other* squares in its bin,
+        because one rare loss may make up nearly all of that bin's mean.
         """
         own = self.mean(squares)
 
-        def ratios(position: Tensor, trust: Tensor, squares: Tensor) -> Tensor:
+        def ratios(position: Tensor, row_weights: Tensor, squares: Tensor) -> Tensor:
             member = membership(self.knots, position)
-            others = own @ member - trust * squares * (1 / self.totals @ member.square())
+            others = own @ member - row_weights * squares * (1 / self.totals @ member.square())
             return squares / others.clamp_min(_LEAST_OTHERS * squares + TINY)
 
-        kurtosis = by_rows(ratios, self.position, self.trust, squares).square_().mean().clamp_min(1)
+        kurtosis = (
+            by_rows(ratios, self.position, self.row_weights, squares).square_().mean().clamp_min(1)
+        )
         return own.lerp(squares.mean(), kurtosis / (kurtosis + self.rows)).clamp_min(TINY)

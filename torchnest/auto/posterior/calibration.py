@@ -1,4 +1,4 @@
-"""For step 8: a calibration g, which corrects the predictions by their own residuals.
+"""The calibration g, which corrects the predictions by their own residuals.
 
     r_i = g(f̂₋ᵢ) + noise,    g(t) = level + B(t, s)ᵀb
 
@@ -12,8 +12,10 @@ heavy-tailed prior: most fits need no correction, and some need a large one.
 
     b_k ~ N(0, (a u_k)²),    log a uniform,    log u_k normal
 
-A fit that misses much of f may well miss a bend, so the least a grows with the share that it
-misses. The last feature of B is the scenario's ``convexity`` s, whose prior has a scale of its own.
+A fit that misses much of f may well miss a bend, so the lower bound of a grows with the share of f
+that the fit misses.
+
+The last feature of B is the scenario's ``convexity`` s, whose prior has a scale of its own.
 The posterior is a mixture over a sample of these priors, each weighted by its evidence. Its spread
 is the error that remains, including any bias that the rows are too few to show.
 """
@@ -25,7 +27,7 @@ from torch import Tensor
 
 from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
-from torchnest.auto.posterior.bands import tail_knots
+from torchnest.auto.posterior.bins import tail_knots
 from torchnest.models.linalg import TINY, by_rows, over_rows
 
 # No residual is taken to be known better than this share of the predictions' range, so that the
@@ -33,14 +35,14 @@ from torchnest.models.linalg import TINY, by_rows, over_rows
 _RESOLUTION = 1e-4
 
 
-class Link:
-    """The link of some rows.
+class Calibration:
+    """The calibration g, fitted to the leave-one-out residuals.
 
     Args:
-        prediction: f̂₋ᵢ.
-        convexity: s_i.
-        residual: r_i.
-        variance: That of each residual, from its band and not from itself.
+        prediction: The leave-one-out prediction f̂₋ᵢ of each row.
+        convexity: The feature s_i of each row.
+        residual: The leave-one-out residual r_i of each row.
+        variance: The variance of each residual, estimated from its bin and not from itself.
         missed: The share of the variance of f that the predictions miss, by their model.
         stream: The source of the priors.
         refitted: How many of the first rows ``draw_errors`` will be given, if not all.
@@ -56,7 +58,9 @@ class Link:
         stream: Stream,
         refitted: int | None = None,
     ) -> None:
-        self.knots = tail_knots(prediction, constants.LINK_TAILS, constants.LINK_LEAST_ROWS)
+        self.knots = tail_knots(
+            prediction, constants.CALIBRATION_TAILS, constants.CALIBRATION_LEAST_ROWS
+        )
         resolution = _RESOLUTION * (self.knots[-1] - self.knots[0])
         variance = (variance + resolution.square()).clamp_min_(TINY)
         shares = variance.min() / variance
@@ -102,8 +106,8 @@ class Link:
     def draw_errors(self, refit_residuals: Tensor, stream: Stream) -> Tensor:
         """Draws of the error of the level and of b, ``(draws, 1 + features)``, for ``errors``.
 
-        Each takes a prior from the posterior. Within it, g is refitted to what a refit of β left
-        of its random signs, so that the two errors are drawn jointly.
+        Each draw takes one prior from the mixture, and refits g to the residuals that the matching
+        bootstrap refit of β left. So the errors of g and of β are drawn jointly.
         """
         drawn = stream.choices(self._posterior, len(refit_residuals))
         score = refit_residuals / self._variance @ self.basis(*self._refitted)
@@ -127,14 +131,16 @@ def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
 
 def _prior_scales(features: int, missed: float, stream: Stream) -> Tensor:
     """a u, and last the scale of s, ``(priors, features)``."""
-    normal = stream.normal(constants.LINK_PRIORS, features - 1)
-    local = (constants.LINK_LOCAL_SCALE * normal - constants.LINK_LOCAL_SCALE**2 / 2).exp()
-    least, most = constants.LINK_SCALES
-    least = max(least, min(missed, constants.LINK_FLOOR))
+    normal = stream.normal(constants.CALIBRATION_PRIORS, features - 1)
+    local = (
+        constants.CALIBRATION_LOCAL_SCALE * normal - constants.CALIBRATION_LOCAL_SCALE**2 / 2
+    ).exp()
+    least, most = constants.CALIBRATION_SCALES
+    least = max(least, min(missed, constants.CALIBRATION_FLOOR))
     common = _log_uniform(least, most, stream)
     convexity = _log_uniform(*constants.CONVEXITY_SCALES, stream)
     return torch.column_stack([common[:, None] * local, convexity])
 
 
 def _log_uniform(least: float, most: float, stream: Stream) -> Tensor:
-    return least * (most / least) ** stream.levels(constants.LINK_PRIORS)
+    return least * (most / least) ** stream.levels(constants.CALIBRATION_PRIORS)

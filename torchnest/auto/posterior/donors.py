@@ -1,8 +1,8 @@
-"""For step 8: which fitted row lends its residual to a new scenario.
+"""Which fitted row gives its residual to a new scenario, as in hot-deck imputation.
 
-The lender is one of the rows whose predictions are nearest. Where the inputs say more of a
-residual's size than the prediction does, it also comes from the same stratum of expected size.
-After a focused run, like rows lend in proportion to their likelihood ratios.
+The donor is one of the rows whose predictions are nearest to the scenario's. If the inputs say more
+about a residual's size than the prediction does, the donor also comes from the same stratum of
+expected size. After a focused run, similar rows donate in proportion to their likelihood ratios.
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ from torch import Tensor
 from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
 from torchnest.auto.additive import fit_additive
-from torchnest.auto.posterior.bands import running_mean
+from torchnest.auto.posterior.bins import running_mean
 from torchnest.models.splines import Splines
 from torchnest.samples import Averages
 
 _WINDOW = 2 * constants.NEIGHBOURS + 1
-_STRIDE = 7  # has no factor in common with the window, so that each neighbour lends in turn
+_STRIDE = 7  # has no factor in common with the window, so that each neighbour has a turn
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def stratify(x: Tensor, sizes: Tensor) -> tuple[Strata, Tensor] | None:
     return strata, torch.cat([torch.bucketize(held_out, edges), strata(x[k:])])
 
 
-class Lenders:
+class Donors:
     """The fitted rows in a queue: by stratum, and within one by position."""
 
     def __init__(self, position: Tensor, stratum: Tensor, ratios: Tensor | None = None) -> None:
@@ -58,10 +58,10 @@ class Lenders:
         self._queue = by_position[stratum[by_position].argsort(stable=True)]
         self._position = position[self._queue]
         self._stratum = stratum[self._queue]
-        self._stand_ins = None if ratios is None else self._resampled(ratios[self._queue])
+        self._by_ratio = None if ratios is None else self._resampled(ratios[self._queue])
 
     def places(self, prediction: Tensor, stratum: Tensor) -> Tensor:
-        """The place in the queue of each new scenario's lender."""
+        """The place in the queue of each new scenario's donor."""
         places = torch.zeros_like(stratum)
         for each in stratum.unique():
             start, end = self._ends(each)
@@ -69,16 +69,16 @@ class Lenders:
             nearest = start + torch.searchsorted(self._position[start:end], prediction[members])
             turn = prediction[members].argsort(stable=True).argsort() * _STRIDE % _WINDOW
             places[members] = self._reflected(nearest + turn - constants.NEIGHBOURS, start, end)
-        return places if self._stand_ins is None else self._stand_ins[places]
+        return places if self._by_ratio is None else self._by_ratio[places]
 
     def rows(self, places: Tensor) -> Tensor:
         return self._queue[places]
 
     def resampled_rows(self, places: Tensor, draws: int, stream: Stream) -> Tensor:
-        """Neighbours in place of the lenders, ``(draws, scenarios)``.
+        """Random neighbours of the donors, ``(draws, scenarios)``.
 
-        This gives the error of having only n rows to lend. So of k < n scenarios, which would make
-        it √(n / k) times too large, only a share k / n change their lenders.
+        Their spread is the error that comes from having only n donors. With k < n scenarios it
+        would be √(n / k) times too large, so then only a share k / n of them change their donors.
         """
         distinct, place_of = places.unique(return_inverse=True)
         steps = stream.integers(_WINDOW, draws, len(distinct)) - constants.NEIGHBOURS
@@ -102,6 +102,6 @@ class Lenders:
         return start, torch.searchsorted(self._stratum, stratum, right=True)
 
     def _reflected(self, places: Tensor, start: Tensor, end: Tensor) -> Tensor:
-        """Back into their stratum, so that its end rows lend no more often than the others."""
+        """Reflect places back into their stratum, so that its end rows donate no more often."""
         places = places.maximum(2 * start - 1 - places)
         return places.minimum(2 * end - 1 - places).maximum(start).clamp_max(len(self._queue) - 1)
