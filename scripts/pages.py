@@ -1,8 +1,8 @@
 #!/usr/bin/env python
-"""Runs pages of the manual. As a script, it rewrites the output and the pictures that they show.
+"""Run pages of the manual, and rewrite the output and the pictures that they show.
 
-A ``python`` block is run, and so is a tutorial's ``console`` block. A ``text`` block is what was
-printed since the one before.
+A ``python`` block is run, and so is a tutorial's ``console`` block. A ``text`` block holds what
+was printed since the previous one. The tests use these functions to check the pages.
 """
 
 import argparse
@@ -32,7 +32,7 @@ def commands(block: str) -> list[list[str]]:
 
 
 def outputs(page: Path) -> Iterator[tuple[str, str]]:
-    """Run the page in the current folder, and give each text block with what it should be."""
+    """Run the page in the current folder, and yield each text block with what was printed."""
     names = {"__name__": "example"}
     printed = io.StringIO()
     for language, block in BLOCK.findall(page.read_text(encoding="utf-8")):
@@ -58,7 +58,7 @@ def rewrite(page: Path) -> None:
             if Path(picture.name).exists():
                 shutil.copyfile(picture.name, picture)
 
-    def fresh(block: re.Match) -> str:
+    def fresh(block: re.Match[str]) -> str:
         return f"```text\n{next(printed)}```" if block[1] == "text" else block[0]
 
     page.write_text(BLOCK.sub(fresh, page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -9,8 +9,8 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-import problems
 import torch
+from studies import problems
 
 import torchnest as tn
 

@@ -4,12 +4,12 @@ import math
 import warnings
 from functools import partial
 
-import problems
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
+from studies import problems
 from toys import Controlled, Linear
 
 import torchnest as tn

@@ -175,7 +175,7 @@ def test_insurance_files_as_they_are(capsys):
 
 @needs_data
 def test_published_evppis_lie_in_the_intervals():
-    import health
+    from studies import health
 
     for columns, estimate in health.estimates(DATA / "health").items():
         assert estimate.interval[0] < health.PUBLISHED[columns] < estimate.interval[1]

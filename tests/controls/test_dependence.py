@@ -1,8 +1,8 @@
 """Simulators whose samples are not what a control, or the fit, takes them for."""
 
-import misleading
 import pytest
 import torch
+from studies.problems import misleading
 from toys import Linear
 
 import torchnest as tn

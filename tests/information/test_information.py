@@ -2,11 +2,11 @@
 
 import json
 
-import information
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from studies import information
 
 import torchnest as tn
 

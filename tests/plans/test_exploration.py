@@ -2,11 +2,11 @@
 
 import pickle
 
-import misleading
 import numpy as np
 import pytest
 import torch
 from scipy import stats
+from studies.problems import misleading
 from toys import Linear, claims
 
 import torchnest as tn

@@ -1,11 +1,11 @@
 import math
 
 import numpy as np
-import problems
 import pytest
 import torch
 from scipy.stats import truncnorm
 from sklearn.gaussian_process.kernels import Matern
+from studies import problems
 
 from torchnest.simulators import MaternFunction, Newsvendor, OptionPortfolio
 

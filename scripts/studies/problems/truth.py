@@ -1,8 +1,8 @@
-#!/usr/bin/env python
-"""The true values of problems.py, and their standard errors, from each problem's exact E[Y | X].
+"""Compute the true values in literature.py and their standard errors, from the exact E[Y | X].
 
-The scenarios are made here from scrambled Sobol points, and not by the simulators' own ``outer``.
-The points are turned so that their first coordinate is the direction in which the loss grows.
+The scenarios are made here from scrambled Sobol points, so they do not depend on the simulators'
+own ``outer``. The points are reflected so that their first coordinate, which is the most evenly
+spread, lies in the direction in which the loss grows.
 """
 
 import argparse
@@ -10,20 +10,27 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-import everyday
-import problems
 import torch
 from scipy import stats
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 from torch.special import ndtr, ndtri
 
+import torchnest as tn
+from studies.problems import literature
+
 SCRAMBLES = 16
 BLOCK = 2**13
+PORTFOLIO_POINTS = {10: 2**22, 20: 2**19, 50: 2**19, 100: 2**18}  # in a scramble, by assets
+
+Values = dict[str, tuple[float, float]]  # each head's value and standard error
 
 
-def portfolio_loss(portfolio, normals: Tensor) -> Tensor:
-    """Of ``(n, 2 · horizon steps · assets)`` normals: the moves, and then the bridges' maxima."""
+def portfolio_loss(portfolio: tn.simulators.OptionPortfolio, normals: Tensor) -> Tensor:
+    """The exact loss in the scenarios that ``(n, 2 · horizon steps · assets)`` normals give.
+
+    The first half of a row moves the prices, and the second gives their maxima within each step.
+    """
     shocks, bridges = normals.view(len(normals), 2, portfolio.horizon_steps, -1).unbind(1)
     covariance = portfolio.covariance * portfolio.maturity / portfolio.steps
     drift = portfolio.drift * portfolio.maturity / portfolio.steps - covariance.diagonal() / 2
@@ -35,8 +42,8 @@ def portfolio_loss(portfolio, normals: Tensor) -> Tensor:
     return portfolio.conditional_mean(x)
 
 
-def barrier_loss(calls: everyday.BarrierCalls, normals: Tensor) -> Tensor:
-    """Of ``(n, 20)`` normals: one step to the horizon, and its bridge's maximum."""
+def barrier_loss(calls: literature.BarrierCalls, normals: Tensor) -> Tensor:
+    """As ``portfolio_loss``, for ``(n, 20)`` normals and a single step to the horizon."""
     shocks, bridges = normals.chunk(2, 1)
     time = 12 * calls.step
     logs = (0.08 - 0.02) * time + time**0.5 * shocks @ calls.root.T
@@ -45,22 +52,22 @@ def barrier_loss(calls: everyday.BarrierCalls, normals: Tensor) -> Tensor:
 
 
 def quasi_monte_carlo(
-    loss: Callable[[Tensor], Tensor], dim: int, heads: dict, points: int
-) -> dict[str, tuple[float, float]]:
+    loss: Callable[[Tensor], Tensor], dim: int, heads: dict[str, tn.Head], points: int
+) -> Values:
     """Each head's value and standard error, from so many ``points`` in each scramble."""
     pilot = torch.randn(BLOCK, dim, generator=torch.Generator().manual_seed(0)).double()
     z = loss(pilot)
     slope = torch.linalg.lstsq(pilot, (z - z.mean())[:, None]).solution[:, 0]
-    # The reflection in this mirror takes the first axis to the slope.
-    mirror = slope / slope.norm() - torch.eye(dim, dtype=torch.float64)[0]
-    mirror /= mirror.norm()
+    # The Householder reflection along this vector takes the first axis to the slope.
+    axis = slope / slope.norm() - torch.eye(dim, dtype=torch.float64)[0]
+    axis /= axis.norm()
 
     def scramble(seed: int) -> Tensor:
         sobol = SobolEngine(dim, scramble=True, seed=seed)
         losses = []
         for _ in range(points // BLOCK):
             normals = ndtri(sobol.draw(BLOCK, dtype=torch.float64) + 2.0 ** -(sobol.MAXBIT + 1))
-            losses.append(loss(normals - 2 * (normals @ mirror).outer(mirror)))
+            losses.append(loss(normals - 2 * (normals @ axis).outer(axis)))
         return torch.stack([head(torch.cat(losses)) for head in heads.values()])
 
     values = torch.stack([scramble(seed) for seed in range(SCRAMBLES)])
@@ -69,33 +76,40 @@ def quasi_monte_carlo(
     return dict(zip(heads, pairs, strict=True))
 
 
-def portfolio(assets: int, points: int) -> dict[str, tuple[float, float]]:
-    simulator, heads, _ = problems.portfolio(assets)
+def portfolio(assets: int, points: int) -> Values:
+    simulator, heads, _ = literature.portfolio(assets)
     dim = 2 * simulator.horizon_steps * assets
     return quasi_monte_carlo(partial(portfolio_loss, simulator), dim, heads, points)
 
 
-def barrier_calls(points: int) -> dict[str, tuple[float, float]]:
-    simulator, heads, _ = problems.barrier_calls()
+def barrier_calls(points: int) -> Values:
+    simulator, heads, _ = literature.barrier_calls()
     return quasi_monte_carlo(partial(barrier_loss, simulator), 20, heads, points)
 
 
-def life_fund() -> dict[str, tuple[float, float]]:
-    """Its loss falls as the stock rises, so the VaR is the loss at the stock's own quantile."""
-    fund, heads, _ = problems.life_fund()
-    shock = stats.norm.isf(1 - heads["var"].level)
+def life_fund() -> Values:
+    """The loss falls as the stock rises, so the VaR is the loss at a quantile of the stock."""
+    fund = literature.LifeFund()
+    shock = stats.norm.ppf(fund.level)
     price = 100 * math.exp(0.08 - fund.volatility**2 / 2 - fund.volatility * shock)
-    return {"var": (fund.conditional_mean(torch.tensor([[price]], dtype=torch.float64))[0], 0.0)}
+    loss = fund.conditional_mean(torch.tensor([[price]], dtype=torch.float64))
+    return {"var": (loss.item(), 0.0)}
 
 
-def show(name: str, values: dict[str, tuple[float, float]]) -> None:
+def show(name: str, values: Values) -> None:
     cells = (f"{k} {value:.7g} ± {stderr / value:.4%}" for k, (value, stderr) in values.items())
     print(f"{name}: {', '.join(cells)}", flush=True)
 
 
-if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    show("life fund", life_fund())
-    show("barrier calls", barrier_calls(2**21))
-    for assets, points in {10: 2**22, 20: 2**19, 50: 2**19, 100: 2**18}.items():
-        show(f"portfolio of {assets}", portfolio(assets, points))
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", choices=["life_fund", "barrier_calls", "portfolio", "all"])
+
+
+def main(options: argparse.Namespace) -> None:
+    if options.name in ("life_fund", "all"):
+        show("life fund", life_fund())
+    if options.name in ("barrier_calls", "all"):
+        show("barrier calls", barrier_calls(2**21))
+    if options.name in ("portfolio", "all"):
+        for assets, points in PORTFOLIO_POINTS.items():
+            show(f"portfolio of {assets}", portfolio(assets, points))

@@ -1,18 +1,24 @@
-"""Problems drawn at random from a seed, so that no default can be fitted to them.
+"""Problems that are drawn at random from a seed, so that no default can be fitted to them.
 
 A problem has a law for its inputs, a shape for f = E[Y | X], a law for the noise, the sizes n and
-m, and six heads. Half of the problems also have a trap for a fit that trusts itself. A problem is a
-simulator, and its true values come from f on millions of scenarios.
+m, and six heads. Half of the problems also have a trap: a feature such as a rare region of large
+losses, which a fit can miss while its error bars stay narrow. A problem is a simulator, and its
+true values come from its exact f on millions of scenarios.
+
+Every draw here takes the next numbers of the seed's stream, so adding, removing or reordering one
+changes the problem of every seed.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from scipy.special import expit, ndtr, ndtri
+from torch import Tensor
 
 import torchnest as tn
 
@@ -23,19 +29,20 @@ TRAPS = ("hidden region", "rare indicators", "rare inner event", "matched shocks
 INNER = (1, 2, 3, 5, 10, 20)
 LEVELS = (0.8, 0.9, 0.95, 0.975, 0.99, 0.995)
 
-WELL_POSED_TAIL = 10  # scenarios
+WELL_POSED_TAIL = 10  # a head is ill posed if its tail holds fewer of the n scenarios
 _ATOM = 0.01  # a single value with this share of a tail's probability is an atom
 _PILOT = 2**15  # the scenarios that set a problem's scales and thresholds
 
 Function = Callable[[np.ndarray], np.ndarray]
+T = TypeVar("T")
 
 
 def _log_uniform(rng: Generator, low: float, high: float) -> float:
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 
 
-def _pick(rng: Generator, options):
-    return options[rng.integers(len(options))]
+def _pick(rng: Generator, options: Sequence[T]) -> T:
+    return options[int(rng.integers(len(options)))]
 
 
 class _Inputs:
@@ -72,18 +79,24 @@ class _Inputs:
 
 def _index(rng: Generator, pilot: np.ndarray) -> Function:
     """A linear combination of the inputs, of unit variance."""
-    weights = rng.lognormal(0, 0.7, pilot.shape[1])
-    weights *= rng.choice([-1, 1], len(weights), p=_pick(rng, ([0, 1], [0.5, 0.5])))
+    d: int = pilot.shape[1]
+    weights = rng.lognormal(0, 0.7, d)
+    negative = _pick(rng, (0.0, 0.5))  # the chance that a weight is negative
+    weights *= rng.choice([-1, 1], d, p=[negative, 1 - negative])
     weights /= (pilot @ weights).std()
     return lambda s: s @ weights
 
 
 def _shape(kind: str, rng: Generator, pilot: np.ndarray, heavy: bool) -> tuple[Function, float]:
-    """f of the inputs that matter, and the power of an input at which it grows."""
+    """Draw a function f of the inputs that matter, and return it with its rate of growth.
+
+    The rate is p if f grows as the p-th power of an input, and 0 if f is bounded. ``heavy`` says
+    that the inputs have heavy tails, so that f must not be exponential.
+    """
     a = _index(rng, pilot)
     b = _index(rng, pilot)
     size = rng.uniform(0.3, 1.5)
-    knot = np.quantile(a(pilot), rng.uniform(0.2, 0.9)) + 1e-6  # beside any discrete value
+    knot = np.quantile(a(pilot), rng.uniform(0.2, 0.9)) + 1e-6  # never on a discrete value
     rate = _log_uniform(rng, 0.7, 3)
     phase = rng.uniform(0, 2 * math.pi)
     power = rng.uniform(1.2, 1.6)
@@ -138,7 +151,7 @@ def _shape(kind: str, rng: Generator, pilot: np.ndarray, heavy: bool) -> tuple[F
 
 
 class _Noise:
-    """Turns a shape into a loss Z, and Z into inner samples whose mean it is."""
+    """Scales the shape to a positive loss Z, and draws inner samples whose mean is Z."""
 
     def __init__(self, kind: str, rng: Generator, shape: np.ndarray) -> None:
         self.kind = kind
@@ -159,10 +172,11 @@ class _Noise:
 
         z = self.loss(shape)
         signal = z.std() if shape.std() else z.mean()
-        self.loudness = _log_uniform(rng, 0.05, 10)  # of one inner sample, over the signal
+        # The standard deviation of one inner sample, over that of Z.
+        self.noise_to_signal = _log_uniform(rng, 0.05, 10)
         if kind == "Bernoulli":
-            self.loudness = np.mean(z * (1 - z)) ** 0.5 / signal
-        self.deviation = self.loudness * signal / np.mean(z ** (2 * self.growth)) ** 0.5
+            self.noise_to_signal = np.mean(z * (1 - z)) ** 0.5 / signal
+        self.deviation = self.noise_to_signal * signal / np.mean(z ** (2 * self.growth)) ** 0.5
 
     def loss(self, shape: np.ndarray) -> np.ndarray:
         cut = np.clip(shape, self.low, self.high)
@@ -188,8 +202,9 @@ class _Noise:
 class _Trap:
     """What a problem adds to its inputs, its loss and its samples. The kind "none" adds nothing.
 
-    A region, or all indicators together, hold 10 to 100 of n plain scenarios. An inner event comes
-    5 to 100 times in n × m samples. All sizes are in units of the ``signal``.
+    A hidden region holds 10 to 100 of the n scenarios on average, and so do the rare indicators
+    together. A rare inner event happens 5 to 100 times in the n × m samples. All sizes are
+    multiples of ``signal``, the standard deviation of Z without the trap, or its mean if Z is flat.
     """
 
     def __init__(self, rng: Generator, n: int, m: int, signal: float) -> None:
@@ -211,7 +226,7 @@ class _Trap:
         return rng.standard_normal((n, self.d))
 
     def loss(self, t: np.ndarray) -> np.ndarray:
-        """Its part of Z, at its own inputs t."""
+        """The trap's part of Z, given the trap's own inputs ``t``."""
         if self.kind == "hidden region":
             index = t @ self._signs / self.d**0.5
             return self._sizes[0] * np.maximum(index + ndtri(self._chance), 0)
@@ -229,12 +244,14 @@ class _Trap:
 
 @dataclass(frozen=True)
 class Truth:
+    """A head's true value, and the reason why the head is ill posed, or "" if it is well posed."""
+
     value: float
-    ill_posed: str  # the reason, or "" for a problem that is well posed
+    ill_posed: str
 
 
-class Problem:
-    """The problem of a seed."""
+class RandomProblem:
+    """The problem that a seed draws. ``kinds`` names its shape, its two laws and its trap."""
 
     def __init__(self, seed: int) -> None:
         rng = np.random.default_rng([seed, 0])
@@ -244,7 +261,7 @@ class Problem:
         shape = _pick(rng, SHAPES)
         least = 2 if shape == "interacting" else 1
         self.d = int(_log_uniform(rng, least, 101))
-        self._active = int(_log_uniform(rng, least, self.d + 1))  # the first so many matter
+        self._active = int(_log_uniform(rng, least, self.d + 1))  # f ignores the later inputs
         self._units = rng.lognormal(0, 2, self.d)
         self._origin = rng.normal(0, 3, self.d)
 
@@ -254,21 +271,22 @@ class Problem:
         self._shape, power = _shape(shape, rng, pilot, heavy)
         self._noise = _Noise(_pick(rng, NOISES), rng, self._shape(pilot))
         is_bounded = not power or self._noise.kind == "Bernoulli"
-        self._moments = math.inf if is_bounded else self._inputs.tail_index / power  # of Z
+        # The moments of Z are finite below this order.
+        self._moments = math.inf if is_bounded else self._inputs.tail_index / power
         z = self._loss(pilot)
         own = np.random.default_rng([seed, 2])
         self._trap = _Trap(own, self.n, self.m, z.mean() if shape == "flat" else z.std())
         self.heads = self._heads(rng, z + self._trap.loss(self._trap.inputs(own, _PILOT)))
         self.kinds = {"f": shape, "inputs": self._inputs.kind, "noise": self._noise.kind}
         self.kinds["trap"] = self._trap.kind
-        self.loudness = float(self._noise.loudness)
+        self.noise_to_signal = float(self._noise.noise_to_signal)
         self.growing = bool(self._noise.growth)
 
-    def _heads(self, rng: Generator, z: np.ndarray) -> dict:
+    def _heads(self, rng: Generator, z: np.ndarray) -> dict[str, tn.Head]:
         threshold = float(np.quantile(z, _pick(rng, LEVELS)))
         level = _pick(rng, LEVELS)
         lower = rng.random() < 0.2  # as the lower end of a credible interval
-        heads = {
+        heads: dict[str, tn.Head] = {
             "mean": tn.Mean(),
             "quadratic": tn.Quadratic(float(z.mean() * _pick(rng, (0, 1)))),
             "excess": tn.ExpectedExcess(threshold),
@@ -292,21 +310,23 @@ class Problem:
         z, added = self._losses(x)
         return self._noise(rng, z, m) + added[:, None] + self._trap.noise(rng, len(x), m)
 
-    def outer(self, n, generator):
+    def outer(self, n: int, generator: torch.Generator) -> Tensor:
         rng = tn.simulators.numpy_rng(generator)
         x = (self._inputs(rng, n, self.d) + self._origin) * self._units
         return torch.from_numpy(np.hstack([x, self._trap.inputs(rng, n)]))
 
-    def conditional_mean(self, x):
-        return torch.from_numpy(sum(self._losses(x.numpy())))
+    def conditional_mean(self, x: Tensor) -> Tensor:
+        return torch.from_numpy(np.add(*self._losses(x.numpy())))
 
-    def inner(self, x, m, generator):
+    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Tensor:
         return torch.from_numpy(self._samples(tn.simulators.numpy_rng(generator), x.numpy(), m))
 
     def sample(self, scenario: np.ndarray, seed: int) -> float:
+        """One inner sample of one scenario, for ``tn.simulators.from_function``."""
         return self._samples(np.random.default_rng(seed), scenario[None], 1).item()
 
     def truth(self, scenarios: int) -> dict[str, Truth]:
+        """Each head's true value, from the exact f on so many scenarios."""
         rng = np.random.default_rng([self.seed, 1])
 
         def block() -> np.ndarray:
@@ -319,18 +339,18 @@ class Problem:
             for name, head in self.heads.items()
         }
 
-    def _ill_posed(self, name: str, z: torch.Tensor) -> str:
+    def _ill_posed(self, name: str, z: Tensor) -> str:
         if self._moments <= (4 if name == "quadratic" else 2):
             return "infinite variance"
-        if name in ("mean", "quadratic"):
-            return ""
         head = self.heads[name]
-        if name in ("var", "cvar"):
+        if isinstance(head, tn.VaR | tn.CVaR):
             point = tn.VaR(head.level)(z).item()
             tail = min(head.level, 1 - head.level)
-        else:
+        elif isinstance(head, tn.ExpectedExcess | tn.Exceedance):
             point = head.threshold
             tail = (z >= point - 1e-12).double().mean().item()
+        else:
+            return ""
         if ((z - point).abs() < 1e-12).double().mean() > _ATOM * tail:
             return "atom"
         return "thin tail" if self.n * tail < WELL_POSED_TAIL else ""

@@ -1,19 +1,22 @@
-#!/usr/bin/env python
-"""The pictures of the benchmarks, from the tables that the studies wrote."""
+"""Draw a picture of the benchmarks from the tables that a study wrote."""
 
 import argparse
 import statistics
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
-import problems
-import published
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
-from studies import slope
+from numpy.typing import ArrayLike
+
+from studies import problems
+from studies.harness.summaries import slope
+from studies.problems import published
 
 TITLES = {
     "portfolio": "Option portfolio, 30 inputs",
@@ -28,8 +31,6 @@ COLOURS = {
     "regression": "C1",
     "standard": "0.45",
     "exact f": "k",
-    "search": "C2",
-    "grid": "C3",
 }
 KINDS = {
     "head": "head",
@@ -37,11 +38,14 @@ KINDS = {
     "inputs": "law of the inputs",
     "noise": "law of the noise",
     "m": "inner samples, m",
+    "trap": "trap",
 }
-OTHER = "C4"  # a published method that is none of ours
+OTHER = "C4"  # the colour of a published method that the package does not have
 
 
-def _panels(rows: int, columns: int, height: float = 2.9, **shared) -> tuple[Figure, list]:
+def _panels(
+    rows: int, columns: int, height: float = 2.9, **shared: Any
+) -> tuple[Figure, np.ndarray]:
     figure = Figure((max(2.2 * columns + 1, 10), height * rows + 0.6), layout="constrained")
     grid = figure.subplots(rows, columns, squeeze=False, **shared)
     for ax in grid.flat:
@@ -49,11 +53,12 @@ def _panels(rows: int, columns: int, height: float = 2.9, **shared) -> tuple[Fig
     return figure, grid
 
 
-def _line(ax: Axes, line: pd.DataFrame, x: str, y: str, **style) -> None:
+def _line(ax: Axes, line: pd.DataFrame, x: str, y: str, **style: Any) -> None:
     ax.errorbar(line[x], line[y], line[f"{y}_stderr"], marker="o", markersize=3.5, **style)
 
 
-def _diamonds(ax: Axes, x, y, colour: str) -> None:
+def _diamonds(ax: Axes, x: ArrayLike, y: ArrayLike, colour: str) -> None:
+    """Mark published values."""
     ax.plot(x, y, "D", color=colour, fillstyle="none")
 
 
@@ -65,7 +70,7 @@ def _log_errors(ax: Axes) -> None:
     ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _key(figure: Figure, lines: dict[str, str], diamonds: dict[str, str]) -> None:
+def _legend(figure: Figure, lines: dict[str, str], diamonds: dict[str, str]) -> None:
     """A legend under the panels, from the colour of each label."""
     handles = [Line2D([], [], marker="o", markersize=3.5, color=c) for c in lines.values()]
     handles += [
@@ -75,14 +80,14 @@ def _key(figure: Figure, lines: dict[str, str], diamonds: dict[str, str]) -> Non
     figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False)
 
 
-def _signed(text: str) -> str:
+def _with_minus_signs(text: str) -> str:
     return text.replace("-", "−")
 
 
 def _published_rate(problem: str) -> dict[tuple[str, int], float]:
     """Relative RMSEs in per cent, as geometric means over the heads, by method and budget."""
     if problem == "life_fund":
-        var = problems.life_fund()[2]["var"]
+        var = problems.life_fund().truth["var"]
         return {key: 100 * rmse / var for key, rmse in published.LIFE_FUND.items()}
     errors = published.BARRIER_CALLS
     if problem == "portfolio":
@@ -97,7 +102,7 @@ def rate(table: pd.DataFrame) -> Figure:
     for ax, (problem, title) in zip(axes, TITLES.items(), strict=True):
         for method, line in table[table.problem == problem].groupby("method"):
             fitted = slope(line.budget, line.rrmse, line.rrmse_stderr)
-            label = _signed("{}: {:.2f} ± {:.2f}".format(method, *fitted))
+            label = _with_minus_signs("{}: {:.2f} ± {:.2f}".format(method, *fitted))
             style = {"color": COLOURS[method], "linewidth": 2.5 if method == "auto" else 1.2}
             _line(ax, line, "budget", "rrmse", label=label, **style)
         for (method, budget), error in _published_rate(problem).items():
@@ -110,26 +115,31 @@ def rate(table: pd.DataFrame) -> Figure:
     axes[0].set_ylim(bottom=table.rrmse.min() / 4)  # room for the slopes
     theirs = {method: COLOURS[method] for method in ("krr", "regression", "standard")}
     theirs["multilevel or jackknife"] = OTHER
-    _key(figure, {}, {f"published {name}": colour for name, colour in theirs.items()})
+    _legend(figure, {}, {f"published {name}": colour for name, colour in theirs.items()})
     return figure
 
 
 def calibration(table: pd.DataFrame) -> Figure:
-    """The coverage for each kind of problem, with the designs side by side."""
+    """The coverage for each kind of problem, with the designs side by side.
+
+    A way to group the problems gets a panel only if the table has rows for it.
+    """
     table = table.replace({"kind": HEADS})
     colours = {design: f"C{i}" for i, design in enumerate(table.design.unique())}
-    figure, (axes,) = _panels(1, len(KINDS), 3.4, sharey=True)
-    for ax, (by, title) in zip(axes, KINDS.items(), strict=True):
+    titles = {by: title for by, title in KINDS.items() if by in table.by.to_numpy()}
+    figure, (axes,) = _panels(1, len(titles), 3.4, sharey=True)
+    for ax, (by, title) in zip(axes, titles.items(), strict=True):
         panel = table[table.by == by]
         kinds = list(panel.kind.unique())
-        for i, (design, line) in enumerate(panel.groupby("design", sort=False)):
-            place = line.kind.map(kinds.index) + 0.25 * (i - (len(colours) - 1) / 2)
+        for design, line in panel.groupby("design", sort=False):
+            offset = list(colours).index(design) - (len(colours) - 1) / 2
+            place = line.kind.map(kinds.index) + 0.25 * offset
             _line(ax, line.assign(place=place), "place", "coverage", color=colours[design], ls="")
         ax.axhline(95, color="k", linewidth=0.8, linestyle=":")
         ax.set_xticks(range(len(kinds)), kinds, rotation=60, ha="right", rotation_mode="anchor")
         ax.set_title(title)
     axes[0].set_ylabel("coverage of 95% intervals (%)")
-    _key(figure, colours, {})
+    _legend(figure, colours, {})
     return figure
 
 
@@ -142,7 +152,7 @@ def convergence(table: pd.DataFrame) -> Figure:
             panel = table[(table["head"] == head) & (table.dim == dim)]
             for _, line in panel.groupby(["nu", "kernel"], sort=False):
                 label = "ν = {nu:g}, {kernel}: {slope:.2f} ± {slope_stderr:.2f} ({theory:.2f})"
-                label = _signed(label.format(**line.iloc[0])).replace("inf", "∞")
+                label = _with_minus_signs(label.format(**line.iloc[0])).replace("inf", "∞")
                 _line(ax, line, "budget", "mae", label=label)
             ax.set(xscale="log", title=f"{HEADS.get(head, head)}, {dim} inputs")
             _log_errors(ax)
@@ -172,7 +182,7 @@ def _by_size(table: pd.DataFrame, across: str, size: str, y: str, label: str) ->
         axes[0].set_ylabel(f"{label} (%)\nat {budget:,} inner samples")
     for ax in grid[-1]:
         ax.set_xlabel(size)
-    _key(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
+    _legend(figure, {method: COLOURS[method] for method in table.method}, {"published": "k"})
     return figure
 
 
@@ -194,16 +204,6 @@ def newsvendor(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def search(table: pd.DataFrame) -> Figure:
-    """The error of each head, at the search's choice and at the grid's."""
-    figure, ((ax,),) = _panels(1, 1)
-    for method, line in table.groupby("method"):
-        _line(ax, line, "head", "rrmse", color=COLOURS[method], linestyle="")
-    ax.set(ylabel="relative RMSE (%)", ylim=(0, None))
-    _key(figure, {method: COLOURS[method] for method in table.method}, {})
-    return figure
-
-
 FIGURES = {
     "rate": rate,
     "calibration": calibration,
@@ -213,7 +213,6 @@ FIGURES = {
     "portfolio": portfolio,
     "objective": portfolio,
     "newsvendor": newsvendor,
-    "search": search,
 }
 
 
@@ -221,10 +220,12 @@ def save(name: str, table: pd.DataFrame, folder: Path) -> None:
     FIGURES[name](table).savefig(folder / f"{name}.png", dpi=100)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("name", choices=FIGURES)
     parser.add_argument("tables", nargs="+", type=Path, help="CSV files, which are joined")
     parser.add_argument("--out", type=Path, required=True, help="the folder of the picture")
-    arguments = parser.parse_args()
-    save(arguments.name, pd.concat(map(pd.read_csv, arguments.tables)), arguments.out)
+
+
+def main(options: argparse.Namespace) -> None:
+    options.out.mkdir(parents=True, exist_ok=True)
+    save(options.name, pd.concat(map(pd.read_csv, options.tables)), options.out)

@@ -1,4 +1,3 @@
-#!/usr/bin/env python
 """Whether the default method's error bars hold, on problems drawn at random.
 
 fit        each problem is fitted once, and estimated over its own scenarios and over new ones
@@ -7,37 +6,46 @@ run        it is given to ``run``, with a budget of n × m
 tolerance  it is run until the VaR and the CVaR are good to 2%
 table      it is run as a function on a table of scenarios
 
-Seeds below 100,000 are for development, the others for reports.
+Development uses the seeds below 100,000, so that no default is fitted to a reported figure.
 """
 
+import argparse
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 from unittest import mock
 
-import calibration_report
-import studies
 import torch
-from random_problems import Problem
 
 import torchnest as tn
+from studies.harness import coverage
+from studies.harness.runner import (
+    Row,
+    Runner,
+    add_name_argument,
+    add_runner_arguments,
+    cached,
+    chosen_names,
+    open_runner,
+)
+from studies.problems.generated import RandomProblem
 from torchnest.auto import constants
 from torchnest.models import constants as model_constants
 
 NEW_SCENARIOS = 2**15
 TOLERANCE = 0.02
-CAP = 12_000  # the budget of a run to a tolerance, and the most of one on a table
-TABLES = {"small table": 0.1, "medium table": 1, "large table": 10}  # their rows, over n
-LEAST_SCENARIOS = 5  # a table of fewer distinct ones is refused
+CAP = 12_000  # the budget of a run to a tolerance, and the largest budget of a run on a table
+TABLES = {"small table": 0.1, "medium table": 1, "large table": 10}  # rows, as multiples of n
+LEAST_SCENARIOS = 5  # the estimator refuses a table with fewer distinct scenarios
 TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
 
 # The constants of the default method that turn each heuristic off.
-WITHOUT = {
+WITHOUT: dict[str, dict[str, Any]] = {
     "warp": {"HEAVY_DEVIATION": math.inf},
     "common-features": {"LEAST_INPUTS_TO_POOL": math.inf},
     "noise-model": {"NOISE_LEAST_ROWS": math.inf},
@@ -56,7 +64,7 @@ WITHOUT = {
 }
 
 
-def _fitted(problem: Problem) -> dict[str, tn.Result]:
+def _fitted(problem: RandomProblem) -> dict[str, tn.Result]:
     generator = torch.Generator().manual_seed(problem.seed)
     x = problem.outer(problem.n, generator)
     y = problem.inner(x, problem.m, generator)
@@ -65,24 +73,24 @@ def _fitted(problem: Problem) -> dict[str, tn.Result]:
     return {"fitted": estimator.estimate(), "new": estimator.estimate(new)}
 
 
-def _run(problem: Problem) -> dict[str, tn.Result]:
+def _run(problem: RandomProblem) -> dict[str, tn.Result]:
     estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
     return {"run": estimator.run(problem, problem.n * problem.m)}
 
 
-def _run_to_tolerance(problem: Problem) -> dict[str, tn.Result]:
+def _run_to_tolerance(problem: RandomProblem) -> dict[str, tn.Result]:
     estimator = tn.NestedEstimator(problem.heads, seed=problem.seed)
     result = estimator.run(problem, CAP, tolerance=TOLERANCE)
     return {"stopped" if result.spent < 0.9 * CAP else "capped": result}
 
 
-def _table(problem: Problem) -> tuple[str, torch.Tensor]:
+def _table(problem: RandomProblem) -> tuple[str, torch.Tensor]:
     size = list(TABLES)[problem.seed % len(TABLES)]
     generator = torch.Generator().manual_seed(problem.seed)
     return size, problem.outer(round(TABLES[size] * problem.n), generator)
 
 
-def _run_on_table(problem: Problem) -> dict[str, tn.Result]:
+def _run_on_table(problem: RandomProblem) -> dict[str, tn.Result]:
     size, table = _table(problem)
     if len(table.unique(dim=0)) < LEAST_SCENARIOS:
         return {}
@@ -93,10 +101,20 @@ def _run_on_table(problem: Problem) -> dict[str, tn.Result]:
 
 @dataclass(frozen=True)
 class Design:
-    estimate: Callable[[Problem], dict[str, tn.Result]]
+    """One way to estimate the heads of a problem.
+
+    Attributes:
+        estimate: Returns a problem's results, under the labels of the table's "scenarios" rows.
+        problems: How many problems the study draws.
+        heads: The names of the heads to estimate, or None for all of the problem's.
+        true_scenarios: The scenarios behind the true values. The errors of a run are smaller than
+            those of a fit, so its true values need more.
+    """
+
+    estimate: Callable[[RandomProblem], dict[str, tn.Result]]
     problems: int
-    heads: tuple[str, ...] | None = None  # by default all six
-    true_scenarios: int = 2**20  # a run's errors are smaller, so its truth needs more
+    heads: tuple[str, ...] | None = None
+    true_scenarios: int = 2**20
 
 
 DESIGNS = {
@@ -108,38 +126,39 @@ DESIGNS = {
 }
 
 
-def records(problem: Problem, truth: dict[str, dict], design: Design) -> list[dict]:
+def records(problem: RandomProblem, truth: dict[str, Row], design: Design) -> list[Row]:
     """One record for each head and each set of scenarios."""
-    with warnings.catch_warnings(action="ignore"):
-        results = design.estimate(problem)
-
-    labels = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
-    labels |= problem.kinds | {"loudness": problem.loudness, "growing": problem.growing}
+    results = design.estimate(problem)
+    labels: Row = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
+    labels |= problem.kinds | {
+        "noise_to_signal": problem.noise_to_signal,
+        "growing": problem.growing,
+    }
     return [
         labels
         | {"scenarios": scenarios, "head": name}
         | {"truth": truth[name]["value"], "ill": truth[name]["ill_posed"]}
-        | {"value": found.value, "stderr": found.stderr}
-        | {"low": found.interval[0], "high": found.interval[1]}
+        | {"value": estimate.value, "stderr": estimate.stderr}
+        | {"low": estimate.interval[0], "high": estimate.interval[1]}
         | {"warnings": warnings_for(name, result)}
         for scenarios, result in results.items()
-        for name, found in result.items()
+        for name, estimate in result.items()
     ]
 
 
 def warnings_for(name: str, result: tn.Result) -> list[str]:
-    """Those that a user who asked for this head alone would see."""
+    """The warnings that a user would see who had asked for this head alone."""
     others = tuple(f"{other}:" for other in result if other != name)
-    if name == "mean":  # which alone is not warned of this
+    if name == "mean":  # The mean needs no fit, so by itself it never gets this warning.
         others += ("the samples show no signal",)
     return [text for text in result.diagnostics.warnings if not text.startswith(others)]
 
 
-def solve(out: Path, design: Design, without: str | None, seed: int) -> list[dict]:
-    """A problem's records. Its true values are kept in ``out``, for the other designs."""
-    problem, scenarios = Problem(seed), design.true_scenarios
-    truth = studies.kept(out / "runs" / f"truth_{scenarios}", partial(_truth, scenarios), seed)
-    if design.estimate is _run_on_table:
+def solve(truths: Path, design: Design, without: str | None, seed: int) -> list[Row]:
+    """The records of a seed's problem. Its true values are stored in ``truths``, for reuse."""
+    problem = RandomProblem(seed)
+    truth = cached(truths, partial(_truth, design.true_scenarios), seed)
+    if design.estimate is _run_on_table:  # Then the true value is the head of that very table.
         z = problem.conditional_mean(_table(problem)[1])
         truth = {k: truth[k] | {"value": head(z).item()} for k, head in problem.heads.items()}
     problem.heads = {name: problem.heads[name] for name in design.heads or problem.heads}
@@ -150,39 +169,45 @@ def solve(out: Path, design: Design, without: str | None, seed: int) -> list[dic
 
 
 def home_of(constant: str) -> ModuleType:
+    """The module that defines a constant of ``WITHOUT``."""
     return constants if hasattr(constants, constant) else model_constants
 
 
-def _truth(scenarios: int, seed: int) -> dict[str, dict]:
-    return {name: asdict(each) for name, each in Problem(seed).truth(scenarios).items()}
+def _truth(scenarios: int, seed: int) -> dict[str, Row]:
+    return {name: asdict(each) for name, each in RandomProblem(seed).truth(scenarios).items()}
 
 
-def calibrate(study: studies.Study, name: str, seeds: range, without: str | None) -> None:
-    """Write a design's table; with a heuristic turned off, beside the default on the same seeds."""
+def calibrate(runner: Runner, name: str, seeds: range, without: str | None) -> None:
+    """Write the table of a design.
 
-    def found(label: str, without: str | None) -> list[dict]:
-        trial = partial(solve, study.out, DESIGNS[name], without)
-        return [record for each in study.kept(label, trial, seeds) for record in each]
+    If ``without`` names a heuristic, the table is of the method with that heuristic turned off,
+    and compares it with the default on the same seeds.
+    """
+    design = DESIGNS[name]
+    truths = runner.folder(f"truth_{design.true_scenarios}")
+
+    def all_records(label: str, without: str | None) -> list[Row]:
+        by_seed = runner.map(label, partial(solve, truths, design, without), seeds)
+        return [record for each in by_seed for record in each]
 
     label = f"calibration-{name}"
-    ours, baseline = found(label, None), None
+    ours, baseline = all_records(label, None), None
     if without:
         label += f"-without-{without}"
-        ours, baseline = found(label, without), ours
-    study.table(label, [{"design": name} | row for row in calibration_report.rows(ours, baseline)])
+        ours, baseline = all_records(label, without), ours
+    runner.write_table(label, [{"design": name} | row for row in coverage.rows(ours, baseline)])
 
 
-def main() -> None:
-    parser = studies.parser(__doc__, list(DESIGNS))
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_name_argument(parser, DESIGNS)
+    add_runner_arguments(parser)
     parser.add_argument("--first", type=int, default=500_000, help="the first seed")
     parser.add_argument("--problems", type=int, help="in place of the design's own number")
     parser.add_argument("--without", choices=WITHOUT, help="a heuristic to turn off")
-    options = parser.parse_args()
-    with studies.open_study(options) as study:
-        for name in DESIGNS if options.name == "all" else [options.name]:
+
+
+def main(options: argparse.Namespace) -> None:
+    with open_runner(options) as runner:
+        for name in chosen_names(options, DESIGNS):
             count = options.problems or DESIGNS[name].problems
-            calibrate(study, name, range(options.first, options.first + count), options.without)
-
-
-if __name__ == "__main__":
-    main()
+            calibrate(runner, name, range(options.first, options.first + count), options.without)

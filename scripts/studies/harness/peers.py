@@ -1,4 +1,11 @@
-"""What torchnest is timed against. Each fit returns a function that predicts."""
+"""The other libraries that torchnest is timed against.
+
+A peer is a function that fits scenarios ``(n, d)`` to their averages ``(n,)``, tunes itself, and
+returns a function that predicts.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -10,25 +17,31 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+import torchnest as tn
 
-def _on_standard_inputs(model, x, y):
-    pipeline = make_pipeline(StandardScaler(), *model).fit(x, y - y.mean())
+Predictor = Callable[[np.ndarray], np.ndarray]
+Peer = Callable[[np.ndarray, np.ndarray], Predictor]
+
+
+def _on_standard_inputs(steps: list[Any], x: np.ndarray, y: np.ndarray) -> Predictor:
+    pipeline = make_pipeline(StandardScaler(), *steps).fit(x, y - y.mean())
     return lambda at: pipeline.predict(at) + y.mean()
 
 
-def kernel_ridge_search(x, y):
-    """10 candidates × 5 folds."""
+def kernel_ridge_search(x: np.ndarray, y: np.ndarray) -> Predictor:
+    """scikit-learn's kernel ridge regression, tuned over 10 candidates by 5 folds."""
     grid = {"alpha": np.logspace(-2, 2, 5), "gamma": np.array([0.1, 1]) / x.shape[1]}
     return _on_standard_inputs([GridSearchCV(KernelRidge(kernel="rbf"), grid)], x, y)
 
 
-def gaussian_process(x, y):
+def gaussian_process(x: np.ndarray, y: np.ndarray) -> Predictor:
+    """scikit-learn's Gaussian process, tuned by its marginal likelihood."""
     kernel = ConstantKernel() * Matern(x.shape[1] ** 0.5, nu=2.5) + WhiteKernel()
     return _on_standard_inputs([GaussianProcessRegressor(kernel, normalize_y=True)], x, y)
 
 
-def himalaya(x, y):
-    """3 widths × 20 alphas."""
+def himalaya(x: np.ndarray, y: np.ndarray) -> Predictor:
+    """himalaya's kernel ridge regression, tuned over 3 widths and 20 penalties."""
     from himalaya.kernel_ridge import KernelRidgeCV
 
     scaler, alphas = StandardScaler().fit(x), np.logspace(-3, 3, 20)
@@ -41,13 +54,15 @@ def himalaya(x, y):
     return lambda at: best.predict(scaler.transform(at)) + y.mean()
 
 
-def nystroem(x, y):
-    """Rank 1,500 and 19 alphas."""
+def nystroem(x: np.ndarray, y: np.ndarray) -> Predictor:
+    """scikit-learn's Nyström features of rank 1,500, with a ridge tuned over 19 penalties."""
     features = Nystroem(gamma=0.02, n_components=1500, random_state=0)
     return _on_standard_inputs([features, RidgeCV(np.logspace(-6, 3, 19))], x, y)
 
 
-def numpy_portfolio(portfolio, x, m, rng):
+def numpy_portfolio(
+    portfolio: tn.simulators.OptionPortfolio, x: np.ndarray, m: int, rng: np.random.Generator
+) -> np.ndarray:
     """The portfolio's inner samples, in plain vectorised float64 NumPy."""
     covariance, dt = portfolio.covariance.numpy(), portfolio.maturity / portfolio.steps
     root, variance = np.linalg.cholesky(covariance).T * dt**0.5, covariance.diagonal() * dt

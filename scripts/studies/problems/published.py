@@ -1,7 +1,10 @@
-"""Figures for comparison: from Wang, Wang and Zhang, "Smooth Nested Simulation", unless named."""
+"""The errors that papers report, for comparison with ours.
 
-# Relative RMSE in per cent, by (method, budget) and assets, with heads as in problems.HEADS.
-PORTFOLIO = {
+They are from Wang, Wang and Zhang, "Smooth Nested Simulation", unless another source is named.
+"""
+
+# Relative RMSE in per cent, by (method, budget) and assets, with the heads ordered as in HEADS.
+PORTFOLIO: dict[tuple[str, int], dict[int, tuple[float, ...]]] = {
     ("krr", 10_000): {
         10: (3.67, 3.23, 2.44, 2.64, 2.83),
         20: (3.46, 3.92, 2.93, 3.07, 3.28),
@@ -67,7 +70,7 @@ LIFE_FUND = {
 
 # Relative RMSE in per cent of the exceedance, excess and quadratic, by (method, budget): Liang, Luo
 # and Zhang, INFORMS Journal on Computing, 2023.0118.
-BARRIER_CALLS = {
+BARRIER_CALLS: dict[tuple[str, int], tuple[float, ...]] = {
     ("regression", 10**4): (6.58, 11.34, 4.59),
     ("regression", 10**5): (2.84, 4.25, 1.53),
     ("jackknife", 10**4): (19.4, 20.5, 6.47),
