@@ -4,8 +4,8 @@ Each is marked with its source:
 
     derived      it follows from the mathematics beside it
     cited        it comes from the work that is named
-    calibrated   it was set on the development seeds of ``scripts/calibration.py``, or on the
-                 named study of ``scripts/accuracy.py``
+    calibrated   it was set on the development seeds of ``scripts/study.py calibration``, or on the
+                 named problem of ``scripts/studies/problems``
     chosen       it was set by judgement, and no study has varied it alone
     cost         it bounds time or memory; a larger value would do no statistical harm
 

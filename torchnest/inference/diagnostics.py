@@ -17,7 +17,7 @@ from torchnest.samples import Averages, Samples, select
 
 # Var E[Y | X] draws a warning if neither estimate of it is this many standard errors above 0.
 _REPLICATE_STDERRS = 2.5  # Chosen.
-_PREDICTED_STDERRS = 1.25  # Calibrated (scripts/calibration.py): most flat f stay below it.
+_PREDICTED_STDERRS = 1.25  # Calibrated (study.py calibration): most flat f stay below it.
 
 # Cost: how many rows are looked at.
 _SLOPE_ROWS = 256

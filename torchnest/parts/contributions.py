@@ -48,7 +48,7 @@ _DRAWS = 96  # Derived: each error is then good to 1 / √(2 · 96), about 7%.
 _KEPT_SCENARIOS = 2**12  # Cost: about as many stand for all in the errors.
 _SHARE_PRIOR = 0.5  # Chosen: how far a part's share of the spread may be from that of the noise.
 _NEIGHBOUR_ERROR = 0.5  # Chosen: the share by which a correction from nearby rows may be off.
-# Calibrated (scripts/parts.py): what the fits miss is shared out as if it were normal, which may be
+# Calibrated (study.py parts): what the fits miss is shared out as if it were normal, which may be
 # off by this share of it.
 _SHAPE_ERROR = 0.15
 _ROUNDING = 1e-9  # of the parts' variances, so that γ is defined where their errors cancel

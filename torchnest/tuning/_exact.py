@@ -22,7 +22,7 @@ from torchnest.models.ridge import (
 from torchnest.samples import as_samples
 from torchnest.tuning._search import SearchSpace
 
-# Calibrated (accuracy.py samples): a rougher kernel can interpolate the noise at almost no cost to
+# Calibrated (portfolio): a rougher kernel can interpolate the noise at almost no cost to
 # the score, which spoils about one run in ten.
 _NU_RANGE = (2.0, 200.0)
 _SHORTEST = 50  # Chosen: ℓ runs from the median distance over this,
