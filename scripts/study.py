@@ -4,7 +4,8 @@
 rate         how the error falls with the budget, for each method
 accuracy     errors and coverage on everyday simulators and small awkward problems
 calibration  whether the intervals hold on problems that are drawn at random
-misleading   whether they hold on problems that are made to mislead the default
+ablation     what each heuristic of the default fit earns
+misleading   whether the intervals hold on problems that are made to mislead the default
 parts        whether those of contributions hold
 information  whether those of the value of information hold
 health       the value of information on published data
@@ -23,6 +24,7 @@ MODULES = {
     "rate": "studies.rate",
     "accuracy": "studies.accuracy",
     "calibration": "studies.calibration",
+    "ablation": "studies.ablation",
     "misleading": "studies.misleading",
     "parts": "studies.parts",
     "information": "studies.information",

@@ -1,7 +1,6 @@
 """Whether the default method's error bars hold, on problems drawn at random.
 
 fit        each problem is fitted once, and estimated over its own scenarios and over new ones
-tails      the same for the VaR and the CVaR alone
 run        it is given to ``run``, with a budget of n × m
 tolerance  it is run until the VaR and the CVaR are good to 2%
 table      it is run as a function on a table of scenarios
@@ -10,15 +9,10 @@ Development uses the seeds below 100,000, so that no default is fitted to a repo
 """
 
 import argparse
-import math
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
-from types import ModuleType
-from typing import Any
-from unittest import mock
 
 import torch
 
@@ -34,8 +28,6 @@ from studies.harness.runner import (
     open_runner,
 )
 from studies.problems.generated import RandomProblem
-from torchnest.auto import constants
-from torchnest.models import constants as model_constants
 
 NEW_SCENARIOS = 2**15
 TOLERANCE = 0.02
@@ -43,29 +35,6 @@ CAP = 12_000  # the budget of a run to a tolerance, and the largest budget of a 
 TABLES = {"small table": 0.1, "medium table": 1, "large table": 10}  # rows, as multiples of n
 LEAST_SCENARIOS = 5  # the estimator refuses a table with fewer distinct scenarios
 TAIL_HEADS = "var", "cvar"  # a run that is asked for these alone focuses the most
-
-# The constants of the default method that turn each heuristic off.
-WITHOUT: dict[str, dict[str, Any]] = {
-    "warp": {"HEAVY_DEVIATION": math.inf},
-    "common-features": {"LEAST_INPUTS_TO_POOL": math.inf},
-    "noise-model": {"NOISE_LEAST_ROWS": math.inf},
-    "skew-test": {"SKEW_CORRELATION": math.inf},
-    "weights-check": {"WEIGHTED_LOSS_STDERRS": math.inf, "WEIGHTED_SIGNAL": -math.inf},
-    "relevance": {"RELEVANCE_DOF": 1e9},
-    "variance-prior": {"VARIANCE_PRIOR": 0.0},
-    "interaction-guess": {"INTERACTION_MARGIN": 1e9},
-    "stretching": {"STRETCHES": 0},
-    "head-scores": {"CLEAR_STDERRS": math.inf},
-    "link": {
-        "CALIBRATION_SCALES": (1e-9, 1e-9),
-        "CALIBRATION_FLOOR": 0.0,
-        "CONVEXITY_SCALES": (1e-9, 1e-9),
-    },
-    "convexity": {"CONVEXITY_SCALES": (1e-9, 1e-9)},
-    "link-floor": {"CALIBRATION_FLOOR": 0.0},
-    "link-slope": {"SLOPE_RANGE": (1.0, 1.0)},
-    "strata": {"STRATA_ROUGHNESS": math.inf},
-}
 
 
 def _fitted(problem: RandomProblem) -> dict[str, tn.Result]:
@@ -123,21 +92,21 @@ class Design:
 
 DESIGNS = {
     "fit": Design(_fitted, 3000),
-    "tails": Design(_fitted, 500, TAIL_HEADS),
     "run": Design(_run, 500, true_scenarios=2**22),
     "tolerance": Design(_run_to_tolerance, 500, TAIL_HEADS, 2**22),
     "table": Design(_run_on_table, 300),
 }
 
 
-def records(problem: RandomProblem, truth: dict[str, Row], design: Design) -> list[Row]:
+def labels(problem: RandomProblem) -> Row:
+    """The sizes and kinds of a problem, by which a table groups its records."""
+    sizes = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
+    noise = {"noise_to_signal": problem.noise_to_signal, "growing": problem.growing}
+    return sizes | problem.kinds | noise
+
+
+def records(labels: Row, truth: dict[str, Row], results: dict[str, tn.Result]) -> list[Row]:
     """One record for each head and each set of scenarios."""
-    results = design.estimate(problem)
-    labels: Row = {"seed": problem.seed, "n": problem.n, "m": problem.m, "d": problem.d}
-    labels |= problem.kinds | {
-        "noise_to_signal": problem.noise_to_signal,
-        "growing": problem.growing,
-    }
     return [
         labels
         | {"scenarios": scenarios, "head": name}
@@ -158,48 +127,29 @@ def warnings_for(name: str, result: tn.Result) -> list[str]:
     return [text for text in result.diagnostics.warnings if not text.startswith(others)]
 
 
-def solve(truths: Path, design: Design, without: str | None, seed: int) -> list[Row]:
+def solve(truths: Path, design: Design, seed: int) -> list[Row]:
     """The records of a seed's problem. Its true values are stored in ``truths``, for reuse."""
     problem = RandomProblem(seed)
-    truth = cached(truths, partial(_truth, design.true_scenarios), seed)
+    truth = cached(truths, partial(true_values, design.true_scenarios), seed)
     if design.estimate is _run_on_table:  # Then the true value is the head of that very table.
         z = problem.conditional_mean(_table(problem)[1])
         truth = {k: truth[k] | {"value": head(z).item()} for k, head in problem.heads.items()}
     problem.heads = {name: problem.heads[name] for name in design.heads or problem.heads}
-    with ExitStack() as patches:
-        for name, off in WITHOUT[without].items() if without else ():
-            patches.enter_context(mock.patch.object(home_of(name), name, off))
-        return records(problem, truth, design)
+    return records(labels(problem), truth, design.estimate(problem))
 
 
-def home_of(constant: str) -> ModuleType:
-    """The module that defines a constant of ``WITHOUT``."""
-    return constants if hasattr(constants, constant) else model_constants
-
-
-def _truth(scenarios: int, seed: int) -> dict[str, Row]:
+def true_values(scenarios: int, seed: int) -> dict[str, Row]:
     return {name: asdict(each) for name, each in RandomProblem(seed).truth(scenarios).items()}
 
 
-def calibrate(runner: Runner, name: str, seeds: range, without: str | None) -> None:
-    """Write the table of a design.
-
-    If ``without`` names a heuristic, the table is of the method with that heuristic turned off,
-    and compares it with the default on the same seeds.
-    """
+def calibrate(runner: Runner, name: str, seeds: range) -> None:
+    """Write the table of a design."""
     design = DESIGNS[name]
     truths = runner.folder(f"truth_{design.true_scenarios}")
-
-    def all_records(label: str, without: str | None) -> list[Row]:
-        by_seed = runner.map(label, partial(solve, truths, design, without), seeds)
-        return [record for each in by_seed for record in each]
-
     label = f"calibration-{name}"
-    ours, baseline = all_records(label, None), None
-    if without:
-        label += f"-without-{without}"
-        ours, baseline = all_records(label, without), ours
-    runner.write_table(label, [{"design": name} | row for row in coverage.rows(ours, baseline)])
+    by_seed = runner.map(label, partial(solve, truths, design), seeds)
+    rows = coverage.rows([record for each in by_seed for record in each])
+    runner.write_table(label, [{"design": name} | row for row in rows])
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -207,11 +157,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runner_arguments(parser)
     parser.add_argument("--first", type=int, default=500_000, help="the first seed")
     parser.add_argument("--problems", type=int, help="in place of the design's own number")
-    parser.add_argument("--without", choices=WITHOUT, help="a heuristic to turn off")
 
 
 def main(options: argparse.Namespace) -> None:
     with open_runner(options) as runner:
         for name in chosen_names(options, DESIGNS):
             count = options.problems or DESIGNS[name].problems
-            calibrate(runner, name, range(options.first, options.first + count), options.without)
+            calibrate(runner, name, range(options.first, options.first + count))

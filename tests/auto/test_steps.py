@@ -13,6 +13,7 @@ from torchnest.auto.additive import Design, fit_additive
 from torchnest.auto.noise import weigh
 from torchnest.auto.rank import solve
 from torchnest.auto.sweep import Sweep
+from torchnest.models.constants import RELEVANCE_DOF, VARIANCE_PRIOR
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
 from torchnest.models.splines import Layout, Part, Splines
 from torchnest.samples import Averages, as_samples
@@ -79,8 +80,8 @@ def test_the_variances_maximise_the_dense_evidence(normal):
         spline, matern, noise, *relevance = np.exp(logs)
         prior = y.new_tensor([spline * r for r in relevance] * 4 + [matern] * 12)
         evidence = stats.multivariate_normal(cov=covariance(prior, noise)).logpdf(y)
-        student = constants.RELEVANCE_DOF / 2 * sum(np.log(r) + 1 / r for r in relevance)
-        return student - evidence - constants.VARIANCE_PRIOR / 2 * logs[:2].sum()
+        student = RELEVANCE_DOF / 2 * sum(np.log(r) + 1 / r for r in relevance)
+        return student - evidence - VARIANCE_PRIOR / 2 * logs[:2].sum()
 
     ours = torch.cat([found.parts[part[[0, -1]]], found.noise[None], found.relevance[:3]]).log()
     best = optimize.minimize(objective, np.zeros(6))

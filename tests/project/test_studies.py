@@ -1,18 +1,21 @@
 """The studies behind the benchmarks."""
 
 import csv
+import operator
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from studies import calibration, paper, problems
+from studies import ablation, calibration, paper, problems
 from studies.harness import command, coverage, figures, peers
 from studies.harness.cases import Case, measure
 from studies.harness.runner import Runner
 from studies.harness.summaries import ratio
 from studies.problems.generated import NOISES, TRAPS, RandomProblem
+from studies.problems.targeted import TARGETED
 from study import MODULES
 
 import torchnest as tn
@@ -95,26 +98,35 @@ def test_random_problems_simulate_their_own_means_and_noise_to_signal():
     assert seen == {*NOISES, *TRAPS, "none"}
 
 
-def test_the_calibration_study_resumes_and_compares(tmp_path, monkeypatch):
+def test_the_calibration_study_resumes(tmp_path, monkeypatch):
     seed = next(p.seed for p in map(RandomProblem, range(99)) if p.n < 600 and p.d < 5)
     runner, seeds = Runner(tmp_path), range(seed, seed + 1)
-    monkeypatch.setitem(calibration.WITHOUT, "draws", {"DRAWS": 16})
-    path, draws = tmp_path / "calibration-fit-without-draws.csv", calibration.home_of("DRAWS").DRAWS
-    calibration.calibrate(runner, "fit", seeds, "draws")
+    path = tmp_path / "calibration-fit.csv"
+    calibration.calibrate(runner, "fit", seeds)
     first = pd.read_csv(path)
-    assert first.width_ratio[0] != 1
-    assert draws == calibration.home_of("DRAWS").DRAWS
 
     path.unlink()
     monkeypatch.setattr(calibration, "records", None)
-    calibration.calibrate(runner, "fit", seeds, "draws")
+    calibration.calibrate(runner, "fit", seeds)
     assert pd.read_csv(path).equals(first)
 
 
-def test_every_switch_of_a_heuristic_changes_a_constant():
-    for switches in calibration.WITHOUT.values():
-        for name, off in switches.items():
-            assert getattr(calibration.home_of(name), name) != off
+def test_every_switch_of_the_ablation_replaces_something_and_restores_it():
+    for name, switches in ablation.WITHOUT.items():
+        before = [resolve_name(f"torchnest.{target}") for target in switches]
+        with ablation.without(name):
+            assert all(map(operator.ne, before, switches.values()))
+        assert before == [resolve_name(f"torchnest.{target}") for target in switches]
+    assert {name for each in TARGETED.values() for name in each.heuristics} <= set(ablation.WITHOUT)
+
+
+def test_a_switch_of_the_posterior_reaches_a_copy_of_the_fit(data):
+    heads = {"cvar": tn.CVaR(0.9)}
+    results = ablation.results(heads, *data, data[0], 0, ["calibration"])
+    with ablation.without("calibration"):
+        refitted = tn.NestedEstimator(heads, seed=0).fit(*data).estimate()["cvar"]
+    assert results["calibration"]["fitted"]["cvar"] == refitted
+    assert results["default"]["fitted"]["cvar"] != refitted
 
 
 def test_the_calibration_figure_shows_traps_only_if_the_table_has_them():
@@ -128,7 +140,8 @@ def test_the_calibration_report_counts():
     right = {"ill": "", "truth": 1.0, "value": 1.1, "stderr": 0.1, "low": 0.9, "high": 1.3}
     right |= dict.fromkeys(coverage.KINDS, "any") | {"m": 2, "warnings": []}
     baseline = [right | {"seed": seed} for seed in range(4)]
-    row = coverage.rows([baseline[0] | {"truth": 2.0}, *baseline[1:]], baseline)[0]
+    records = [baseline[0] | {"truth": 2.0}, *baseline[1:]]
+    row = coverage.rows(records)[0] | coverage.comparison(records, baseline)[0]
     counted = {"coverage": 75, "understated": 25, "far": 25, "warned": 0, "coverage_change": -25}
     assert {name: row[name] for name in counted} == counted
     assert row["error_ratio"] == pytest.approx(9**0.25)

@@ -54,39 +54,46 @@ def _ratio(name: str, table: pd.DataFrame, theirs: pd.DataFrame) -> dict[str, fl
     return {f"{name}_ratio": np.exp(mean), f"{name}_ratio_stderr": np.exp(mean) * stderr}
 
 
-def _row(table: pd.DataFrame, baseline: pd.DataFrame | None) -> Row:
+def _row(table: pd.DataFrame) -> Row:
     row = {"problems": table.seed.nunique()}
     for name in SHARES:
         row |= _share(name, table, table[name])
     # A problem is run only once, so its real standard error is unknown. But the median of a normal
     # |error| is Φ⁻¹(0.75) times that standard error, which gives the ratio over many problems.
     row["stderr_over_error"] = norm.ppf(0.75) * (table.stderr / table.error).median()
-    if baseline is not None:
-        theirs = baseline.loc[table.index]
-        row |= _share("coverage_change", table, table.coverage.astype(int) - theirs.coverage)
-        row |= _ratio("error", table, theirs) | _ratio("width", table, theirs)
     return row
 
 
-def rows(records: list[Row], baseline: list[Row] | None = None) -> list[Row]:
-    """A row for all well-posed heads, one for each kind, and one for each way to be ill posed.
-
-    With ``baseline`` records of the same problems, each row also compares with those, and one more
-    row holds only the problems on which the two differ.
-    """
+def rows(records: list[Row]) -> list[Row]:
+    """A row for all well-posed heads, one for each kind, and one for each way to be ill posed."""
     table = _frame(records)
-    theirs = _frame(baseline) if baseline else None
     posed = table[table.ill == ""]
     groups = {("all", "all"): posed}
-    if theirs is not None:
-        differs = posed.stderr != theirs.loc[posed.index].stderr
-        groups["all", "changed"] = posed[differs.groupby(posed.seed).transform("any")]
     groups |= {(kind, name): group for kind in KINDS for name, group in posed.groupby(kind)}
     rough = posed[posed.f == "rough"]
     groups |= {("rough", "m = 1"): rough[rough.m == 1], ("rough", "m > 1"): rough[rough.m > 1]}
     groups |= {("ill posed", why): group for why, group in table[table.ill != ""].groupby("ill")}
     return [
-        {"by": kind, "kind": name} | _row(group, theirs)
+        {"by": kind, "kind": name} | _row(group)
         for (kind, name), group in groups.items()
         if len(group)
     ]
+
+
+def comparison(records: list[Row], baseline: list[Row]) -> list[Row]:
+    """How the well-posed heads of ``records`` compare with those of a ``baseline``.
+
+    One row is of all problems, and another of only those on which the two differ.
+    """
+    table, theirs = _frame(records), _frame(baseline)
+    posed = table[table.ill == ""]
+    differs = posed.stderr != theirs.loc[posed.index].stderr
+    groups = {"all": posed, "changed": posed[differs.groupby(posed.seed).transform("any")]}
+
+    def compared(ours: pd.DataFrame) -> Row:
+        paired = theirs.loc[ours.index]
+        row = {"problems": ours.seed.nunique(), "coverage": 100 * ours.coverage.mean()}
+        row |= _share("coverage_change", ours, ours.coverage.astype(int) - paired.coverage)
+        return row | _ratio("error", ours, paired) | _ratio("width", ours, paired)
+
+    return [{"among": name} | compared(group) for name, group in groups.items() if len(group)]

@@ -7,6 +7,7 @@ truth       how the true values in ``literature`` were computed
 everyday    ten simulators, written as their owners would write them
 toys        small problems that are each awkward in one way
 misleading  problems on which a fit or a control can be confidently wrong
+targeted    problems that are each made for a few heuristics
 generated   problems that are drawn at random from a seed
 books       losses that are a sum of parts
 decisions   decision models, for the value of information
