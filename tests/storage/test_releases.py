@@ -66,14 +66,6 @@ def test_a_version_one_file_of_a_subclass_of_a_method():
     assert_whole(estimator, "subclass")
 
 
-@pytest.mark.parametrize("name", METHODS)
-def test_version_two_files_open(name):
-    """They hold the fits of the version-one pickles."""
-    estimator = tn.NestedEstimator.load(FIXTURES / "v2" / f"{name}.pt", features=torch.sin)
-    assert estimator.method == METHODS[name]
-    assert_whole(estimator, name)
-
-
 def test_the_noise_of_an_old_fit_is_recovered_from_its_samples_and_controls():
     old = pickle.loads((V1 / "auto.pickle").read_bytes())
     kept = old.samples
@@ -84,42 +76,10 @@ def test_the_noise_of_an_old_fit_is_recovered_from_its_samples_and_controls():
     assert (recovered.noise - fitted.noise).abs().mean() < 0.1 * fitted.noise.mean()
 
 
-def test_a_version_three_file_opens():
-    """It has weights, antithetic pairs and a warped input."""
-    expected = json.loads((FIXTURES / "v3" / "expected.json").read_text())
-    estimator = tn.NestedEstimator.load(FIXTURES / "v3" / "auto.pt")
-    assert_values(estimator.estimate(), expected["values"])
-    assert estimator.predict([[2.0, 0.5]]).item() == pytest.approx(expected["prediction"])
-    assert estimator.samples.weights.sum().item() == pytest.approx(expected["weights"])
-    assert estimator.samples.antithetic
-
-
-def test_a_version_four_file_opens():
-    """Its rows have unequal numbers of inner samples."""
-    expected = json.loads((FIXTURES / "v4" / "expected.json").read_text())
-    estimator = tn.NestedEstimator.load(FIXTURES / "v4" / "auto.pt")
-    assert_values(estimator.estimate(), expected["values"])
-    assert estimator.predict([0.5]).item() == pytest.approx(expected["prediction"])
-    assert estimator.samples.counts.tolist() == [1, 3] * 20
-
-
-def test_a_version_five_file_opens():
-    """It is of a focused run that learnt a control."""
-    expected = json.loads((FIXTURES / "v5" / "expected.json").read_text())
-    estimator = tn.NestedEstimator.load(FIXTURES / "v5" / "auto.pt")
-    assert_values(estimator.estimate(), expected["values"])
-    assert estimator.predict([[0.5, 1.0]]).item() == pytest.approx(expected["prediction"])
-    assert estimator.samples.focused.learned.sum().item() == pytest.approx(expected["learned"])
-
-
-def test_a_version_six_file_opens():
-    """It is of a function that failed in two scenarios."""
-    expected = json.loads((FIXTURES / "v6" / "expected.json").read_text())
-    estimator = tn.NestedEstimator.load(FIXTURES / "v6" / "auto.pt")
-    result = estimator.estimate()
-    assert_values(result, expected["values"])
-    assert result.diagnostics.failed == 2
-    assert estimator.samples.y.sum().item() == expected["y"]
+def test_a_format_that_was_never_released_is_refused(tmp_path):
+    torch.save(torch.load(FIXTURES / "v7" / "auto.pt") | {"version": 5}, tmp_path / "fit.pt")
+    with pytest.raises(ValueError, match="version 5, which no release"):
+        tn.NestedEstimator.load(tmp_path / "fit.pt")
 
 
 def test_a_version_seven_file_opens():

@@ -6,12 +6,12 @@ A state is what a ``state_dict``, a pickle and a copy hold.
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchnest._runtime import files, seeding
 from torchnest.inference.fit import Fit
@@ -20,20 +20,21 @@ from torchnest.storage import migrations
 from torchnest.storage.records import CODE, VERSION, pack, pack_head, unpack
 
 _FORMAT = "torchnest estimator"
-_CONTAINERS = (dict, list, tuple)
 
 Function = Callable[..., Any]
 
 
 def pack_state(fit: Fit | None) -> dict[str, Any]:
+    """Return the state of an estimator with this fit, as tensors and builtins."""
     return {"version": VERSION, "fit": pack(fit and replace(fit, given=fit.samples))}
 
 
 def unpack_state(
     state: dict[str, Any], features: Function | None, device: torch.device | None
 ) -> Fit | None:
+    """Rebuild the fit from a state that this release or an earlier one stored."""
     files.check_version("this state", state["version"], VERSION)
-    return unpack(migrations.upgrade(state, migrations.STATE, VERSION)["fit"], features, device)
+    return unpack(migrations.upgrade_state(state)["fit"], features, device)
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Saved:
 
 
 def save(path: files.StrPath, saved: Saved) -> None:
+    """Write a file, unless ``load`` would not be able to read it."""
     content = {
         "heads": {pack(name): pack_head(head) for name, head in saved.heads.items()},
         "method": pack(saved.method),
@@ -60,11 +62,10 @@ def save(path: files.StrPath, saved: Saved) -> None:
 
 
 def _refuse_unloadable(content: dict[str, Any]) -> None:
-    """Heads, settings and a subclass's state are the user's, so try now to read them back."""
-    leaves = [item for item in _nested(content) if type(item) not in (*_CONTAINERS, Tensor)]
+    """Try to read back the parts that users control: heads, settings and a subclass's state."""
     try:
         buffer = io.BytesIO()
-        torch.save(leaves, buffer)
+        torch.save([content["parameters"], content["state"] | {"fit": None}], buffer)
         torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
     except Exception as error:  # pickling arbitrary objects can raise anything
         raise TypeError(
@@ -73,32 +74,21 @@ def _refuse_unloadable(content: dict[str, Any]) -> None:
         ) from error
     for record in (*content["heads"].values(), content["method"]):
         unpack(record, features=torch.clone)  # the constructors check the values
-    if _holds_code(content["state"]) and not _holds_code(content["method"]):
+    model = content["state"]["fit"]["surfaces"][0]["model"] or {}
+    if model.get("function") and not content["method"].get("function"):
         raise ValueError(
             "cannot save: the fit used features that the method no longer has; "
             "put that method back, or fit again"
         )
 
 
-def _nested(value: Any) -> Iterator[Any]:
-    """The value, and all that its containers hold."""
-    yield value
-    if type(value) in _CONTAINERS:
-        for item in value.items() if isinstance(value, dict) else value:
-            yield from _nested(item)
-
-
-def _holds_code(record: Any) -> bool:
-    return any(item is CODE for item in _nested(record))
-
-
 def load(
     path: files.StrPath, own_heads: Mapping[str, nn.Module], features: Function | None
 ) -> Saved:
-    """``own_heads`` and ``features`` take the places of code."""
+    """Read a file. It holds no code, so the user passes their own heads and features again."""
     content = files.read(path, _FORMAT, VERSION)
     try:
-        content = migrations.upgrade(content, migrations.FILE, VERSION)
+        content = migrations.upgrade_file(content)
         return Saved(
             heads=_unpack_heads(content["heads"], own_heads),
             method=unpack(content["method"], features),

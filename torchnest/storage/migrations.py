@@ -1,6 +1,8 @@
-"""From each earlier version of the format to the next.
+"""Bring what an earlier release stored into today's format.
 
-A migration maps plain data to plain data, and imports no class, so it never has to change again.
+Releases wrote the formats 1 and 7. A migration maps plain data to plain data and imports no class,
+so classes can be renamed freely. To give a record a new field, add the value that stands for its
+absence to ``_DEFAULTS``. A field that today's record no longer has is ignored when it is read.
 """
 
 from __future__ import annotations
@@ -11,114 +13,119 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchnest.storage.records import VERSION
+
 Content = dict[str, Any]
 
-# Version 1 stored {"class": the name of a class, "fields": the arguments of its constructor}.
+# For each kind of record, the fields that an earlier release may not have stored.
+_DEFAULTS: dict[str, Content] = {
+    "auto": {"trials": 8, "rank": None}
+    | dict.fromkeys(["controls", "fresh_scenarios", "learn_controls", "focus"], True),
+    "krr": {"objective": "dependent"}
+    | dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials"]),
+    "regression": {"order": None},
+    "samples": {"antithetic": False}
+    | dict.fromkeys(["weights", "learned", "focused", "likelihood_ratios"])
+    | dict.fromkeys(["categories", "parts", "clusters", "stderr"]),
+    "diagnostics": {"noise_removed": None, "notes": (), "failed": 0},
+    "posterior": {"ratios": None, "clusters": None, "repeats": None},
+    "splines": {"warp": None},
+}
+
+# Format 1 stored {"class": the name of a class, "fields": the arguments of its constructor}.
+# A record's kind is that name in lower case, and its fields keep their names, except for these.
 _KINDS_1 = {
-    "Mean": "mean",
-    "Quadratic": "quadratic",
     "ExpectedExcess": "excess",
-    "Exceedance": "exceedance",
-    "VaR": "var",
-    "CVaR": "cvar",
-    "Auto": "auto",
-    "KRR": "krr",
-    "Regression": "regression",
-    "Standard": "standard",
-    "Fit": "fit",
-    "Samples": "samples",
-    "Trial": "trial",
-    "Diagnostics": "diagnostics",
-    "Surface": "surface",
     "KernelRidge": "kernel ridge",
-    "Polynomial": "polynomial",
-    "Posterior": "posterior",
-    "Link": "link",
     "LowRankGP": "low-rank model",
-    "Features": "features",
-    "Splines": "splines",
-    "Nystrom": "nystrom",
-    "code": "code",
 }
 _RENAMED_1 = {
     "Regression": {"features": "function"},
     "Polynomial": {"features": "function"},
-    "Posterior": {"smooth": "errors", "reweighted": "prior_effects", "modelled": "model_share"},
     "LowRankGP": {"root": "covariance_root"},
 }
-# By the kind of its model, the method that made a fit, with the default settings of version 1.
-_METHODS_1: dict[str | None, Content] = {
-    "low-rank model": {
-        "kind": "auto",
-        "trials": 8,
-        "rank": None,
-        "controls": True,
-        "fresh_scenarios": True,
-    },
-    "kernel ridge": {"kind": "krr", "objective": "dependent"}
-    | dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials"]),
-    "polynomial": {"kind": "regression", "order": None},
-    None: {"kind": "standard"},
-}
+_METHOD_OF_MODEL = {"low-rank model": "auto", "kernel ridge": "krr", "polynomial": "regression"}
+_LEAST_REPLICATES_1 = 10  # With fewer degrees of freedom, that release did not measure the noise.
 
 
-def _record_2(value: Any) -> Any:
+def upgrade_state(state: Content) -> Content:
+    """Return the stored state of an estimator in today's format."""
+    return _upgrade(state, _state_from_1, "fit")
+
+
+def upgrade_file(file: Content) -> Content:
+    """Return a file's content in today's format. Its state has a version, and is left as it is."""
+    return _upgrade(file, _file_from_1, "method")
+
+
+def _upgrade(content: Content, from_1: Callable[[Content], Content], record: str) -> Content:
+    version = content["version"]
+    if version == VERSION:
+        return content
+    if version not in (1, 7):
+        raise ValueError(
+            f"this estimator has format version {version}, which no release of torchnest wrote; "
+            "load it with the code that saved it, and fit its samples again"
+        )
+    if version == 1:
+        content = from_1(content)
+    return content | {record: _with_defaults(content[record])}
+
+
+def _with_defaults(value: Any) -> Any:
+    """Fill in the missing fields of a record, and of all the records that it holds."""
     if isinstance(value, tuple):
-        return tuple(map(_record_2, value))
+        return tuple(map(_with_defaults, value))
+    if not isinstance(value, dict) or value["kind"] == "mapping":
+        return value
+    fields = {name: _with_defaults(item) for name, item in value.items()}
+    return _DEFAULTS.get(value["kind"], {}) | fields
+
+
+def _record_from_1(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_record_from_1, value))
     if not isinstance(value, dict):
         return value
-    fields = {key: _record_2(item) for key, item in value.get("fields", {}).items()}
-    if value["class"] == "dict":
+    name = value["class"]
+    renamed = _RENAMED_1.get(name, {})
+    fields = {renamed.get(k, k): _record_from_1(v) for k, v in value.get("fields", {}).items()}
+    if name == "dict":
         return {"kind": "mapping", "items": fields}
-    renamed = _RENAMED_1.get(value["class"], {})
-    return {"kind": _KINDS_1[value["class"]]} | {renamed.get(k, k): v for k, v in fields.items()}
+    return {"kind": _KINDS_1.get(name, name.lower())} | fields
 
 
-def _state_2(state: Content) -> Content:
-    return state | {"fit": _record_2(state["fit"])}
+def _file_from_1(file: Content) -> Content:
+    settings = _record_from_1(file["settings"])["items"]
+    method = settings["method"]
+    if method["kind"] == "code":
+        # A user's subclass of a method was stored without its settings. The fitted model shows
+        # which of our methods it was based on.
+        model = _record_from_1(file["state"]["fit"])["surfaces"][0]["model"] or {"kind": None}
+        kind = _METHOD_OF_MODEL.get(model["kind"], "standard")
+        method = {"kind": kind, "function": model.get("function")}
+    return file | {"heads": settings["heads"]["items"], "method": method, "seed": settings["seed"]}
 
 
-def _file_2(file: Content) -> Content:
-    settings = _record_2(file["settings"])["items"]
-    if settings["method"] == {"kind": "code"}:
-        # A subclass of a method lost its settings. Its fit is whole, and shows the base.
-        model = _record_2(file["state"]["fit"])["surfaces"][0]["model"] or {}
-        settings["method"] = dict(_METHODS_1[model.get("kind")])
-        if "function" in model:
-            settings["method"]["function"] = model["function"]
-    return {
-        "heads": settings["heads"]["items"],
-        "method": settings["method"],
-        "seed": settings["seed"],
-        "parameters": file["parameters"],
-        "state": file["state"],
-    }
-
-
-def _state_3(state: Content) -> Content:
-    """Samples gain weights and pairs, and splines a warp. A posterior keeps only its sources."""
-    if (fit := state["fit"]) is None:
-        return state
-    samples = fit["samples"] | {"weights": None, "antithetic": False}
-    surfaces = []
-    for surface in fit["surfaces"]:
+def _state_from_1(state: Content) -> Content:
+    fit = _record_from_1(state["fit"])
+    for surface in fit["surfaces"] if fit else ():
         if surface["kind"] == "posterior":
-            features = surface["model"]["features"]
-            features = features | {"splines": features["splines"] | {"warp": None}}
-            kept = {key: surface[key] for key in ("kind", "hyperparameters", "seed")}
-            kept["model"] = surface["model"] | {"features": features}
-            surfaces.append(kept | _noise_3(samples, fit["order"]))
-        else:
-            surfaces.append(surface)
-    return state | {"fit": fit | {"samples": samples, "surfaces": tuple(surfaces)}}
+            surface["replicates"] = fit["samples"]["counts"][fit["order"]] - 1
+            surface["noise"] = _noise_from_1(fit["samples"], fit["order"])
+    return state | {"fit": fit}
 
 
-def _noise_3(samples: Content, order: Tensor) -> Content:
-    """The variance of each row's average, less what controls explain within the rows."""
+def _noise_from_1(samples: Content, order: Tensor) -> Tensor | None:
+    """Estimate the variance of each row's average, which format 1 did not store.
+
+    With the residuals r_ij = (y_ij − ȳ_i) − β·(c_ij − c̄_i) of a least-squares fit on the controls
+    c, it is Σ_j r_ij² / ((m_i − 1) m_i). A row with one sample gets the pooled variance.
+    """
     counts = samples["counts"][order]
     dof = counts - 1
-    if dof.sum() < min(10, len(dof)):  # too few replicates to count, in versions 1 and 2
-        return {"noise": None, "replicates": 0.0}
+    if dof.sum() < min(_LEAST_REPLICATES_1, len(dof)):
+        return None
     filled = torch.arange(samples["y"].shape[1], device=counts.device) < counts[:, None]
 
     def within(table: Tensor) -> Tensor:
@@ -133,82 +140,4 @@ def _noise_3(samples: Content, order: Tensor) -> Content:
         slopes = torch.linalg.pinv(columns / scale) @ y.flatten(0, 1) / scale[:, None]
         y = (y - controls @ slopes) * (dof.sum() / (dof.sum() - len(slopes))).sqrt()
     squares = y.square().sum((1, 2))
-    variance = torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum())
-    return {"noise": variance / counts, "replicates": dof.mean().item()}
-
-
-def _state_4(state: Content) -> Content:
-    """A posterior's ``replicates`` become each row's m_i − 1, in place of their mean."""
-    if (fit := state["fit"]) is None:
-        return state
-    replicates = fit["samples"]["counts"][fit["order"]] - 1
-    surfaces = tuple(
-        surface | {"replicates": replicates} if surface["kind"] == "posterior" else surface
-        for surface in fit["surfaces"]
-    )
-    return state | {"fit": fit | {"surfaces": surfaces}}
-
-
-def _state_5(state: Content) -> Content:
-    """Samples, posteriors and diagnostics gain what a run learns and focuses."""
-    if (fit := state["fit"]) is None:
-        return state
-    samples = fit["samples"] | dict.fromkeys(["learned", "focused", "likelihood_ratios"])
-    diagnostics = fit["diagnostics"] | {"noise_removed": None, "notes": ()}
-    surfaces = tuple(
-        surface | {"ratios": None} if surface["kind"] == "posterior" else surface
-        for surface in fit["surfaces"]
-    )
-    changed = {"samples": samples, "surfaces": surfaces, "diagnostics": diagnostics}
-    return state | {"fit": fit | changed}
-
-
-def _file_5(file: Content) -> Content:
-    if file["method"]["kind"] != "auto":
-        return file
-    return file | {"method": file["method"] | {"learn_controls": True, "focus": True}}
-
-
-def _state_6(state: Content) -> Content:
-    """Diagnostics count the scenarios that failed."""
-    if (fit := state["fit"]) is None:
-        return state
-    return state | {"fit": fit | {"diagnostics": fit["diagnostics"] | {"failed": 0}}}
-
-
-def _state_7(state: Content) -> Content:
-    """Samples gain categories and parts."""
-    if (fit := state["fit"]) is None:
-        return state
-    lacking = dict.fromkeys(["categories", "parts"])
-    samples = fit["samples"] | lacking
-    focused = samples["focused"] and samples["focused"] | lacking
-    return state | {"fit": fit | {"samples": samples | {"focused": focused}}}
-
-
-def _state_8(state: Content) -> Content:
-    """Samples gain clusters and known errors, and a posterior its clusters and repeats."""
-    if (fit := state["fit"]) is None:
-        return state
-    lacking = dict.fromkeys(["clusters", "stderr"])
-    samples = fit["samples"] | lacking
-    samples["focused"] = samples["focused"] and samples["focused"] | lacking
-    surfaces = tuple(
-        surface | {"clusters": None, "repeats": None} if surface["kind"] == "posterior" else surface
-        for surface in fit["surfaces"]
-    )
-    return state | {"fit": fit | {"samples": samples, "surfaces": surfaces}}
-
-
-# By the version that they read. A file's state has a version of its own, and is left to STATE.
-Migrations = dict[int, Callable[[Content], Content]]
-STATE: Migrations = dict(
-    enumerate([_state_2, _state_3, _state_4, _state_5, _state_6, _state_7, _state_8], 1)
-)
-FILE: Migrations = dict(enumerate([_file_2, dict, dict, _file_5, dict, dict, dict], 1))
-
-
-def upgrade(content: Content, migrations: Migrations, latest: int) -> Content:
-    for version in range(content["version"], latest):
-        content = migrations[version](content) | {"version": version + 1}
-    return content
+    return torch.where(dof > 0, squares / dof.clamp_min(1), squares.sum() / dof.sum()) / counts

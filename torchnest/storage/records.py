@@ -3,7 +3,7 @@
 An object is stored as a record, ``{"kind": ..., field: value, ...}``. The table below is the whole
 format: its kinds and fields are stored, and no name of a class or an attribute is. To rename an
 attribute, write ``stored_name="new_attribute"`` here. To add, drop or reinterpret a field, raise
-``VERSION`` and add a migration.
+``VERSION`` and tell ``migrations.py`` how to fill it in for the released formats.
 """
 
 from __future__ import annotations
@@ -93,12 +93,12 @@ _NAMES = {kind.cls: name for name, kind in _KINDS.items()}
 
 
 def pack(value: Any) -> Any:
-    """The value as ``torch.load(weights_only=True)`` can read it, or else a ``TypeError``."""
+    """Return the value in a form that ``torch.load(weights_only=True)`` can read."""
     if isinstance(value, Tensor):
         return value.detach()
     if value is None or isinstance(value, bool):
         return value
-    # As builtins, since NumPy's own numbers and text would be refused.
+    # NumPy's numbers and strings would be refused on loading, so they become builtins.
     if isinstance(value, Real):
         return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, str):
@@ -129,7 +129,7 @@ def _kind_of(value: Any) -> str:
 
 
 def pack_head(head: nn.Module) -> Any:
-    """The record of one of our heads; a subclass, like any other head, is code."""
+    """Return the record of one of our heads. Any other head, even a subclass, counts as code."""
     return pack(head) if type(head) in _NAMES else CODE
 
 
