@@ -41,7 +41,7 @@ class DataWarning(UserWarning):
 
 
 class SimulatorWarning(DataWarning):
-    """A doubt about a simulator, which is raised at once, and not when its run ends."""
+    """A simulator may be at fault. This is raised at once, while the run can still be stopped."""
 
 
 class NotFittedError(ValueError, RuntimeError):
@@ -58,6 +58,7 @@ class NotFittedError(ValueError, RuntimeError):
 
 
 def real(name: str, value: Any, *, finite: bool = True) -> float:
+    """Return a user's argument as a float. ``name`` is what an error calls it."""
     try:
         if isinstance(value, str | bytes | bool):
             raise TypeError
@@ -85,7 +86,7 @@ def probability(name: str, value: Any) -> float:
 
 
 def integer(name: str, value: Any, minimum: int = 1) -> int:
-    """A whole number, which may be written as a float such as 1e4."""
+    """Return a whole number, which may be written as a float such as 1e4."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not hasattr(value, "__index__"):

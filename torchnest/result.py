@@ -64,12 +64,12 @@ class Estimate:
         @property
         def parts(self) -> Mapping[str, Estimate]: ...
     else:
-        parts = MappingProxyType({})  # no field, and no property, which a subclass could not set
+        parts = MappingProxyType({})  # A property would keep the subclass from setting it.
 
 
 @dataclass(frozen=True)
 class EstimateInParts(Estimate):
-    """A class apart, so that any other estimate has three fields, as released programs expect."""
+    """The estimate of a loss in parts. Other estimates have no field for parts, nor a JSON key."""
 
     parts: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
 
@@ -99,10 +99,10 @@ class Diagnostics:
         >>> x = [[a, b] for a in range(5) for b in range(5)]
         >>> y = [[3 * a + b - 1, 3 * a + b + 1] for a, b in x]
         >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
-        >>> found = estimator.fit(x, y).estimate().diagnostics
-        >>> round(found.noise_variance, 2), round(found.loo_r2, 2)
+        >>> diagnostics = estimator.fit(x, y).estimate().diagnostics
+        >>> round(diagnostics.noise_variance, 2), round(diagnostics.loo_r2, 2)
         (2.0, 1.0)
-        >>> {column: round(share, 2) for column, share in found.importance.items()}
+        >>> {column: round(share, 2) for column, share in diagnostics.importance.items()}
         {'0': 0.9, '1': 0.1}
     """
 
@@ -124,20 +124,20 @@ class Result(Mapping[str, Estimate]):
 
     Attributes:
         estimates: The same mapping, as a dictionary.
-        confidence: Of the intervals.
+        confidence: The level of the intervals, such as 0.95.
         method: The method's name.
         n: The scenarios that were fitted.
         m: The inner samples of each; the average, rounded down, where counts differ.
         scenarios: How many scenarios the heads were applied over.
         seed: The seed that repeats this result.
-        hyperparameters: Those of each head's fit.
+        hyperparameters: The tuned values of each head's fit, by the head's name.
         trace: Every tuning trial. For ``"auto"`` the first has no Matérn part, and its plain
             score is lowered by the margin that a tuned one must beat.
         diagnostics: How well the samples support the fit.
         times: Seconds, by stage. A run's ``"learn"`` holds its control and its choice of scenarios.
         spent: The inner samples that were drawn, or given. Those of a run's probe are among them.
         focused: How many of the n scenarios were drawn where the heads look.
-        settings: Of a run, the simulator's name and the arguments that decide what is drawn.
+        settings: After a run, the simulator's name and the arguments that decide what is drawn.
         probed: The inner samples that a run took to check its simulator, and did not fit.
 
     Examples:
@@ -195,13 +195,13 @@ class Result(Mapping[str, Estimate]):
             parts: Whether to give the contributions instead, indexed by head and part.
         """
         pandas = optional("pandas", "pandas")
-        found = list(self.values())
+        estimates = list(self.values())
         index = list(self)
         if parts:
-            found = [each for total in found for each in total.parts.values()]
+            estimates = [each for total in estimates for each in total.parts.values()]
             pairs = [(name, part) for name, total in self.items() for part in total.parts]
             index = pandas.MultiIndex.from_tuples(pairs, names=["head", "part"])
-        rows = [[e.value, e.stderr, *e.interval] for e in found]
+        rows = [[e.value, e.stderr, *e.interval] for e in estimates]
         return pandas.DataFrame(rows, index, ["value", "stderr", "lower", "upper"])
 
     def __repr__(self) -> str:
@@ -238,11 +238,11 @@ class Result(Mapping[str, Estimate]):
 
 
 def _odds(chance: float) -> str:
-    """1 / chance, to two figures."""
+    """Write 1 / chance to two significant figures."""
     return f"{float(f'{1 / chance:.2g}'):,.0f}"
 
 
 def noted(result: Result, *notes: str) -> Result:
-    """The ``result`` with more notes."""
+    """Return the ``result`` with more notes."""
     diagnostics = replace(result.diagnostics, notes=(*result.diagnostics.notes, *notes))
     return replace(result, diagnostics=diagnostics)

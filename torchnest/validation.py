@@ -19,9 +19,9 @@ __all__ = ["Validation"]
 
 _MEAN_ABSOLUTE_NORMAL = math.sqrt(2 / math.pi)  # Derived: E|ε| for a standard normal ε.
 _CHANCE = 0.05  # Chosen: that noise alone takes any point past what ``net_worst`` forgives.
-_BIAS_STDERRS = 3  # Chosen: a smaller bias could be chance,
-_BIAS_POINTS = 10  # and fewer points cannot measure its error.
-_ROUNDING = 1e-6  # of the largest precise value: a smaller bias is none
+_BIAS_STDERRS = 3  # Chosen: a bias of fewer standard errors could be chance.
+_BIAS_POINTS = 10  # Chosen: fewer points cannot measure the standard error of a bias.
+_ROUNDING = 1e-6  # A bias below this share of the largest precise value is only rounding.
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +41,7 @@ class Validation:
         net_worst: The largest |e| − q s, where noise passes q s at any point one time in twenty;
             or ``net_mae``, if that is larger.
         points: For each point, its ``fitted`` and ``precise`` values, ``error`` and ``stderr``.
-        warnings: Those about the points, and about a plain bias.
+        warnings: Any warnings about the points, and one if the fit is plainly biased.
 
     Examples:
         >>> import torchnest as tn
@@ -91,8 +91,15 @@ def validation_cells(checked: Validation) -> list[list[str]]:
     return rows if has_stderr else [row[:-1] for row in rows]
 
 
-def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) -> Validation:
-    """``fitted`` and ``precise`` are of the same points, and ``stderr`` is the user's."""
+def compare(fitted: Tensor, precise: Samples, stderr: Any, warnings: list[str]) -> Validation:
+    """Compare a fit with precise values at the same k points.
+
+    Args:
+        fitted: The fit's predictions, ``(k,)``.
+        precise: The precise values, or many inner samples of each point.
+        stderr: The standard errors of the precise values, as the user gave them.
+        warnings: Any warnings about the points.
+    """
     k = len(fitted)
     s = _standard_errors(precise, stderr)
     error = fitted - precise.mean
@@ -106,8 +113,8 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) ->
     bias_stderr = max(spread / math.sqrt(k), s.norm().item() / k)
     least = _BIAS_STDERRS * bias_stderr + _ROUNDING * precise.mean.abs().max().item()
     if k >= _BIAS_POINTS and abs(bias) > least:
-        doubts = [
-            *doubts,
+        warnings = [
+            *warnings,
             f"the fit {'understates' if bias < 0 else 'overstates'} the loss at these points, by "
             f"{abs(bias):.3g} ± {bias_stderr:.2g} on average; allow for that in an estimate that "
             "rests on such scenarios, or add inner samples there",
@@ -124,7 +131,7 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, doubts: list[str]) ->
         worst=error.abs().max().item(),
         net_worst=max((error.abs() - q * s).max().item(), net_mae),
         points=tuple(dict(zip(columns, row, strict=True)) for row in rows),
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 

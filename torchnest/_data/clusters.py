@@ -17,32 +17,32 @@ LEAST_CLUSTERS = 5  # Chosen: as many as the rows that the default method needs.
 
 # Chosen: a column holds resampled draws only if it repeats this many of its values.
 _LEAST_REPEATED = 10
-_LARGEST_CLUSTER = (
-    0.1  # Chosen: as a share of the rows. A commoner value is an atom, as 0 often is.
-)
+# Chosen: the largest cluster, as a share of the rows. A value that is more common than this is an
+# atom of the input's law, as 0 often is, and not a resampled draw.
+_LARGEST_CLUSTER = 0.1
 # Chosen: a gap is narrow beside its neighbour below this ratio, times the share of repeated values.
 _NARROW = 1 / 8
 _SCREENED_ROWS = 2**14  # Cost: of a larger table, only columns with ties in these rows are sorted.
 
 
 def clusters_of(x: Tensor, labels: Any, first: Iterable[int] = ()) -> Tensor | None:
-    """Those of a user's ``labels``, or without any, those of the resampled draws in ``x``."""
+    """Number the clusters that ``labels`` name or, without labels, the resampled draws in ``x``."""
     return _resampled(x, first) if labels is None else _labelled(x, labels)
 
 
 def _labelled(x: Tensor, labels: Any) -> Tensor | None:
-    """The labels may be numbers, text or dates."""
+    """Number a user's labels, which may be numbers, text or dates."""
     array = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels)
     if array.shape not in ((len(x),), (len(x), 1)):
         raise ValueError(
             f"clusters must have shape ({len(x)},), one label for each row; got {array.shape}"
         )
     numbers: dict[Any, int] = {}
-    found = [numbers.setdefault(label, len(numbers)) for label in array.ravel().tolist()]
+    clusters = [numbers.setdefault(label, len(numbers)) for label in array.ravel().tolist()]
     for label, number in numbers.items():
         if str(label).strip() in ("", "None", "nan", "NaT", "<NA>"):
             raise ValueError(
-                f"clusters has no label in row {found.index(number)} (counting from 0); give "
+                f"clusters has no label in row {clusters.index(number)} (counting from 0); give "
                 "every row one, and a row that stands alone a label of its own"
             )
     if len(numbers) == len(x):
@@ -53,11 +53,11 @@ def _labelled(x: Tensor, labels: Any) -> Tensor | None:
             f"{LEAST_CLUSTERS} independent clusters; if they are groups that differ in their "
             "losses, give them as an input instead"
         )
-    return torch.tensor(found, device=x.device)
+    return torch.tensor(clusters, device=x.device)
 
 
 def _resampled(x: Tensor, first: Iterable[int]) -> Tensor | None:
-    """The clusters of rows that share a resampled draw in any column.
+    """Find the clusters of rows that share a resampled draw in any column.
 
     Columns that were resampled apart from each other would chain all rows into one cluster. So
     they are joined one by one, starting with the columns ``first``, while the clusters stay small.
@@ -71,15 +71,15 @@ def _resampled(x: Tensor, first: Iterable[int]) -> Tensor | None:
     clusters = np.arange(n)
     for j in dict.fromkeys([*first, *range(d)]):
         if has_ties[j] and (draws := _draws(table[:, j])) is not None:
-            links = sparse.coo_array((np.ones(n), (clusters, n + draws)), shape=(3 * n, 3 * n))
-            joined = sparse.csgraph.connected_components(links, directed=False)[1][clusters]
+            edges = sparse.coo_array((np.ones(n), (clusters, n + draws)), shape=(3 * n, 3 * n))
+            joined = sparse.csgraph.connected_components(edges, directed=False)[1][clusters]
             if np.bincount(joined).max() <= _LARGEST_CLUSTER * n:
                 clusters = np.unique(joined, return_inverse=True)[1]
     return torch.as_tensor(clusters, device=x.device) if clusters.max() + 1 < n else None
 
 
 def _draws(column: np.ndarray) -> np.ndarray | None:
-    """A number for each row's draw, if the column repeats draws of a continuous law.
+    """Number each row's draw, if the column repeats draws of a continuous law.
 
     The gaps between such draws are exponential, so the smaller of two neighbouring gaps is under r
     times the larger with the chance 2r / (1 + r). A grid has no such narrow gaps. Nor has a column
@@ -99,6 +99,6 @@ def _draws(column: np.ndarray) -> np.ndarray | None:
 
 
 def cluster_sums(values: Tensor, clusters: Tensor) -> Tensor:
-    """The sum of the rows of ``values`` in each cluster."""
+    """Add up the rows of ``values`` within each cluster."""
     sums = values.new_zeros(int(clusters.max()) + 1, *values.shape[1:])
     return sums.index_put_((clusters,), values, accumulate=True)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._data.categories import Categories, encode_like
+from torchnest._data.categories import Categories, encode_like, position
 from torchnest._data.weights import checked_weights
 from torchnest._runtime.devices import has_float64
 
@@ -19,7 +19,10 @@ _PADDING = "where scenarios have unequal numbers of samples, pad the rows and pa
 def as_tensor(
     name: str, data: Any, device: torch.device | None = None, *, copy: bool = True
 ) -> Tensor:
-    """``data`` in float64, still in its autograd graph. Only a ``copy`` is sure to be our own."""
+    """Return ``data`` as a float64 tensor, still in its autograd graph.
+
+    ``name`` is what an error calls it. Without ``copy``, it may share the caller's memory.
+    """
     if isinstance(data, list | tuple) and data and all(isinstance(row, Tensor) for row in data):
         if len({row.shape for row in data}) > 1:
             raise ValueError(_ragged(name))
@@ -28,24 +31,19 @@ def as_tensor(
         data = torch.from_numpy(_as_array(name, data, copy))
     elif data.is_complex() or data.is_sparse:
         raise TypeError(f"{name} must be a dense tensor of real numbers, got {data.type()}")
-    else:
-        data = _as_float64(name, data, device or data.device, copy)
+    elif not has_float64(device or data.device):
+        raise TypeError(
+            f"{name} is on {device or data.device}, which has no float64, and the solves need it; "
+            f"pass {name}.cpu()"
+        )
+    else:  # The move comes first, since the device that it leaves may have no float64.
+        data = data.to(device or data.device).to(torch.float64, copy=copy)
     if data.ndim == 0:
         raise ValueError(f"{name} must have one row for each scenario, got a single number")
     if data.numel() == 0:
         missing = "rows" if len(data) == 0 else "columns"
         raise ValueError(f"{name} is empty: shape {tuple(data.shape)} has no {missing}; give some")
     return data.to(device or data.device).contiguous()
-
-
-def _as_float64(name: str, data: Tensor, device: torch.device, copy: bool) -> Tensor:
-    if not has_float64(device):
-        raise TypeError(
-            f"{name} is on {device}, which has no float64, and the solves need it; "
-            f"pass {name}.cpu()"
-        )
-    # The move comes first, since the device that it leaves may have no float64.
-    return data.to(device).to(torch.float64, copy=copy)
 
 
 def _as_array(name: str, data: Any, copy: bool) -> np.ndarray:
@@ -89,6 +87,7 @@ def _ragged(name: str) -> str:
 
 
 def finite(name: str, data: Tensor, names: tuple[str, ...] | None = None) -> Tensor:
+    """Return ``data``, or say where it has NaN or infinity. ``names`` are its columns'."""
     if not data.sum().isfinite() and len(bad := (~data.isfinite()).nonzero()):
         row, *rest = bad[0].tolist()
         column = ""
@@ -106,7 +105,7 @@ def finite(name: str, data: Tensor, names: tuple[str, ...] | None = None) -> Ten
 def as_matrix(
     name: str, data: Any, device: torch.device | None = None, *, copy: bool = True
 ) -> Tensor:
-    """Finite ``(n, k)`` values from ``(n, k)`` or ``(n,)``."""
+    """Return a finite ``(n, k)`` tensor, from data of the shape ``(n, k)`` or ``(n,)``."""
     matrix = as_tensor(name, data, device, copy=copy)
     if matrix.ndim > 2:
         raise ValueError(f"{name} must have shape (n,) or (n, k), got {tuple(matrix.shape)}")
@@ -114,9 +113,10 @@ def as_matrix(
 
 
 def as_loss(name: str, y: Any, device: torch.device) -> tuple[Tensor, dict[str, Tensor] | None]:
-    """Inner samples; or the sum of a mapping of parts, and those parts, each ``(n, m)``.
+    """Return the inner samples of the loss and, if ``y`` maps names to parts, those of each part.
 
-    A part that has one value for each scenario is the same in all of its samples.
+    The loss is then the sum of the parts, and all have the shape ``(n, m)``. A part that has one
+    value for each scenario is the same in all of its samples.
     """
     if not isinstance(y, Mapping):
         return as_tensor(name, y, device), None
@@ -146,12 +146,10 @@ def as_scenarios(
     names: tuple[str, ...] | None = None,
     categories: Categories | None = None,
 ) -> Tensor:
-    """New scenarios, with the columns and the device of the ``fitted`` ones."""
+    """Return new scenarios with the columns and the device of the ``fitted`` ones."""
     x = encode_like(x, categories, names)
     if names and (given := column_names(x)) and given != names:
-        if wrong := [name for name in names if given.count(name) != 1]:
-            raise ValueError(f"x must have each fitted column once; missing or repeated: {wrong}")
-        x = x[[x.columns[given.index(name)] for name in names]]
+        x = x[[x.columns[position(name, given)] for name in names]]
     x = as_matrix("x", x, fitted.device)
     if x.shape[1] != (d := fitted.shape[1]):
         raise ValueError(f"x has {x.shape[1]} columns but the fit has {d}; give shape (n, {d})")
@@ -159,7 +157,7 @@ def as_scenarios(
 
 
 def as_weights(weights: Any, x: Tensor) -> Tensor | None:
-    """One for each scenario of ``x``, from ``(n,)`` or a single column."""
+    """Return one checked weight for each scenario of ``x``, from ``(n,)`` or a single column."""
     if weights is None:
         return None
     weights = as_tensor("weights", weights, x.device)
@@ -168,7 +166,7 @@ def as_weights(weights: Any, x: Tensor) -> Tensor | None:
 
 
 def label_warnings(x: Any, **others: Any) -> Iterator[str]:
-    """A message for each pandas object that has the row labels of ``x`` in another order."""
+    """Warn of each pandas object that has the row labels of ``x`` in another order."""
     for name, other in others.items():
         if isinstance(other, Mapping):
             yield from label_warnings(x, **{f"{name}[{k!r}]": each for k, each in other.items()})

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 FEW_EFFECTIVE = 30  # Chosen: the usual least size of a sample whose mean is about normal.
 
-# Cost: the equal scenarios that stand for weighted ones, at least and for each of those.
+# Cost: a head that takes no weights is given equally likely scenarios instead. There are at least
+# this many of them, and at least this many for each weighted one.
 _EQUAL_SCENARIOS = 2**14
 _EQUAL_PER_SCENARIO = 8
-_WHOLE = 1e-9  # a ratio of weights this near a whole number is one
+_WHOLE = 1e-9  # A ratio of weights that is this near a whole number counts as one.
 
 
 def probabilities(z: Tensor, weights: Tensor | None) -> Tensor:
-    """Each scenario's share of the ``weights``, ``(n,)`` in float64."""
+    """Return each scenario's share of the ``weights``, ``(n,)`` in float64."""
     n = z.shape[-1]
     if weights is None:
         return z.new_full((n,), 1 / n, dtype=torch.float64)
@@ -25,6 +26,7 @@ def probabilities(z: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def checked_weights(weights: Any, n: int, device: torch.device) -> Tensor:
+    """Return ``(n,)`` weights that are finite, not negative and not all zero."""
     weights = torch.as_tensor(weights, dtype=torch.float64, device=device)
     if weights.shape != (n,):
         raise ValueError(
@@ -51,7 +53,7 @@ def takes_weights(head: nn.Module) -> bool:
 
 
 def weighted(head: nn.Module, z: Tensor, weights: Tensor | None) -> Tensor:
-    """The head of ``z`` under positive ``weights``, whether or not it takes any."""
+    """Apply a head to ``z`` under positive ``weights``, whether or not the head takes weights."""
     if weights is None:
         return head(z)
     if takes_weights(head):
@@ -60,7 +62,10 @@ def weighted(head: nn.Module, z: Tensor, weights: Tensor | None) -> Tensor:
 
 
 def equally_weighted(z: Tensor, weights: Tensor, least: int = _EQUAL_SCENARIOS) -> Tensor:
-    """Repeated values for whole weights, and else evenly spaced quantiles."""
+    """Return equally likely values that have the distribution of ``z`` under ``weights``.
+
+    Whole-number weights repeat the values, which is exact. Others give evenly spaced quantiles.
+    """
     size = max(least, _EQUAL_PER_SCENARIO * len(weights))
     for counts in (weights / weights.min(), weights):
         if counts.sum() <= size and (counts / counts.round() - 1).abs().max() < _WHOLE:

@@ -23,7 +23,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def simulator_device(simulator: Any, estimator_device: torch.device | None) -> torch.device:
-    """That of the generator and the scenarios which a simulator is given."""
+    """Check a simulator, and choose the device of the generator and the scenarios that it gets."""
     methods = [getattr(simulator, name, None) for name in ("outer", "inner")]
     if isinstance(simulator, type) or not all(map(callable, methods)):
         remedy = "wrap a function of one scenario in tn.simulators.from_function"
@@ -54,13 +54,14 @@ def _tensors(value: Any) -> list[Tensor]:
 
 
 def _holds_tensors(simulator: Any, device: torch.device) -> bool:
-    """Its ``inner`` may need the device even where its ``outer`` does not."""
+    """Whether an attribute is on the device, which ``inner`` may need even if ``outer`` doesn't."""
     attributes = getattr(simulator, "__dict__", {}).values()
     return any(tensor.device == device for value in attributes for tensor in _tensors(value))
 
 
 @torch.no_grad()
 def _draws_on(simulator: Any, device: torch.device) -> bool:
+    """Whether ``outer`` returns scenarios on the device, when given a generator there."""
     generator = seeding.generator(0, device)
     try:
         x = simulator.outer(2, generator)

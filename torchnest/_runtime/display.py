@@ -13,7 +13,7 @@ _FIXED_POINT = (1e-7, 1e12)  # the standard errors whose values are shown withou
 
 
 def rounded(value: float, stderr: float) -> str:
-    """To the second digit of the standard error."""
+    """Write a value to the second significant digit of its standard error."""
     if not _FIXED_POINT[0] < stderr < _FIXED_POINT[1]:
         return f"{value:.6g}"
     return f"{value:.{max(0, 1 - math.floor(math.log10(stderr)))}f}"
@@ -29,7 +29,7 @@ def estimate_titles(confidence: float) -> list[str]:
 
 
 def printable(name: str) -> str:
-    """A user's name, with nothing in it that a terminal would obey."""
+    """Escape any control characters in a user's name, so that a terminal does not obey them."""
     return name if name.isprintable() else repr(name)
 
 
@@ -55,7 +55,7 @@ def as_html(rows: Rows, footer: Iterable[str] = ()) -> str:
 
 
 def as_json(value: Any) -> Any:
-    """What strict JSON can hold: lists for tuples, and text for an infinity."""
+    """Convert a value to what strict JSON can hold: lists for tuples, and text for an infinity."""
     if isinstance(value, dict):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

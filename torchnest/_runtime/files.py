@@ -15,7 +15,7 @@ StrPath = str | os.PathLike[str]
 
 @contextmanager
 def atomic(path: StrPath) -> Iterator[IO[bytes]]:
-    """A file that takes the place of ``path`` only once it is complete."""
+    """Open a file that takes the place of ``path`` only once it is complete."""
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}; create it")
@@ -31,6 +31,7 @@ def atomic(path: StrPath) -> Iterator[IO[bytes]]:
 
 
 def write(path: StrPath, kind: str, version: int, content: dict[str, Any]) -> None:
+    """Save tensors and builtins, marked with the kind of file and the version of its format."""
     with atomic(path) as file:
         try:
             torch.save({"format": kind, "version": version, **content}, file)
@@ -43,6 +44,7 @@ class DamagedFileError(ValueError):
 
 
 def read(path: StrPath, kind: str, version: int) -> dict[str, Any]:
+    """Load what ``write`` saved, of this kind and at most this version, without running code."""
     with Path(path).open("rb") as file:
         try:
             if zipfile.ZipFile(file).testzip() is not None:  # torch does not check the sums
@@ -59,9 +61,9 @@ def read(path: StrPath, kind: str, version: int) -> dict[str, Any]:
     return content
 
 
-def check_version(what: object, found: int, known: int) -> None:
-    if found > known:
+def check_version(what: object, version: int, known: int) -> None:
+    if version > known:
         raise ValueError(
-            f"{what} has format version {found}, newer than the {known} that this release reads; "
+            f"{what} has format version {version}, newer than the {known} that this release reads; "
             "upgrade torchnest"
         )

@@ -5,6 +5,7 @@ from types import ModuleType
 
 
 def optional(module: str, extra: str) -> ModuleType:
+    """Import a module, or say which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -24,7 +24,7 @@ class Bar:
         self._next_remark = time.monotonic() + _DELAY
 
     def advance(self, count: int, was_stored: bool = False) -> None:
-        """Work that ``was_stored`` took no time, so it does not count towards the rate."""
+        """Count finished work. Work that ``was_stored`` took no time, so the rate ignores it."""
         if self._shown is not None:
             self._shown.initial += count * was_stored
             self._shown.update(count)
@@ -39,7 +39,7 @@ class Bar:
 
 @contextmanager
 def bar(what: str, total: int) -> Iterator[Bar]:
-    """One bar at a time: the work inside it shows none of its own."""
+    """Show a bar for ``total`` units of work, unless another bar is already showing."""
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if _IS_INSIDE_BAR.get() or not is_watched:
         yield Bar()
@@ -57,6 +57,7 @@ def bar(what: str, total: int) -> Iterator[Bar]:
 
 
 def progress(items: Sequence[_T], what: str) -> Iterator[_T]:
+    """Iterate over ``items`` under a bar."""
     with bar(what, len(items)) as shown:
         for item in items:
             yield item

@@ -11,12 +11,15 @@ from torchnest._checks import integer
 
 
 def resolve(seed: int | None) -> int:
-    """The seed itself, or a new one that a result can report."""
+    """Check a user's seed or, if there is none, draw one that a result can report."""
     return secrets.randbits(32) if seed is None else integer("seed", seed, 0)
 
 
 def derive(seed: int, purpose: str, *index: int) -> int:
-    """A 63-bit seed whose low bits are mixed too: torch's CPU generator keeps only 32."""
+    """Derive an independent 63-bit seed for one purpose.
+
+    Its low bits are well mixed too, since torch's CPU generator keeps only 32 of them.
+    """
     sequence = np.random.SeedSequence(seed, spawn_key=(zlib.crc32(purpose.encode()), *index))
     return int(sequence.generate_state(1, np.uint64)[0]) >> 1
 
@@ -39,13 +42,13 @@ class Stream:
         return torch.as_tensor(self._rng.integers(high, size=shape), device=self._device)
 
     def levels(self, n: int) -> Tensor:
-        """The middles of n equal parts of (0, 1), in random order."""
+        """Return the midpoints of n equal parts of (0, 1), in random order."""
         return (self.permutation(n).double() + 0.5) / n
 
     def choices(self, probabilities: Tensor, n: int) -> Tensor:
-        """n indices in random order, each as often as its probability asks, to within one."""
-        found = torch.searchsorted(probabilities.cumsum(0), self.levels(n))
-        return found.clamp_max(len(probabilities) - 1)
+        """Draw n indices in random order. Each comes n times its probability, to within one."""
+        indices = torch.searchsorted(probabilities.cumsum(0), self.levels(n))
+        return indices.clamp_max(len(probabilities) - 1)
 
     def permutation(self, n: int) -> Tensor:
         return torch.as_tensor(self._rng.permutation(n), device=self._device)

@@ -32,19 +32,19 @@ _STATE = _State()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For our own work."""
+    """Hold torch to one thread, as for our own work."""
     yield from _threads(is_single=True)
 
 
 @contextmanager
 def callers_threads() -> Iterator[None]:
-    """For a user's slow simulator, within our own work or not."""
+    """Give torch the caller's threads back, as for a user's slow simulator."""
     yield from _threads(is_single=False)
 
 
 @contextmanager
 def threads_for(work: float) -> Iterator[None]:
-    """For work that is mostly single operations, each of so many multiplications."""
+    """Use the caller's threads only if a single operation has this much ``work``, in products."""
     yield from _threads(is_single=work < _LARGE_WORK)
 
 
@@ -65,7 +65,9 @@ def _threads(is_single: bool) -> Iterator[None]:
 def _hold_back(allowed: int, is_single: bool) -> None:
     _STATE.held_back = allowed if is_single else 0
     torch.set_num_threads(1 if is_single else allowed)
-    if is_single:  # that also set the count with which new threads start, so one puts it back
+    if is_single:
+        # That call also set the count with which new threads start. Setting it from a thread that
+        # ends at once restores it, and leaves this thread's own count at one.
         other = threading.Thread(target=torch.set_num_threads, args=(allowed,))
         other.start()
         other.join()
@@ -74,7 +76,7 @@ def _hold_back(allowed: int, is_single: bool) -> None:
 def in_parallel(
     function: Callable[[_T], _R], chunks: Sequence[_T], device: torch.device
 ) -> Iterator[_R]:
-    """``map``, on the threads that are held back. The results do not depend on their number."""
+    """Map over chunks on the threads that ``one_thread`` held back. The results are the same."""
     allowed = _STATE.held_back
     count = min(allowed, len(chunks), _MOST_THREADS)
     if count < 2 or device.type != "cpu" or torch.is_grad_enabled():
