@@ -62,6 +62,7 @@ SAME = {
     "labels": FRAME.set_axis(list("xyz")).to_csv(index_label="Scenario ID"),
     "remarks": FRAME.assign(note=["checked", "", "to do"]).to_csv(index=False),
     "other minuses": CLEAN.replace("-2", "2-").replace("0.5,", "\uff10\uff0e\uff15,"),
+    "full-width points": GERMAN.replace(",", "\uff0e"),
     "xlsx": workbook,
     "parquet": FRAME.to_parquet,
     "npz": lambda file: np.savez(file, **FRAME),
@@ -71,24 +72,42 @@ SAME = {
 @pytest.mark.parametrize("name", SAME)
 def test_same_as_clean(name, read):
     data = read(SAME[name])
-    assert (data.x.columns, data.x.values.tolist(), data.y.tolist()) == (["größe", "b"], X, Y)
-
-
-def test_code_pages_single_columns_and_arrays(read):
-    assert (
-        read(
-            CLEAN.replace("größe,b,loss", "a,b,убыток").encode("cp1251"), flags="--y Убыток"
-        ).y.tolist()
-        == Y
+    assert (data.scenarios.x.columns, data.scenarios.x.values.tolist(), data.y.tolist()) == (
+        ["größe", "b"],
+        X,
+        Y,
     )
+
+
+@pytest.mark.parametrize(("name", "code_page"), [("убыток", "cp1251"), ("損失", "cp932")])
+def test_other_code_pages_are_named(name, code_page, read):
+    inputs, results = "größe\n0.5\n0.7\n", f"{name}\n1\n2\n".encode(code_page)
+    with pytest.raises(ValueError, match="give --encoding"):
+        read(inputs, results, flags=f"--y {name}")
+    data = read(inputs, results, flags=f"--y {name} --encoding {code_page}")
+    assert (data.columns["inputs"], data.y.tolist()) == (["größe"], [[1], [2]])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_sign_at_the_end_of_a_long_file(encoding, read):
+    text = "a,loss\n" + f"0.5,{1:.200f}\n" * 2000 + "0.7,£2\n"
+    assert read(text.encode(encoding)).y[-1] == 2
+
+
+def test_single_columns_and_arrays(read):
     assert read("a\n0,5\n1,5\n", "loss\n2,25\n-1,5\n").y.tolist() == [[2.25], [-1.5]]
     assert (
         read(lambda file: np.savez(file, x=X, y=X), flags="--y y --profit").y.tolist()
         == (-np.array(X)).tolist()
     )
     assert read("a,y1,y2\n0.5,1,2\n0.7,3,4\n", flags="--y y*").y.tolist() == [[1, 2], [3, 4]]
-    assert read(",0,1\n0,0.5,1.5\n1,0.7,3.5\n", flags="--y 1").x.values.tolist() == [[0.5], [0.7]]
-    assert read("a;loss\n1.234;5\n7;6\n", flags="--y loss --decimal ,").x.values.tolist() == [
+    assert read(",0,1\n0,0.5,1.5\n1,0.7,3.5\n", flags="--y 1").scenarios.x.values.tolist() == [
+        [0.5],
+        [0.7],
+    ]
+    assert read(
+        "a;loss\n1.234;5\n7;6\n", flags="--y loss --decimal ,"
+    ).scenarios.x.values.tolist() == [
         [1234],
         [7],
     ]
@@ -98,13 +117,14 @@ def test_rows_that_share_an_id(read):
     one = read("s,rep,a,loss\nA,1,0.5,1\nB,1,0.7,5\nA,2,0.5,3\n", flags="--y loss --id s")
     two = read("s,a\nA,0.5\nB,0.7\n", "s,loss\nB,5\nA,1\nA,3\n", flags="--y loss --id s")
     for data in (one, two):
-        assert data.x.values.tolist() == [[0.5], [0.7]]
-        assert (data.y.tolist(), data.counts.tolist()) == ([[1, 3], [5, 0]], [2, 1])
+        assert data.scenarios.x.values.tolist() == [[0.5], [0.7]]
+        np.testing.assert_array_equal(data.y, [[1, 3], [5, np.nan]])
+        assert data.counts.tolist() == [2, 1]
 
 
 def test_two_files_are_matched_by_their_row_numbers(read):
     data = read("Scenario,a\n2,0.2\n3,0.3\n1,0.1\n", "Stress,loss\n3,30\n1,10\n2,20\n")
-    assert (data.y.tolist(), data.ignored) == ([[20], [30], [10]], ["Scenario"])
+    assert (data.y.tolist(), data.columns["ignored"]) == ([[20], [30], [10]], ["Scenario"])
 
 
 def test_two_files_are_matched_by_a_shared_column(read):
@@ -114,7 +134,7 @@ def test_two_files_are_matched_by_a_shared_column(read):
 
 def test_flags_add_up_and_whole_numbers_can_be_inputs(read):
     data = read("y1,y2,age\n1.5,2.5,21\n3.5,4.5,20\n", flags="--y y1 --y y2")
-    assert (data.x.columns, data.outputs) == (["age"], ["y1", "y2"])
+    assert (data.columns["inputs"], data.columns["outputs"]) == (["age"], ["y1", "y2"])
 
 
 REFUSED = {
@@ -160,20 +180,20 @@ def test_ids_must_agree(read):
 
 def test_a_very_wide_file(read):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(4, 8000))).add_prefix("y")
-    found = read(frame.assign(a=0.5).to_csv(index=False), flags="--y y*")
-    np.testing.assert_array_equal(found.y, frame)
+    data = read(frame.assign(a=0.5).to_csv(index=False), flags="--y y*")
+    np.testing.assert_array_equal(data.y, frame)
 
 
 def test_what_holds_no_input_is_left_out(read):
     joined = FRAME.set_axis([0, 1, 0]).assign(spare=np.nan)
     for content in (joined.to_parquet, joined.to_csv()):
-        found = read(content)
-        assert found.x.values.tolist() == X
-        assert "spare" in found.ignored
+        data = read(content)
+        assert data.scenarios.x.values.tolist() == X
+        assert "spare" in data.columns["ignored"]
 
 
 def test_rows_without_values_are_not_lost_in_silence(read):
-    (warning,) = read(FRAME.reindex([9, 0, 4, 6, 1]).to_csv(index=False)).x.warnings
+    (warning,) = read(FRAME.reindex([9, 0, 4, 6, 1]).to_csv(index=False)).scenarios.warnings
     assert "2 empty rows were skipped (row 3, 6)" in warning
 
     def with_formulas(file):
@@ -196,12 +216,13 @@ def test_the_files_of_a_psa_are_matched(tmp_path, monkeypatch):
     FRAME.to_csv("p.csv", index=False)
     outcome.to_csv("e.csv", index_label="sim")
     outcome[::-1].to_csv("c.csv", index_label="sim")
-    for found in read("--effects e.csv --costs c.csv --wtp 1").outcomes.values():
-        np.testing.assert_array_equal(found, outcome)
+    psa = read("--effects e.csv --costs c.csv --wtp 1")
+    for name in ("effects", "costs"):
+        np.testing.assert_array_equal(psa.arguments[name], outcome)
 
     FRAME.set_axis(outcome.index).to_csv("p.csv", index_label="X")
     outcome.assign(third="1 GBP").to_csv("e.csv", index_label="X")
     psa = read("--net-benefit e.csv")
-    assert psa.outcomes["net_benefit"].columns == ["old", "new"]
-    assert psa.groups == [[name] for name in FRAME]
+    assert psa.arguments["net_benefit"].columns == ["old", "new"]
+    assert psa.arguments["groups"] == [[name] for name in FRAME]
     assert "'third' has no number" in psa.warnings[0]

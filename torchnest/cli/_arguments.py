@@ -58,12 +58,16 @@ _RUN_EXAMPLES = """\
 
 
 class HeadSpec(NamedTuple):
+    """One ``--head``. The head itself is made later, since that imports torch."""
+
     text: str
     kind: str  # the name of the class
     parameters: tuple[float, ...]
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises its errors, so that they are printed as one line like all others."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see {self.prog} --help)")
 
@@ -114,6 +118,7 @@ def _count(text: str) -> int:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the options, with the subcommand as ``command`` and the words typed as ``argv``."""
     parser = _Parser(prog="torchnest", description="Risk measures of E[Y|X], with error bars.")
     parser.add_argument("--version", action="version", version=f"torchnest {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -131,7 +136,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "estimate", "estimate from samples in files", _HEAD_HELP + _ESTIMATE_EXAMPLES
     )
     _add_data_options(estimate)
-    _add_validation_options(estimate)
     _add_estimator_options(estimate)
 
     run = command(
@@ -219,11 +223,6 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         metavar="CSV",
         help="write the fitted loss of each scenario (of --at)",
     )
-    _add_file_options(parser)
-
-
-def _add_validation_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
     add(
         "--validate", type=Path, nargs="+", action="append", default=[], metavar="FILE",
         help="compare the fit with precise values: a file of scenarios, and any others that hold "
@@ -231,6 +230,7 @@ def _add_validation_options(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     add("--validate-y", type=_columns, metavar="COLUMNS", help="the precise values (default: --y)")
     add("--validate-stderr", metavar="COLUMN", help="their standard errors")
+    _add_file_options(parser)
 
 
 def _add_decision_options(parser: argparse.ArgumentParser) -> None:
@@ -262,7 +262,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if a file leaves it open"
     )
-    add("--encoding", metavar="NAME", help="such as cp1251, if names come out wrong")
+    add("--encoding", metavar="NAME", help="of files not in Unicode (default: cp1252)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
 
 

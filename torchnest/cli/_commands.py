@@ -3,82 +3,76 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torchnest as tn
-from torchnest._data.categories import encode
+from torchnest._checks import SimulatorWarning, probability
+from torchnest._data.categories import Frame, encode
 from torchnest._runtime.display import printable
-from torchnest.cli import _outputs
-from torchnest.cli._data import (
-    Data,
-    PreciseValues,
-    Scenarios,
-    read_precise_values,
-    read_samples,
-    read_scenarios,
-    read_table,
-)
+from torchnest.cli import _data, _outputs
 from torchnest.cli._left_out import left_out_warnings
 from torchnest.cli._psa import read_analysis
-from torchnest.cli._simulators import load_simulator, local_workers, located, warn_at_once
+from torchnest.cli._simulators import load_simulator, local_workers, located
 
 _OF_A_PROFIT = "The figures are of the loss, which is minus the profit."
 
 
 def estimate(options: Namespace) -> None:
-    files = [options.file, options.results, options.at]
-    files += [path for paths in options.validate for path in paths]
-    _outputs.check(options, [options.fitted, options.save], files)
-    data = read_samples(options)
-    at = read_scenarios(options, data.x) if options.at else None
-    if options.weight and data.x.weights is None and (at is None or at.weights is None):
+    """Fit the samples in files, and estimate over their scenarios or over those of ``--at``."""
+    _outputs.check(options)
+    data = _data.read_samples(options)
+    own = data.scenarios
+    at = _data.read_other_scenarios(options, own.x) if options.at else None
+    over: dict[str, Any] = {"x": at.x, "weights": at.weights} if at else {}
+    if options.weight and own.weights is None and over.get("weights") is None:
         raise ValueError(f"no file has the column {options.weight!r}; check --weight")
-    precise = _precise_values(options, data)
+    precise = _precise_values(options, own.x)
 
     estimator = _estimator(options).fit(
-        data.x, data.y, counts=data.counts, weights=data.x.weights, antithetic=options.antithetic,
+        own.x, data.y, counts=data.counts, weights=own.weights, antithetic=options.antithetic,
         clusters=data.clusters, stderr=data.stderr,
     )  # fmt: skip
-    result = estimator.estimate(at, weights=at and at.weights, confidence=options.confidence)
-    doubts = [*data.x.warnings, *(at.warnings if at else ())]
+    result = estimator.estimate(**over, confidence=options.confidence)
+    messages = [*own.warnings, *(at.warnings if at else ())]
     if data.unused_categories and options.method != "standard":
-        x = encode(data.x)[0].values
+        x = encode(own.x)[0].values
         predicted = estimator.predict(x).numpy()
-        doubts += left_out_warnings(data.unused_categories, x, data.averages, predicted)
-    validation = {}
-    for name, points in precise.items():
-        found = estimator.validate(points.x, points.y, points.stderr)
-        validation[name] = replace(found, warnings=(*points.warnings, *found.warnings))
+        messages += left_out_warnings(data.unused_categories, x, data.averages, predicted)
+    validation = {
+        name: _warned(estimator.validate(points.x, points.y, points.stderr), points.warnings)
+        for name, points in precise.items()
+    }
 
     if options.fitted:
-        from torchnest._runtime.files import atomic
-
-        scenarios = at or data.x
-        fitted = data.averages if options.method == "standard" else estimator.predict(scenarios)
-        with atomic(options.fitted) as file:
-            file.write(scenarios.to_csv(fitted.tolist()))
-    columns = {"inputs": data.x.columns, "outputs": data.outputs, "ignored": data.ignored}
-    result = _warned(result, doubts, [_OF_A_PROFIT] if options.profit else [])
-    _deliver(estimator, result, options, columns, files, at, validation)
+        fitted = data.averages if options.method == "standard" else estimator.predict((at or own).x)
+        _outputs.save_fitted(options, at or own, fitted.tolist())
+    notes = (_OF_A_PROFIT,) if options.profit else ()
+    diagnostics = replace(result.diagnostics, notes=notes + result.diagnostics.notes)
+    result = replace(result, diagnostics=_warned(diagnostics, messages))
+    _deliver(options, estimator, result, data.columns, over, validation)
 
 
 def run(options: Namespace) -> None:
-    _outputs.check(options, [options.save], [options.scenarios])
+    """Run a user's simulator, and estimate."""
+    _outputs.check(options)
     table = None
     columns = {}
+    messages: list[str] = []
     if options.scenarios:
-        table, ignored = read_table(options)
+        table, ignored, messages = _data.read_table(options)
         columns = {"inputs": table.columns, "ignored": ignored}
     elif options.x or options.decimal or options.encoding or options.sheet:
         raise ValueError("--x, --decimal, --encoding and --sheet are for --scenarios; add that")
     estimator = _estimator(options)
-    warn_at_once()
+    # A warning about the simulator is printed while there is still time to stop the run.
+    warnings.simplefilter("always", SimulatorWarning)
+    warnings.showwarning = _outputs.print_warning  # type: ignore[assignment]
     # A simulator's own printing must not end up in the JSON.
     with local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
         try:
@@ -90,21 +84,18 @@ def run(options: Namespace) -> None:
             )  # fmt: skip
         except Exception as error:
             raise located(error) from None
-    result = _warned(result, table.warnings if table else ())
-    _deliver(estimator, result, options, columns, [options.scenarios], None, {})
+    result = replace(result, diagnostics=_warned(result.diagnostics, messages))
+    _deliver(options, estimator, result, columns, {}, {})
 
 
 def evppi(options: Namespace) -> None:
-    files = [options.parameters, options.net_benefit, options.effects, options.costs]
-    _outputs.check(options, [], files)
-    psa = read_analysis(options)
-    outcomes: dict[str, Any] = psa.outcomes
+    """Value perfect information on each parameter of a PSA, or on groups of them."""
+    _outputs.check(options)
+    arguments, columns, messages = read_analysis(options)
     table = tn.value_of_information(
-        psa.parameters, **outcomes, wtp=options.wtp, groups=psa.groups, seed=options.seed,
-        confidence=options.confidence, clusters=psa.clusters,
-    )  # fmt: skip
-    table = replace(table, warnings=(*psa.warnings, *table.warnings))
-    columns = {"decisions": next(iter(psa.outcomes.values())).columns, "ignored": psa.ignored}
+        **arguments, wtp=options.wtp, seed=options.seed, confidence=options.confidence
+    )
+    table = _warned(table, messages)
     if options.json:
         content = table.to_dict()
         rows = content["rows"]
@@ -112,16 +103,17 @@ def evppi(options: Namespace) -> None:
         content["evpi"] = [row for row in rows if not row["group"]]
         _outputs.print_json(content | columns, table.warnings)
     else:
-        _outputs.print_columns({"ignored": psa.ignored})  # the table names the decisions
+        _outputs.print_columns({"ignored": columns["ignored"]})  # the table names the decisions
         print(table)
     if options.plot:
         _outputs.save_plot(options.plot, [partial(tn.plots.information, table)])
     if options.report:
-        settings = _outputs.settings(options, table.seed, columns, files)
+        settings = _outputs.report_settings(options, table.seed, columns)
         tn.report(options.report, table, settings=settings)
 
 
 def demo(options: Namespace) -> None:
+    """Run the option portfolio, beside plain nested Monte Carlo and the true values."""
     import torch
 
     portfolio = tn.simulators.OptionPortfolio.random(assets=10, seed=0)
@@ -158,51 +150,47 @@ def demo(options: Namespace) -> None:
     )
 
 
-def _precise_values(options: Namespace, data: Data) -> dict[str, PreciseValues]:
+def _precise_values(options: Namespace, fitted: Frame) -> dict[str, _data.PreciseValues]:
     if not options.validate and (options.validate_y or options.validate_stderr):
         raise ValueError("--validate-y and --validate-stderr are for --validate; add that")
     if options.validate and options.method == "standard":
         raise ValueError("--method standard has no fit to validate; choose another method")
-    found = {
-        " ".join(map(str, paths)): read_precise_values(options, paths, data.x)
+    sets = {
+        " ".join(map(str, paths)): _data.read_precise_values(options, paths, fitted)
         for paths in options.validate
     }
-    if options.validate_stderr and not any(each.has_stderr_column for each in found.values()):
+    if options.validate_stderr and not any(each.has_stderr_column for each in sets.values()):
         raise ValueError(
             f"no file of --validate has the column {options.validate_stderr!r}; "
             "check --validate-stderr"
         )
-    return found
+    return sets
 
 
 def _estimator(options: Namespace) -> tn.NestedEstimator:
-    from torchnest._checks import probability
-
     probability("--confidence", options.confidence)
     heads = {spec.text: getattr(tn, spec.kind)(*spec.parameters) for spec in options.head}
     return tn.NestedEstimator(heads, method=options.method, seed=options.seed)
 
 
-def _warned(result: tn.Result, doubts: Iterable[str], notes: Iterable[str] = ()) -> tn.Result:
-    found = result.diagnostics
-    found = replace(found, warnings=(*doubts, *found.warnings), notes=(*notes, *found.notes))
-    return replace(result, diagnostics=found)
+def _warned(record: Any, messages: Iterable[str]) -> Any:
+    """Put warnings about the files ahead of those that a frozen ``record`` already has."""
+    return replace(record, warnings=(*messages, *record.warnings))
 
 
 def _deliver(
+    options: Namespace,
     estimator: tn.NestedEstimator,
     result: tn.Result,
-    options: Namespace,
-    columns: dict[str, list[str]],
-    files: list[Path | None],
-    at: Scenarios | None,
+    columns: _outputs.Columns,
+    over: Mapping[str, Any],
     validation: Mapping[str, tn.Validation],
 ) -> None:
-    """Print the result, and then write the files that were asked for."""
+    """Print the result, and write the files. ``over`` has any ``x`` and ``weights`` of ``--at``."""
     if options.json:
         checked = [{"files": name} | each.to_dict() for name, each in validation.items()]
-        doubts = [*result.diagnostics.warnings, *(w for v in checked for w in v["warnings"])]
-        _outputs.print_json(result.to_dict() | columns | {"validation": checked}, doubts)
+        messages = [*result.diagnostics.warnings, *(w for v in checked for w in v["warnings"])]
+        _outputs.print_json(result.to_dict() | columns | {"validation": checked}, messages)
     else:
         _outputs.print_columns(columns)
         print(result)
@@ -210,15 +198,16 @@ def _deliver(
             print(f"\nValidation on {printable(name)}\n{each}")
     if options.save:
         estimator.save(options.save)
-    scenarios: dict[str, Any] = {"x": at, "weights": at and at.weights}
     if options.plot:
-        panels = [partial(tn.plots.distribution, estimator, result, **scenarios)]
+        panels: list[Callable[..., Any]] = [
+            partial(tn.plots.distribution, estimator, result, **over)
+        ]
         if options.method != "standard":
             panels.append(partial(tn.plots.leave_one_out, estimator))
         panels += [partial(tn.plots.validation, each) for each in validation.values()]
-        _outputs.save_plot(options.plot, list(panels))
+        _outputs.save_plot(options.plot, panels)
     if options.report:
-        settings = _outputs.settings(options, result.seed, columns, files)
+        settings = _outputs.report_settings(options, result.seed, columns)
         tn.report(
-            options.report, estimator, result, **scenarios, validation=validation, settings=settings
+            options.report, estimator, result, **over, validation=validation, settings=settings
         )

@@ -1,68 +1,66 @@
-"""From one or two tables to scenarios and their inner samples, and the fitted values back."""
+"""Read the files of ``estimate`` and ``run``: samples, other scenarios and precise values."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from torchnest._data.categories import Frame, looks_like_an_id
-from torchnest.cli._layout import (
-    Groups,
+from torchnest.cli._column import Column
+from torchnest.cli._scenarios import (
     find_inputs,
-    group_rows,
-    join,
-    open_table,
+    frame,
+    per_scenario,
     refuse_repeated_ids,
+    scenarios_of,
 )
 from torchnest.cli._table import Table
 
 _STATISTIC = "se|sd|std|stderr|stdev|err|error|var|variance|mean|avg|min|max"
+_NAME_THE_INPUTS = ", or name the inputs with --x"
+
+Parts = dict[str, list[str]]  # the names of each part's columns
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Scenarios(Frame):
-    """A file's inputs, with the name of each row and the warnings about the file."""
+class ScenarioFile(NamedTuple):
+    """The scenarios of a file: their inputs, any ids and weights, and the warnings about it."""
 
-    label: str
-    labels: list[str]
-    weights: np.ndarray | None = None
+    x: Frame
+    ids: list[str] | None
+    weights: np.ndarray | None
     warnings: list[str]
 
-    def to_csv(self, fitted: list[float]) -> bytes:
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(map(_as_text, [self.label, *self.columns, "fitted"]))
-        rows = zip(self.labels, self.values.tolist(), fitted, strict=True)
-        writer.writerows(map(_as_text, [label, *inputs, value]) for label, inputs, value in rows)
-        # The mark tells Excel that names outside ASCII are UTF-8.
-        return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
+class SampleFile(NamedTuple):
+    """What ``torchnest estimate`` fits. ``y`` to ``clusters`` are the arguments of ``fit``.
 
-@dataclass(frozen=True)
-class Data:
-    """What ``torchnest estimate`` fits, and the columns that it came from."""
+    Attributes:
+        averages: The inner average of the total loss in each scenario.
+        columns: The names of the columns that were ``"inputs"``, ``"outputs"`` and ``"ignored"``.
+        unused_categories: Each scenario's level, in the text columns that were left out.
+    """
 
-    x: Scenarios
+    scenarios: ScenarioFile
     y: np.ndarray | dict[str, np.ndarray]
     counts: np.ndarray
     stderr: np.ndarray | None
-    clusters: list[str] | None
-    averages: np.ndarray  # of the total
-    outputs: list[str]
-    ignored: list[str]
-    unused_categories: dict[str, list[str]]  # each scenario's level, in the text columns left out
+    clusters: np.ndarray | None
+    averages: np.ndarray
+    columns: dict[str, list[str]]
+    unused_categories: dict[str, list[str]]
 
 
-@dataclass(frozen=True)
-class PreciseValues:
+class PreciseValues(NamedTuple):
+    """One set of points for ``validate``."""
+
     x: Frame
     y: np.ndarray
     stderr: np.ndarray | None
@@ -70,18 +68,122 @@ class PreciseValues:
     warnings: list[str]
 
 
-def _as_text(cell: str | float) -> str | float:
-    """So that a spreadsheet does not run it as a formula."""
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
+def read_samples(options: Namespace) -> SampleFile:
+    """Read the scenarios and their inner samples, from one file or from two."""
+    parts = _parts(options)
+    flagged = list(filter(None, [options.id, options.weight, options.stderr, options.cluster]))
+    asked = [*chain(*parts.values()), *(options.x or []), *flagged]
+    tables = [Table(path, asked, options) for path in (options.file, options.results) if path]
+    inputs, results = tables[0], tables[-1]
+    outputs = list(chain(*_find_parts(results, parts)))
+    scenarios = {table: scenarios_of(table, inputs, options.id) for table in tables}
+
+    taken = {*outputs, *inputs.find(filter(inputs.has, flagged))}
+    rest = [column for column in inputs.columns if column not in taken]
+    if not options.x and not options.id:
+        refuse_repeated_ids(rest)
+    used, ignored = find_inputs(inputs, options.x, taken, scenarios[inputs])
+    text = list(filter(Column.is_text, used))
+    x = frame(used, scenarios[inputs], text, "" if options.x else _NAME_THE_INPUTS)
+    y, counts = _samples(results, parts, scenarios[results], options.profit)
+
+    def flag_values(name: str | None, what: str) -> np.ndarray | None:
+        table = inputs if name and inputs.has(name) else results
+        return read_flagged(table, name, scenarios[table], what) if name else None
+
+    # The column of --weight may be in the file of --at alone.
+    is_weighted = options.weight and any(table.has(options.weight) for table in tables)
+    weights = flag_values(options.weight, "weight") if is_weighted else None
+    ids = list(dict.fromkeys(inputs.find_one(options.id).texts())) if options.id else None
+    warnings = _warnings(tables)
+    if not options.x and results is inputs:
+        warnings += _result_warnings(x.columns, names(outputs))
+    return SampleFile(
+        ScenarioFile(x, ids, weights, warnings),
+        dict(zip(parts, y, strict=True)) if options.part else y[0],
+        counts,
+        flag_values(options.stderr, "standard error"),
+        flag_values(options.cluster, "cluster"),
+        np.nanmean(y.sum(0), 1),
+        {"inputs": x.columns, "outputs": names(outputs), "ignored": names(ignored)},
+        _categories([column for column in rest if column not in used], scenarios[inputs]),
+    )
 
 
-def _warnings(*tables: Table) -> list[str]:
+def read_other_scenarios(options: Namespace, fitted: Frame) -> ScenarioFile:
+    """Read the file of ``--at``, in which every row is a scenario, with the ``fitted`` inputs."""
+    table = Table(options.at, fitted.columns, options)
+    rows = np.arange(table.n_rows)
+    has_ids, has_weights = (name and table.has(name) for name in (options.id, options.weight))
+    ids = table.find_one(options.id).labels("id") if has_ids else None
+    weights = read_flagged(table, options.weight, rows, "weight") if has_weights else None
+    return ScenarioFile(_frame_like(fitted, table, rows), ids, weights, table.warnings)
+
+
+def read_table(options: Namespace) -> tuple[Frame, list[str], list[str]]:
+    """Return the scenarios to simulate, the names of the columns left out, and any warnings."""
+    table = Table(options.scenarios, options.x or [], options)
+    rows = np.arange(table.n_rows)
+    used, ignored = find_inputs(table, options.x, [], rows)
+    x = frame(used, rows, remedy="" if options.x else _NAME_THE_INPUTS)
+    return x, names(ignored), table.warnings
+
+
+def read_precise_values(options: Namespace, paths: list[Path], fitted: Frame) -> PreciseValues:
+    """Read one ``--validate``. Its first file has the inputs, and any may have the rest."""
+    parts = {"": options.validate_y} if options.validate_y else _parts(options)
+    y_names = list(chain(*parts.values()))
+    errors = [options.validate_stderr] if options.validate_stderr else []
+    tables = [Table(path, [*fitted.columns, *y_names, *errors], options) for path in paths]
+    of_values = next((table for table in tables if table.has(y_names[0])), None)
+    if of_values is None:
+        raise ValueError(
+            f"no file of --validate {paths[0]} has the column {y_names[0]!r}; add the file of "
+            "precise values, or name their column with --validate-y"
+        )
+    # A file of standard errors may name its column as the file of values does, so the last counts.
+    of_errors = next((table for table in tables[::-1] if errors and table.has(*errors)), None)
+    if of_errors is of_values and set(of_values.find(errors)) & set(of_values.find(y_names)):
+        of_errors = None
+    if unused := [table.path for table in tables[1:] if table not in (of_values, of_errors)]:
+        raise ValueError(
+            f"{unused[0]} would not be used; name its column with --validate-y or "
+            "--validate-stderr, and repeat --validate for another set of points"
+        )
+
+    id_name = options.id if options.id and all(each.has(options.id) for each in tables) else None
+    scenarios = {table: scenarios_of(table, tables[0], id_name) for table in tables}
+    x = _frame_like(fitted, tables[0], scenarios[tables[0]])
+    y, counts = _samples(of_values, parts, scenarios[of_values], options.profit)
+    stderr = np.nanstd(y.sum(0), 1, ddof=1) / np.sqrt(counts) if counts.min() > 1 else None
+    if of_errors:
+        stderr = read_flagged(of_errors, errors[0], scenarios[of_errors], "standard error")
+    return PreciseValues(x, np.nanmean(y.sum(0), 1), stderr, bool(of_errors), _warnings(tables))
+
+
+def read_flagged(table: Table, name: str, scenarios: np.ndarray, what: str) -> np.ndarray:
+    """Read each scenario's "cluster", "weight" or "standard error", as ``what`` says."""
+    column = table.find_one(name)
+    if what == "cluster":
+        return per_scenario(column, column.labels(what), scenarios, f"give it one {what}")
+    values = column.numbers()
+    if values.min() < 0:
+        raise column.error(int(np.argmax(values < 0)), f"a {what} cannot be negative; repair it")
+    if what == "weight" and not values.any():
+        raise ValueError(f"{table.path}: the weights in {name!r} are all zero; repair them")
+    return per_scenario(column, values, scenarios, f"give it one {what}")
+
+
+def names(columns: list[Column]) -> list[str]:
+    return [column.name for column in columns]
+
+
+def _warnings(tables: list[Table]) -> list[str]:
     return list(dict.fromkeys(warning for table in tables for warning in table.warnings))
 
 
 def _result_warnings(inputs: list[str], outputs: list[str]) -> Iterator[str]:
-    """A message for inputs that are named as more samples of the loss, or as its statistics."""
+    """Warn of an input that is named like another sample of the loss, or like its statistics."""
     stems = "|".join({re.escape(re.sub(r"[\W_]*\d+$", "", name) or name) for name in outputs})
     pattern = rf"({stems})([\W_]*\d+|[\W_]+({_STATISTIC}))|({_STATISTIC})[\W_]+({stems})"
     if alike := [name for name in inputs if re.fullmatch(pattern, name, re.IGNORECASE)]:
@@ -91,242 +193,50 @@ def _result_warnings(inputs: list[str], outputs: list[str]) -> Iterator[str]:
         )
 
 
-def _parts(options: Namespace) -> dict[str, list[str]]:
-    """The columns that were asked for each part. A whole loss is one part."""
+def _frame_like(fitted: Frame, table: Table, scenarios: np.ndarray) -> Frame:
+    """Read the ``fitted`` inputs from another file, under the names and types that they had."""
+    first = zip(fitted.columns, fitted.values[0], strict=True)
+    text = table.find(name for name, cell in first if isinstance(cell, str))
+    return Frame(fitted.columns, frame(table.find(fitted.columns), scenarios, text).values)
+
+
+def _parts(options: Namespace) -> Parts:
+    """Return the columns that were asked for each part. A whole loss counts as one part."""
     parts = dict(options.part or [("", options.y)])
     if len(parts) < len(options.part or ()):
         raise ValueError("two of --part have the same name; give each its own, as life=y1,y2")
     return parts
 
 
-def read_samples(options: Namespace) -> Data:
-    key = [options.id] if options.id else []
-    flagged = [name for name in (options.weight, options.stderr, options.cluster) if name]
-    parts = _parts(options)
-    asked = [name for each in parts.values() for name in each]
-    asked += [*(options.x or []), *key, *flagged]
-    inputs = open_table(options.file, asked, options)
-    results = open_table(options.results, asked, options) if options.results else inputs
-
-    # The columns that a flag has taken are no inputs.
-    outputs = [k for columns in _find_parts(results, parts) for k in columns]
-    taken = (outputs if results is inputs else []) + inputs.find(key)[:1]
-    taken += [k for name in flagged if inputs.has(name) for k in inputs.find([name])]
-    groups = group_rows(inputs, key)
-    if not options.x and not key:
-        refuse_repeated_ids(inputs, [k for k in range(len(inputs.names)) if k not in taken])
-    columns, ignored = find_inputs(inputs, options.x, taken, groups)
-    text = list(filter(inputs.is_text, columns))
-    x = inputs.frame(columns, text, "" if options.x else ", or name the inputs with --x")
-
-    members = join(inputs, groups, results, key)
-
-    def source(name: str) -> tuple[Table, list[str], list[list[int]]]:
-        """The file that has a flag's column, and each scenario's rows there."""
-        if inputs.has(name):
-            return inputs, [name], list(groups.values())
-        return results, [name], members
-
-    # The weights may be those of --at alone.
-    is_weighted = options.weight and (inputs.has(options.weight) or results.has(options.weight))
-    weights = _weights(*source(options.weight)) if is_weighted else None
-    stderr = _one_number_each(*source(options.stderr), "standard error") if options.stderr else None
-    results_named = [results.names[k] for k in outputs]
-    doubts = _warnings(inputs, results)
-    if not options.x and results is inputs:
-        doubts += _result_warnings(x.columns, results_named)
-    scenarios = Scenarios(
-        x.columns,
-        _once_for_each(inputs, columns, x.values, groups),
-        x.text,
-        label=options.id or "row",
-        labels=list(groups),
-        weights=weights,
-        warnings=doubts,
-    )
-    y, counts = _samples(results, parts, members, options.profit)
-    used = {*taken, *columns}
-    return Data(
-        scenarios,
-        dict(zip(parts, y, strict=True)) if options.part else y[0],
-        counts,
-        stderr,
-        one_label_each(*source(options.cluster)) if options.cluster else None,
-        y.sum((0, 2)) / counts,
-        results_named,
-        [inputs.names[k] for k in ignored],
-        _categories(inputs, [k for k in range(len(inputs.names)) if k not in used], groups),
-    )
-
-
-def read_scenarios(options: Namespace, like: Frame) -> Scenarios:
-    table = open_table(options.at, like.columns, options)
-    x = _frame_like(table, like)
-    rows = group_rows(table, [])
-    weights = None
-    if options.weight and table.has(options.weight):
-        weights = _weights(table, [options.weight], list(rows.values()))
-    has_ids = options.id and table.has(options.id)
-    return Scenarios(
-        x.columns,
-        x.values,
-        x.text,
-        label=options.id if has_ids else "row",
-        labels=table.labels(table.find([options.id])[0]) if has_ids else list(rows),
-        weights=weights,
-        warnings=table.warnings,
-    )
-
-
-def read_table(options: Namespace) -> tuple[Scenarios, list[str]]:
-    """The scenarios to simulate, and the columns that were left out."""
-    table = open_table(options.scenarios, options.x or [], options)
-    rows = group_rows(table, [])
-    columns, ignored = find_inputs(table, options.x, [], rows)
-    x = table.frame(columns, (), "" if options.x else ", or name the inputs with --x")
-    scenarios = Scenarios(
-        x.columns, x.values, label="row", labels=list(rows), warnings=table.warnings
-    )
-    return scenarios, [table.names[k] for k in ignored]
-
-
-def read_precise_values(options: Namespace, paths: list[Path], like: Frame) -> PreciseValues:
-    """The first file has the inputs. The values and their errors are in the first that has them."""
-    parts = {"": options.validate_y} if options.validate_y else _parts(options)
-    names = [name for each in parts.values() for name in each]
-    errors = [options.validate_stderr] if options.validate_stderr else []
-    tables = [open_table(path, [*like.columns, *names, *errors], options) for path in paths]
-    inputs = tables[0]
-    key = [options.id] if options.id and all(each.has(options.id) for each in tables) else []
-    groups = group_rows(inputs, key)
-    x = _frame_like(inputs, like)
-    values = _once_for_each(inputs, inputs.find(like.columns), x.values, groups)
-
-    results = next((table for table in tables if table.has(names[0])), None)
-    if results is None:
-        raise ValueError(
-            f"no file of --validate {paths[0]} has the column {names[0]!r}; add the file of "
-            "precise values, or name their column with --validate-y"
-        )
-    y, counts = _samples(results, parts, join(inputs, groups, results, key), options.profit)
-    y = y.sum(0)
-    means = y.sum(1) / counts
-    stderr = None
-    # Last first, since a file of standard errors may name its column as the values' file does.
-    of_errors = next((table for table in tables[::-1] if errors and table.has(*errors)), None)
-    if of_errors is results and set(results.find(errors)) & set(results.find(names)):
-        of_errors = None
-    if of_errors is not None:
-        members = join(inputs, groups, of_errors, key)
-        stderr = _one_number_each(of_errors, errors, members, "standard error")
-    elif counts.min() > 1:
-        deviations = (y - means[:, None]) * (np.arange(y.shape[1]) < counts[:, None])
-        stderr = np.sqrt((deviations**2).sum(1) / (counts - 1) / counts)
-    if unused := [table.path for table in tables[1:] if table not in (results, of_errors)]:
-        raise ValueError(
-            f"{unused[0]} would not be used; name its column with --validate-y or "
-            "--validate-stderr, and repeat --validate for another set of points"
-        )
-    x = Frame(x.columns, values, x.text)
-    return PreciseValues(x, means, stderr, of_errors is not None, _warnings(*tables))
-
-
-def _frame_like(table: Table, like: Frame) -> Frame:
-    columns = table.find(like.columns)
-    x = table.frame(columns, table.find(list(like.text)))
-    return Frame(like.columns, x.values, like.text)
-
-
-def _once_for_each(table: Table, columns: list[int], x: np.ndarray, groups: Groups) -> np.ndarray:
-    """The inputs of each scenario, which all of its rows must share."""
-    for rows in groups.values():
-        if len(rows) > 1 and len(differs := np.argwhere(x[rows] != x[rows[0]])):
-            row, column = differs[0]
-            raise table.error(
-                rows[row], columns[column],
-                f"differs from row {table.rows[rows[0]]} of the same id; "
-                "name only the inputs with --x",
-            )  # fmt: skip
-    return x[[rows[0] for rows in groups.values()]]
-
-
-def _find_parts(table: Table, parts: dict[str, list[str]]) -> list[list[int]]:
-    found = [table.find(names) for names in parts.values()]
-    uses = Counter(k for each in found for k in each)
-    if twice := [k for k, count in uses.items() if count > 1]:
-        raise ValueError(f"{table.names[twice[0]]!r} is in two of --part; leave it out of one")
-    widths = dict(zip(parts, map(len, found), strict=True))
+def _find_parts(table: Table, parts: Parts) -> list[list[Column]]:
+    columns = list(map(table.find, parts.values()))
+    if twice := [column for column, uses in Counter(chain(*columns)).items() if uses > 1]:
+        raise ValueError(f"{twice[0].name!r} is in two of --part; leave it out of one")
+    widths = dict(zip(parts, map(len, columns), strict=True))
     if len(set(widths.values()) - {1}) > 1:
         raise ValueError(
             f"each --part needs a column for every inner sample, or one for all; they have {widths}"
         )
-    return found
+    return columns
 
 
 def _samples(
-    table: Table, parts: dict[str, list[str]], members: list[list[int]], is_profit: bool
+    table: Table, parts: Parts, scenarios: np.ndarray, is_profit: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The inner samples ``(parts, scenarios, m)``, filled out with zeros, and their counts."""
-    values = np.broadcast_arrays(*map(table.numbers, _find_parts(table, parts)))
-    counts = np.array([len(rows) * values[0].shape[1] for rows in members])
-    y = np.zeros((len(parts), len(members), counts.max()))
-    is_filled = np.arange(y.shape[2]) < counts[:, None]
-    rows = np.concatenate(members)
-    for part, its_values in zip(y, values, strict=True):
-        part[is_filled] = its_values[rows].ravel() * (-1 if is_profit else 1)
+    """Return the inner samples ``(parts, scenarios, m)``, padded with NaN, and their counts."""
+    each = (np.stack([c.numbers() for c in columns], 1) for columns in _find_parts(table, parts))
+    values = np.stack(np.broadcast_arrays(*each)) * (-1 if is_profit else 1)
+    counts = np.bincount(scenarios) * values.shape[2]
+    y = np.full((len(parts), len(counts), counts.max()), np.nan)
+    is_filled = np.arange(counts.max()) < counts[:, None]
+    y[:, is_filled] = values[:, scenarios.argsort(kind="stable")].reshape(len(parts), -1)
     return y, counts
 
 
-def _categories(table: Table, columns: Collection[int], groups: Groups) -> dict[str, list[str]]:
-    """Each scenario's level, in those of the columns that could be categories."""
-    found = {}
-    for column in filter(table.is_text, columns):
-        texts = table.texts(column)
-        levels = [texts[rows[0]] for rows in groups.values()]
-        is_shared = all(texts[row] == texts[rows[0]] for rows in groups.values() for row in rows)
-        if is_shared and not looks_like_an_id(levels):
-            found[table.names[column]] = levels
-    return found
-
-
-def _weights(table: Table, name: list[str], groups: list[list[int]]) -> np.ndarray:
-    weights = _one_number_each(table, name, groups, "weight")
-    if not weights.any():
-        raise ValueError(f"{table.path}: the weights in {name[0]!r} are all zero; repair them")
-    return weights
-
-
-def one_label_each(table: Table, name: list[str], groups: list[list[int]]) -> list[str]:
-    """The cluster of each group of rows."""
-    column = _one_column(table, name, "cluster")
-    labels = table.labels(column, "cluster")
-    _refuse_differences(table, column, np.array(labels), groups, "cluster")
-    return [labels[rows[0]] for rows in groups]
-
-
-def _one_number_each(
-    table: Table, name: list[str], groups: list[list[int]], what: str
-) -> np.ndarray:
-    """One for each group of rows, and none negative."""
-    column = _one_column(table, name, what)
-    values = table.numbers([column])[:, 0]
-    if len(negative := np.flatnonzero(values < 0)):
-        raise table.error(negative[0], column, f"a {what} cannot be negative; repair it")
-    _refuse_differences(table, column, values, groups, what)
-    return values[[rows[0] for rows in groups]]
-
-
-def _one_column(table: Table, name: list[str], what: str) -> int:
-    column, *others = table.find(name)
-    if others:
-        raise ValueError(f"the {what} {name[0]!r} matches several columns; name one")
-    return column
-
-
-def _refuse_differences(
-    table: Table, column: int, values: np.ndarray, groups: list[list[int]], what: str
-) -> None:
-    for rows in groups:
-        if len(differs := np.flatnonzero(values[rows] != values[rows[0]])):
-            problem = f"differs from row {table.rows[rows[0]]} of the same id; give it one {what}"
-            raise table.error(rows[differs[0]], column, problem)
+def _categories(columns: list[Column], scenarios: np.ndarray) -> dict[str, list[str]]:
+    """Return each scenario's level, in those of the columns that could be categories."""
+    levels = {}
+    for column in filter(Column.is_text, columns):
+        with suppress(ValueError):  # text that varies within a scenario is no category
+            levels[column.name] = per_scenario(column, column.texts(), scenarios, "").tolist()
+    return {name: each for name, each in levels.items() if not looks_like_an_id(each)}

@@ -1,59 +1,32 @@
-"""From the bytes of a file to named columns of raw cells."""
+"""Read the cells of a CSV, TSV, xlsx, Parquet or npz file."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import zipfile
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import islice, zip_longest
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import chardet
 import numpy as np
 
 from torchnest._runtime.optional import optional
-from torchnest.cli._numbers import UNCOMPUTED, is_empty, looks_numeric
+from torchnest.cli import _layout
+from torchnest.cli._layout import Cells, IsAsked, Row, Rows, width
+from torchnest.cli._numbers import UNCOMPUTED, looks_numeric
 
-_Rows = list[tuple[int, Sequence[Any]]]  # each with its number in the file
-_Wanted = Callable[[str], bool]  # whether a cell names a column that the user asked for
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = (
-    "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp932",
-    "gb18030", "cp949", "cp950", "cp850", "mac-roman",
-)  # fmt: skip
-_TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
-_PREVIEW = 200  # Cost: the rows in which the header and the delimiter are looked for,
-_PREVIEW_CHARACTERS = 2**22  # and the most text that is split to get them.
-_UTF16_BYTES = 2**12  # Cost: those in which zeros give away UTF-16 without its mark,
-_NAME_BYTES = 2**16  # and those in which a code page must spell the names.
+# Only Unicode is detected. A table of numbers has too few letters to tell code pages apart, and a
+# detector that is allowed to guess takes most Western European files for Chinese or Thai.
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_PREVIEW_CHARACTERS = 2**22  # Cost: the most text that is split to try a delimiter.
 
 
-@dataclass(frozen=True)
-class Cells:
-    names: list[str]
-    columns: list[Any]  # each a sequence of cells
-    rows: Sequence[int]  # their numbers, as an editor shows them
-    delimiter: str = ""
-    header: int = 0  # the number of the row of names
-    unfilled: Sequence[int] = ()  # the rows of the table that have cells, and no value in any
-
-
-def read_cells(
-    path: Path, wanted: _Wanted, names: list[str], encoding: str | None, sheet: str | None
-) -> Cells:
-    """The format comes from the content, since exports are often named wrongly."""
+def read_cells(path: Path, is_asked: IsAsked, encoding: str | None, sheet: str | None) -> Cells:
+    """Read a file by the format of its content, since exports often have the wrong extension."""
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -61,7 +34,7 @@ def read_cells(
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("is an old or encrypted Excel file; save it as xlsx or CSV")
     if not data.startswith((b"PAR1", b"PK\x03\x04")):
-        return _delimited(_decode(data, encoding, names), wanted)
+        return _delimited(_decode(data, encoding), is_asked)
     try:
         if data.startswith(b"PAR1"):
             return _parquet(io.BytesIO(data))
@@ -74,32 +47,31 @@ def read_cells(
         raise ValueError(
             f"is not a readable xlsx, Parquet or npz file ({error}); export it again"
         ) from None
-    cells = _table(_choose_sheet(sheets, sheet, wanted), wanted)
-    gaps = set(range(cells.rows[0], cells.rows[-1])).difference(cells.rows)
-    return replace(cells, unfilled=sorted(gaps))
+    return _layout.find_table(_choose_sheet(sheets, sheet, is_asked), is_asked)
 
 
 def _parquet(file: io.BytesIO) -> Cells:
     table = optional("pyarrow.parquet", "files").ParquetFile(file).read(use_threads=False)
-    columns = [column.to_pylist() for column in table.columns]
-    return Cells(table.column_names, columns, range(1, table.num_rows + 1))
+    columns = zip(table.column_names, (each.to_pylist() for each in table.columns), strict=True)
+    return Cells(list(columns), range(1, table.num_rows + 1))
 
 
 def _npz(file: io.BytesIO) -> Cells:
-    columns: dict[str, list[Any]] = {}
+    columns = []
     for name, array in np.load(file, allow_pickle=False).items():
         if array.ndim > 2:
             raise ValueError(f"the array {name!r} has more than two axes")
         if array.ndim == 2:
-            columns |= {f"{name}[{k}]": column.tolist() for k, column in enumerate(array.T)}
+            columns += [(f"{name}[{k}]", cells.tolist()) for k, cells in enumerate(array.T)]
         elif array.ndim == 1:
-            columns[name] = array.tolist()
-    if len(lengths := {len(column) for column in columns.values()}) != 1:
+            columns.append((name, array.tolist()))
+    if len(lengths := {len(cells) for _, cells in columns}) != 1:
         raise ValueError(f"its arrays must have one length, not {sorted(lengths)}")
-    return Cells(list(columns), list(columns.values()), range(1, lengths.pop() + 1))
+    return Cells(columns, range(1, lengths.pop() + 1))
 
 
-def _sheets(file: io.BytesIO) -> dict[str, _Rows]:
+def _sheets(file: io.BytesIO) -> dict[str, Rows]:
+    """Read every sheet that is not empty, down to its last row with a value."""
     load = optional("openpyxl", "files").load_workbook
     sheets = {}
     for sheet in load(file, read_only=True, data_only=True).worksheets:
@@ -107,16 +79,18 @@ def _sheets(file: io.BytesIO) -> dict[str, _Rows]:
         rows = list(sheet.iter_rows(values_only=True))
         if any(None in row for row in rows):
             rows = list(_with_uncomputed(sheet, load(file, read_only=True)[sheet.title]))
-        sheets[sheet.title] = _filled(enumerate(rows, 1))
+        while rows and not width(rows[-1]):
+            rows.pop()
+        sheets[sheet.title] = dict(enumerate(rows, 1))
     return {title: rows for title, rows in sheets.items() if rows}
 
 
-def _with_uncomputed(values: Any, formulas: Any) -> Iterator[list[Any]]:
-    """A sheet's rows, in which a formula that no spreadsheet has run does not pass for a gap."""
+def _with_uncomputed(values: Any, formulas: Any) -> Iterator[Row]:
+    """Mark the formulas that no spreadsheet has run, which would otherwise read as empty cells."""
     formulas.reset_dimensions()
     for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
         yield [
-            # One that gave empty text has the type "str".
+            # A formula that was run, and gave empty text, has the type "str".
             UNCOMPUTED
             if cell.value is None and cell.data_type != "str" and source.data_type == "f"
             else cell.value
@@ -124,136 +98,62 @@ def _with_uncomputed(values: Any, formulas: Any) -> Iterator[list[Any]]:
         ]
 
 
-def _choose_sheet(sheets: dict[str, _Rows], name: str | None, wanted: _Wanted) -> _Rows:
-    if name is not None and len(sheets) > 1:
-        found = [rows for title, rows in sheets.items() if title.casefold() == name.casefold()]
-    elif len(sheets) > 1:
-        found = [
-            rows for rows in sheets.values() if any(_has(row, wanted) for _, row in rows[:_PREVIEW])
-        ]
-    else:
-        found = list(sheets.values()) or [[]]
-    if len(found) != 1:
+def _choose_sheet(sheets: dict[str, Rows], name: str | None, is_asked: IsAsked) -> Rows:
+    """Take the only sheet, or the one of this name, or the one with a column that was asked for."""
+
+    def is_meant(title: str) -> bool:
+        if name is not None:
+            return title.casefold() == name.casefold()
+        rows = _layout.preview(sheets[title]).values()
+        return any(_layout.has_asked_name(row, is_asked) for row in rows)
+
+    if len(sheets) < 2:
+        return next(iter(sheets.values()), {})
+    if len(titles := list(filter(is_meant, sheets))) != 1:
         raise ValueError(f"has the sheets {list(sheets)}; choose one of them with --sheet")
-    return found[0]
+    return sheets[titles[0]]
 
 
-def _decode(data: bytes, encoding: str | None, names: list[str]) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
-    if encoding is None and (head := data[:_UTF16_BYTES]).count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _decode(data: bytes, code_page: str | None) -> str:
+    """Decode any form of Unicode. Other text is in the ``code_page``, by default Windows-1252."""
+    unicode = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=_UNICODE, no_match_encoding=None
+    )["encoding"]
     try:
-        return data.decode(encoding or "utf-8")
+        return data.decode(unicode or code_page or "cp1252", "strict" if code_page else "replace")
     except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise ValueError(f"cannot be decoded ({error}); give the right --encoding") from None
-
-    # Digits are the same in every code page, so take the one that spells the names asked for.
-    def spelt(page: str) -> int:
-        head = data[:_NAME_BYTES].decode(page, "replace").casefold()
-        return sum(name.strip().casefold() in head for name in names)
-
-    return data.decode(max(_CODE_PAGES, key=spelt), "replace")
+        raise ValueError(f"cannot be decoded ({error}); give the right --encoding") from None
 
 
-def _delimited(text: str, wanted: _Wanted) -> Cells:
+def _delimited(text: str, is_asked: IsAsked) -> Cells:
     if "\0" in text:
         raise ValueError("is not a text file; give CSV, TSV, xlsx, Parquet or npz")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-
-    def merit(delimiter: str) -> tuple[bool, float, float]:
-        preview: _Rows = []
-        with suppress(ValueError):  # to a wrong delimiter, a long row is one cell that is too long
-            preview.extend(islice(_split(text[:_PREVIEW_CHARACTERS], delimiter), _PREVIEW))
-        preview = _filled(preview)
-        start = _header(preview, wanted)
-        if start is None:
-            return False, 0, 0
-        header = preview[start][1]
-        body = [row for _, row in preview[start + 1 :]] or [[""]]
-        even = sum(_extent(row) == _extent(header) for row in body) / len(body)
-        numeric = sum(map(looks_numeric, body[0])) / len(body[0])
-        return _extent(header) > 1, round(even, 1), numeric
-
-    delimiter = max("\t;,|", key=merit)
-    rows = list(_split(text, delimiter))
-    cells = _table(_filled(rows), wanted, delimiter)
-    has_cells = {number for number, row in rows if len(row) > 1 and number > cells.header}
-    return replace(cells, unfilled=sorted(has_cells.difference(cells.rows)))
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # marks of the start and the end of a file
+    delimiter = max("\t;,|", key=lambda each: _merit(text[:_PREVIEW_CHARACTERS], each, is_asked))
+    return _layout.find_table(dict(_split(text, delimiter)), is_asked, delimiter)
 
 
-def _split(text: str, delimiter: str) -> Iterator[tuple[int, Sequence[Any]]]:
+def _merit(text: str, delimiter: str, is_asked: IsAsked) -> tuple[bool, float, float]:
+    """Rank a delimiter by whether it gives several columns, rows of one width, and numbers.
+
+    ``csv.Sniffer`` will not do, since titles and decimal commas mislead it.
+    """
+    rows: Rows = {}
+    with suppress(ValueError):  # to a wrong delimiter, a long row is one cell that is too long
+        rows.update(islice(_split(text, delimiter), _layout.PREVIEW))
+    start = _layout.find_header(rows, is_asked)
+    if start is None:
+        return False, 0, 0
+    body = [row for number, row in rows.items() if number > start and width(row)] or [[""]]
+    even = sum(width(row) == width(rows[start]) for row in body) / len(body)
+    numeric = sum(map(looks_numeric, body[0])) / len(body[0])
+    return width(rows[start]) > 1, round(even, 1), numeric
+
+
+def _split(text: str, delimiter: str) -> Iterator[tuple[int, Row]]:
+    """Yield each row that is not a blank line, with its number."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
-        yield from ((reader.line_num, row) for row in reader)
+        yield from ((reader.line_num, row) for row in reader if len(row) > 1 or width(row))
     except csv.Error as error:
         raise ValueError(f"row {reader.line_num}: {error}; look for an unclosed quote") from None
-
-
-def _filled(rows: Iterable[tuple[int, Sequence[Any]]]) -> _Rows:
-    return [(number, row) for number, row in rows if not all(map(is_empty, row))]
-
-
-def _extent(row: Sequence[Any]) -> int:
-    return next((k for k in range(len(row), 0, -1) if not is_empty(row[k - 1])), 0)
-
-
-def _has(row: Sequence[Any], wanted: _Wanted) -> bool:
-    return any(wanted(str(cell)) for cell in row if not is_empty(cell))
-
-
-def _header(rows: _Rows, wanted: _Wanted) -> int | None:
-    """Which row names the columns: the last full row of text above the data, below any title."""
-    preview = [row for _, row in rows[:_PREVIEW]]
-    if not preview:
-        return None
-    extents = Counter(map(_extent, preview))
-    width = max(extents, key=lambda extent: (extents[extent], extent))
-    named = None  # the row that has a name which the user asked for
-    text = None
-    for k, row in enumerate(preview):
-        numeric = sum(map(looks_numeric, row))
-        if _extent(row) < width:
-            continue
-        is_mostly_text = 2 * numeric < sum(not is_empty(cell) for cell in row)
-        if _has(row, wanted) and not (numeric and named is not None):
-            named = k
-        elif is_mostly_text and (text is None or not numeric):
-            text = k
-        elif numeric and (named, text) != (None, None):
-            break
-    return text if named is None else named
-
-
-def _table(rows: _Rows, wanted: _Wanted, delimiter: str = "") -> Cells:
-    if not rows:
-        raise ValueError("is empty; it needs a row of column names, and then rows of numbers")
-    start = _header(rows, wanted)
-    if start is None:
-        raise ValueError(
-            f"row {rows[0][0]}: found no row that names every column; add one above the data"
-        )
-    header = rows[start][1]
-    body = rows[start + 1 :]
-    first = (cell for _, row in body[:_PREVIEW] for cell in row)
-    if len(rows) > 3 and not any(looks_numeric(cell) or cell is UNCOMPUTED for cell in first):
-        raise ValueError(
-            "found no row of names with numbers below it; add the names, and separate columns "
-            "with commas, semicolons or tabs"
-        )
-    if not body:
-        raise ValueError("has column names but no rows; add the samples below them")
-    for number, row in body:
-        if len(row) > _extent(header) < _extent(row):
-            raise ValueError(
-                f"row {number}, column {_extent(row)}: a value beyond the last named column; "
-                "name that column, or put quotes around numbers that hold the separator"
-            )
-    number, last = body[-1]
-    if any(isinstance(cell, str) and cell.strip(" :").casefold() in _TOTALS for cell in last):
-        raise ValueError(f"row {number}: this looks like a row of totals; delete it")
-    columns = zip_longest(header, *(row for _, row in body))
-    kept = [(k, column) for k, column in enumerate(columns, 1) if not all(map(is_empty, column))]
-    names = [f"unnamed {k}" if is_empty(c[0]) else " ".join(str(c[0]).split()) for k, c in kept]
-    numbers = [number for number, _ in body]
-    return Cells(names, [column[1:] for _, column in kept], numbers, delimiter, rows[start][0])

@@ -1,119 +1,110 @@
-"""What the rows and the columns of a table stand for, and how two tables are matched."""
+"""Find the table in the rows of a text file or a sheet, among titles, empty rows and margins."""
 
 from __future__ import annotations
 
-from argparse import Namespace
-from pathlib import Path
+from collections import Counter
+from collections.abc import Callable, Sequence
+from itertools import islice, zip_longest
+from typing import Any, NamedTuple
 
-import numpy as np
+from torchnest.cli._numbers import UNCOMPUTED, is_empty, looks_numeric
 
-from torchnest.cli._table import Table
+Row = Sequence[Any]
+Rows = dict[int, Row]  # by their numbers, as an editor shows them
+IsAsked = Callable[[str], bool]  # whether a cell names a column that the user asked for
 
-Groups = dict[str, list[int]]  # the rows of each scenario
-
-
-def open_table(path: Path, asked: list[str], options: Namespace) -> Table:
-    return Table(
-        path, asked, decimal=options.decimal, encoding=options.encoding, sheet=options.sheet
-    )
-
-
-def find_inputs(
-    table: Table, named: list[str] | None, taken: list[int], groups: Groups
-) -> tuple[list[int], list[int]]:
-    """The columns of the inputs, and those that are left out though no flag has ``taken`` them."""
-    if named:
-        columns = table.find(named)
-        if both := [table.names[k] for k in columns if k in taken]:
-            raise ValueError(
-                f"{both[0]!r} is in --x and also in --y, --part, --id, --weight, --stderr or "
-                "--cluster; leave it out of one"
-            )
-        return columns, []
-    rest = [k for k in range(len(table.names)) if k not in taken]
-    ignored = [k for k in rest if _is_no_input(table, k, groups)]
-    columns = [k for k in rest if k not in ignored]
-    table.check_distinct(columns, exact=True)
-    if not columns:
-        raise ValueError(f"{table.path}: no column is left for the inputs; name them with --x")
-    return columns, ignored
+PREVIEW = 200  # Cost: the header and the delimiter are looked for in this many rows.
+_TOTALS = {"total", "totals", "grand total", "sum", "summe", "mean", "average"}
 
 
-def group_rows(table: Table, key: list[str]) -> Groups:
-    """The rows of each scenario, by its id or else by its position."""
-    labels = table.labels(table.find(key)[0]) if key else map(str, range(1, len(table.rows) + 1))
-    groups: Groups = {}
-    for row, label in enumerate(labels):
-        groups.setdefault(label, []).append(row)
-    return groups
+class Cells(NamedTuple):
+    """A table whose cells are still as the file has them.
+
+    Attributes:
+        columns: The name and the cells of each column.
+        rows: The number of each row, as an editor shows it.
+        skipped: The numbers of the rows that were skipped because all their cells are empty.
+        delimiter: That of a text file.
+    """
+
+    columns: Sequence[tuple[str, Sequence[Any]]]
+    rows: Sequence[int]
+    skipped: Sequence[int] = ()
+    delimiter: str = ""
 
 
-def refuse_repeated_ids(table: Table, columns: list[int]) -> None:
-    """Rows that repeat a label and an input with it are inner samples, not scenarios."""
-    for label in filter(table.is_label, columns):
-        ids = table.texts(label)
-        if not 1 < len(set(ids)) < len(ids):
+def width(row: Row) -> int:
+    """Count the cells up to the last that is not empty."""
+    return next((k for k in range(len(row), 0, -1) if not is_empty(row[k - 1])), 0)
+
+
+def preview(rows: Rows) -> Rows:
+    """Return the first rows that are not empty."""
+    return dict(islice(((number, row) for number, row in rows.items() if width(row)), PREVIEW))
+
+
+def has_asked_name(row: Row, is_asked: IsAsked) -> bool:
+    return any(is_asked(str(cell)) for cell in row if not is_empty(cell))
+
+
+def find_header(rows: Rows, is_asked: IsAsked) -> int | None:
+    """Return the number of the row that names the columns, if there is one.
+
+    Titles are narrower than the table, so only rows of its full width count. Above the first row of
+    data, one with a name that the user asked for is preferred, and otherwise the last row of text.
+    """
+    rows = preview(rows)
+    widths = Counter(map(width, rows.values()))
+    full = max(widths, key=lambda each: (widths[each], each), default=0)
+    named = None
+    text = None
+    for number, row in rows.items():
+        if width(row) < full:
             continue
-        if any(_follows(table.texts(k), ids) for k in columns if k != label):
-            row = next(row for row, own in enumerate(ids) if own in ids[:row])
-            raise table.error(
-                row, label, "this id repeats; pass it as --id, or name the inputs with --x"
-            )
+        numeric = sum(map(looks_numeric, row))
+        is_mostly_text = 2 * numeric < sum(not is_empty(cell) for cell in row)
+        if has_asked_name(row, is_asked) and not (numeric and named):
+            named = number
+        elif is_mostly_text and not (numeric and text):
+            text = number
+        elif numeric and (named or text):
+            break
+    return named or text
 
 
-def _follows(texts: list[str], ids: list[str]) -> bool:
-    """Whether a column varies, but never between the rows of one id."""
-    return len(set(texts)) > 1 and len(set(zip(ids, texts, strict=True))) == len(set(ids))
-
-
-def _is_no_input(table: Table, column: int, groups: Groups) -> bool:
-    """Whether a column is text or empty, or only numbers the rows or a scenario's samples."""
-    if table.is_text(column) or table.is_unfilled(column) or table.is_index(column):
-        return True
-    if table.row_numbers(column) is not None:
-        return True
-    if len(groups) == len(table.rows):
-        return False
-    try:
-        values = table.numbers([column])[:, 0]
-    except ValueError:
-        return False
-    return all(np.all(np.diff(np.sort(values[rows])) == 1) for rows in groups.values())
-
-
-def join(inputs: Table, groups: Groups, results: Table, key: list[str]) -> list[list[int]]:
-    """The rows of ``results`` for each scenario: by id, a shared column, row numbers or order."""
-    if results is inputs:
-        return list(groups.values())
-    if key:
-        found = group_rows(results, key)
-        for table, own, other, path in (
-            (inputs, groups, found, results.path),
-            (results, found, groups, inputs.path),
-        ):
-            if lone := [label for label in own if label not in other]:
-                problem = f"the id {lone[0]!r} is not in {path}; add or delete it"
-                raise table.error(own[lone[0]][0], table.find(key)[0], problem)
-        return [found[label] for label in groups]
-    if len(inputs.rows) != len(results.rows):
+def find_table(rows: Rows, is_asked: IsAsked, delimiter: str = "") -> Cells:
+    """Cut out the header and the rows below it, and refuse a layout that could be misread."""
+    filled = {number: row for number, row in rows.items() if width(row)}
+    if not filled:
+        raise ValueError("is empty; it needs a row of column names, and then rows of numbers")
+    start = find_header(filled, is_asked)
+    if start is None:
         raise ValueError(
-            f"{inputs.path} has {len(inputs.rows)} rows but {results.path} has "
-            f"{len(results.rows)}; give one row in each for every scenario, or match them with --id"
+            f"row {min(filled)}: found no row that names every column; add one above the data"
         )
-    for k, name in enumerate(inputs.names):  # a column of both files that tells the rows apart
-        if results.has(name) and len(set(labels := inputs.texts(k))) == len(labels):
-            rows = {label: row for row, label in enumerate(results.texts(results.find([name])[0]))}
-            if rows.keys() == set(labels) and list(rows) != labels:
-                return [[rows[label]] for label in labels]
-    ours = inputs.row_numbers(0)
-    theirs = results.row_numbers(0)
-    order = np.arange(len(inputs.rows))
-    if ours is not None and theirs is not None:
-        if np.array_equal(np.sort(ours), np.sort(theirs)):
-            order[ours.argsort()] = theirs.argsort()
-        elif not (ours.dtype == theirs.dtype == float and np.ptp(ours - theirs) == 0):
+    header = filled[start]
+    body = {number: row for number, row in filled.items() if number > start}
+    first = (cell for row in preview(body).values() for cell in row)
+    if len(filled) > 3 and not any(looks_numeric(cell) or cell is UNCOMPUTED for cell in first):
+        raise ValueError(
+            "found no row of names with numbers below it; add the names, and separate columns "
+            "with commas, semicolons or tabs"
+        )
+    if not body:
+        raise ValueError("has column names but no rows; add the samples below them")
+    for number, row in body.items():
+        if width(row) > width(header):
             raise ValueError(
-                f"{inputs.path} and {results.path} number their rows differently, in "
-                f"{inputs.names[0]!r} and {results.names[0]!r}; make them agree"
+                f"row {number}, column {width(row)}: a value beyond the last named column; "
+                "name that column, or put quotes around numbers that hold the separator"
             )
-    return order[:, None].tolist()
+    if any(str(cell).strip(" :").casefold() in _TOTALS for cell in body[max(body)]):
+        raise ValueError(f"row {max(body)}: this looks like a row of totals; delete it")
+
+    columns = [
+        (f"unnamed {k}" if is_empty(cells[0]) else " ".join(str(cells[0]).split()), cells[1:])
+        for k, cells in enumerate(zip_longest(header, *body.values()), 1)
+        if width(cells)
+    ]
+    skipped = [number for number in rows if number > start and number not in body]
+    return Cells(columns, list(body), skipped, delimiter)

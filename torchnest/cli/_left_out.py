@@ -1,4 +1,4 @@
-"""Whether a text column that is no input plainly moves the loss.
+"""Warn of a text column that was not used as an input, but plainly moves the loss.
 
 If it does not, the fit's residuals r have mean 0 in each of its levels l, and no slope there. For
 g = 1, the fitted loss and each input in turn, a score test takes
@@ -12,15 +12,22 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-_CHANCE = 1e-4  # Chosen: of a warning about a column that does nothing.
-_LEAST_ROWS = 2  # Derived: one row cannot tell its level from a long tail of the noise.
-_ROUNDING = 1e-4  # of the spread of the loss: smaller residuals are none
+_CHANCE = 1e-4  # Chosen: the chance of a warning about a column that does nothing.
+_LEAST_ROWS = 2  # Derived: a level with one row cannot be told from a long tail of the noise.
+_ROUNDING = 1e-4  # Residuals below this share of the loss's spread are only rounding.
 
 
 def left_out_warnings(
     texts: Mapping[str, Sequence[str]], x: np.ndarray, averages: np.ndarray, fitted: np.ndarray
 ) -> Iterator[str]:
-    """``texts`` has each scenario's level in each column, and the others a row for each."""
+    """Test each column in turn.
+
+    Args:
+        texts: Maps each column's name to the levels of the n scenarios.
+        x: The inputs that were used, ``(n, d)``.
+        averages: The inner averages, ``(n,)``.
+        fitted: The fitted losses, ``(n,)``.
+    """
     residuals = averages - fitted
     if residuals.std() <= _ROUNDING * averages.std():
         return

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them."""
+"""Read numbers as spreadsheets write them, such as 1.234,5 or 12% or ($3.50)."""
 
 import math
 import re
@@ -11,6 +11,7 @@ UNCOMPUTED = float("nan")  # this very object stands for a formula with no store
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u200b": None} | dict.fromkeys("$€£¥"))
 _TIDY |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}  # full-width forms
+_MARK = re.compile("[.,\uff0e\uff0c]")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -29,7 +30,7 @@ def is_empty(cell: Any) -> bool:
 
 
 def number(cell: Any, decimal: str) -> float | None:
-    """The cell's finite value with this decimal mark, if it has one."""
+    """Return the cell's value with this decimal mark, or None if it is no finite number."""
     if isinstance(cell, int | float | Decimal):
         return float(cell) if math.isfinite(cell) else None
     if not isinstance(cell, str):
@@ -55,11 +56,11 @@ def looks_numeric(cell: Any) -> bool:
     return any(number(cell, decimal) is not None for decimal in _PATTERNS)
 
 
-def decimal_marks(cells: Sequence[Any]) -> set[str]:
-    """The mark that the first telling cell shows, such as 0.5 or 1.234,5; both if none tells."""
+def decimal_mark(cells: Sequence[Any]) -> str | None:
+    """Return the mark of the first cell that can be read in only one way, as 0.5 or 1.234,5 can."""
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = {decimal for decimal in _PATTERNS if number(cell, decimal) is not None}
+        if isinstance(cell, str) and _MARK.search(cell):
+            marks = [decimal for decimal in _PATTERNS if number(cell, decimal) is not None]
             if len(marks) == 1:
-                return marks
-    return set(_PATTERNS)
+                return marks[0]
+    return None

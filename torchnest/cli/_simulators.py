@@ -1,4 +1,4 @@
-"""A user's simulator under the command: finding it, its processes, and its errors."""
+"""Import a user's simulator, start its worker processes, and put its errors in one line."""
 
 from __future__ import annotations
 
@@ -9,24 +9,27 @@ import os
 import sys
 import threading
 import traceback
-import warnings
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import torchnest as tn
-from torchnest.cli._data import Scenarios
+from torchnest._data.categories import Frame
 
 
-def load_simulator(spec: str, outer: str | None, table: Scenarios | None) -> Any:
-    found = _named(spec)
+def load_simulator(spec: str, outer: str | None, table: Frame | None) -> Any:
+    """Import what ``MODULE:NAME`` names, and make a simulator of it."""
+    target = _named(spec)
     if outer or table:
-        return tn.simulators.from_function(found, _named(outer) if outer else table)
-    if inspect.isfunction(found) and found.__code__.co_argcount - len(found.__defaults__ or ()) > 1:
+        return tn.simulators.from_function(target, _named(outer) if outer else table)
+    if (
+        inspect.isfunction(target)
+        and target.__code__.co_argcount - len(target.__defaults__ or ()) > 1
+    ):
         raise ValueError(f"{spec} takes a scenario and a seed, so add --outer or --scenarios")
-    is_maker = isinstance(found, type) or (callable(found) and not hasattr(found, "outer"))
-    return found() if is_maker else found
+    is_maker = isinstance(target, type) or (callable(target) and not hasattr(target, "outer"))
+    return target() if is_maker else target
 
 
 def _named(spec: str) -> Any:
@@ -39,14 +42,14 @@ def _named(spec: str) -> Any:
     folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
     sys.path.insert(0, str(folder.resolve()))
     try:
-        found = getattr(importlib.import_module(module), name, None)
+        target = getattr(importlib.import_module(module), name, None)
     except ModuleNotFoundError as error:
         raise ValueError(
             f"cannot import {module} ({error}); install it, or run from its folder"
         ) from None
-    if found is None:
+    if target is None:
         raise ValueError(f"the module {module} has no {name!r}; name a simulator that it defines")
-    return found
+    return target
 
 
 def local_workers(count: int | None) -> AbstractContextManager[Executor | None]:
@@ -64,26 +67,15 @@ def _start_worker() -> None:
 
 
 def _end_with_the_command() -> None:
-    """Even one that was killed, and so could not stop its workers."""
+    """End this worker when the command does, even if it was killed and could not stop it."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()
     os._exit(1)
 
 
-def warn_at_once() -> None:
-    """Print a doubt about the simulator while there is still time to stop the run."""
-    from torchnest._checks import SimulatorWarning
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        print("torchnest: warning:", message, file=sys.stderr)
-
-    warnings.simplefilter("always", SimulatorWarning)
-    warnings.showwarning = show
-
-
 def located(error: Exception) -> Exception:
-    """An error in the user's code as one line that says where; the package's own as they are."""
+    """Turn an error in the user's code into one line that says where. Our own stay as they are."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
     is_ours = Path(frame.filename).is_relative_to(Path(tn.__file__).parent)
     notes = getattr(error, "__notes__", [])
