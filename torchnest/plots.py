@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -44,6 +44,13 @@ def _axes(ax: Axes | None) -> Axes:
     return ax or optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
+def _labelled(ax: Axes, **settings: Any) -> Axes:
+    """Finish a plot with its axes' labels and limits, and a legend."""
+    ax.set(**settings)
+    ax.legend(fontsize="small")
+    return ax
+
+
 def _fit_of(estimator: NestedEstimator) -> Fit:
     if not isinstance(estimator, NestedEstimator):
         raise TypeError(f"this plot takes the estimator first, got {type(estimator).__name__}")
@@ -51,12 +58,12 @@ def _fit_of(estimator: NestedEstimator) -> Fit:
 
 
 def _figure(value: float) -> str:
-    """To four digits, or to the unit."""
+    """Write a value to four digits or, if it is large, as a whole number."""
     return f"{value:,.0f}" if _WHOLE[0] <= abs(value) < _WHOLE[1] else f"{value:.4g}"
 
 
 def _literal(name: str) -> str:
-    """A label that matplotlib neither typesets nor hides."""
+    """Turn a user's name into a label that matplotlib neither typesets nor hides."""
     name = printable(name)
     if len(name) > _LABEL_LENGTH:
         name = f"{name[: _LABEL_LENGTH - 1]}…"
@@ -65,18 +72,12 @@ def _literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-class _Histogram(NamedTuple):
-    values: np.ndarray
-    weights: np.ndarray
-    ends: list[float]
-
-    @classmethod
-    def of(cls, z: Tensor, weights: Tensor | None) -> _Histogram:
-        """Of all the draws ``(..., n)`` together."""
-        shares = probabilities(z, weights).expand_as(z).flatten()
-        z = z.flatten()
-        ends = [VaR(level)(z, None if weights is None else shares).item() for level in _SHOWN]
-        return cls(z.cpu().numpy(), shares.cpu().numpy(), ends)
+def _histogram(z: Tensor, weights: Tensor | None) -> tuple[dict[str, Any], list[float]]:
+    """Return the keywords for ``ax.hist`` of all draws ``(..., n)``, and the range to show."""
+    shares = probabilities(z, weights).expand_as(z).flatten()
+    z = z.flatten()
+    ends = [VaR(level)(z, None if weights is None else shares).item() for level in _SHOWN]
+    return {"x": z.cpu().numpy(), "weights": shares.cpu().numpy(), "density": True}, ends
 
 
 @torch.no_grad()
@@ -97,7 +98,7 @@ def distribution(
         result: The estimates to mark. By default, ``estimator.estimate(x, weights=weights)``.
         x: The scenarios whose losses are shown, as in ``estimate``. The inner averages are shown
             only beside the fitted ones.
-        weights: Those of the scenarios, as in ``estimate``.
+        weights: The weights of those scenarios, as in ``estimate``.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -114,43 +115,35 @@ def distribution(
     ax = _axes(ax)
     scenarios = Scenarios.of(fit.given, x, weights)
     draws = fit.paired(fit.surfaces[0], scenarios)
-    z = _Histogram.of(draws.loss, draws.weights)
-    raw = _Histogram.of(fit.pooled.mean, scenarios.weights) if x is None else None
-    ends = z.ends if raw is None else [*raw.ends, *z.ends]
+    losses, ends = _histogram(draws.loss, draws.weights)
+    if x is None:
+        averages, their_ends = _histogram(fit.pooled.mean, scenarios.weights)
+        ends += their_ends
     edges = list(np.histogram_bin_edges(ends, _BINS))
-    if raw is not None:
-        ax.hist(
-            raw.values,
-            edges,
-            weights=raw.weights,
-            density=True,
-            color="0.8",
-            label="inner averages",
-        )
+    if x is None:
+        ax.hist(**averages, bins=edges, color="0.8", label="inner averages")
     line: dict[str, Any] = {"histtype": "step", "color": "C0", "linewidth": 2}
-    ax.hist(z.values, edges, weights=z.weights, density=True, label="E[Y | X]", **line)
+    ax.hist(**losses, bins=edges, label="E[Y | X]", **line)
     for k, (name, head) in enumerate(as_heads(estimator.heads).items(), 1):
-        found = result[name]
-        mark, low, high = map(head.marked_loss, (found.value, *found.interval))
+        estimate = result[name]
+        mark, low, high = map(head.marked_loss, (estimate.value, *estimate.interval))
         if mark is None or low is None or high is None:
             continue
-        label = f"{_literal(name)} = {_figure(found.value)}"
+        label = f"{_literal(name)} = {_figure(estimate.value)}"
         if low == high:  # a threshold, which no estimate moves
             ax.axvline(mark, color=f"C{k}", linestyle=":", label=label)
         else:
             ax.axvline(mark, color=f"C{k}", label=label)
             ax.axvspan(low, high, color=f"C{k}", alpha=0.15, linewidth=0)
-    ax.set(xlabel="loss", ylabel="density")
     ax.locator_params("x", nbins=_TICKS)
-    ax.legend(fontsize="small")
-    return ax
+    return _labelled(ax, xlabel="loss", ylabel="density")
 
 
 def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes:
     """Inner averages against their leave-one-out predictions, and binned means of both.
 
     Args:
-        estimator: One fitted by any method but ``"standard"``.
+        estimator: An estimator that was fitted by any method but ``"standard"``.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -181,10 +174,8 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
     means = [[part.mean().item() for part in v.tensor_split(bins)] for v in (predicted, observed)]
     ax.plot(*means, "o", color="C0", label="binned means")
     ax.plot(predicted[[0, -1]], predicted[[0, -1]], color="C1", linewidth=1, label="perfect fit")
-    ax.set(xlabel="leave-one-out prediction", ylabel="inner average")
     ax.locator_params("x", nbins=_TICKS)
-    ax.legend(fontsize="small")
-    return ax
+    return _labelled(ax, xlabel="leave-one-out prediction", ylabel="inner average")
 
 
 def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
@@ -211,9 +202,7 @@ def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
     ax.axhline(checked.bias, color="C1", linestyle="--", label=f"mean error {checked.bias:+.3g}")
     bars = 2 * stderr if stderr.any() else None
     ax.errorbar(precise, error, bars, fmt=".", ecolor="0.75", label="points", rasterized=True)
-    ax.set(xlabel="precise loss", ylabel="fitted − precise (below 0: understated)")
-    ax.legend(fontsize="small")
-    return ax
+    return _labelled(ax, xlabel="precise loss", ylabel="fitted − precise (below 0: understated)")
 
 
 def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
@@ -253,8 +242,7 @@ def _against_wtp(ax: Axes, table: InformationTable) -> None:
     ranked = sorted(curves.items(), key=lambda pair: -max(row.value for row in pair[1]))
     for k, (label, rows) in enumerate(ranked):
         _curve(ax, [row.wtp for row in rows], rows, label if k < _CURVES else None)
-    ax.set(xlabel="willingness to pay", ylabel="value for each person", ylim=(0, None))
-    ax.legend(fontsize="small")
+    _labelled(ax, xlabel="willingness to pay", ylabel="value for each person", ylim=(0, None))
 
 
 def _against_size(ax: Axes, table: InformationTable) -> None:
@@ -263,8 +251,7 @@ def _against_size(ax: Axes, table: InformationTable) -> None:
     limits = sorted((row for row in table if row.size is None), key=lambda row: -row.value)
     for k, row in enumerate(limits[:_CURVES], 1):
         ax.axhline(row.value, color=f"C{k}", linestyle="--", label=_literal(row.label))
-    ax.set(xlabel="sample size", ylabel="value for each person", ylim=(0, None))
-    ax.legend(fontsize="small")
+    _labelled(ax, xlabel="sample size", ylabel="value for each person", ylim=(0, None))
 
 
 def _as_bars(ax: Axes, table: InformationTable) -> None:
@@ -278,7 +265,7 @@ def _as_bars(ax: Axes, table: InformationTable) -> None:
 
 
 def _curve(ax: Axes, places: list[Any], rows: list[Information], label: str | None) -> None:
-    """One without a label is faint, and has no interval."""
+    """Draw values with their intervals. A curve without a label is faint, and shows none."""
     figures = sorted((at, row.value, *row.interval) for at, row in zip(places, rows, strict=True))
     at, value, low, high = np.array(figures).T
     if label is None:
@@ -292,7 +279,7 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
     """Each trial's scores, as their excess over the best of the search, with the best so far.
 
     Args:
-        result: One from a method that has something to tune.
+        result: The result of a method that has something to tune.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -318,9 +305,9 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.locator_params(axis="x", integer=True)
     _, top = ax.get_ylim()
-    ax.set(xlabel="trial", ylabel="score above its best (%)", ylim=(-0.05, max(1, top)))
-    ax.legend(fontsize="small")
-    return ax
+    return _labelled(
+        ax, xlabel="trial", ylabel="score above its best (%)", ylim=(-0.05, max(1, top))
+    )
 
 
 def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | None = None) -> Axes:
@@ -348,13 +335,11 @@ def convergence(studies: Mapping[int, Mapping[str, Accuracy]], *, ax: Axes | Non
     ax = _axes(ax)
     budgets = sorted(studies)
     for name in studies[budgets[0]]:
-        found = [studies[budget][name] for budget in budgets]
-        errors = 100 * np.array([each.rrmse for each in found])
-        bars = 100 * np.array([each.rrmse_stderr for each in found])
+        accuracies = [studies[budget][name] for budget in budgets]
+        errors = 100 * np.array([each.rrmse for each in accuracies])
+        bars = 100 * np.array([each.rrmse_stderr for each in accuracies])
         slope, _ = np.polyfit(np.log(budgets), np.log(errors.clip(sys.float_info.min)), 1)
         label = f"{_literal(name)} (slope {slope:.2f})"
         ax.errorbar(budgets, errors, bars, marker="o", capsize=2, label=label)
-    ax.set(xscale="log", yscale="log", xlabel="budget", ylabel="relative RMSE (%)")
     ax.yaxis.set_major_formatter("{x:g}")
-    ax.legend(fontsize="small")
-    return ax
+    return _labelled(ax, xscale="log", yscale="log", xlabel="budget", ylabel="relative RMSE (%)")
