@@ -1,4 +1,4 @@
-"""The memory guard, on a mock of the files in which Linux shows a container its limit."""
+"""The memory guard, on a mock of the files in which Linux shows the limits of a process."""
 
 from types import SimpleNamespace
 
@@ -14,7 +14,8 @@ VERSION_1, VERSION_2 = "sys/fs/cgroup/memory/memory.limit_in_bytes", "sys/fs/cgr
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
-    (tmp_path / VERSION_1).parent.mkdir(parents=True)
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text("4:cpu,memory:/job/step\n0::/job/step\n")
     monkeypatch.setattr(memory, "Path", lambda path: tmp_path / path.lstrip("/"))
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=MACHINE))
     monkeypatch.setattr("psutil.Process.memory_info", lambda _: SimpleNamespace(rss=OURS))
@@ -29,15 +30,19 @@ def root(tmp_path, monkeypatch):
         (VERSION_2, OURS - 1, 0),
         (VERSION_2, "max", MACHINE),
         (VERSION_1, 9223372036854771712, MACHINE),  # how version 1 says that there is no limit
-        ("unrelated", 10, MACHINE),
+        ("sys/fs/cgroup/job/memory.max", OURS + 600, 600),  # as Slurm sets it
+        ("sys/fs/cgroup/memory/job/step/memory.limit_in_bytes", OURS + 600, 600),
+        ("sys/fs/cgroup/other/memory.max", 10, MACHINE),
     ],
 )
 def test_the_tighter_of_the_machine_and_the_container_counts(file, limit, free, root):
+    (root / file).parent.mkdir(parents=True, exist_ok=True)
     (root / file).write_text(f"{limit}\n")
     assert memory.available() == free
 
 
 def test_a_fit_that_the_container_cannot_hold_is_refused(root):
+    (root / VERSION_2).parent.mkdir(parents=True)
     (root / VERSION_2).write_text(f"{OURS + 2**20}\n")
     x = np.linspace(0, 1, 500)
     with pytest.raises(ValueError, match=r"500 rows.*0\.0 GiB are free"):

@@ -1,7 +1,8 @@
 """Refuse work that would not fit in memory, before the system kills the process for it."""
 
 from contextlib import suppress
-from pathlib import Path
+from itertools import product
+from pathlib import Path, PurePosixPath
 
 import psutil
 import torch
@@ -9,19 +10,27 @@ import torch
 _BYTES = 8  # of a float64
 _GIB = 2**30
 
-# Where Linux shows a container its own memory limit, in versions 2 and 1 of control groups.
-# psutil reports the memory of the whole machine, even inside a container.
-_LIMIT_FILES = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Where Linux shows the memory limit of a control group, in versions 2 and 1. Containers and batch
+# schedulers such as Slurm set these, and psutil reports only the memory of the whole machine.
+_LIMIT_FILES = ("/sys/fs/cgroup{}/memory.max", "/sys/fs/cgroup/memory{}/memory.limit_in_bytes")
 
 
 def available() -> int:
-    """Return how many more bytes this process can take, on this machine and in its container."""
+    """Return how many more bytes this process can take, on this machine and within its limits."""
     free = psutil.virtual_memory().available
-    for path in _LIMIT_FILES:
+    for group, file in product(_control_groups(), _LIMIT_FILES):
         with suppress(OSError, ValueError):  # there is no such file, or it says "max"
-            limit = int(Path(path).read_bytes())
+            limit = int(Path(file.format(group)).read_bytes())
             free = min(free, limit - psutil.Process().memory_info().rss)
     return max(free, 0)
+
+
+def _control_groups() -> set[PurePosixPath]:
+    """The groups of this process and all above them, since a limit may be set at any level."""
+    listing = Path("/proc/self/cgroup")
+    lines = listing.read_text(errors="replace").splitlines() if listing.exists() else []
+    own = [PurePosixPath(line.split(":", 2)[2]) for line in lines]
+    return {group for each in own for group in (each, *each.parents)}
 
 
 def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) -> None:
