@@ -29,7 +29,7 @@ class Accuracy:
         rrmse_stderr: Its standard error.
         coverage: The share of intervals that hold θ.
         coverage_stderr: Its standard error.
-        estimates: Those of each replication, in order.
+        estimates: The estimate of each replication, in order.
 
     Examples:
         >>> import torchnest as tn

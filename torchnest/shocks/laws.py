@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-# Each entry has the signature of the call, and gives the name of a law in scipy.stats and then its
-# arguments there. A call that is not listed goes unseen.
+# Each entry takes the same arguments as the call that it is named after. It returns the name of a
+# distribution in scipy.stats, and then that distribution's arguments. Other calls are not recorded.
 Laws = dict[str, Callable[..., tuple[Any, ...]]]
 
 NUMPY: Laws = {
@@ -59,13 +59,15 @@ COUNTS = ("poisson", "binom", "nbinom", "geom")
 # Derived: a gamma or beta draw of a smaller shape is rounded to an end of its range too often.
 # At this one, the chance is (10⁻¹⁶)^0.4, or under one in a million.
 _LEAST_SHAPE = 0.4
-_LEAST_FLOATS = 1e4  # Chosen: within one scale of a location, for a draw to be continuous.
-_LEAST_TAIL = 2.0**-25  # half the step of a uniform in float32, which can be exactly 0
+_LEAST_FLOATS = 1e4  # Chosen: a draw counts as continuous if its scale spans this many floats.
+_LEAST_TAIL = 2.0**-25  # Derived: half the step of a float32 uniform, which can be exactly 0.
 
 
-class Standardized(NamedTuple):
+class Shocks(NamedTuple):
+    """Some draws, end to end, in both of their forms."""
+
     scores: np.ndarray
-    innovations: np.ndarray | None  # None for a normal, whose score says the same
+    innovations: np.ndarray | None  # None for a normal draw, as they would repeat its score
 
 
 def _triangular(left: Any, mode: Any, right: Any) -> tuple[Any, ...]:
@@ -76,11 +78,12 @@ def _triangular(left: Any, mode: Any, right: Any) -> tuple[Any, ...]:
 @np.errstate(all="ignore")
 def standardize(
     law: str, values: np.ndarray, arguments: list[np.ndarray], rng: np.random.Generator
-) -> Standardized:
+) -> Shocks:
     """The scores and innovations of some draws.
 
-    A count's score is drawn at random within its step of F. A draw that is all but certain gets a
-    new normal, so that every score is a standard normal whatever the arguments were.
+    F jumps at a count, so the level of a count is drawn at random within that jump. A draw that is
+    all but certain gets a new normal number. So every score is a standard normal, whatever the
+    arguments were.
     """
     innovations = None
     if law == "norm":
@@ -103,7 +106,7 @@ def standardize(
         innovations = np.nan_to_num(innovations.astype(np.float32), posinf=0, neginf=0)
     is_lost = np.isnan(scores) | _is_rounded(law, values, arguments)
     scores[is_lost] = rng.standard_normal(np.count_nonzero(is_lost))
-    return Standardized(scores.astype(np.float32, copy=False), innovations)
+    return Shocks(scores.astype(np.float32, copy=False), innovations)
 
 
 def _is_rounded(law: str, values: np.ndarray, arguments: list[np.ndarray]) -> Any:

@@ -1,7 +1,7 @@
-"""Which of a site's draws belong to which of a block's n × m samples, from their shapes alone.
+"""Matches the draws of a site to the n × m samples of a block, from the shapes of its calls.
 
-It is a guess. A wrong one gives a sample the draws of another, which are as normal and as
-independent of its scenario as its own. That wastes the control, and adds no bias.
+The match is a guess. A wrong guess gives a sample the draws of another sample. Those are just as
+normal, and just as independent of its scenario, so the control is then useless but not biased.
 
 In a small block, n or n · m may equal the number of steps or of assets by chance. So a block is
 read in every way that fits, and the run keeps the way that fits all its blocks.
@@ -18,14 +18,16 @@ import numpy as np
 
 Shape = tuple[int, ...]
 
-FLAT = "flat"  # in a rule: one axis held all samples, which may be m × n of them and not n × m
+FLAT = "flat"  # marks a rule in which one axis holds all samples, as n × m or else as m × n
 
 
 class Layout(NamedTuple):
-    """``arrange`` takes the draws, end to end, to ``(n · m, steps, channels)``.
+    """One way to give each sample its draws.
 
-    The steps are a loop's calls, or else the first axis that is not one of samples. The ``rule``
-    names the layout in words that do not depend on n or m.
+    Attributes:
+        arrange: Takes the draws of all calls, end to end, to ``(n · m, steps, channels)``. The
+            steps are the calls of a loop, or else the first axis that is not one of samples.
+        rule: The name of the layout, which is the same for any n and m.
     """
 
     arrange: Callable[[np.ndarray], np.ndarray]
@@ -37,20 +39,20 @@ def find_layouts(shapes: list[Shape], n: int, m: int) -> list[Layout]:
     shape = shapes[0]
     calls = len(shapes)
     if shapes.count(shape) < calls:
-        found = [*_side_by_side(shapes, n, m), *_in_chunks(shapes, n, m)]
+        layouts = [*_side_by_side(shapes, n, m), *_in_chunks(shapes, n, m)]
     elif math.prod(shape):
-        found = [*whole(shape, calls, n, m), *_looped(shape, calls, n, m)]
-        found += _in_chunks(shapes, n, m)
+        layouts = [*whole(shape, calls, n, m), *_looped(shape, calls, n, m)]
+        layouts += _in_chunks(shapes, n, m)
     else:
-        found = []
+        layouts = []
     by_rule: dict[str, Layout] = {}
-    for layout in found:
+    for layout in layouts:
         by_rule.setdefault(layout.rule, layout)
     return list(by_rule.values())
 
 
 def whole(shape: Shape, calls: int, n: int, m: int) -> Iterator[Layout]:
-    """Those of equal calls, if each has a draw for every sample."""
+    """The layouts of equal calls that each draw for every sample."""
     axes = range(len(shape))
     pairs = [(i, j) for i in axes for j in axes if i != j and (shape[i], shape[j]) == (n, m)]
     for i, j in sorted(pairs, key=lambda pair: (abs(pair[1] - pair[0]), pair[1] < pair[0])):
@@ -62,7 +64,7 @@ def whole(shape: Shape, calls: int, n: int, m: int) -> Iterator[Layout]:
 
 
 def _looped(shape: Shape, calls: int, n: int, m: int) -> Iterator[Layout]:
-    """Those of a loop over the inner samples, over the scenarios, or over both."""
+    """The layouts of a loop over the inner samples, over the scenarios, or over both."""
     has_both_axes = shape.count(m) > (m == n)  # then the loop is over steps, though m divides them
     if calls == m or (calls % m == 0 and not has_both_axes):
         for i in _axes(shape, n):
@@ -81,6 +83,7 @@ def _axes(shape: Shape, size: int) -> list[int]:
 
 
 def _moved(shape: Shape, sample_axes: tuple[int, ...], rule: str) -> Layout:
+    """The layout of draws that have this ``shape``, with the samples along these axes."""
     samples = math.prod(shape[axis] for axis in sample_axes)
     others = [size for axis, size in enumerate(shape) if axis not in sample_axes and size > 1]
     steps = others[0] if others else 1
@@ -93,7 +96,7 @@ def _moved(shape: Shape, sample_axes: tuple[int, ...], rule: str) -> Layout:
 
 
 def _side_by_side(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
-    """Those of unequal calls that each have draws for every sample, as of several portfolios."""
+    """The layouts of unequal calls that each draw for every sample, as for several portfolios."""
     fitting = [{each.rule: each for each in whole(shape, 1, n, m)} for shape in shapes]
     if not all(fitting):
         return
@@ -105,7 +108,7 @@ def _side_by_side(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
 
 
 def _in_chunks(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
-    """Those of a loop over chunks of the scenarios or of the samples, with any steps inside it.
+    """The layouts of a loop over chunks of scenarios or of samples, with any steps inside it.
 
     Their rules are those of ``whole``, since a small block is a single chunk.
     """
@@ -122,7 +125,7 @@ def _in_chunks(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
 
 
 def _joined(layouts: list[Layout], sizes: list[int], axis: int, draws: np.ndarray) -> np.ndarray:
-    """Parts of the draws, each by its own layout: more samples (axis 0), or more steps (1)."""
+    """Arrange each part by its own layout, and join them as samples (axis 0) or as steps (1)."""
     parts = np.split(draws, np.cumsum(sizes[:-1], dtype=int))
     arranged = [layout.arrange(part) for layout, part in zip(layouts, parts, strict=True)]
     if axis:

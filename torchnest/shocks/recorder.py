@@ -1,4 +1,8 @@
-"""Sees what a simulator draws from its generator, and changes none of it."""
+"""Records what a simulator draws from its generator, without changing any draw.
+
+Torch's calls are seen through a ``TorchFunctionMode``. NumPy's are seen through a subclass of its
+generator, which ``numpy_rng`` hands out while a recorder is active.
+"""
 
 from __future__ import annotations
 
@@ -20,12 +24,12 @@ from torchnest.shocks.layout import whole
 from torchnest.shocks.sites import Site
 from torchnest.shocks.tables import Tables, tabulate
 
-_HELD = 2**24  # Cost: a site that holds more draws sums its steps,
-_LEAST_STEPS = 8  # as long as this many are left;
-_MOST_HELD = 2**26  # and if it cannot, it is given up at this many draws.
-_CALLS_PER_SAMPLE = 100  # Cost: past these, a simulator that draws one number at a time is left be.
-_LEAST_CALLS = 2**14  # Cost: allowed to any block, however small.
-_MOST_SITES = 256  # Cost: recording stops at a simulator that draws in more places.
+_HELD = 2**24  # Cost: a site that holds more draws than this sums neighbouring steps.
+_LEAST_STEPS = 8  # Chosen: the fewest steps that such summing leaves.
+_MOST_HELD = 2**26  # Cost: a site whose steps cannot be summed is dropped at this many draws.
+_CALLS_PER_SAMPLE = 100  # Cost: recording stops if a simulator makes more calls than this.
+_LEAST_CALLS = 2**14  # Cost: the calls that any block may make, however small it is.
+_MOST_SITES = 256  # Cost: recording stops if a simulator draws in more places than this.
 
 _ACTIVE: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 
@@ -33,21 +37,21 @@ _ACTIVE: ContextVar[Recorder | None] = ContextVar("recorder", default=None)
 class Recorder(TorchFunctionMode):
     """A context within which the draws from ``generator``, for n × m samples, are recorded.
 
-    Recording stops for good if a generator is not as its last call left it: one that was reseeded
-    or rewound repeats its draws, which are then not independent.
+    Recording stops for good if a generator is not in the state in which its last call left it. A
+    generator that was reseeded or rewound repeats its draws, which are then not independent.
 
     Args:
-        generator: The one that ``inner`` is given.
-        n: The scenarios of the block.
-        m: The inner samples of each.
-        seed: Of the recorder's own random numbers.
+        generator: The generator that ``inner`` is given.
+        n: The number of scenarios in the block.
+        m: The number of inner samples of each.
+        seed: The seed of the recorder's own random numbers.
     """
 
     def __init__(self, generator: torch.Generator, n: int, m: int, seed: int) -> None:
         super().__init__()
         self.generator = generator
         self.is_recording = True
-        self.thread = threading.get_ident()  # the draws of others have no fixed order
+        self.thread = threading.get_ident()  # the draws of other threads have no fixed order
         self._n = n
         self._m = m
         self._rng = np.random.default_rng(seed)
@@ -78,7 +82,7 @@ class Recorder(TorchFunctionMode):
         return result
 
     def call(self, law: Any, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """``func(*args, **kwargs)``, whose draws are kept if it has an entry of ``laws``."""
+        """Call ``func``, and keep its draws unless ``law``, its entry in ``laws``, is None."""
         if law is None or not self.is_recording:
             return func(*args, **kwargs)
         try:
@@ -116,7 +120,10 @@ class Recorder(TorchFunctionMode):
             self._stop()
 
     def _shrink(self, site: Site) -> bool:
-        """Whether a large site can be kept. One call is no larger than the simulator's own."""
+        """Try to make a large site smaller, and say whether it can be kept.
+
+        A few whole calls are always kept, since the simulator itself had room for each of them.
+        """
         if any(whole(site.shapes[0], 1, self._n, self._m)) and len(set(site.shapes)) == 1:
             return len(site.shapes) <= _LEAST_STEPS or site.merge()
         return site.size <= _MOST_HELD
@@ -126,7 +133,7 @@ class Recorder(TorchFunctionMode):
         self._sites.clear()
 
     def _place(self) -> list[Any]:
-        """Where in the simulator's code we are, through any functions that it calls."""
+        """The present place in the simulator's code: the position in each frame of its stack."""
         place: list[Any] = []
         frame: FrameType | None = sys._getframe(2)  # noqa: SLF001
         while frame is not None and frame is not self._root:
@@ -181,7 +188,7 @@ for _name in dir(np.random.Generator):
 
 
 def recorded_rng(generator: torch.Generator, rng: np.random.Generator) -> np.random.Generator:
-    """``rng``, which was seeded from ``generator``, and is recorded whenever that is."""
+    """A NumPy generator with the state of ``rng``, which is recorded if ``generator`` is."""
     recorder = _ACTIVE.get()
     if recorder is None or recorder.generator is not generator:
         return rng

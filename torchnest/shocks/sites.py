@@ -1,4 +1,4 @@
-"""The draws of one line of a simulator's code, in one block."""
+"""A site is one place in a simulator's code that draws random numbers."""
 
 from __future__ import annotations
 
@@ -6,18 +6,23 @@ import math
 
 import numpy as np
 
-from torchnest.shocks.laws import COUNTS, Standardized, standardize
+from torchnest.shocks.laws import COUNTS, Shocks, standardize
 from torchnest.shocks.layout import Shape
 
 _BATCH = 2**12  # Cost: small calls are standardised together, this many draws at a time.
 
 
 class Site:
-    """Its calls' ``shapes``, and their draws end to end.
+    """The draws that one site made for one block.
+
+    Args:
+        law: The name of their distribution in ``scipy.stats``.
+        rng: The source of the random numbers that ``standardize`` needs.
 
     Attributes:
+        shapes: The shape of each call's draws.
         merged: How many calls each of the ``shapes`` stands for, once ``merge`` has summed some.
-        size: The draws that it holds.
+        size: The number of draws that are held.
     """
 
     def __init__(self, law: str, rng: np.random.Generator) -> None:
@@ -28,11 +33,11 @@ class Site:
         self._rng = rng
         self._waiting: list[list[np.ndarray]] = []
         self._waiting_size = 0
-        self._done: list[Standardized] = []
+        self._done: list[Shocks] = []
         self._counts: list[np.ndarray] = []
 
     def add(self, values: np.ndarray, arguments: list[np.ndarray]) -> None:
-        """One call. Nothing else may hold these arrays."""
+        """Add the draws of one call. The arrays are kept, so the caller must not change them."""
         self.shapes.append(values.shape)
         self.merged.append(1)
         self.size += values.size
@@ -42,7 +47,11 @@ class Site:
             self._standardize()
 
     def merge(self) -> bool:
-        """Sum the two neighbouring calls that stand for the fewest, if the calls are all alike."""
+        """Save memory by summing the two neighbouring calls that stand for the fewest.
+
+        Returns:
+            False if that cannot be done, because the calls are small or not all alike.
+        """
         calls = len(self.shapes)
         if calls < 2 or len(self._done) < calls or self.shapes.count(self.shapes[0]) < calls:
             return False
@@ -56,17 +65,17 @@ class Site:
         self._counts.clear()
         return True
 
-    def draws(self) -> Standardized:
-        """All of them, end to end."""
+    def draws(self) -> Shocks:
+        """The draws of all calls, end to end."""
         self._standardize()
         if len(self._done) > 1:
             scores, innovations = zip(*self._done, strict=True)
             joined = None if innovations[0] is None else np.concatenate(innovations)
-            self._done = [Standardized(np.concatenate(scores), joined)]
+            self._done = [Shocks(np.concatenate(scores), joined)]
         return self._done[0]
 
     def counts(self) -> np.ndarray | None:
-        """The draws themselves, if they are counts, which may say how many others are drawn."""
+        """The raw draws if they are counts, which may say how many draws another site makes."""
         self._standardize()
         is_whole = self._counts and max(self.merged) == 1
         return np.concatenate(self._counts) if is_whole else None
@@ -86,7 +95,7 @@ class Site:
 
 
 def _join(arrays: tuple[np.ndarray, ...], shapes: list[Shape]) -> np.ndarray:
-    """An argument of some calls: an entry for each draw, or one for all where that will do."""
+    """One argument of several calls, with an entry for each draw, or one entry if all agree."""
     if len(arrays) == 1 and arrays[0].shape in ((), shapes[0]):
         return arrays[0].reshape(-1) if arrays[0].ndim else arrays[0]
     if not any(array.ndim for array in arrays):

@@ -1,9 +1,11 @@
 """From a block's sites to a few small tables, with a row for each sample.
 
 A long run of steps is reduced to its projections on the first few orthonormal polynomials of time.
-Those of independent standard normals are independent standard normals too, provided that the number
-of steps does not depend on the draws. So a table's name holds the pattern of its draws, and a table
-is used only if every block has one of that name. A name is "KIND READING #SITE".
+If the steps are independent standard normals then so are the projections, provided that the number
+of steps does not depend on the draws. To make sure of that, a table's name holds the pattern of its
+draws, and a table is used only if every block has one of that name.
+
+A name is "KIND READING #SITE". The reading gives the law, the number of draws and the layout.
 """
 
 from __future__ import annotations
@@ -23,12 +25,12 @@ SCORES = "scores"  # independent standard normals
 INNOVATIONS = "innovations"
 POOLED = "pooled"  # sums over a sample's draws, each with a mean of zero given the scenario
 
-_WIDTH = (16, 512)  # Cost: the least and the most numbers that one table keeps of a sample,
-_CELLS = 2**27  # and within those, of all samples together.
+_WIDTH = (16, 512)  # Cost: the least and the most numbers that one table keeps of a sample.
+_CELLS = 2**27  # Cost: within that range, the numbers that it keeps of all samples together.
 _FULL_TABLES = 3  # Cost: all tables together are at most as wide as this many.
-_POLYNOMIALS = 8  # Chosen: of time,
-_MANY_CHANNELS = 64  # and no more than this many numbers,
-_LEAST_POLYNOMIALS = 3  # if that leaves a level, a trend and a bend.
+_POLYNOMIALS = 8  # Chosen: the most polynomials of time that are kept for each channel.
+_MANY_CHANNELS = 64  # Chosen: fewer are kept if all channels would have more numbers than this.
+_LEAST_POLYNOMIALS = 3  # Chosen: but a level, a trend and a bend are kept wherever there is room.
 _SHORT = 12  # Chosen: a run of no more steps is kept as it is.
 _POOLED = (4, 2048)  # Cost: the least and the most draws of a sample that are counted into bins.
 # Chosen: the edges of those bins, as scores.
@@ -54,7 +56,7 @@ def tabulate(sites: Sequence[Site], n: int, m: int, width: int) -> Tables:
         readings = [_of_counted(site, *counter) for counter in earlier]
         readings += [_of_regular(site, layout, width) for layout in layouts[k]]
         rooms = [room]
-        for reading in readings:  # of which a run keeps one, so each has the same room
+        for reading in readings:  # a run keeps only one of them, so each has the same room
             rooms.append(room)
             for name, table in reading:
                 if table[0].size <= rooms[-1]:
@@ -83,7 +85,7 @@ def _of_regular(site: Site, layout: Layout, width: int) -> Iterator[tuple[str, n
 
 
 def _of_counted(site: Site, counter: Site, layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
-    """The table of a site whose number of draws an earlier ``counter`` drew, as of claims.
+    """The table of a site that draws as many numbers as an earlier ``counter`` drew, like claims.
 
     The sums of a random number of draws are not normal, but their mean is still zero.
     """
@@ -104,9 +106,9 @@ def _bins(scores: np.ndarray, owners: np.ndarray, size: int) -> np.ndarray:
     bins = np.zeros(len(scores), np.int8)
     for edge in _EDGES.astype(scores.dtype):
         bins += scores > edge
-    found = np.bincount(owners * len(_CHANCES) + bins, minlength=size * len(_CHANCES))
-    found = found.reshape(size, -1)
-    return found - found.sum(1, keepdims=True) * _CHANCES
+    counts = np.bincount(owners * len(_CHANCES) + bins, minlength=size * len(_CHANCES))
+    counts = counts.reshape(size, -1)
+    return counts - counts.sum(1, keepdims=True) * _CHANCES
 
 
 def _reduced(draws: np.ndarray, merged: tuple[int, ...], width: int) -> np.ndarray:
@@ -125,7 +127,7 @@ def _reduced(draws: np.ndarray, merged: tuple[int, ...], width: int) -> np.ndarr
 
 
 def in_time(table: Tensor) -> tuple[Tensor, Tensor]:
-    """A long column that was kept as it is, reduced after all, and the detail that this leaves."""
+    """Split a long run of steps into its polynomials of time, and the detail that they leave."""
     steps, channels = table.shape[-2:]
     if channels > 1 or steps <= _SHORT:
         return table, table[..., :0, 0]

@@ -62,7 +62,7 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
 
 @dataclass(frozen=True, eq=False)
 class FunctionSimulator:
-    """What ``from_function`` returns. It has a ``draw`` or a ``table``."""
+    """What ``from_function`` returns. Its scenarios come from ``draw`` or from ``table``."""
 
     function: Callable[[np.ndarray, int], Any]
     draw: Callable[[np.random.Generator], Any] | None
@@ -89,7 +89,7 @@ class FunctionSimulator:
 
         Args:
             scenario: Its inputs, ``(d,)``, or a number.
-            seed: That of the sample, as the error of a failed one gives it.
+            seed: The sample's seed, which the error of a failed sample gives.
 
         Returns:
             A float, or one for each part by name.
@@ -137,7 +137,10 @@ def _number(value: Any) -> float:
 
 
 def sample_seeds(seed: int, first: int, count: int) -> list[int]:
-    """Those of a run's samples from the ``first`` on: 1, …, 2³¹ − 1, shuffled by its ``seed``."""
+    """The seeds of ``count`` samples of a run, from its sample number ``first`` on.
+
+    They come from a shuffle of 1, …, 2³¹ − 1 by the run's ``seed``, so no two are the same.
+    """
     keys = [seeding.derive(seed, "sample", k) & _SEED_MASK for k in range(len(_MIXERS))]
 
     def shuffled(value: int) -> int:  # each step can be undone, so no two values meet

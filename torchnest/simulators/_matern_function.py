@@ -17,7 +17,7 @@ class MaternFunction(nn.Module):
         dim: The number of inputs.
         nu: The smoothness ν.
         seed: Fixes the weights c_i ~ U[0, 100] and the centres x̃_i ~ N(0, I).
-        lengthscale: That of Ψ.
+        lengthscale: The length scale of Ψ.
         terms: The number of terms in the sum.
         noise: The standard deviation of an inner sample.
 

@@ -18,9 +18,9 @@ class Newsvendor(nn.Module):
     D_i = v_i ε_i, with logit shares v_i = exp(α_i − p_i) / (1 + Σ_j exp(α_j − p_j)).
 
     Args:
-        products: How many. Each of the next four is one number, or one for each product.
-        price: p. For i = 1, 2, …, the default is 0.2 i + 3.
-        cost: c.
+        products: The number of products. The next four take one number, or one for each product.
+        price: The price p. For i = 1, 2, …, the default is 0.2 i + 3.
+        cost: The cost c.
         utility_mean: The mean of α. The default is 0.3 i + 5.
         utility_std: The standard deviation of α.
         demand: The range on which ε is uniform.

@@ -36,13 +36,13 @@ class OptionPortfolio(nn.Module):
     their geometric means, then their maxima.
 
     Args:
-        covariance: That of the yearly log returns, ``(assets, assets)``.
+        covariance: The covariance of the yearly log returns, ``(assets, assets)``.
         spot: Every asset's price today.
-        strikes: Those of each asset's calls.
+        strikes: The strikes of each asset's calls.
         barrier: The price at which an up-and-out call dies.
         drift: The yearly growth of prices up to the horizon.
         rate: The yearly interest rate, at which prices grow after it.
-        maturity: In years.
+        maturity: The calls' maturity, in years.
         steps: The dates at which an Asian call is monitored.
         horizon_steps: Which of those dates is the risk horizon.
 
@@ -102,7 +102,7 @@ class OptionPortfolio(nn.Module):
         """Random correlations, and volatilities from U[0.1, 0.8], as in the paper.
 
         Args:
-            assets: How many.
+            assets: The number of assets.
             seed: Fixes the covariance.
             **terms: The other arguments of ``OptionPortfolio``.
 
@@ -196,7 +196,7 @@ class OptionPortfolio(nn.Module):
         return math.exp(-self.rate * left * self._dt) * payoff.sum((1, 2))
 
     def _step(self, growth: float, generator: torch.Generator) -> Callable[[int], Tensor]:
-        """It draws a move of some paths' log prices, in float32, at a sixth of float64's cost."""
+        """A function that draws one step of log prices. float32 takes a sixth of the time."""
         root = (self._cholesky.T * self._dt**0.5).float()
         drift = ((growth - self.covariance.diagonal() / 2) * self._dt).float()
 

@@ -32,7 +32,7 @@ class Simulator(Protocol):
         """Independent scenarios, ``(n, d)``.
 
         Args:
-            n: How many.
+            n: The number of scenarios.
             generator: The source of all randomness.
         """
 
@@ -40,9 +40,9 @@ class Simulator(Protocol):
         """Independent samples of Y for each scenario, ``(n, m)``; or a mapping of its parts.
 
         Args:
-            x: The scenarios, ``(n, d)`` in float64; or in the narrower dtype that ``outer`` gave,
-                if float64 raises.
-            m: How many samples for each.
+            x: The scenarios, ``(n, d)`` in float64. If that raises, and float32 holds them
+                exactly, they are given in float32.
+            m: The number of samples for each scenario.
             generator: The source of all randomness.
         """
 
@@ -51,7 +51,7 @@ def numpy_rng(generator: torch.Generator) -> np.random.Generator:
     """A NumPy generator seeded from a torch one, for simulators written in NumPy.
 
     Args:
-        generator: The one that ``outer`` or ``inner`` was given. It advances.
+        generator: The generator that ``outer`` or ``inner`` was given. It advances.
 
     Examples:
         >>> numpy_rng(torch.Generator().manual_seed(0)).normal(size=(4, 2)).shape
