@@ -26,7 +26,7 @@ def test_it_stops_within_the_tolerance_and_draws_no_more(tmp_path, short_loops):
     assert simulator.drawn - result.spent < 0.04 * result.spent  # a few blocks are drawn again
 
 
-def test_a_look_that_is_far_from_the_tolerance_draws_few_fresh_scenarios():
+def test_a_stage_that_is_far_from_the_tolerance_draws_few_fresh_scenarios():
     class Counted(Linear):
         scenarios = 0
 

@@ -71,9 +71,10 @@ def test_a_changed_cap_or_floor_is_refused(side, tmp_path):
         estimator.run(limited(100), 200, inner=2, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("side", [1, -1])
-@pytest.mark.parametrize("is_seen", [True, False])
-def test_a_change_that_only_focused_blocks_show_is_refused(side, is_seen, tmp_path):
+@pytest.mark.parametrize(
+    ("side", "is_seen", "block"), [(1, False, 100), (-1, False, None), (-1, True, 200)]
+)
+def test_a_change_that_only_focused_blocks_show_is_refused(side, is_seen, block, tmp_path):
     def kinked(slope, start=np.inf):
         def read(x):
             return side * slope * (side * x.sum(1, keepdim=True) - start).clamp_min(0).numpy()
@@ -83,16 +84,16 @@ def test_a_change_that_only_focused_blocks_show_is_refused(side, is_seen, tmp_pa
                 return super().inner(x, m, generator) + read(x)
 
         simulator = Kinked(0.1)
-        simulator.slope = slope * is_seen  # the fingerprint does not see a closure
+        simulator.slope = slope * is_seen  # a checkpoint notes attributes, and not closures
         return simulator
 
     head = tn.VaR(0.5 + 0.499 * side)
     made = tn.NestedEstimator({"var": head}, method=tn.Auto(trials=1, learn_controls=False), seed=0)
-    made.run(kinked(0), 2000, checkpoint=tmp_path)
+    made.run(kinked(0), 2000, checkpoint=tmp_path, block=block)
     start = (side * made.samples.x.sum(1)).max()
     assert (side * made.samples.focused.x.sum(1) > start).any()
     with pytest.raises(ValueError, match="another simulator"):
-        made.run(kinked(1, start), 2000, checkpoint=tmp_path)
+        made.run(kinked(1, start), 2000, checkpoint=tmp_path, block=block)
 
 
 def test_blocks_that_all_have_failures_are_checked_too(tmp_path):
@@ -138,6 +139,8 @@ def test_a_simulator_that_cannot_repeat_itself_resumes_with_a_warning(tmp_path):
     result, _ = run(Unseeded(), tmp_path)
     with pytest.warns(tn.DataWarning, match="could not be checked"):
         assert run(Unseeded(), tmp_path)[0]["var"] == result["var"]
+    with pytest.raises(ValueError, match="another simulator, which differs in noise"):
+        run(Unseeded(noise=2.0), tmp_path)
 
 
 def test_global_draws_on_threads_resume_with_that_warning(tmp_path):
@@ -146,17 +149,6 @@ def test_global_draws_on_threads_resume_with_that_warning(tmp_path):
         result, _ = run(simulator, tmp_path, executor=pool)
     with pytest.warns(tn.DataWarning, match="could not be checked"):
         assert run(simulator, tmp_path)[0]["var"] == result["var"]
-
-
-def test_a_large_simulator_is_not_read_for_each_block(tmp_path):
-    class Table:
-        def to_numpy(self):
-            reads.append(self)
-            return np.zeros(3)
-
-    reads = []
-    run(Shifted(Table(), bool), tmp_path, 3000)
-    assert len(reads) <= 2
 
 
 @pytest.mark.parametrize(

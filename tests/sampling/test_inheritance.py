@@ -29,7 +29,9 @@ def run(simulator, budget, folder, method=QUICK, **settings):
 
 
 def stored(folder):
-    return [torch.load(path) for path in folder.glob("block-*.pt")]
+    """The x and y of each block, in the format of a release or in today's."""
+    files = [torch.load(path) for path in folder.glob("block-*.pt")]
+    return [each["block"] | each["block"]["outputs"] if "block" in each else each for each in files]
 
 
 def assert_kept(blocks, samples):

@@ -11,9 +11,8 @@ from torch import nn
 from toys import Linear, Mirrored
 
 import torchnest as tn
-from torchnest.sampling.blocks import Drawer
-from torchnest.sampling.executors import Workers
-from torchnest.sampling.probe import Probe
+from torchnest.sampling.probe import probe
+from torchnest.sampling.simulation import Simulation
 from torchnest.simulators import from_function, numpy_rng
 
 pytestmark = pytest.mark.usefixtures("short_loops")
@@ -67,10 +66,11 @@ SOUND = {
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_simulator_raises_no_alarm_and_pays_a_few_dozen_samples(name, inner):
     for seed in range(25):
-        drawer = Drawer(simulator := Given(SOUND[name]), seed, torch.device("cpu"))
-        probe = Probe(drawer, Workers(None, drawer), None, lambda _, find: find(), pytest.fail)
-        probe.before("", 10_000, 10_000, inner, inner, 10)
-        assert 0 < probe.taken == simulator.drawn <= 60
+        simulation = Simulation(simulator := Given(SOUND[name]), seed, torch.device("cpu"))
+        findings = probe(simulation, None, inner, usual=2500, most=5000)
+        assert 0 < findings.taken == simulator.drawn <= 60
+        assert not findings.warnings
+        assert not findings.unseeded
 
 
 @pytest.mark.parametrize("name", ["normal", "default", "noiseless"])

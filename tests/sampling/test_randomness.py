@@ -92,7 +92,7 @@ def test_a_generator_that_does_not_repeat_is_let_be(source):
 
 def test_workers_whose_draws_differ_are_let_be_within_the_budget(pool):
     result, samples = run(Escaping("entropy"), 20_000, executor=pool)
-    assert 36 < result.probed <= 60
+    assert result.probed == 2 * 36  # the second worker repeats the probe
     assert distinct_noise(samples) + result.probed == result.spent <= 20_000
     assert not result.diagnostics.warnings
 

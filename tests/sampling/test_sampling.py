@@ -9,10 +9,10 @@ from toys import Fatal, Linear
 
 import torchnest as tn
 from torchnest.samples import pooled
-from torchnest.sampling.blocks import Drawer
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
 from torchnest.sampling.sampler import Sampler
+from torchnest.sampling.simulation import Simulation
 
 pytestmark = pytest.mark.usefixtures("short_loops")
 
@@ -80,7 +80,7 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
     edited = Linear()
     edited.inner = lambda x, m, generator: x[:, :1].expand(-1, m)
     for seed, simulator, budget, reason in [
-        (0, edited, 500, "another simulator.*inner"),
+        (0, edited, 500, "another simulator, which gives other samples"),
         (1, Linear(), 500, "seed=0"),
         (0, Linear(), 499, "budget=500"),
         (0, Linear(noise=1.01), 500, "another simulator.*noise"),
@@ -124,8 +124,8 @@ def test_a_failed_run_displaces_earlier_samples_only_with_more(fail_after, is_la
 
 def test_a_policy_sees_each_request_filled_before_its_next():
     simulator, seen = Linear(), []
-    drawer = Drawer(simulator, 0, torch.device("cpu"))
-    sampler = Sampler(drawer, Workers(None, drawer), drawer.device, pytest.fail, block=12)
+    simulation = Simulation(simulator, 0, torch.device("cpu"))
+    sampler = Sampler(simulation, Workers(None, simulation), simulation.device, block=12)
 
     def policy():
         for request in (NewScenarios(10, 2, expected_m=3), MoreSamples(3), MoreSamples(1)):

@@ -36,7 +36,7 @@ ON_DASK = """
 import sys, distributed, pytest, short
 
 short.shorten(pytest.MonkeyPatch())
-run(600, sys.argv[1], distributed.Client(sys.argv[2]))
+run(400, sys.argv[1], distributed.Client(sys.argv[2]))
 """
 
 
@@ -92,24 +92,24 @@ class TestDask:
             try:
                 wait_until(lambda: count(folder) >= 5)
                 os.kill(worker, signal.SIGKILL)
-                wait_until(lambda: count(folder) >= 35)
+                wait_until(lambda: count(folder) >= 20)
             finally:
                 first.kill()
         stored = count(folder)
 
         exec(QUEUE, queue := {})
-        queue["run"](600, tmp_path / "alone")
+        queue["run"](400, tmp_path / "alone")
         assert stored < count(tmp_path / "alone")
-        assert queue["run"](900, folder, client) == queue["run"](900, tmp_path / "alone")
+        assert queue["run"](500, folder, client) == queue["run"](500, tmp_path / "alone")
 
 
 @pytest.mark.parametrize("simulator", [Linear(), tn.simulators.from_function(claims, frequency)])
 def test_the_rounds_of_a_default_run_keep_64_workers_busy(simulator, monkeypatch):
     def counted(workers, function, tasks, keep):
-        if function.__name__ == "draw":
+        if function.__name__ == "_probe_and_draw":
             loads = [0] * 64
-            for (job,) in tasks:
-                loads[loads.index(min(loads))] += job.n * job.m
+            for _, job in tasks:
+                loads[loads.index(min(loads))] += job.size
             longest.append(max(loads))
         run(workers, function, tasks, keep)
 

@@ -9,8 +9,10 @@ import pytest
 import torch
 from scipy import stats
 
-from torchnest.sampling.blocks import Drawer, Job
+from torchnest._runtime import seeding
+from torchnest.sampling.blocks import Job
 from torchnest.sampling.recorded import Recorded, usable
+from torchnest.sampling.simulation import Simulation
 from torchnest.shocks import laws
 from torchnest.shocks.sites import Site
 from torchnest.simulators import numpy_rng
@@ -20,7 +22,8 @@ N, M = 40, 3
 
 def block(inner, n=N, m=M, seed=0, width=512):
     simulator = SimpleNamespace(outer=lambda n, g: torch.rand(n, 1, generator=g), inner=inner)
-    return Drawer(simulator, seed, torch.device("cpu"), width=width).draw(Job(0, 0, n, m)).block
+    job = Job(0, 0, n, m, seeding.derive(seed, "block", 0, 0))
+    return Simulation(simulator, seed, torch.device("cpu"), width=width).draw(job)
 
 
 def table(found, kind="scores"):
@@ -76,11 +79,11 @@ TORCH_CALLS = {
 
 def assert_standardized(inner):
     found = block(inner, n=2000, m=2)
-    assert torch.equal(found.samples.y, block(inner, n=2000, m=2, width=0).samples.y)
+    assert torch.equal(found.y, block(inner, n=2000, m=2, width=0).y)
     scores = table(found)[..., 0, 0]
     assert stats.kstest(scores.flatten(), "norm").pvalue > 1e-3
-    assert stats.spearmanr(scores.flatten(), found.samples.y.flatten()).statistic > 0.4
-    centred = found.samples.x - found.samples.x.mean()
+    assert stats.spearmanr(scores.flatten(), found.y.flatten()).statistic > 0.4
+    centred = found.x - found.x.mean()
     for each in found.shocks.values():
         for terms in (each[..., 0, 0], each[..., 0, 0] * centred):
             assert terms.sum().abs() < 4 * terms.norm()
@@ -142,10 +145,10 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_each_layout_gives_a_sample_its_own_draws(name):
-    samples, tables, *_ = block(lambda x, m, g: LAYOUTS[name](len(x), m, g), n=400)
-    (found,) = usable([Recorded(torch.arange(400), 0, samples.y, samples.y[..., None], tables)])
+    drawn = block(lambda x, m, g: LAYOUTS[name](len(x), m, g), n=400)
+    (found,) = usable([Recorded(torch.arange(400), 0, drawn.y, drawn.y[..., None], drawn.shocks)])
     (scores,) = (each for name, each in found.tables.items() if name.startswith("scores"))
-    torch.testing.assert_close(scores.sum((2, 3)), samples.y.float(), atol=1e-4, rtol=0)
+    torch.testing.assert_close(scores.sum((2, 3)), drawn.y.float(), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("name", [name for name in LAYOUTS if name != "chunks"])
@@ -153,7 +156,7 @@ def test_small_blocks_whose_sizes_equal_the_steps_are_read_like_the_others(name)
     blocks = []
     for n, m in [(4, 5), (20, 2), (5, 5), (10, 2), (2, 2), (1, 3), (7, 1), (13, 3)] * 8:
         drawn = block(lambda x, m, g: LAYOUTS[name](len(x), m, g), n, m, seed=len(blocks))
-        y = drawn.samples.y
+        y = drawn.y
         blocks.append(Recorded(torch.arange(n), 0, y, y[..., None], drawn.shocks))
     for found in usable(blocks):
         (scores,) = (each for name, each in found.tables.items() if name.startswith("scores"))
@@ -168,7 +171,7 @@ def test_a_counted_number_of_draws_is_summed_for_each_sample():
 
     found = block(inner)
     torch.testing.assert_close(
-        table(found, "pooled counted")[..., 0, 1], found.samples.y, atol=1e-4, rtol=0
+        table(found, "pooled counted")[..., 0, 1], found.y, atol=1e-4, rtol=0
     )
 
 
@@ -180,9 +183,7 @@ def test_many_assets_and_steps_are_held_in_bounded_memory(monkeypatch):
     scores = table(found)
     assert max(held) == 21 * N * M * 100
     assert scores.shape == (N, M, 3, 100)
-    torch.testing.assert_close(
-        scores[:, :, 0].sum(-1) * 250**0.5, found.samples.y, atol=0.01, rtol=0
-    )
+    torch.testing.assert_close(scores[:, :, 0].sum(-1) * 250**0.5, found.y, atol=0.01, rtol=0)
     assert stats.kstest(scores.flatten(), "norm").pvalue > 1e-3
 
 
@@ -217,7 +218,7 @@ def test_draws_that_could_repeat_are_not_recorded(inner):
 
 def test_only_the_draws_before_a_rewind_are_recorded():
     found = block(rewound)
-    torch.testing.assert_close(2 * table(found)[..., 0, 0], found.samples.y, atol=1e-5, rtol=0)
+    torch.testing.assert_close(2 * table(found)[..., 0, 0], found.y, atol=1e-5, rtol=0)
 
 
 def test_draws_on_other_threads_are_left_be():
@@ -245,7 +246,7 @@ def test_a_site_stays_the_same_as_python_optimises_its_caller():
 def test_arguments_need_not_be_floats():
     mean = Fraction(1, 2)
     found = block(lambda x, m, g: numpy_rng(g).normal(mean, 1, (len(x), m)))
-    torch.testing.assert_close(table(found)[..., 0, 0] + 0.5, found.samples.y, atol=1e-5, rtol=0)
+    torch.testing.assert_close(table(found)[..., 0, 0] + 0.5, found.y, atol=1e-5, rtol=0)
 
 
 def test_a_simulator_s_own_error_passes_through():

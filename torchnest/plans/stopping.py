@@ -1,66 +1,59 @@
-"""When a run looks at its estimates, and when they are tight enough to stop."""
+"""The stages of a run with a tolerance, and the rule by which it stops after one of them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import NormalDist
 
 from torchnest.result import Estimate, Result
 
-_FIRST_LOOK = 1000  # Chosen: the samples before an error bar may stop a run,
-_FIRST_ROWS = 200  # and the scenarios, where m is fixed.
-_GROWTH = 1.5  # Chosen: of the samples from one look to the next.
-_EXPECTED = 1.25  # Chosen: the tolerances within which the look before must have pointed.
-# Derived: in tolerances. Samples grow by at most 1.5 √1.5 to the next look, and 1.25 times the root
-# of that is 1.7.
+_FIRST_SAMPLES = 1000  # Chosen: the fewest inner samples in the first stage.
+_FIRST_ROWS = 200  # Chosen: the fewest scenarios in it, where m is fixed.
+_GROWTH = 1.5  # Chosen: the factor by which the samples grow from one stage to the next.
+_EXPECTED = 1.25  # Chosen: the stage before must have predicted a width within so many tolerances.
+# Derived: no interval that is wider than this many tolerances can help a run to stop. The samples
+# grow by at most 1.5 √1.5 in a stage, and 1.25 times the root of that is 1.7.
 _FAR = 2
-_UNSEEN_TAIL = 0.25  # Chosen: the share of a head's tail that a missed kind of scenario may be,
-_WIDEST_TAIL = 0.05  # and the tail that a head such as the mean is taken to have.
+_UNSEEN_TAIL = 0.25  # Chosen: the most of a head's tail that a missed kind of scenario may be.
+_WIDEST_TAIL = 0.05  # Chosen: the tail that a head such as the mean is taken to have.
 
 
-def first_look(m: int | None) -> int:
-    """The inner samples at the first look, where m is fixed or None."""
-    return max(_FIRST_LOOK, _FIRST_ROWS * (m or 1))
+def first_stage(m: int | None) -> int:
+    """The inner samples of the first stage. m is None if the plan chooses it."""
+    return max(_FIRST_SAMPLES, _FIRST_ROWS * (m or 1))
 
 
-def looks(budget: int, m: int | None, spent: int) -> Iterator[int]:
-    """What is spent in all at each look after ``spent``. None leaves too little for the next."""
+def stages(budget: int, m: int | None, spent: int) -> Iterator[int]:
+    """The total spending at the end of each stage after ``spent``.
+
+    A stage that would add very little, or leave very little for the last one, is left out.
+    """
     least_growth = math.sqrt(_GROWTH)
-    look: float = first_look(m)
-    while look * least_growth < budget:
-        if look > spent * least_growth:
-            yield int(look)
-        look *= _GROWTH
+    stage: float = first_stage(m)
+    while stage * least_growth < budget:
+        if stage > spent * least_growth:
+            yield int(stage)
+        stage *= _GROWTH
     if budget > spent:
         yield budget
 
 
-def _relative_width(estimate: Estimate) -> float:
-    """The interval's longer arm, as a share of the value."""
-    low, high = estimate.interval
-    arm = max(high - estimate.value, estimate.value - low)
-    return arm / abs(estimate.value) if estimate.value else math.inf
-
-
-def is_tight(result: Result, tolerance: float) -> bool:
-    return all(0 < _relative_width(estimate) <= tolerance for estimate in result.values())
-
-
 def may_stop(result: Result, before: Result | None, tolerance: float) -> bool:
-    """Whether every interval is tight, as the look before led one to expect.
+    """Whether every interval is within the tolerance, and the stage ``before`` predicted that.
 
-    A run that stopped at its first tight interval would stop most often when the samples happen to
-    lack their large values, and so are both low and sure of it.
+    A small sample often holds none of the rare large losses. Its estimate is then too low, and its
+    interval too narrow. A run that stopped at its first tight interval would favour such samples.
     """
     if before is None:
         return False
     expected = _EXPECTED * tolerance * math.sqrt(result.spent / before.spent)
-    return is_tight(result, tolerance) and is_tight(before, expected)
+    return _is_tight(result, tolerance) and _is_tight(before, expected)
 
 
 def has_explored(result: Result, tail: float) -> bool:
-    """Whether a kind of scenario that the run could have missed is rare beside the ``tail``.
+    """Whether any kind of scenario that the run could have missed is much rarer than the ``tail``.
 
     An interval knows nothing of such scenarios, so it may be tight long before this holds.
     """
@@ -68,7 +61,7 @@ def has_explored(result: Result, tail: float) -> bool:
 
 
 def useless_error(tolerance: float, confidence: float) -> float:
-    """A look with a larger relative error can neither stop a run, nor let the next one stop it."""
+    """The relative error above which a stage can neither stop a run, nor let the next stop it."""
     return _FAR * tolerance / NormalDist().inv_cdf((1 + confidence) / 2)
 
 
@@ -76,7 +69,10 @@ def stop_note(result: Result, tolerance: float) -> str:
     return f"The tolerance of {100 * tolerance:g}% was met after {result.spent:,} inner samples."
 
 
-def cap_warning(result: Result, tolerance: float) -> str:
+def at_the_cap(result: Result, tolerance: float) -> Result:
+    """The result of a run that spent its whole budget, with a warning if it is not tight enough."""
+    if _is_tight(result, tolerance):
+        return result
     widths = {name: _relative_width(estimate) for name, estimate in result.items()}
     name = max(widths, key=lambda name: widths[name])
     if widths[name] <= tolerance:
@@ -85,7 +81,20 @@ def cap_warning(result: Result, tolerance: float) -> str:
         reason = f"the interval of {name} still reaches {100 * widths[name]:.3g}% from its value"
     else:
         reason = f"the value of {name} is 0, of which no share can be taken"
-    return (
+    warning = (
         f"the budget ran out, at {result.spent:,} inner samples, before the tolerance of "
         f"{100 * tolerance:g}% was met: {reason}; raise the budget or the tolerance"
     )
+    warnings = (*result.diagnostics.warnings, warning)
+    return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
+
+
+def _is_tight(result: Result, tolerance: float) -> bool:
+    return all(0 < _relative_width(estimate) <= tolerance for estimate in result.values())
+
+
+def _relative_width(estimate: Estimate) -> float:
+    """The longer arm of the interval, as a share of the value."""
+    low, high = estimate.interval
+    arm = max(high - estimate.value, estimate.value - low)
+    return arm / abs(estimate.value) if estimate.value else math.inf

@@ -1,324 +1,126 @@
-"""Simulation in seeded blocks, so that one seed gives the same samples however it is run."""
+"""The unit of work in a run. A job says what to simulate, and a block holds what came of it.
+
+Scenarios are drawn in numbered batches. A batch has one block at first, and gains another each
+time that its scenarios get more inner samples.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._data.inputs import as_loss, as_matrix, as_tensor
-from torchnest._runtime import seeding
-from torchnest._runtime.global_rng import Loan, seeded_globals
-from torchnest.samples import Parts, Samples, as_samples, each_part, joined_parts
-from torchnest.sampling import failures
-from torchnest.sampling.parcels import process_token
-from torchnest.shocks.recorder import Recorder
-from torchnest.simulators._function import FunctionSimulator, sample_seeds
+# All that a simulator returns for some samples: the loss "y", (n, m); any "controls", (n, m, p);
+# and any parts of the loss, each (n, m), whose names follow the prefix PART.
+Outputs = dict[str, Tensor]
+PART = "part "
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
-    """One block to draw: m inner samples for a strip of scenarios that has ``depth`` already."""
+    """A request for m inner samples of each of the n scenarios of a batch.
 
-    strip: int
+    Attributes:
+        batch: The number of the batch.
+        depth: How many inner samples its scenarios have already.
+        seed: The seed of the block.
+        x: The scenarios, ``(n, d)``, or None if the job is to draw them.
+        origin: For scenarios that a plan chose, the number of rows that the run had before they
+            were chosen. It identifies their round. For plain scenarios it is 0.
+        first: How many samples of the run come before this job. A function of one scenario gets
+            the seed of each sample from that sample's number.
+        dtype: The dtype in which ``inner`` accepts the scenarios, or None if that is not known.
+        has_one_generator: Whether ``inner`` goes on with the generator that ``outer`` had. It
+            otherwise gets a new one, with another seed.
+    """
+
+    batch: int
     depth: int
-    rows: int | Tensor  # the strip's scenarios, or how many to draw
+    n: int
     m: int
-    origin: int = 0  # for scenarios that a policy gave, the rows that were drawn before them
-    first: int = 0  # the samples of the run that come before it
-    dtypes: tuple[torch.dtype, ...] = (torch.float64,)  # of x, to try in turn while inner raises
-    purpose: str = "block"  # which keeps the probe's seeds apart
-    has_one_generator: bool = False  # for outer and inner, as blocks had before version 5
+    seed: int
+    x: Tensor | None = None
+    origin: int = 0
+    first: int = 0
+    dtype: torch.dtype | None = None
+    has_one_generator: bool = False
 
     @property
-    def n(self) -> int:
-        return self.rows if isinstance(self.rows, int) else len(self.rows)
+    def size(self) -> int:
+        return self.n * self.m
 
     @property
     def name(self) -> str:
+        """The name under which a checkpoint keeps the job's block."""
         suffix = f"-{self.origin}" if self.origin else ""
-        return f"{self.strip}-{self.depth}-{self.n}x{self.m}{suffix}"
+        return f"{self.batch}-{self.depth}-{self.n}x{self.m}{suffix}"
 
 
-class Block(NamedTuple):
-    """What is kept of a job."""
-
-    samples: Samples  # y is NaN where a sample failed
-    shocks: dict[str, Tensor]  # the tables of ``shocks/tables.py``, each (n, m, rows, channels)
-    failure: str = ""  # the first, in words
-    is_sole: bool = False  # whether it had the global generators to itself
-    dtypes: tuple[torch.dtype, ...] = ()  # that in which inner took x, or all that it was given
-
-    def to(self, device: torch.device) -> Block:
-        samples = self.samples
-        if samples.x.device == device:
-            return self
-        controls = None if samples.controls is None else samples.controls.to(device)
-        parts = each_part(samples.parts, lambda part: part.to(device))
-        moved = with_gaps(samples.x.to(device), samples.y.to(device), controls, parts)
-        shocks = {name: table.to(device) for name, table in self.shocks.items()}
-        return self._replace(samples=moved, shocks=shocks)
-
-
-class Outcome(NamedTuple):
-    """A block, and what else was seen as it was drawn."""
-
-    block: Block
-    error: Exception | None  # that of the first failure
-    used_globals: bool  # known only of a replay
-
-
-class _Attempt(NamedTuple):
-    samples: Samples
-    shocks: dict[str, Tensor]
-    error: Exception | None = None
-    dtype: torch.dtype | None = None  # of x, if a whole call returned
-
-
-@dataclass(eq=False)
-class Drawer:
-    """A simulator, and how a run calls it. Each worker has a copy.
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The samples of one job.
 
     Attributes:
-        seed: That of the run.
-        controls: Whether to ask for the simulator's own controls.
-        width: The most numbers that a table of shocks keeps of a sample, or 0 to record none.
-        antithetic: Whether a sample is the average of a pair.
-        skips: Whether to go on after a failure.
-        is_fresh: Whether this copy has yet to make the probe's first calls.
+        x: The scenarios, ``(n, d)``.
+        outputs: What the simulator returned. The loss is NaN wherever a sample failed.
+        shocks: The recorded random numbers, as the tables of ``torchnest.shocks.tables``.
+        failure: The first failure in words, or "" if there was none.
+        error: The exception of that failure. A checkpoint does not keep it.
+        is_sole: Whether the global generators were seeded for this block, and no other thread
+            used them meanwhile.
+        used_globals: Whether the simulator drew from those generators. Only a replay finds out.
     """
 
-    simulator: Any
-    seed: int
-    device: torch.device
-    controls: bool = False
-    width: int = 0
-    antithetic: bool = False
-    skips: bool = False
-    is_fresh: bool = True
-    _home: str = field(default_factory=process_token)
-    _dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+    job: Job
+    x: Tensor
+    outputs: Outputs
+    shocks: dict[str, Tensor] = field(default_factory=dict)
+    failure: str = ""
+    error: Exception | None = None
+    is_sole: bool = False
+    used_globals: bool = False
 
     @property
-    def one_by_one(self) -> bool:
-        """Whether each sample has a call and a seed of its own."""
-        return isinstance(self.simulator, FunctionSimulator)
+    def y(self) -> Tensor:
+        return self.outputs["y"]
 
-    def scenarios(self, n: int, seed: int) -> Tensor:
-        return self.scenarios_and_dtype(n, seed)[0]
-
-    @torch.no_grad()
-    def scenarios_and_dtype(self, n: int, seed: int) -> tuple[Tensor, torch.dtype]:
-        with self._seeded(seed):
-            return self._outer(n, seed, seeding.generator(seed, self.device))
-
-    @torch.no_grad()
-    def draw(self, job: Job, is_replay: bool = False) -> Outcome:
-        seed = seeding.derive(self.seed, job.purpose, job.strip, job.depth)
-        generator = seeding.generator(seed, self.device)
-        with self._seeded(seed, is_replay) as loan:
-            if isinstance(job.rows, int):
-                x, _ = self._outer(job.rows, seed, generator)
-            else:
-                x = job.rows.to(self.device)
-            if self.one_by_one:
-                found = self._one_by_one(x, job)
-            else:
-                outer_seed = seed if isinstance(job.rows, int) else None
-                if not job.has_one_generator:
-                    # A simulator may start a generator of its own from this one's initial seed.
-                    seed = seeding.derive(seed, "inner")
-                    generator = seeding.generator(seed, self.device)
-                name = "inner_with_controls" if self.controls else "inner"
-                call = failures.Call(name, x, job.m, seed, outer_seed, self.antithetic, job.dtypes)
-                found = self._at_once(call, generator)
-        failure = failures.in_words(found.error) if found.error else ""
-        dtypes = (found.dtype,) if found.dtype else job.dtypes
-        block = Block(found.samples, found.shocks, failure, loan.is_sole, dtypes)
-        is_sent = found.error and process_token() != self._home
-        error = failures.portable(found.error) if found.error and is_sent else found.error
-        return Outcome(block, error, loan.was_drawn_from)
-
-    def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Loan]:
-        is_in_a_worker = process_token() != self._home
-        return seeded_globals(seed, self._dtype if is_in_a_worker else None, watches)
-
-    def _outer(self, n: int, seed: int, generator: torch.Generator) -> tuple[Tensor, torch.dtype]:
-        try:
-            drawn = self.simulator.outer(n, generator)
-            x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
-        except Exception as error:
-            failures.of_outer(error, n, seed)
-            raise
-        if len(x) != n:
-            raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
-        return x, _float_dtype(drawn)
-
-    def _one_by_one(self, x: Tensor, job: Job) -> _Attempt:
-        scenarios = x.cpu().numpy()
-        y = [math.nan] * (job.n * job.m)
-        parts: dict[str, list[float]] = {}
-        names = None
-        error = None
-        for k, seed in enumerate(sample_seeds(self.seed, job.first, len(y))):
-            scenario = scenarios[k // job.m]
-            try:
-                value = self.simulator.sample(scenario, seed)
-                own = value if isinstance(value, dict) else {}
-                y[k] = failures.finite(sum(own.values()) if own else value)
-            except Exception as failure:
-                error = error or failures.of_sample(failure, scenario, seed)
-                if not self.skips:
-                    break
-                continue
-            names = same_parts(names, own)
-            for name, part in own.items():
-                parts.setdefault(name, [math.nan] * len(y))[k] = part
-
-        def table(values: list[float]) -> Tensor:
-            return x.new_tensor(values).view(job.n, job.m)
-
-        tables = {name: table(values) for name, values in parts.items()}
-        return _Attempt(with_gaps(x, table(y), None, tables or None), {}, error)
-
-    def _at_once(self, call: failures.Call, generator: torch.Generator) -> _Attempt:
-        try:
-            returned, recorder, dtype = self._in_its_dtype(call, generator)
-        except Exception as error:
-            return self._by_halves(call, error)
-
-        samples = _checked(call, returned)
-        tables = recorder.tables(self.width).items()
-        shocks = {k: torch.as_tensor(table, device=self.device) for k, table in tables}
-        if len(bad := samples.y.isnan().any(1).nonzero()):
-            not_finite = ValueError(f"simulator.{call.name} gave NaN or infinity")
-            return _Attempt(samples, shocks, call.blame(not_finite, int(bad[0])), dtype)
-        return _Attempt(samples, shocks, None, dtype)
-
-    def _in_its_dtype(
-        self, call: failures.Call, generator: torch.Generator
-    ) -> tuple[Any, Recorder, torch.dtype]:
-        """With the scenarios in the first of the call's dtypes that the simulator takes."""
-        first, *others = call.dtypes
-        state = generator.get_state()
-        try:
-            return *self._recorded(call, call.x.to(first), generator), first
-        except Exception as error:
-            if not others:
-                raise
-            refusal = failures.in_words(error)
-        try:
-            return self._in_its_dtype(call._replace(dtypes=(*others,)), generator.set_state(state))
-        except Exception as error:
-            if failures.in_words(error) != refusal:  # either may be the one to mend
-                error.add_note(f"with x in {first}, the error was {refusal}")
-            raise
-
-    def _recorded(
-        self, call: failures.Call, x: Tensor, generator: torch.Generator
-    ) -> tuple[Any, Recorder]:
-        # A pair at a time, so that we need not know how more would be laid out. Either way it is a
-        # copy, since a simulator may advance its scenarios in place.
-        rows, m = (x.repeat_interleave(call.m, 0), 2) if self.antithetic else (x.clone(), call.m)
-        recorder = Recorder(generator, len(x), call.m, seeding.derive(call.seed, "recorder"))
-        with recorder if self.width else nullcontext():
-            return getattr(self.simulator, call.name)(rows, m, generator), recorder
-
-    def _by_halves(self, call: failures.Call, error: Exception) -> _Attempt:
-        """A call that raised, again in halves, which finds the scenarios that are to blame."""
-        if len(call.x) == 1:
-            return _Attempt(_lost(call.x, call.m), {}, call.blame(error, 0))
-        halves = []
-        found = None
-        for k, x in enumerate(call.x.tensor_split(2)):
-            if found and not self.skips:
-                halves.append(_lost(x, call.m))
-                continue
-            seed = seeding.derive(call.seed, "half", k)
-            with self._seeded(seed):
-                smaller = call._replace(x=x, seed=seed, outer_seed=None)
-                half = self._at_once(smaller, seeding.generator(seed, self.device))
-            halves.append(half.samples)
-            found = found or half.error
-        y = torch.cat([half.y for half in halves])
-        samples = with_gaps(call.x, y, joined_controls(halves, 0), joined_parts(halves, torch.cat))
-        return _Attempt(samples, {}, found or call.blame(error, None))
+    def to(self, device: torch.device) -> Block:
+        outputs = {name: table.to(device) for name, table in self.outputs.items()}
+        shocks = {name: table.to(device) for name, table in self.shocks.items()}
+        return replace(self, x=self.x.to(device), outputs=outputs, shocks=shocks)
 
 
-def _float_dtype(drawn: Any) -> torch.dtype:
-    """That of what ``outer`` returned, if it is a float's, and otherwise float64."""
-    if isinstance(drawn, list | tuple):
-        drawn = drawn[0]
-    if isinstance(drawn, Tensor):
-        return drawn.dtype if drawn.is_floating_point() else torch.float64
-    narrower = {"float32": torch.float32, "float16": torch.float16}
-    return narrower.get(np.asarray(drawn).dtype.name, torch.float64)
+def as_outputs(y: Tensor, controls: Tensor | None, parts: dict[str, Tensor] | None) -> Outputs:
+    outputs = {"y": y} | {PART + name: part for name, part in (parts or {}).items()}
+    return outputs if controls is None else outputs | {"controls": controls}
 
 
-def same_parts(known: set[str] | None, given: Iterable[str]) -> set[str]:
-    """The names of the parts, which are those ``known`` from any earlier samples."""
-    if known is not None and known != set(given):
+def assembled(pieces: Iterable[tuple[Outputs, int, int]], n: int, m: int) -> Outputs:
+    """Tables of n rows and m columns, with each piece at its first row and its first column.
+
+    Whatever no piece covers is NaN.
+    """
+    outputs: Outputs = {}
+    for piece, row, column in pieces:
+        for name, table in piece.items():
+            if name not in outputs:
+                outputs[name] = table.new_full((n, m, *table.shape[2:]), math.nan)
+            outputs[name][row : row + len(table), column : column + table.shape[1]] = table
+    return outputs
+
+
+def check_same(what: str, values: Iterable[object]) -> None:
+    """Refuse a simulator that changes ``what`` it returns, such as its "number of inputs"."""
+    first, *others = dict.fromkeys(values) or [None]
+    if others:
         raise ValueError(
-            f"the simulator must always return the same parts, but gave {sorted(known)} and then "
-            f"{sorted(given)}; return 0 for a part that has no loss"
+            f"the simulator must always return the same {what}, but gave {first} and then "
+            f"{others[0]}; return all of them in every call, with 0 for any that has no value"
         )
-    return set(given)
 
 
-def joined_controls(blocks: list[Samples], axis: int, width: int = 0) -> Tensor | None:
-    """Those of some blocks, end to end. One whose every call raised has none, and gets zeros."""
-    width = max([width, *(b.controls.shape[2] for b in blocks if b.controls is not None)])
-    if not width:
-        return None
-    each = [b.y.new_zeros(*b.y.shape, width) if b.controls is None else b.controls for b in blocks]
-    return torch.cat(each, axis)
-
-
-def _lost(x: Tensor, m: int) -> Samples:
-    return with_gaps(x, x.new_full((len(x), m), math.nan), None)
-
-
-def with_gaps(x: Tensor, y: Tensor, controls: Tensor | None, parts: Parts | None = None) -> Samples:
-    """A block's samples, unchecked: its counts include those that failed, which are NaN in y."""
-    return Samples(x, y, controls, x.new_full((len(x),), y.shape[1]), parts=parts)
-
-
-def _checked(call: failures.Call, returned: Any) -> Samples:
-    """What a call returned, with NaN in y for any sample that is not finite."""
-    name = f"simulator.{call.name}"
-    x, m = (call.x.repeat_interleave(call.m, 0), 2) if call.antithetic else (call.x, call.m)
-    if call.name == "inner":
-        returned = returned, None
-    elif not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise ValueError(
-            f"{name} must return the pair (y, controls), got {type(returned).__name__}"
-        )
-    y, parts = as_loss(f"the result of {name}", returned[0], x.device)
-    if y.shape != (len(x), m) and not (m == 1 and y.shape == (len(x),)):
-        raise ValueError(f"{name} must return shape (n, m) = ({len(x)}, {m}), got {tuple(y.shape)}")
-    y = y.view(len(x), m)
-    is_finite = y.isfinite()
-
-    controls = None
-    if returned[1] is not None:
-        try:
-            given = as_tensor("controls", returned[1], x.device)
-            controls = as_samples(x, y.nan_to_num(0, 0, 0), given.nan_to_num(0, 0, 0)).controls
-        except ValueError as error:
-            raise ValueError(f"in a block from {name}, {error}") from None
-        is_finite &= given.reshape(len(x), m, -1).isfinite().all(-1)
-    samples = with_gaps(call.x, y.where(is_finite, math.nan), controls, parts)
-    if not call.antithetic:
-        return samples
-
-    def averaged(table: Tensor) -> Tensor:
-        return (table.sum(1) / 2).unflatten(0, (len(call.x), call.m))
-
-    controls = None if controls is None else averaged(controls)
-    return with_gaps(call.x, averaged(samples.y), controls, each_part(parts, averaged))
+def part_names(outputs: Iterable[str]) -> tuple[str, ...]:
+    return tuple(name.removeprefix(PART) for name in sorted(outputs) if name.startswith(PART))

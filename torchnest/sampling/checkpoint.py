@@ -1,18 +1,22 @@
-"""A folder of finished blocks, from which a run resumes, or goes on to a larger budget.
+"""A folder of finished blocks, from which a run resumes or goes on to a larger budget.
 
-A run resumes by making the same requests again. Those of an earlier version cannot be made again,
-so all the blocks of its folder are inherited: they come first, and the run goes on from them.
+A run resumes by making the same requests again, and reading the blocks that the folder has. The
+requests of an earlier release cannot be made again, so its blocks are *inherited*: they are all
+put in the table first, and the run goes on from there.
+
+    settings.pt       the ``Settings`` and the ``History``
+    block-NAME.pt     a ``Block``, under the name of its job
+    round-NAME.pt     a decision of the plan, or the findings of the probe
 """
 
 from __future__ import annotations
 
 import errno
-import math
+import hashlib
 import os
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,28 +25,64 @@ import torch
 from torch import Tensor
 
 from torchnest._runtime import files
-from torchnest.sampling.blocks import Block, Job, with_gaps
-from torchnest.sampling.fingerprint import fingerprint
+from torchnest.sampling import migration
+from torchnest.sampling.blocks import Block, Job
 
 _KIND = "torchnest checkpoint"
 _VERSION = 5
-_BLOCK_NAME = re.compile(r"block-(\d+)-(\d+)-(\d+)x(\d+)(?:-(\d+))?\.pt")
-_REMEDY = "repeat the original call, or use another folder"
-_UNKNOWN_FIRST = -(2**30)  # Derived: far from a run's own seeds, and from the probe's.
-_LACKING: dict[str, Any] = {  # what the settings of an earlier version do not say
-    "antithetic": False,
-    "record": False,
-    "table": None,
-    "looks": [],
-    "inherited": [],  # the names of those blocks
-    "inherited_rounds": {},
-    "seeds_used": 0,  # a number beyond those of all the seeds that a function had in them
-}
+_MUST_MATCH = "seed", "antithetic", "inner", "controls", "block", "device", "table"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that decides which samples a run draws. An antithetic pair counts as one sample.
+
+    Attributes:
+        budget: The budget of the first call, which fixes m and the width of the recorded tables.
+        inner: The inner samples of each scenario, or None if the plan chooses them.
+        controls: Whether the simulator is asked for its own controls.
+        block: The samples in a block, or None for the default cut.
+        device: The kind of device on which the simulator runs.
+        table: A digest of the simulator's fixed table of scenarios, or None.
+        focus: Whether the plan may choose its scenarios.
+        record: Whether the simulator's random numbers are recorded.
+    """
+
+    seed: int
+    budget: int
+    inner: int | None
+    controls: bool
+    block: int | None
+    antithetic: bool
+    device: str
+    table: str | None
+    focus: bool
+    record: bool
+
+
+@dataclass
+class History:
+    """What earlier calls have done in a folder.
+
+    Attributes:
+        simulator: A digest of the class and of each plain attribute of the first call's simulator.
+        stages: The total spending at which each stage ended. Every stage has rounds of its own, so
+            a later call must go through the same ones.
+        inherited: The names of the inherited blocks.
+        inherited_rounds: The decision behind each inherited focused round, by its origin.
+        seeds_used: A number above those of all inherited samples. New ones are counted from it.
+    """
+
+    simulator: dict[str, str]
+    stages: list[int] = field(default_factory=list)
+    inherited: list[str] = field(default_factory=list)
+    inherited_rounds: dict[int, dict[str, Tensor]] = field(default_factory=dict)
+    seeds_used: int = 0
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """The folder for this run alone. The system frees the lock when its process ends."""
+    """Hold the folder for this run alone. The system frees the lock when the process ends."""
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / "lock", timeout=0)
     try:
@@ -55,7 +95,7 @@ def locked(folder: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno not in (errno.EROFS, errno.EACCES):
             raise
-        if os.access(folder, os.W_OK):  # else it is read, and never written
+        if os.access(folder, os.W_OK):  # a read-only folder needs no lock
             raise ValueError(
                 f"the lock of the checkpoint {folder} cannot be taken ({error.strerror}), so "
                 f"another user's run may be writing there; get the right to write "
@@ -68,17 +108,19 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 class Checkpoint:
-    """``settings.pt`` says what run this is, and each other file holds a block or a decision.
+    """A folder that is ``locked``. Call ``adopt`` before anything else.
 
     Args:
-        folder: It is ``locked``.
-        simulator: That of this run.
-        device: Where the tensors that are read go.
+        folder: The folder.
+        simulator: The simulator of this run.
+        device: Where the tensors of a stored decision are put.
 
     Attributes:
-        settings: Those of the folder, or None if it has no block, and so binds this run to nothing.
-        seed: That of the run that made it, if any.
-        changed: The simulator's attributes that differ from those of that run.
+        seed: The seed of the run that made the folder, or None for a new one.
+        settings: The folder's settings. They are None if it has no block, and so binds no run.
+        history: What earlier calls have done.
+        changed: The plain attributes in which this simulator differs from the first call's.
+        unread: The stored blocks that the run has not yet used, by name.
         inherited: The jobs whose blocks come before all requests.
     """
 
@@ -86,202 +128,150 @@ class Checkpoint:
         self._folder = folder
         self._simulator = simulator
         self._device = device
-        self._path = folder / "settings.pt"
-        self._jobs = _jobs_of(folder)
-        self._unread: dict[str, tuple[Job, Block]] = {}
         self._is_old = False
-        self.inherited: list[Job] = []
-        self._at_start: dict[str, str] | None = fingerprint(simulator)
-        self._known = self._at_start
-        self.settings: dict[str, Any] | None = None
+        self._at_start = _attributes(simulator)
+        self._has_written = False
         self.seed: int | None = None
-        if self._path.exists():
-            stored = files.read(self._path, _KIND, _VERSION)
+        self.settings: Settings | None = None
+        self.history = History(self._at_start)
+        self.unread: dict[str, Block] = {}
+        self.inherited: list[Job] = []
+        has_blocks = any(folder.glob("block-*.pt"))
+        if (folder / "settings.pt").exists():
+            stored = files.read(folder / "settings.pt", _KIND, _VERSION)
             self.seed = stored["settings"]["seed"]
-            if self._jobs:
+            if has_blocks:
                 self._is_old = stored["version"] < _VERSION
-                self.settings = _LACKING | stored["settings"]
-                self._known = stored["simulator"]
-        elif self._jobs:
+                stored = migration.upgraded_settings(stored) if self._is_old else stored
+                self.settings = Settings(**stored["settings"])
+                self.history = History(**stored["history"])
+        elif has_blocks:
             raise ValueError(
                 f"the checkpoint {folder} has lost its settings.pt; use another folder"
             )
-        self.changed = [k for k, known in self._known.items() if known != self._at_start.get(k)]
+        known = self.history.simulator
+        self.changed = [name for name, now in self._at_start.items() if known.get(name, now) != now]
 
-    def adopt(self, settings: dict[str, Any], same: tuple[str, ...]) -> dict[str, Any]:
-        """The folder's settings, or else these. It is an error if any of ``same`` differ."""
+    def adopt(self, wanted: Settings) -> Settings:
+        """The settings that the run must use. Those of a new folder are the ``wanted`` ones."""
         if self.settings is None:
             for path in self._folder.glob("round-*.pt"):
                 path.unlink()
-            self.settings = _LACKING | settings
+            self.settings = wanted
             self._store()
-        before = self.settings
+        settings = self.settings
 
         def given(name: str, value: Any) -> str:
-            """As the user wrote it, who counts both samples of an antithetic pair."""
-            is_of_pairs = before["antithetic"] and name in ("budget", "inner")
+            """A setting as the user wrote it, who counts both samples of an antithetic pair."""
+            is_of_pairs = settings.antithetic and name in ("budget", "inner")
             return f"{name}={2 * value if is_of_pairs and value else value!r}"
 
-        for name in same:
-            if before[name] != settings[name]:
-                raise self._refusal(
-                    f"{given(name, before[name])}, but this run has {given(name, settings[name])}"
-                )
-        if self._is_old:
-            before["focus"] = settings["focus"]
-        self._read_blocks()
-        budget = settings["budget"]
-        most = max([sum(job.n * job.m for job in self.inherited), *before["looks"]])
-        if budget < most and budget not in before["looks"]:
-            raise self._refusal(
-                f"{given('budget', most)}, and can grow, but this run has {given('budget', budget)}"
-            )
-        return before
+        for name in _MUST_MATCH:
+            if (before := getattr(settings, name)) != (now := getattr(wanted, name)):
+                raise self.refusal(f"{given(name, before)}, but this run has {given(name, now)}")
+        self._read_blocks(settings)
+        stages = self.history.stages
+        most = max([sum(job.size for job in self.inherited), *stages])
+        if wanted.budget < most and wanted.budget not in stages:
+            now = given("budget", wanted.budget)
+            raise self.refusal(f"{given('budget', most)}, and can grow, but this run has {now}")
+        self.settings = replace(settings, focus=wanted.focus) if self._is_old else settings
+        return self.settings
 
-    def begin(self, budget: int) -> None:
-        """Note a look, since each has rounds of its own that any later call must repeat."""
-        assert self.settings is not None
-        if budget not in self.settings["looks"]:
-            self.settings["looks"] = [*self.settings["looks"], budget]
+    def begin(self, stage: int) -> None:
+        """Note that the run is about to spend up to ``stage`` samples in all."""
+        if stage not in self.history.stages:
+            self.history.stages.append(stage)
             self._store()
 
-    def replayable(self, one_by_one: bool) -> list[tuple[Job, Block]]:
-        """The stored blocks, with the jobs that would draw them again."""
-        return [each for each in self._unread.values() if each[0].first >= 0 or not one_by_one]
-
-    def read(self, name: str) -> Block | None:
-        return self._unread.pop(name, (None, None))[1]
-
-    def write(self, job: Job, block: Block) -> None:
-        samples = block.samples
-        content = {
-            "x": samples.x,
-            "y": samples.y,
-            "controls": samples.controls,
-            "parts": samples.parts,
-            "shocks": block.shocks,
-            "failure": block.failure,
-            "is_sole": block.is_sole,
-            "dtypes": block.dtypes,
-            "first": job.first,
-            "has_one_generator": job.has_one_generator,
-        }
-        files.write(self._folder / f"block-{job.name}.pt", _KIND, _VERSION, content)
-        if (at_start := self._at_start) is not None:
-            # An attribute that moves with a block, such as a count of calls, is not a setting.
-            now = fingerprint(self._simulator)
-            self._known = {k: v for k, v in self._known.items() if now.get(k) == at_start.get(k)}
-            self._at_start = None
+    def write(self, block: Block) -> None:
+        content = vars(block) | {"job": vars(block.job), "error": None}
+        self._write(f"block-{block.job.name}", {"block": content})
+        if not self._has_written:
+            # An attribute that moves as blocks are drawn, such as a counter, is not a setting.
+            now, known = _attributes(self._simulator), self.history.simulator
+            steady = (name for name in known if now.get(name) == self._at_start.get(name))
+            self.history.simulator = {name: known[name] for name in steady}
+            self._has_written = True
             self._store()
 
     def remember(self, name: str, decide: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """A decision as it was first made."""
-        assert self.settings is not None
-        # Those that led to inherited blocks may have had the same names.
-        prefix = f"{used}_" if (used := self.settings["seeds_used"]) else ""
-        path = self._folder / f"round-{prefix}{name}.pt"
-        if (stored := _read(path)) is None:
-            decision = decide()
-            files.write(path, _KIND, _VERSION, {"decision": decision})
-            return decision
-        return self._on_device(stored["decision"])
+        """The decision that is stored under this name, which ``decide`` makes the first time."""
+        if stored := _read(self._folder / f"{self._round(name)}.pt"):
+            return self._on_device(stored["decision"])
+        decision = decide()
+        self._write(self._round(name), {"decision": decision})
+        return decision
 
     def inherited_rounds(self) -> dict[int, dict[str, Tensor]]:
-        assert self.settings is not None
-        return {k: self._on_device(each) for k, each in self.settings["inherited_rounds"].items()}
+        return {k: self._on_device(each) for k, each in self.history.inherited_rounds.items()}
 
-    def other_simulator(self) -> ValueError:
-        where = f"differs in {', '.join(self.changed)}" if self.changed else "gives other samples"
-        return self._refusal(f"another simulator, which {where}")
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self._folder} was made with {reason}; repeat the original call, or "
+            "use another folder"
+        )
 
-    def _read_blocks(self) -> None:
-        assert self.settings is not None
-        for job in self._jobs:
-            if stored := _read(self._folder / f"block-{job.name}.pt"):
-                self._unread[job.name] = _opened(job, stored, self.settings["table"] is not None)
-        # With one of them lost, the requests that followed would not be made again either.
-        if self._is_old or not self._unread.keys() >= set(self.settings["inherited"]):
-            self._inherit()
-        self.inherited = [self._unread[name][0] for name in self.settings["inherited"]]
+    def _read_blocks(self, settings: Settings) -> None:
+        stored = {path.stem: _read(path) for path in self._folder.glob("block-*.pt")}
+        old = {name: each for name, each in stored.items() if each and each["version"] < _VERSION}
+        blocks = migration.upgraded_blocks(old, settings.seed, settings.table is not None)
+        for content in (each["block"] for each in stored.values() if each and "block" in each):
+            blocks.append(Block(**content | {"job": Job(**content["job"])}))
+        blocks.sort(key=lambda block: (block.job.batch, block.job.depth, block.job.name))
+        self.unread = {block.job.name: block for block in blocks}
+        # If an inherited block is lost, the requests that followed it would not be made again.
+        if self._is_old or not self.unread.keys() >= set(self.history.inherited):
+            self._inherit([block.job for block in blocks], settings.budget)
+        self.inherited = [self.unread[name].job for name in self.history.inherited]
 
-    def _inherit(self) -> None:
-        """Take over every block. The folder changes only once the run adds to it."""
-        settings = self.settings
-        assert settings is not None
-        rounds = dict(settings["inherited_rounds"])
-        prefix = f"{used}_" if (used := settings["seeds_used"]) else ""
-        for origin in {job.origin for job, _ in self._unread.values()} - {0, *rounds}:
-            decisions = map(_read, self._folder.glob(f"round-{prefix}{origin}+*.pt"))
-            if (stored := next(filter(None, decisions), None)) is None:
+    def _inherit(self, jobs: list[Job], budget: int) -> None:
+        """Take over the blocks of these jobs. The folder changes only once the run adds to it."""
+        history = self.history
+        for origin in {job.origin for job in jobs} - {0, *history.inherited_rounds}:
+            pattern = self._round(f"{origin}+*.pt")
+            if not (stored := next(filter(None, map(_read, self._folder.glob(pattern))), None)):
                 raise ValueError(
-                    f"the checkpoint {self._folder} has lost its round-{prefix}{origin}+*.pt, "
-                    f"which weights the blocks block-*-{origin}.pt; restore it, or delete them"
+                    f"the checkpoint {self._folder} has lost its {pattern}, which weights the "
+                    f"blocks block-*-{origin}.pt; restore it, or delete them"
                 )
-            rounds[origin] = stored["decision"]
-        settings["seeds_used"] += max([settings["budget"], *settings["looks"]])
-        # Runs of two methods may have shared the folder. A place's blocks have the same draws.
-        places: dict[tuple[int, int], Job] = {}
-        for job, _ in self._unread.values():
-            if job.n == places.get((job.strip, 0), job).n:
-                places.setdefault((job.strip, job.depth), job)
-        names = [job.name for job in places.values()]
-        settings.update(inherited=names, inherited_rounds=rounds, looks=[])
+            history.inherited_rounds[origin] = stored["decision"]
+        # If runs of two methods shared the folder, it may have two blocks from the same seed.
+        kept: dict[tuple[int, int], Job] = {}
+        for job in jobs:
+            if job.n == kept.get((job.batch, 0), job).n:
+                kept.setdefault((job.batch, job.depth), job)
+        history.inherited = [job.name for job in kept.values()]
+        history.seeds_used += max([budget, *history.stages])
+        history.stages = []
+
+    def _round(self, name: str) -> str:
+        """The file name of a decision. The prefix keeps it apart from the inherited decisions."""
+        return f"round-{used}_{name}" if (used := self.history.seeds_used) else f"round-{name}"
 
     def _on_device(self, decision: dict[str, Any]) -> dict[str, Any]:
         return {k: v.to(self._device) if isinstance(v, Tensor) else v for k, v in decision.items()}
 
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"the checkpoint {self._folder} was made with {reason}; {_REMEDY}")
-
     def _store(self) -> None:
-        content = {"settings": self.settings, "simulator": self._known}
-        files.write(self._path, _KIND, _VERSION, content)
+        self._write("settings", {"settings": vars(self.settings), "history": vars(self.history)})
+
+    def _write(self, name: str, content: dict[str, Any]) -> None:
+        files.write(self._folder / f"{name}.pt", _KIND, _VERSION, content)
 
 
 def _read(path: Path) -> dict[str, Any] | None:
+    """The content of a file, or None if it is missing or damaged, and so must be made again."""
     try:
         return files.read(path, _KIND, _VERSION)
     except (FileNotFoundError, files.DamagedFileError):
         return None
 
 
-def _jobs_of(folder: Path) -> list[Job]:
-    """Those that the files' names tell, in the order in which an earlier version drew them.
+def _attributes(simulator: Any) -> dict[str, str]:
+    """Digests of the simulator's class, and of those attributes that are numbers or text.
 
-    It stored no ``first``, which is the count of the samples before. After a missing block that is
-    unknown, and a negative one stands in, whose seeds no other job has.
+    They say where a simulator has changed. It is the replay that decides whether it has.
     """
-    jobs = []
-    for name in filter(None, (_BLOCK_NAME.fullmatch(path.name) for path in folder.iterdir())):
-        strip, depth, n, m, origin = map(int, name.groups("0"))
-        jobs.append(Job(strip, depth, n, m, origin))
-    jobs.sort(key=lambda job: (job.depth, job.strip))
-    # A pilot's strips all grew before any other began, with another m.
-    starts = [job for job in jobs if not job.depth]
-    pilot_end = next((job.strip for job in starts if job.m != starts[0].m or job.origin), math.inf)
-    jobs.sort(key=lambda job: job.strip >= pilot_end)
-    places = {(job.strip, job.depth) for job in jobs}
-    first = 0
-    for k, job in enumerate(jobs):
-        if first >= 0 and job.strip and (job.strip - 1, job.depth) not in places:
-            first = _UNKNOWN_FIRST
-        jobs[k] = replace(job, first=first)
-        first += job.n * job.m
-    return jobs
-
-
-def _opened(job: Job, stored: dict[str, Any], has_table: bool) -> tuple[Job, Block]:
-    """A file's block, and the job that drew it."""
-    x = stored["x"]
-    narrow = (torch.float32,) if x.float().double().equal(x) else ()
-    lacking: dict[str, Any] = {"parts": None, "shocks": {}, "failure": "", "is_sole": False}
-    old: dict[str, Any] = {
-        "dtypes": (torch.float64, *narrow),
-        "first": job.first,
-        "has_one_generator": True,
-    }
-    stored = lacking | old | stored
-    samples = with_gaps(x, stored["y"], stored["controls"], stored["parts"])
-    block = Block(samples, stored["shocks"], stored["failure"], stored["is_sole"], stored["dtypes"])
-    rows = x if job.depth or job.origin or has_table else job.n
-    return replace(job, rows=rows, **{name: stored[name] for name in old}), block
+    values = {"class": type(simulator).__qualname__} | getattr(simulator, "__dict__", {})
+    plain = {k: repr(v) for k, v in values.items() if type(v) in (bool, int, float, str)}
+    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in plain.items()}

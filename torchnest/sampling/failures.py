@@ -1,94 +1,75 @@
-"""A failed sample's error, with the scenario and the seed that bring it about again.
+"""What the error of a failed sample says: where it failed, how to repeat it, and what to do.
 
-The error keeps its type, since a caller may be waiting for it.
+The text is added to the simulator's own exception, because a caller may be catching its type.
 """
 
 from __future__ import annotations
 
-import math
 import pickle
 import traceback
-from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 import torch
-from torch import Tensor
 
-from torchnest.sampling import slips
+from torchnest.sampling.blocks import Block
 
-_REMEDY = 'mend it, or pass on_failure="skip" (--on-failure skip)'
-
-
-class Call(NamedTuple):
-    """One of a simulator's method ``name``, for m samples of each scenario of x."""
-
-    name: str
-    x: Tensor
-    m: int
-    seed: int
-    outer_seed: int | None  # that from which outer drew x, if it did
-    antithetic: bool
-    dtypes: tuple[torch.dtype, ...]  # of x, to try in turn
-
-    def blame(self, error: Exception, row: int | None) -> Exception:
-        """The ``error`` of that row, or of one that did not fail again."""
-        n = len(self.x)
-        error.scenarios = self.x.cpu().numpy()  # type: ignore[attr-defined]
-        drawn = "error.scenarios"
-        if self.outer_seed is not None:
-            generator = "generator" if self.outer_seed == self.seed else seeded(self.outer_seed)
-            drawn = f"simulator.outer({n}, {generator})"
-        x = f"torch.as_tensor({drawn}, dtype={self.dtypes[-1]})"
-        arguments = f"x.repeat_interleave({self.m}, 0), 2" if self.antithetic else f"x, {self.m}"
-        if row is None:
-            where = f"in one of {n} scenarios, which passed in smaller calls with other seeds"
-        else:
-            where = f"in the scenario {self.x[row].tolist()}, row {row} of x"
-        remedy = slips.remedy(error, "inner") or _REMEDY
-        return explain(
-            error,
-            f"{where}; to repeat it, call simulator.{self.name}({arguments}, generator) with "
-            f"generator = {seeded(self.seed)} and x = {x}; {remedy}",
-        )
+_GENERATOR = "generator is torch's, so for NumPy take rng = tn.simulators.numpy_rng(generator)"
+_ARGUMENTS_OF_INNER = (
+    "x is a torch tensor (n, d) with no column names, so take a column as x[:, [0]], and for NumPy "
+    f"take x.numpy(); {_GENERATOR}"
+)
+_ARGUMENTS_OF_A_FUNCTION = (
+    "a scenario has no names, so take an input as scenario[0]; the seed is an integer, so take "
+    "rng = np.random.default_rng(seed)"
+)
 
 
-def of_outer(error: Exception, n: int, seed: int) -> Exception:
-    where = f"it came from simulator.outer({n}, {seeded(seed)})"
-    remedy = slips.remedy(error, "outer")
-    return explain(error, f"{where}; {remedy}" if remedy else where)
+def of_outer(error: Exception, n: int, seed: int, is_function: bool) -> Exception:
+    """Explain an error that was raised as n scenarios were drawn."""
+    where = f"it came from simulator.outer({n}, {_generator(seed)})"
+    return _explained(error, where if is_function else f"{where}; note that {_GENERATOR}")
 
 
-def of_sample(error: Exception, scenario: Any, seed: int) -> Exception:
-    """The ``error`` of a function of one scenario."""
-    remedy = slips.remedy(error, "function") or _REMEDY
-    return explain(
+def of_sample(error: Exception, scenario: np.ndarray, seed: int) -> Exception:
+    """Explain an error of a function of one scenario."""
+    where = f"in the scenario {scenario.tolist()} with the seed {seed}"
+    return _explained(error, f"{where}, which simulator.sample(scenario, seed) repeats")
+
+
+def of_call(error: Exception, call: str, seed: int, block: Block, row: int | None) -> Exception:
+    """Explain the error of a vectorised ``call``. The ``row`` is None if none failed by itself."""
+    job = block.job
+    error.scenarios = block.x.cpu().numpy()  # type: ignore[attr-defined]
+    drawn = "error.scenarios"
+    if job.x is None:
+        generator = "generator" if job.has_one_generator else _generator(job.seed)
+        drawn = f"simulator.outer({job.n}, {generator})"
+    if row is None:
+        where = f"in one of {job.n} scenarios, which passed in smaller calls with other seeds"
+    else:
+        where = f"in the scenario {block.x[row].tolist()}, row {row} of x"
+    return _explained(
         error,
-        f"in the scenario {scenario.tolist()} with the seed {seed}, which "
-        f"simulator.sample(scenario, seed) repeats; {remedy}",
+        f"{where}; to repeat it, call {call} with generator = {_generator(seed)} and "
+        f"x = torch.as_tensor({drawn}, dtype={job.dtype or torch.float64})",
     )
 
 
-def finite(value: float) -> float:
-    if not math.isfinite(value):
-        raise ValueError(f"inner(scenario, seed) gave NaN or infinity ({value})")
-    return value
+def with_remedy(error: Exception, is_function: bool, has_worked: bool) -> Exception:
+    """Add what to do about an error that is about to stop the run.
 
-
-def seeded(seed: int) -> str:
-    return f"torch.Generator().manual_seed({seed})"
-
-
-def explain(error: Exception, text: str) -> Exception:
-    """Add ``text`` to the message if that is plain text, and otherwise as a note."""
-    if type(error).__str__ is BaseException.__str__ and list(map(type, error.args)) == [str]:
-        error.args = (f"{error}; {text}",)
-    else:
-        error.add_note(text)
-    return error
+    A simulator that has never worked has most often mistaken its arguments, so they are described.
+    """
+    remedy = 'mend it, or pass on_failure="skip" (--on-failure skip)'
+    arguments = _ARGUMENTS_OF_A_FUNCTION if is_function else _ARGUMENTS_OF_INNER
+    if not has_worked:
+        remedy = f"note that {arguments}; if only a few samples fail, {remedy}"
+    return _explained(error, remedy)
 
 
 def portable(error: Exception) -> Exception:
-    """The error as a worker can return it: with its traceback in words, and a type that loads."""
+    """The error in a form that a worker process can return, with its traceback as a note."""
     frames = traceback.extract_tb(error.__traceback__)
     try:
         if str(pickle.loads(cloudpickle.dumps(error))) != str(error):
@@ -102,5 +83,17 @@ def portable(error: Exception) -> Exception:
 
 
 def in_words(error: Exception) -> str:
-    text = "; ".join([str(error), *getattr(error, "__notes__", ())])
-    return f"{type(error).__name__}: {text.removesuffix(f'; {_REMEDY}')}"
+    return "; ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+
+
+def _generator(seed: int) -> str:
+    return f"torch.Generator().manual_seed({seed})"
+
+
+def _explained(error: Exception, text: str) -> Exception:
+    """Add ``text`` to the message if that is plain text, and otherwise as a note."""
+    if type(error).__str__ is BaseException.__str__ and list(map(type, error.args)) == [str]:
+        error.args = (f"{error}; {text}",)
+    else:
+        error.add_note(text)
+    return error

@@ -1,8 +1,9 @@
-"""What to draw next.
+"""How a plan asks for samples.
 
-A policy is a generator of requests. ``Sampler.spend`` fills each before it asks for the next, so a
-policy can look at all that has been drawn, or fit it, between two of them. Given the same samples
-it must make the same requests, or ``remember`` them: that is how a checkpoint resumes.
+A policy is a generator of requests. ``Sampler.spend`` fills each request before it takes the next,
+so a policy can read or fit all the samples so far between two of them. A checkpoint resumes by
+running the policy again. So it must make the same requests from the same samples, or else pass
+its decisions through ``remember``.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ class NewScenarios:
 
     n: int
     m: int
-    expected_m: int  # what they may have in the end, which sizes their blocks
+    expected_m: int  # the m that they are likely to reach in the end, which sizes their blocks
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Focus:
 
 
 class Drawn(Protocol):
-    """What a policy may look at. ``Sampler`` and its ``Strips`` say what each is."""
+    """What a policy may read. ``Sampler`` and ``SampleTable`` describe each member."""
 
     @property
     def spent(self) -> int: ...
@@ -80,7 +81,7 @@ class Plan(Protocol):
     """A method's way to spend a budget."""
 
     def requests(self, budget: int) -> Policy:
-        """What to draw until ``budget`` is spent in all. A larger one may follow."""
+        """The requests that take the total spending to ``budget``. A larger budget may follow."""
 
     def samples(self) -> Samples:
         """All that has been drawn, even in the middle of a request."""

@@ -1,4 +1,8 @@
-"""Blocks with the shocks of their samples, and which of those a whole run can use."""
+"""The blocks from which a control is learnt, and which of their tables of shocks can be used.
+
+A block may have several readings of one site's draws, since its sizes can fit several layouts.
+A run uses the first reading of each site that all its blocks have.
+"""
 
 from __future__ import annotations
 
@@ -9,18 +13,18 @@ from torch import Tensor
 
 from torchnest.shocks.layout import FLAT
 
-_CLEAR_STDERRS = 4  # Chosen: by which the less usual order of a flat axis must explain more.
-_COMPARED_SAMPLES = 2**14  # Cost.
+_CLEAR_STDERRS = 4  # Chosen: the margin by which the less usual order of a flat axis must win.
+_COMPARED_SAMPLES = 2**14  # Cost: the samples on which the two orders are compared.
 
 _Sites = dict[str, dict[str, dict[str, Tensor]]]  # tables, by site, reading and kind
 
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """A block, as a control is learnt from it."""
+    """The samples of one block, with the random numbers behind them."""
 
-    rows: Tensor  # (n,) of the run's table of samples,
-    depth: int  # and the first of its m columns there
+    rows: Tensor  # (n,) the block's rows in the run's samples
+    depth: int  # the first of its m columns there
     y: Tensor  # (n, m)
     own: Tensor  # (n, m, p) the simulator's own controls, of which there may be none
     tables: dict[str, Tensor]  # each (n, m, rows, channels), as in ``shocks/tables.py``
@@ -32,11 +36,14 @@ class Recorded:
 
 
 def usable(blocks: list[Recorded]) -> list[Recorded]:
-    """The blocks with the tables that all of them have, each in the order that explains more.
+    """The blocks with only those tables that all of them have.
 
-    A table that some block lacks comes from a wrong layout, or from draws whose number depends on
-    the draws, as in a rejection loop. Keeping it where it happened to fit would select on those.
+    A table that some block lacks comes from a wrong layout, or from a loop whose length depends on
+    its draws, as in rejection sampling. Using it only where it happened to fit would select the
+    samples by their draws, and so bias the control.
     """
+    if not blocks:
+        return []
     shared = _shared([_by_site(block.tables) for block in blocks])
     blocks = [replace(block, tables=tables) for block, tables in zip(blocks, shared, strict=True)]
     flat = [name for name in shared[0] if FLAT in name]
@@ -56,15 +63,18 @@ def _by_site(tables: dict[str, Tensor]) -> _Sites:
 
 
 def _shared(blocks: list[_Sites]) -> list[dict[str, Tensor]]:
-    """Each block's tables of the readings that all have. No site is read twice."""
+    """Each block's tables of the readings that all blocks have. No site is used twice.
+
+    A site may have another number in another block, so sites are matched by their readings.
+    """
     shared: list[dict[str, Tensor]] = [{} for _ in blocks]
     for site, readings in list(blocks[0].items()):
         for reading in readings:
-            found = [next((k for k in sites if reading in sites[k]), "") for sites in blocks]
-            if not all(found):
+            matches = [next((k for k in sites if reading in sites[k]), "") for sites in blocks]
+            if not all(matches):
                 continue
-            found[0] = site
-            kinds = [sites.pop(k)[reading] for sites, k in zip(blocks, found, strict=True)]
+            matches[0] = site
+            kinds = [sites.pop(k)[reading] for sites, k in zip(blocks, matches, strict=True)]
             for kind in [kind for kind in kinds[0] if all(kind in each for each in kinds)]:
                 for tables, each in zip(shared, kinds, strict=True):
                     tables[f"{kind} {reading} #{site}"] = each[kind]
@@ -78,7 +88,7 @@ def _transposed(table: Tensor) -> Tensor:
 
 
 def _is_transposed(blocks: list[Recorded], names: list[str]) -> bool:
-    """Whether the tables' entries go with the noise more if an axis of n · m is taken as m × n."""
+    """Whether the shocks explain more of the noise if an axis of n · m is read as m × n."""
     usual = []
     other = []
     noise = []

@@ -1,12 +1,12 @@
-"""Whether a run's blocks repeat part of their noise, which the few calls of a probe cannot show.
+"""Whether a run's blocks repeat part of their noise, which the probe's few calls cannot show.
 
-A fixed seed for one source among several puts the same noise at the same place of each block. The
-sign s of the difference between two samples of one scenario is otherwise a fair coin. So with S the
-sum of s over the blocks, at each of k places,
+If one of several sources of noise has a fixed seed, it puts the same noise at the same place in
+every block. Take the sign s of the difference between two samples of one scenario. With independent
+samples it is a fair coin. Sum over the blocks at each of k places, and then over the places:
 
-    Q = Σ S² / Σ |s|    has    P(Q ≥ k t) ≤ (t e^(1 − t))^(k / 2),
+    Q = Σ_places (Σ_blocks s)² / Σ_blocks |s|    has    P(Q ≥ k t) ≤ (t e^(1 − t))^(k / 2).
 
-which is Chernoff's bound for χ², and holds for coins too.
+This is Chernoff's bound for χ², which holds for coins too.
 """
 
 import math
@@ -15,12 +15,12 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
-_LOG_CHANCE = math.log(1e-9)  # Chosen: of a false alarm, after each request.
-_ROWS = 256  # Cost: of a block, that are looked at.
+_LOG_CHANCE = math.log(1e-9)  # Chosen: the chance of a false alarm after each request.
+_ROWS = 256  # Cost: the rows of each block that are compared.
 
 
 def repeat_their_noise(blocks: list[Tensor]) -> bool:
-    """For the samples ``(n, m)`` of each block."""
+    """Whether the ``blocks``, each a table of losses ``(n, m)``, share noise beyond chance."""
     by_shape = defaultdict(list)
     for y in blocks:
         by_shape[y.shape].append((y[:_ROWS, :-1:2] - y[:_ROWS, 1::2]).nan_to_num().sign())
@@ -29,7 +29,7 @@ def repeat_their_noise(blocks: list[Tensor]) -> bool:
     for signs in map(torch.stack, by_shape.values()):
         tosses = signs.abs().sum(0)
         sums = signs.sum(0)
-        # Columns may differ in all rows alike, as strata do.
+        # Stratified columns differ in the same way in all rows, so the mean sign is taken out.
         sums -= tosses * sums.sum(0) / tosses.sum(0).clamp_min(1)
         total += (sums.square() / tosses)[tosses > 1].sum().item()
         places += int((tosses > 1).sum())

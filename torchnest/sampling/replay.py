@@ -1,110 +1,107 @@
-"""Whether a checkpoint's blocks are of this simulator, which draws a few of them again."""
+"""Whether a checkpoint's blocks came from this simulator, which draws a few of them again."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchnest.samples import Samples
-from torchnest.sampling.blocks import Block, Job, Outcome
+from torchnest.sampling.blocks import Block
+from torchnest.sampling.executors import Workers
+from torchnest.sampling.simulation import Simulation
 
 # Chosen: what another processor's rounding may change, as a share of the values' spread and size.
 _OF_SPREAD = 1e-5
 _OF_SIZE = {torch.float32: 1e-6, torch.float64: 1e-12}
 
-_SHARE = 0.04  # Cost: of the stored samples, what is replayed beyond the blocks that always are,
-_SHARE_IF_CHANGED = 0.15  # and where the simulator's fingerprint has changed.
-_TRIES = 200  # Cost: the samples in which rare noise that ignores the seed may show itself,
-_TRIED_SHARE = 0.05  # but no more than this share of those stored.
-
-Stored = list[tuple[Job, Block]]
+_SHARE = 0.04  # Cost: the share of the stored samples that is drawn again.
+_SHARE_IF_CHANGED = 0.15  # Cost: that share, if an attribute of the simulator has changed.
+_TRIES = 200  # Cost: the samples in which rare noise that ignores the seed may show itself.
+_TRIED_SHARE = 0.05  # Cost: the most that those may be, as a share of the stored samples.
 
 
-def is_the_same(stored: Stored, draw: Callable[[Job], Outcome], has_changed: bool) -> bool | None:
-    """Whether ``draw`` gives the ``stored`` blocks; or None if it could not be expected to."""
-    y = torch.cat([block.samples.y.flatten() for _, block in stored])
+def gives_the_same(stored: list[Block], workers: Workers, has_changed: bool) -> bool | None:
+    """Whether the simulator draws the ``stored`` blocks again, or None if it cannot repeat itself.
+
+    Args:
+        stored: The blocks of the checkpoint.
+        workers: Their shared argument is the ``Simulation``.
+        has_changed: Whether an attribute of the simulator has changed, which calls for more blocks.
+    """
+    y = torch.cat([block.y.flatten() for block in stored])
     finite = y[y.isfinite()]
-    spread = finite.max() - finite.min() if len(finite) else y.new_zeros(())
+    spread = float(finite.max() - finite.min()) if len(finite) else 0.0
 
-    def agree(a: Block, b: Block) -> bool:
-        return _agree(a.samples, b.samples, spread)
+    def draw(block: Block) -> Block:
+        return workers.map(Simulation.draw, [(block.job, True)])[0].to(y.device)
 
     verdict: bool | None = True
-    for job, block in _most_telling(stored, has_changed):
-        again = draw(job)
+    for block in _most_telling(stored, has_changed):
+        again = draw(block)
         if again.error and not block.failure:
             raise again.error
-        if agree(again.block, block):
+        if _agree(again, block, spread):
             continue
-        if again.used_globals and not (again.block.is_sole and block.is_sole):
+        # Threads share the global generators, so no seed repeats what they draw from those.
+        if again.used_globals and not (again.is_sole and block.is_sole):
             return None
-        tries = math.ceil(min(_TRIES, _TRIED_SHARE * len(y)) / (job.n * job.m))
-        repeats_itself = all(agree(draw(job).block, again.block) for _ in range(tries))
-        if not repeats_itself:
+        tries = math.ceil(min(_TRIES, _TRIED_SHARE * len(y)) / block.job.size)
+        if not all(_agree(draw(block), again, spread) for _ in range(tries)):
             return None
-        if again.block.samples.y.any():
+        if again.y.any():
             return False
         verdict = None  # a rare loss is mostly 0, seeded or not, so another block must tell
     return verdict
 
 
-def _most_telling(stored: Stored, has_changed: bool) -> Stored:
-    """The blocks at the extremes, where a changed cap, floor or rare branch would show."""
-    stored = [(job, block) for job, block in stored if not block.failure] or stored
-    samples = [block.samples for _, block in stored]
+def _most_telling(stored: list[Block], has_changed: bool) -> list[Block]:
+    """The blocks at the extremes, where a changed cap, floor or rare branch would show.
 
-    def extremes(tables: list[Tensor]) -> list[int]:
-        """For each column, the block that has its highest entry, and that with its lowest."""
-        signed = (torch.stack([table, -table], -1).flatten(1) for table in tables)
-        tops = torch.stack([table.nan_to_num(-math.inf).amax(0) for table in signed])
-        return tops.argmax(0).tolist()
+    The block with the highest sample is always among them, and so is the one with the highest
+    average in the last focused round. If the simulator ``has_changed``, so are all extremes of the
+    loss. Others follow, up to a share of the stored samples.
+    """
 
-    def of_the_last_round() -> Iterator[int]:
-        """It was drawn where the heads look."""
-        if last := max(job.origin for job, _ in stored):
-            places = [k for k, (job, _) in enumerate(stored) if job.origin == last]
-            yield from (places[k] for k in extremes([averages[k] for k in places]))
+    def extremes(blocks: list[Block], table: Callable[[Block], Tensor]) -> list[Block]:
+        """For each column of a table, the block with its highest entry and that with its lowest."""
+        signed = (torch.stack([table(block), -table(block)], -1).flatten(1) for block in blocks)
+        tops = [each.nan_to_num(-math.inf).amax(0) for each in signed]
+        return [blocks[k] for k in torch.stack(tops).argmax(0).tolist()] if blocks else []
 
-    averages = [each.y.nanmean(1, keepdim=True) for each in samples]
-    highest, lowest = extremes([each.y.reshape(-1, 1) for each in samples])
-    focused = list(of_the_last_round())
-    others = [lowest, *focused, *extremes(averages)]
-    chosen = dict.fromkeys([highest, *focused[:1], *(others if has_changed else ())])
-    sizes = [each.y.numel() for each in samples]
-    allowed = (_SHARE_IF_CHANGED if has_changed else _SHARE) * sum(sizes)
-    for k in [*others, *extremes([each.x for each in samples])]:
-        if sum(sizes[j] for j in {*chosen, k}) <= allowed:
-            chosen[k] = None
-    return [stored[k] for k in chosen]
+    def averages(block: Block) -> Tensor:
+        return block.y.nanmean(1, keepdim=True)
+
+    stored = [block for block in stored if not block.failure] or stored
+    last = max(block.job.origin for block in stored)
+    focused = extremes([block for block in stored if last and block.job.origin == last], averages)
+    highest, lowest = extremes(stored, lambda block: block.y.reshape(-1, 1))
+    others = [lowest, *focused, *extremes(stored, averages)]
+    chosen = list(dict.fromkeys([highest, *focused[:1], *(others if has_changed else ())]))
+    allowed = (_SHARE_IF_CHANGED if has_changed else _SHARE) * sum(b.job.size for b in stored)
+    for block in [*others, *extremes(stored, lambda block: block.x)]:
+        if block not in chosen and sum(each.job.size for each in [*chosen, block]) <= allowed:
+            chosen.append(block)
+    return chosen
 
 
-def _agree(a: Samples, b: Samples, spread: Tensor) -> bool:
-    """In all samples that failed in neither. ``spread`` is that of y."""
-    if not _are_close(a.x, b.x):
+def _agree(a: Block, b: Block, spread: float) -> bool:
+    """Whether two blocks agree wherever neither failed. ``spread`` is that of all the losses."""
+    both = ~(a.y.isnan() | b.y.isnan())
+    if not _are_close(a.x, b.x, None):
         return False
-    both = ~(a.y.isnan().cpu() | b.y.isnan().cpu())
     if not both.any():
         return True
-    if a.controls is None or b.controls is None:
-        has_same_controls = a.controls is b.controls
-    else:
-        has_same_controls = _are_close(a.controls.cpu()[both], b.controls.cpu()[both])
-    ours = a.parts or {}
-    theirs = b.parts or {}
-    if not has_same_controls or ours.keys() != theirs.keys():
-        return False
-    pairs = [(a.y, b.y), *((ours[name], theirs[name]) for name in ours)]
-    return all(_are_close(y.cpu()[both], other.cpu()[both], spread.cpu()) for y, other in pairs)
+    return a.outputs.keys() == b.outputs.keys() and all(
+        _are_close(table[both], b.outputs[name][both], None if name == "controls" else spread)
+        for name, table in a.outputs.items()
+    )
 
 
-def _are_close(a: Tensor, b: Tensor, spread: Tensor | None = None) -> bool:
-    if a.shape != b.shape:
-        return False
-    if spread is None:  # each input and each control has units of its own
-        spread = b.amax(0) - b.amin(0)
+def _are_close(a: Tensor, b: Tensor, spread: float | None) -> bool:
+    """Without a ``spread``, each column is measured against its own, as its units are its own."""
+    scale = b.amax(0) - b.amin(0) if spread is None else spread
     dtype = torch.float32 if b.float().double().equal(b) else torch.float64
-    gap = (a.to(b.device) - b).abs()
-    return bool((gap <= _OF_SPREAD * spread + _OF_SIZE[dtype] * b.abs()).all())
+    allowed = _OF_SPREAD * scale + _OF_SIZE[dtype] * b.abs()
+    return a.shape == b.shape and bool(((a - b).abs() <= allowed).all())

@@ -1,7 +1,6 @@
-"""A run on a table of scenarios, of which some are drawn more than once.
+"""Merges the rows of a run that drew the same scenario of a fixed table more than once.
 
-The draws of one scenario become one row with all their samples. Left apart, they would let
-leave-one-out see the scenario that it leaves out.
+If they stayed apart, a leave-one-out fit would still see the scenario that it leaves out.
 """
 
 from __future__ import annotations
@@ -15,12 +14,17 @@ from torchnest.samples import Samples, each_part, filled_cells, pooled, select
 
 
 def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
-    """One row for each scenario; and for each row of the ``table``, its row there or −1.
+    """Samples with one row for each distinct scenario, which holds all of its inner samples.
 
-    Those rows are counted as ``pooled`` has them: a scenario is plain if any of its draws was.
+    A scenario counts as plain if any of its draws was plain, and its likelihood ratios add up.
+
+    Returns:
+        Those samples, and for each row of the ``table`` its row in ``pooled`` of them, or −1 if
+        it was never drawn.
     """
     drawn = pooled(samples)
     n = len(drawn.x)
+    # Each scenario keeps the place of its first draw. One that was never drawn has the place n.
     distinct, ids = torch.cat([drawn.x, table]).unique(dim=0, return_inverse=True)
     places = torch.arange(n, device=table.device)
     firsts = ids.new_full((len(distinct),), n).scatter_reduce(0, ids[:n], places, "amin")

@@ -45,10 +45,16 @@ def shocks(x, m, generator):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
-def test_a_simulator_s_slip_gets_its_remedy(model, remedy):
-    with pytest.raises(Exception, match=re.escape(remedy)) as caught:
-        estimator().run(model, 200, inner=2)
-    assert "skip" not in str(caught.value)
+@pytest.mark.parametrize("budget", [40, 200])  # too small for a probe, and not
+def test_a_mistaken_argument_gets_its_remedy(model, remedy, budget):
+    with pytest.raises(Exception, match=re.escape(remedy)):
+        estimator().run(model, budget, inner=2)
+
+
+def test_a_simulator_that_has_worked_is_not_told_of_its_arguments():
+    with pytest.raises(RuntimeError, match="mend it, or pass") as caught:
+        estimator().run(Linear(fail_after=100), 400)
+    assert "x.numpy()" not in str(caught.value)
 
 
 @pytest.mark.parametrize("on_failure", ["raise", "skip"])

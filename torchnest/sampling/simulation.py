@@ -1,0 +1,210 @@
+"""Calls to the user's simulator. They are seeded, so a job gives the same block on any worker."""
+
+from __future__ import annotations
+
+import math
+import os
+import platform
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchnest._data.inputs import as_loss, as_matrix, as_tensor
+from torchnest._runtime import seeding
+from torchnest._runtime.global_rng import seeded_globals
+from torchnest.sampling import failures
+from torchnest.sampling.blocks import Block, Job, Outputs, as_outputs, assembled, check_same
+from torchnest.shocks.recorder import Recorder
+from torchnest.simulators._function import FunctionSimulator, sample_seeds
+
+
+def _this_process() -> tuple[str, int]:
+    return platform.node(), os.getpid()
+
+
+@dataclass(eq=False)
+class Simulation:
+    """A simulator, and the way in which a run calls it. Each worker process has a copy.
+
+    Attributes:
+        seed: The seed of the run.
+        device: Where the simulator gets its generator and its scenarios.
+        controls: Whether to ask for the simulator's own control variates.
+        width: The most numbers that a table of shocks keeps of a sample, or 0 to record none.
+        antithetic: Whether a sample is the average of a pair.
+        skips: Whether to go on after a failure.
+        is_probed: Whether this copy has made the calls of the probe.
+    """
+
+    simulator: Any
+    seed: int
+    device: torch.device
+    controls: bool = False
+    width: int = 0
+    antithetic: bool = False
+    skips: bool = False
+    is_probed: bool = False
+    _callers_process: tuple[str, int] = field(default_factory=_this_process)
+    _callers_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+
+    @property
+    def is_function(self) -> bool:
+        """Whether the simulator is a function that is called once for each sample."""
+        return isinstance(self.simulator, FunctionSimulator)
+
+    @torch.no_grad()
+    def scenarios(self, n: int, seed: int) -> Tensor:
+        """n scenarios without inner samples, ``(n, d)``."""
+        with self._seeded(seed):
+            return self._outer(n, seeding.generator(seed, self.device))
+
+    @torch.no_grad()
+    def draw(self, job: Job, is_replay: bool = False) -> Block:
+        """The block of a job. The error of a failed sample is returned in it, and not raised."""
+        generator = seeding.generator(job.seed, self.device)
+        with self._seeded(job.seed, is_replay) as usage:
+            x = self._outer(job.n, generator) if job.x is None else job.x.to(self.device)
+            if not job.has_one_generator:
+                # A simulator may seed a generator of its own with this one's initial seed. With
+                # one seed for both, it would then draw the same numbers in outer and in inner.
+                generator = seeding.generator(seeding.derive(job.seed, "inner"), self.device)
+            block = self._each(job, x) if self.is_function else self._at_once(job, x, generator)
+        if error := block.error:
+            failure = failures.in_words(error)  # before a traceback is added to its notes
+            error = failures.portable(error) if self._is_in_a_worker else error
+            block = replace(block, failure=failure, error=error)
+        return replace(block, is_sole=usage.is_sole, used_globals=usage.was_drawn_from)
+
+    @property
+    def _is_in_a_worker(self) -> bool:
+        return _this_process() != self._callers_process
+
+    @property
+    def _method(self) -> str:
+        return "inner_with_controls" if self.controls else "inner"
+
+    def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Any]:
+        return seeded_globals(seed, self._callers_dtype if self._is_in_a_worker else None, watches)
+
+    def _outer(self, n: int, generator: torch.Generator) -> Tensor:
+        try:
+            drawn = self.simulator.outer(n, generator)
+            x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
+        except Exception as error:
+            failures.of_outer(error, n, generator.initial_seed(), self.is_function)
+            raise
+        if len(x) != n:
+            raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
+        return x
+
+    def _each(self, job: Job, x: Tensor) -> Block:
+        """Call a function of one scenario once for each sample."""
+        scenarios = x.cpu().numpy()
+        y = [math.nan] * job.size
+        parts: dict[int, dict[str, float]] = {}  # of each sample that succeeded
+        first_error = None
+        for k, seed in enumerate(sample_seeds(self.seed, job.first, job.size)):
+            try:
+                value = self.simulator.sample(scenarios[k // job.m], seed)
+                loss = sum(value.values()) if isinstance(value, dict) else value
+                if not math.isfinite(loss):
+                    raise ValueError(f"inner(scenario, seed) gave NaN or infinity ({loss})")
+                y[k], parts[k] = loss, value if isinstance(value, dict) else {}
+            except Exception as error:
+                first_error = first_error or failures.of_sample(error, scenarios[k // job.m], seed)
+                if not self.skips:
+                    break
+        check_same("parts", (tuple(sorted(names)) for names in parts.values()))
+        # A failed sample takes the parts of the first one. They are never read, as its loss is NaN.
+        names = next(iter(parts.values()), {})
+        columns = [[parts.get(k, names)[name] for k in range(job.size)] for name in names]
+        loss, *tables = (x.new_tensor(column).view(job.n, job.m) for column in (y, *columns))
+        outputs = as_outputs(loss, None, dict(zip(names, tables, strict=True)))
+        return Block(job, x, outputs, error=first_error)
+
+    def _at_once(self, job: Job, x: Tensor, generator: torch.Generator) -> Block:
+        """Call a vectorised simulator once for the whole block."""
+        seed = generator.initial_seed()
+        state = generator.get_state()
+        # Pairs are asked for one to a row, so that we need not know how several would be laid out.
+        copies, m = (job.m, 2) if self.antithetic else (1, job.m)
+        errors: list[Exception] = []
+        for dtype in [job.dtype] if job.dtype else _exact_dtypes(x):
+            # The simulator gets a copy, because it may advance its scenarios in place.
+            rows = x.to(dtype).repeat_interleave(copies, 0)
+            generator.set_state(state)
+            recorder = Recorder(generator, job.n, job.m, seeding.derive(seed, "recorder"))
+            try:
+                with recorder if self.width else nullcontext():
+                    returned = getattr(self.simulator, self._method)(rows, m, generator)
+            except Exception as error:
+                errors.append(error)
+                continue
+            outputs = self._checked(returned, job.n * copies, m)
+            if self.antithetic:
+                outputs = {k: v.mean(1).unflatten(0, (job.n, job.m)) for k, v in outputs.items()}
+            tables = recorder.tables(self.width).items()
+            shocks = {name: torch.as_tensor(table, device=self.device) for name, table in tables}
+            block = Block(replace(job, dtype=dtype), x, outputs, shocks)
+            if len(bad := block.y.isnan().any(1).nonzero()):
+                not_finite = ValueError(f"simulator.{self._method} gave NaN or infinity")
+                return self._blamed(block, not_finite, seed, int(bad[0]))
+            return block
+        if failures.in_words(errors[0]) != failures.in_words(errors[-1]):
+            errors[-1].add_note(f"with x in float64, the error was {failures.in_words(errors[0])}")
+        return self._by_halves(job, x, errors[-1], seed)
+
+    def _by_halves(self, job: Job, x: Tensor, error: Exception, seed: int) -> Block:
+        """Repeat a call that raised on each half of its scenarios, to find those that fail."""
+        if job.n == 1:
+            lost = Block(job, x, {"y": x.new_full((1, job.m), math.nan)})
+            return self._blamed(lost, error, seed, 0)
+        halves: list[Block] = []
+        for k, rows in enumerate(x.tensor_split(2)):
+            if self.skips or not any(half.error for half in halves):
+                smaller = replace(job, n=len(rows), x=rows, seed=seeding.derive(seed, "half", k))
+                with self._seeded(smaller.seed):
+                    generator = seeding.generator(smaller.seed, self.device)
+                    halves.append(self._at_once(smaller, rows, generator))
+        pieces = [(half.outputs, k * halves[0].job.n, 0) for k, half in enumerate(halves)]
+        block = Block(job, x, assembled(pieces, job.n, job.m))
+        cause = next((half.error for half in halves if half.error), None)
+        return replace(block, error=cause) if cause else self._blamed(block, error, seed, None)
+
+    def _blamed(self, block: Block, error: Exception, seed: int, row: int | None) -> Block:
+        """The block with its error, which now says how to repeat the call."""
+        m = block.job.m
+        arguments = f"x.repeat_interleave({m}, 0), 2" if self.antithetic else f"x, {m}"
+        call = f"simulator.{self._method}({arguments}, generator)"
+        return replace(block, error=failures.of_call(error, call, seed, block, row))
+
+    def _checked(self, returned: Any, n: int, m: int) -> Outputs:
+        """What a call returned, as tensors. The loss is NaN where any output is not finite."""
+        name = f"simulator.{self._method}"
+        if self.controls and not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise ValueError(
+                f"{name} must return the pair (y, controls), got {type(returned).__name__}"
+            )
+        loss, controls = returned if self.controls else (returned, None)
+        y, parts = as_loss(f"the result of {name}", loss, self.device)
+        if y.shape != (n, m) and not (m == 1 and y.shape == (n,)):
+            raise ValueError(f"{name} must return shape (n, m) = ({n}, {m}), got {tuple(y.shape)}")
+        y = y.view(n, m)
+        is_finite = y.isfinite()
+        if controls is not None:
+            controls = as_tensor(f"the controls of {name}", controls, self.device)
+            shape = tuple(controls.shape)
+            lacks_m = m == 1 and len(shape) < 3 and shape[0] == n
+            if len(shape) > 3 or not (shape[:2] == (n, m) or lacks_m):
+                raise ValueError(f"{name} must return controls ({n}, {m}, p), got {shape}")
+            controls = controls.reshape(n, m, -1)
+            is_finite &= controls.isfinite().all(-1)
+        return as_outputs(y.where(is_finite, math.nan), controls, parts)
+
+
+def _exact_dtypes(x: Tensor) -> list[torch.dtype]:
+    """The dtypes in which to offer x, in turn. A model with float32 weights refuses float64."""
+    return [torch.float64, torch.float32] if x.float().double().equal(x) else [torch.float64]
