@@ -162,7 +162,7 @@ LOUD_PER_SURPRISE = 2  # chosen: the loud rows that there may be for each whose 
 OWN_NOISE_STDERRS = 2  # chosen: a residual within this many of its own errors is noise
 PERMUTATIONS = 99  # chosen: surprises are then taken to lie together one time in 100 by chance
 
-# The rows that lend their residuals.
+# The donors of residuals.
 NEIGHBOURS = 8  # chosen: the ranks, either way, among which a donor is taken
 STRATA_ROUGHNESS = 0.25  # cost: below this b, too little is borrowed for strata to matter
 STRATA = (2, 8)  # chosen: the fewest and the most,

@@ -43,15 +43,15 @@ _SHARED_NOISE = (
 
 
 @dataclass(frozen=True, eq=False)
-class _Look:
-    """A quick fit to the samples so far, less a quick control."""
+class _InterimFit:
+    """A quick fit to the samples so far, which guides the next round."""
 
     order: Tensor  # the rows that it fitted
-    rows: Averages  # in that order
+    rows: Averages  # their averages, in that order
     posterior: Posterior
 
     def predictions(self, x: Tensor) -> Tensor:
-        """Of the run's rows, as they were drawn. That of a fitted row leaves the row out."""
+        """Predict the run's rows, in the order drawn. A fitted row is left out of its own."""
         return self.posterior.predict(x).index_copy_(0, self.order, self.posterior.model.loo())
 
 
@@ -61,7 +61,7 @@ class AutoPlan(Plan):
     Args:
         drawn: The samples so far.
         m: The user's inner samples for each scenario, or None.
-        seed: Of the run.
+        seed: The seed of the run.
         focus: What to focus on, or None for plain scenarios alone.
         learns: Whether to learn a control.
         check: Refuses samples that cannot be fitted, before more of the budget is spent.
@@ -82,18 +82,18 @@ class AutoPlan(Plan):
         self._target = focus
         self._learns = learns
         self._check = check
-        self._rounds: dict[int, tuple[_Look | None, Density]] = {}  # by their first rows
+        self._rounds: dict[int, tuple[_InterimFit | None, Density]] = {}  # by their first rows
 
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
         start = drawn.spent
         has_rounds = self._target is not None
-        look = None
+        interim = None
         if self._m is not None:
             m = self._m
         elif start:
-            look = self._look()
-            m = self._inner(look, budget)
+            interim = self._interim_fit()
+            m = self._inner(interim, budget)
         else:
             m = yield from pilot(drawn, budget, self._seed, self._check, has_rounds)
 
@@ -111,11 +111,11 @@ class AutoPlan(Plan):
 
         is_small_step = budget <= constants.ONE_ROUND_GROWTH * start
         for end in focused[-1:] if is_small_step else focused:
-            if look is None or not is_small_step:
-                look = self._look()
-                m = self._m or self._inner(look, budget)
+            if interim is None or not is_small_step:
+                interim = self._interim_fit()
+                m = self._m or self._inner(interim, budget)
             if (rows := (end - drawn.spent) // m) > 0:
-                yield from self._focus(look, self._target.heads, rows, m)
+                yield from self._focus(interim, self._target.heads, rows, m)
 
     def samples(self) -> Samples:
         return self._split(self._weighted(self._drawn.samples()))
@@ -147,23 +147,23 @@ class AutoPlan(Plan):
             return Learned()
         return learn(samples, self._drawn.recorded(), self._seed, quick=quick)
 
-    def _look(self) -> _Look:
+    def _interim_fit(self) -> _InterimFit:
         samples = self._drawn.samples()
         self._check(samples)
         learned = self._learn(samples, quick=True).control
         return self._fit(self._weighted(replace(samples, learned=learned)))
 
-    def _fit(self, samples: Samples) -> _Look:
+    def _fit(self, samples: Samples) -> _InterimFit:
         order = shuffled_rows(samples, self._seed)
         rows, repeats = averages_and_repeats(pooled(samples), order, self._seed)
         ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
-        return _Look(order, rows, interim_posterior(rows, self._seed, ratios, repeats))
+        return _InterimFit(order, rows, interim_posterior(rows, self._seed, ratios, repeats))
 
-    def _inner(self, look: _Look, budget: int) -> int:
+    def _inner(self, interim: _InterimFit, budget: int) -> int:
         def decide() -> dict[str, Tensor]:
-            is_plain = self._drawn.origins()[look.order] == 0
-            rows = look.rows.select(is_plain)
-            residual = rows.y - look.posterior.model.loo()[is_plain]
+            is_plain = self._drawn.origins()[interim.order] == 0
+            rows = interim.rows.select(is_plain)
+            residual = rows.y - interim.posterior.model.loo()[is_plain]
             m = later_inner(rows, residual, budget, has_rounds=self._target is not None)
             return {"m": residual.new_tensor(m)}
 
@@ -181,25 +181,27 @@ class AutoPlan(Plan):
         if rows > 0:
             yield self._round(None, self._drawn.remember(f"{self._drawn.rows}+{rows}", decide), m)
 
-    def _focus(self, look: _Look, heads: Heads, rows: int, m: int) -> Policy:
-        """The surprises again, and then a focused round, with so many ``rows`` in all."""
+    def _focus(self, interim: _InterimFit, heads: Heads, rows: int, m: int) -> Policy:
+        """Simulate the surprises again, and spend the rest of the ``rows`` on a focused round."""
         # A surprise is repeated in rows of the round's own m, which the simulator may depend on.
         times = math.ceil(constants.REPEAT_SAMPLES / m)
 
         def decide() -> Decision:
             pool = next(candidates := self._drawn.candidates())
-            parts, unsettled = next_round(look.posterior, heads, pool)
+            parts, unsettled = next_round(interim.posterior, heads, pool)
             again = unsettled[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
             if not parts:
                 return {"again": again}
-            chosen = self._choose(parts, look.posterior, candidates, rows - len(again))
+            chosen = self._choose(parts, interim.posterior, candidates, rows - len(again))
             return chosen | {"again": again}
 
         # A checkpoint keeps the decision, so that its blocks serve other heads too.
         decision = self._drawn.remember(f"{self._drawn.rows}+{rows}", decide)
         if len(again := decision.pop("again")):
             yield GivenScenarios(again, m)
-        yield self._round(look, decision, m) if decision else NewScenarios(rows - len(again), m, m)
+        yield (
+            self._round(interim, decision, m) if decision else NewScenarios(rows - len(again), m, m)
+        )
 
     def _choose(
         self, parts: Decision, posterior: Posterior | None, candidates: Iterable[Tensor], rows: int
@@ -208,9 +210,9 @@ class AutoPlan(Plan):
         stream = Stream(self._seed + self._drawn.rows, "focus", device)
         return parts | choose(Density(**parts), posterior, candidates, rows, stream)
 
-    def _round(self, look: _Look | None, decision: Decision, m: int) -> GivenScenarios:
+    def _round(self, interim: _InterimFit | None, decision: Decision, m: int) -> GivenScenarios:
         x = decision.pop("x")
-        self._rounds[self._drawn.rows] = look, Density(**decision)
+        self._rounds[self._drawn.rows] = interim, Density(**decision)
         return GivenScenarios(x, m)
 
     def _inherit_rounds(self, samples: Samples, origin: Tensor) -> None:
@@ -221,8 +223,8 @@ class AutoPlan(Plan):
                 rows = select(samples, torch.arange(before, device=origin.device))
                 blocks = [block for block in self._drawn.recorded() if block.rows[0] < before]
                 learned = learn(rows, blocks, self._seed, quick=True) if self._learns else Learned()
-                look = self._fit(replace(rows, learned=learned.control))
-                self._rounds[first] = look, Density(stored["knots"], stored["values"])
+                interim = self._fit(replace(rows, learned=learned.control))
+                self._rounds[first] = interim, Density(stored["knots"], stored["values"])
 
     def _weighted(self, samples: Samples) -> Samples:
         """The samples with their likelihood ratios, unless all are plain."""
@@ -233,15 +235,15 @@ class AutoPlan(Plan):
         is_counted = torch.isin(origin, origin.new_tensor([0, *self._rounds]))  # not the repeats
         x = samples.x[is_counted]
         mixture = (origin == 0).sum().expand(len(x))
-        for first, (look, density) in self._rounds.items():
-            prediction = None if look is None else look.predictions(samples.x)[is_counted]
+        for first, (interim, density) in self._rounds.items():
+            prediction = None if interim is None else interim.predictions(samples.x)[is_counted]
             mixture = mixture + (origin == first).sum() * density(x, prediction)
         ratios = torch.zeros_like(samples.counts)
         ratios[is_counted] = len(x) / mixture.to(x.dtype)
         return replace(samples, likelihood_ratios=ratios)
 
     def _split(self, samples: Samples) -> Samples:
-        """The plain rows, with the others beside them."""
+        """The public form of the samples: the plain rows, with all others in ``focused``."""
         is_plain = self._drawn.origins() == 0
         if is_plain.all():
             return samples
