@@ -183,6 +183,16 @@ def test_a_fit_keeps_its_rows_when_the_caller_changes_theirs(heads, data, kind, 
             each *= -1
 
 
+def test_a_default_fit_holds_x_once(heads, data):
+    estimator = tn.NestedEstimator(heads, method=tn.Auto(trials=1), seed=0).fit(*data)
+    estimator.estimate(data[0], weights=data[1][:, 0].exp())
+    estimator.predict(data[0])
+    fit = estimator.internal_fit()
+    assert fit.x is fit.surfaces[0].model.x
+    assert fit.given.x.is_meta
+    assert "samples" not in vars(fit)
+
+
 def test_arrays_that_torch_cannot_share_are_fitted_too(heads, data):
     x, y = (each.numpy() for each in data)
     frozen = x.copy()

@@ -1,4 +1,4 @@
-"""What estimation needs to know of a head, and the answers for one that does not say."""
+"""The base class of heads, with defaults for everything that estimation asks of a head."""
 
 from __future__ import annotations
 
@@ -135,7 +135,7 @@ class Head(nn.Module):
         return z.new_zeros((), dtype=torch.bool)
 
     def _remark(self) -> str | None:
-        """What a result says after its name, if its settings may not be those that were meant."""
+        """A note that a result prints after the head's name, if its settings may be a mistake."""
         return None
 
     def marked_loss(self, value: float) -> float | None:
@@ -176,6 +176,7 @@ class _PlainModule(Head):
 
 
 def as_head(module: nn.Module) -> Head:
+    """The module itself if it is a ``Head``, or else a ``Head`` that wraps it."""
     return module if isinstance(module, Head) else _PlainModule(module)
 
 
@@ -201,5 +202,6 @@ def checked(z: Tensor) -> Tensor:
 
 
 def remarks(heads: Heads) -> list[str]:
-    found = {name: head._remark() for name, head in heads.items()}  # noqa: SLF001 (its own module)
-    return [f"{name} {remark}" for name, remark in found.items() if remark]
+    """A note for each head whose settings may not be those that were meant."""
+    notes = {name: head._remark() for name, head in heads.items()}  # noqa: SLF001 (its own module)
+    return [f"{name} {note}" for name, note in notes.items() if note]

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchnest._checks import DataWarning, NotFittedError, probability
 from torchnest._data.clusters import clusters_of
-from torchnest._data.inputs import as_scenarios, as_weights, label_warnings
+from torchnest._data.inputs import label_warnings
 from torchnest._head import as_heads
 from torchnest._runtime import seeding
 from torchnest._runtime.devices import CPU, has_float64, simulator_device
@@ -21,18 +21,18 @@ from torchnest._runtime.files import StrPath
 from torchnest.inference import results
 from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.fit import Fit
-from torchnest.inference.scenarios import Scenarios
+from torchnest.inference.scenarios import Scenarios, new_scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
 from torchnest.result import Result
 from torchnest.running import Options, Run
-from torchnest.samples import Samples, as_samples, as_stderr, checked_samples, pair_up
+from torchnest.samples import Samples, as_samples, checked_samples, count_samples, pair_up
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
 from torchnest.validation import Validation, compare
 
-_CALLER = 3  # the stack level of a warning: past ``_warn``, and the public method
+_CALLER = 3  # The stack level of a warning, which is past ``_warn`` and the public method.
 
 
 class NestedEstimator(nn.Module):
@@ -85,14 +85,10 @@ class NestedEstimator(nn.Module):
     def samples(self) -> Samples | None:
         """The latest samples, or None before there are any.
 
-        Those of a run that failed take their place only if they are at least as many. Its
-        exception always has them, as ``error.samples``.
+        The samples of a run that failed replace earlier ones only if they are at least as many. The
+        run's exception always has them, as ``error.samples``.
         """
         return self._unfitted or (self._fit.samples if self._fit else None)
-
-    @samples.setter
-    def samples(self, samples: Samples | None) -> None:
-        self._unfitted = samples  # released programs may assign to what was an attribute
 
     def fit(
         self,
@@ -139,41 +135,29 @@ class NestedEstimator(nn.Module):
             >>> estimator.fit(x, y, weights=[3, 1]).estimate()["mean"].value
             3.0
         """
+        by_row = {"y": y, "controls": controls, "counts": counts, "weights": weights}
+        by_row |= {"clusters": clusters, "stderr": stderr}
+        # A method that shuffles copies x anyway, so the caller's can serve until the fit is made.
+        borrows = self.method.shuffles and not isinstance(x, Samples)
         with _ordinary_tensors():
-            doubts: tuple[str, ...] = ()
-            # A shuffle copies x anyway, so the caller's serves until the fit is made.
-            borrows = self.method.shuffles and not isinstance(x, Samples)
-            by_row = {"y": y, "controls": controls, "counts": counts, "weights": weights}
-            by_row |= {"clusters": clusters, "stderr": stderr}
             if isinstance(x, Samples):
                 if antithetic or any(each is not None for each in by_row.values()):
                     raise TypeError("a Samples holds all that fit needs; pass it alone")
                 samples = checked_samples(x, self._device)
             elif y is None:
-                raise TypeError(
-                    "fit needs y, the inner samples of x; or pass a run's samples alone"
-                )
+                raise TypeError("fit needs y, the inner samples of x, unless x is a run's samples")
             else:
-                samples = as_samples(x, y, controls, counts, self._device, copy_x=not borrows)
-                weights_given = as_weights(weights, samples.x)
-                if weights_given is not None:
-                    samples = replace(samples, weights=weights_given.detach())
-                samples = replace(
-                    samples,
-                    clusters=clusters_of(samples.x, clusters),
-                    stderr=as_stderr(stderr, samples),
-                )
-                if antithetic:
-                    samples = pair_up(samples)
-                doubts = tuple(label_warnings(x, **by_row))
+                given = Samples(x, y, controls, counts, weights=weights, stderr=stderr)
+                samples = checked_samples(given, self._device, copy_x=not borrows)
+                samples = replace(samples, clusters=clusters_of(samples.x, clusters))
+                samples = pair_up(samples) if antithetic else samples
+            seed = seeding.resolve(self.seed)
             with torch.no_grad():
-                fit, found = self.method.fit(
-                    samples, as_heads(self.heads), seeding.resolve(self.seed)
-                )
-            if borrows:
-                fit = fit.released()
-        _warn([*map(DataWarning, doubts), *found])
-        diagnostics = replace(fit.diagnostics, warnings=doubts + fit.diagnostics.warnings)
+                fit, of_fit = self.method.fit(samples, as_heads(self.heads), seed)
+            fit = fit.holding_x_once() if borrows else fit
+        of_labels = tuple(label_warnings(x, **by_row))
+        _warn([*map(DataWarning, of_labels), *of_fit])
+        diagnostics = replace(fit.diagnostics, warnings=of_labels + fit.diagnostics.warnings)
         self._adopt(replace(fit, diagnostics=diagnostics))
         return self
 
@@ -198,10 +182,10 @@ class NestedEstimator(nn.Module):
         fit = self.internal_fit()
         if head is not None and head not in fit.choice:
             raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
-        model = fit.surfaces[0 if head is None else fit.choice[head]].fitted()
-        x = as_scenarios(x, fit.given.x, fit.given.names, fit.given.categories)
+        x = new_scenarios(x, fit.given)
+        prediction = fit.surfaces[0 if head is None else fit.choice[head]].predict(x)
         _warn(map(DataWarning, reach_warnings(fit, x, None, each=True)))
-        return model.evaluate(x, model.coefficients)
+        return prediction
 
     def estimate(self, x: Any = None, *, weights: Any = None, confidence: float = 0.95) -> Result:
         """Every head's value, standard error and interval.
@@ -225,11 +209,11 @@ class NestedEstimator(nn.Module):
             150
         """
         confidence = probability("confidence", confidence)
-        doubts = tuple(label_warnings(x, weights=weights))
+        of_labels = tuple(label_warnings(x, weights=weights))
         fit = self.internal_fit()
         scenarios = Scenarios.of(fit.given, x, weights)
         heads = as_heads(self.heads)
-        result = result_of(fit, heads, scenarios, confidence, doubts)
+        result = result_of(fit, heads, scenarios, confidence, of_labels)
         result = with_contributions(result, fit, heads, scenarios)
         _warn(_beyond_the_fit(result, fit))
         return result
@@ -255,15 +239,13 @@ class NestedEstimator(nn.Module):
             [-0.1, -0.3]
         """
         fit = self.internal_fit()
-        model = fit.surfaces[0].fitted()
-        doubts = list(label_warnings(x, y=y, stderr=stderr))
-        x = as_scenarios(x, fit.given.x, fit.given.names, fit.given.categories)
-        doubts += reach_warnings(fit, x, None, each=True)
+        messages = list(label_warnings(x, y=y, stderr=stderr))
+        x = new_scenarios(x, fit.given)
+        messages += reach_warnings(fit, x, None, each=True)
         with torch.no_grad():
-            fitted = model.evaluate(x, model.coefficients)
-            found = compare(fitted, as_samples(x, y), stderr, doubts)
-        _warn(map(DataWarning, found.warnings))
-        return found
+            validation = compare(fit.surfaces[0].predict(x), as_samples(x, y), stderr, messages)
+        _warn(map(DataWarning, validation.warnings))
+        return validation
 
     def forward(self, x: Any = None, weights: Any = None) -> dict[str, Tensor]:
         """The values of ``estimate``, for training.
@@ -462,7 +444,8 @@ class NestedEstimator(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow ``to(device)``, but stay in float64 whatever dtype a parent module takes."""
         here = self._fit.order.device if self._fit else self._device or CPU
-        # From the CPU too, or a move to where a fit already is would look like a change of dtype.
+        # The conversion is also tried from the CPU. Otherwise a move to the device that the fit is
+        # already on would look like a change of dtype.
         device = _destination(fn, here) or _destination(fn, CPU)
         if device and not has_float64(device):
             warnings.warn(
@@ -480,11 +463,11 @@ class NestedEstimator(nn.Module):
         return self
 
     def _keep_failed(self, run: Run, error: BaseException) -> None:
-        """An earlier fit stays, and so does all that was paid for."""
+        """Keep the samples of a run that raised an error, and leave any earlier fit in place."""
         drawn = run.samples()
         with suppress(AttributeError):  # a user's exception may be frozen
             error.samples = drawn  # type: ignore[attr-defined]
-        if drawn and (fewer := _count(drawn)) < (more := _count(self.samples)):
+        if drawn and (fewer := count_samples(drawn)) < (more := count_samples(self.samples)):
             error.add_note(
                 f"estimator.samples still holds the {more:,} earlier inner samples; the {fewer:,} "
                 "of this run are in this exception's attribute samples"
@@ -493,6 +476,7 @@ class NestedEstimator(nn.Module):
         self._adopt(self._fit or run.fit, drawn or self._unfitted)
 
     def _adopt(self, fit: Fit | None, unfitted: Samples | None = None) -> None:
+        """Make this the estimator's fit."""
         self._fit = fit
         self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
         surfaces = fit.surfaces if fit else ()
@@ -503,17 +487,10 @@ class _Models(nn.ModuleList):
     """Shows a fit's GPyTorch models to ``modules()``."""
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:  # type: ignore[override]
-        # The stored state has just rebuilt them, so their own entries, of any release, are moot.
+        # The stored state has just rebuilt the models, so their own entries are not needed.
         for key in [key for key in state_dict if key.startswith(prefix)]:
             del state_dict[key]
         state_dict.update(self.state_dict(prefix=prefix))
-
-
-def _count(samples: Samples | None) -> int:
-    """Of the inner samples, where a pair is two."""
-    if samples is None:
-        return 0
-    return int(samples.counts.sum()) * (2 if samples.antithetic else 1) + _count(samples.focused)
 
 
 def _check_heads(heads: Any) -> None:
@@ -540,8 +517,9 @@ def _beyond_the_fit(result: Result, fit: Fit) -> Iterator[Warning]:
     return map(DataWarning, result.diagnostics.warnings[len(fit.diagnostics.warnings) :])
 
 
-def _warn(found: Iterable[Warning]) -> None:
-    for warning in found:
+def _warn(messages: Iterable[Warning]) -> None:
+    """Raise each warning at the line that called the estimator."""
+    for warning in messages:
         warnings.warn(warning, stacklevel=_CALLER)
 
 

@@ -83,7 +83,7 @@ def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
     if weights is None:
         return values.mean(-1)
     shares = probabilities(values, weights)
-    # About one of the values, so that rounding cannot take a certainty past 1.
+    # The mean is taken about one of the values, so that rounding cannot take a certainty past 1.
     pivot = values[..., shares.argmax()].double()
     return (pivot + (values.double() - pivot[..., None]) @ shares).to(values.dtype)
 

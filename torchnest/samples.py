@@ -21,7 +21,7 @@ Parts = dict[str, Tensor]
 _BY_ROW = (
     "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios", "clusters", "stderr"
 )  # fmt: skip
-_ROUNDING = 1e-9  # of the largest part, by which the parts may miss their sum
+_ROUNDING = 1e-9  # The parts may miss their sum by this share of the largest of them.
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 _KNOWN_NOISE = 1000  # Chosen: an average of known error counts as one of at least so many samples,
 _MOST_PRECISE = 1e-4  # and that error is at least this share of the largest.
@@ -82,17 +82,27 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Averages:
-    """All that a regression sees of the samples."""
+    """All that a regression sees of the samples.
 
-    x: Tensor  # (n, d)
-    y: Tensor  # (n,) the inner averages ȳ
-    counts: Tensor  # (n,) the inner samples behind each
-    variance: Tensor | None  # (n,) of one inner sample; None with too few replicates
+    Attributes:
+        x: The scenarios, ``(n, d)``.
+        y: The inner averages ȳ, ``(n,)``.
+        counts: The number of inner samples behind each average, ``(n,)``.
+        variance: That of one inner sample in each row, ``(n,)``, or None with too few replicates.
+        names: The names of the columns of ``x``, or None.
+        clusters: The cluster of each row, ``(n,)``, or None.
+    """
+
+    x: Tensor
+    y: Tensor
+    counts: Tensor
+    variance: Tensor | None
     names: tuple[str, ...] | None
-    clusters: Tensor | None = None  # (n,)
+    clusters: Tensor | None = None
 
     @classmethod
     def of(cls, samples: Samples) -> Averages:
+        """The averages of the samples as they are, without subtracting any controls."""
         if samples.stderr is None:
             counts, variance = collapsed(samples.counts), _variance(samples)
         else:
@@ -100,6 +110,7 @@ class Averages:
         return cls(samples.x, samples.mean, counts, variance, samples.names, samples.clusters)
 
     def select(self, rows: Tensor | slice) -> Averages:
+        """Some of the rows."""
         variance = None if self.variance is None else self.variance[rows]
         clusters = None if self.clusters is None else self.clusters[rows]
         counts = self.counts[rows]
@@ -114,7 +125,7 @@ def _of_known_errors(stderr: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def collapsed(column: Tensor) -> Tensor:
-    """The column, to be read only. Equal values take the memory of one."""
+    """The column, for reading only. If its values are all equal, it takes the memory of one."""
     return column[:1].clone().expand_as(column) if (column == column[:1]).all() else column
 
 
@@ -137,6 +148,14 @@ def select(samples: Samples, rows: Tensor) -> Samples:
     return replace(samples, focused=None, parts=parts, **chosen)
 
 
+def count_samples(samples: Samples | None) -> int:
+    """The number of inner samples, with those of any focused rows. A pair counts as two."""
+    if samples is None:
+        return 0
+    each = 2 if samples.antithetic else 1
+    return each * int(samples.counts.sum()) + count_samples(samples.focused)
+
+
 def is_repeat(samples: Samples) -> Tensor:
     """Which rows a run drew only to check the surprising average of another."""
     ratios = samples.likelihood_ratios
@@ -144,11 +163,12 @@ def is_repeat(samples: Samples) -> Tensor:
 
 
 def each_part(parts: Parts | None, function: Callable[[Tensor], Tensor]) -> Parts | None:
+    """The ``function`` of each part's samples, or None for a loss that has no parts."""
     return None if parts is None else {name: function(y) for name, y in parts.items()}
 
 
 def joined_parts(blocks: list[Samples], join: Callable[[list[Tensor]], Tensor]) -> Parts | None:
-    """Each part of some blocks, as one table. A block with no sample has none, and gets its y."""
+    """Each part of some blocks, as one table. A block that failed has no parts, so its y serves."""
     names = next((block.parts for block in blocks if block.parts), None)
     if names is None:
         return None
@@ -165,7 +185,10 @@ def inverse(order: Tensor) -> Tensor:
 
 
 def pooled(samples: Samples) -> Samples:
-    """What a method fits: all rows in one weighted table, with the learnt control as a last one."""
+    """The one weighted table that a method fits.
+
+    Its rows are the plain ones and then the focused ones. A learnt control is its last control.
+    """
     if (focused := samples.focused) is not None:
         pairs = {name: (getattr(samples, name), getattr(focused, name)) for name in _BY_ROW}
         tables: dict[str, Any] = {k: torch.cat(v) for k, v in pairs.items() if v[1] is not None}
@@ -180,44 +203,44 @@ def pooled(samples: Samples) -> Samples:
     )
 
 
-def checked_samples(samples: Samples, device: torch.device | None) -> Samples:
-    """A ``Samples`` that a user may have made or changed, checked and on the ``device``."""
-    checked = as_samples(samples.x, samples.y, samples.controls, samples.counts, device)
-    x = checked.x
-    parts = None
-    if samples.parts is not None:
-        split = as_samples(x, samples.parts, counts=checked.counts, copy_x=False)
+def checked_samples(given: Samples, device: torch.device | None, copy_x: bool = True) -> Samples:
+    """Samples whose attributes a user has supplied, checked and moved to the ``device``.
+
+    The attributes may still be in any form that ``fit`` takes, such as lists or data frames.
+    """
+    samples = as_samples(given.x, given.y, given.controls, given.counts, device, copy_x=copy_x)
+    x, y, parts = samples.x, samples.y, samples.parts
+    if given.parts is not None:
+        split = as_samples(x, given.parts, counts=samples.counts, copy_x=False)
         parts = split.parts
-        size = max(y.abs().max() for y in (parts or {}).values())
-        if split.y.shape != checked.y.shape or (split.y - checked.y).abs().max() > _ROUNDING * size:
+        size = max(part.abs().max() for part in (parts or {}).values())
+        if split.y.shape != y.shape or (split.y - y).abs().max() > _ROUNDING * size:
             raise ValueError("the parts do not add up to y; change both, or set parts to None")
-    learned = samples.learned
-    if learned is not None:
+    if (learned := given.learned) is not None:
         learned = finite("learned", as_tensor("learned", learned, x.device))
-        if learned.shape != checked.y.shape:
-            raise ValueError(
-                f"learned must have the shape of y, {tuple(checked.y.shape)}, or be None"
-            )
-    if samples.focused is not None and samples.weights is not None:
+        if learned.shape != y.shape:
+            raise ValueError(f"learned must have the shape of y, {tuple(y.shape)}, or be None")
+    weights = as_weights(given.weights, x)
+    if given.focused is not None and weights is not None:
         raise ValueError(
             "samples with focused rows take no weights; pass them to estimate(weights=...) instead"
         )
     return replace(
-        checked,
-        names=samples.names,
-        categories=samples.categories,
+        samples,
+        names=given.names or samples.names,
+        categories=given.categories or samples.categories,
         parts=parts,
-        weights=as_weights(samples.weights, x),
-        antithetic=samples.antithetic,
+        weights=None if weights is None else weights.detach(),
+        antithetic=given.antithetic,
         learned=learned,
-        focused=samples.focused and checked_samples(samples.focused, x.device),
-        likelihood_ratios=as_weights(samples.likelihood_ratios, x),
-        clusters=None if samples.clusters is None else samples.clusters.to(x.device, torch.long),
-        stderr=as_stderr(samples.stderr, checked),
+        focused=given.focused and checked_samples(given.focused, x.device),
+        likelihood_ratios=as_weights(given.likelihood_ratios, x),
+        clusters=None if given.clusters is None else given.clusters.to(x.device, torch.long),
+        stderr=_as_stderr(given.stderr, samples),
     )
 
 
-def as_stderr(stderr: Any, samples: Samples) -> Tensor | None:
+def _as_stderr(stderr: Any, samples: Samples) -> Tensor | None:
     """The known standard error of each of the ``samples``' averages, from ``(n,)`` or one."""
     if stderr is None:
         return None
@@ -262,17 +285,17 @@ def pair_up(samples: Samples) -> Samples:
         key=lambda ends: ((y[row, ends[0]] - y[row, ends[1]]) * filled).norm().item(),
     )
 
-    def averaged(table: Tensor, filled: Tensor) -> Tensor:
-        return (table[row, first] + table[row, second]) * filled / 2
+    def averaged(table: Tensor) -> Tensor:
+        mask = filled if table.ndim == 2 else filled[..., None]
+        return (table[row, first] + table[row, second]) * mask / 2
 
-    controls = None if samples.controls is None else averaged(samples.controls, filled[..., None])
-    y = averaged(samples.y, filled)
-    parts = each_part(samples.parts, lambda part: averaged(part, filled))
+    controls = None if samples.controls is None else averaged(samples.controls)
+    y, parts = averaged(samples.y), each_part(samples.parts, averaged)
     return replace(samples, y=y, controls=controls, counts=counts, antithetic=True, parts=parts)
 
 
 def scenarios_alone(x: Any) -> Samples:
-    """Checked scenarios, with one sample of 0 each until a y is given."""
+    """Checked scenarios, each with one inner sample of 0 that the caller is to replace."""
     x, categories = encode(x)
     matrix = as_matrix("x", x).detach()
     zeros = matrix.new_zeros(len(matrix), 1)

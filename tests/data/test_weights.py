@@ -12,7 +12,7 @@ from scipy.stats import norm
 import torchnest as tn
 from torchnest._runtime.seeding import Stream
 from torchnest.cli import main
-from torchnest.inference.fit import _subsample
+from torchnest.inference.draws import subsample
 
 QUICK = tn.Auto(trials=4)
 
@@ -114,7 +114,7 @@ def test_many_weighted_scenarios_have_the_closed_form_error(normal):
 def test_a_subsample_stands_for_all_the_weights(normal):
     x, _, weights = tilted(normal, 50_000, 2.0)
     weights[::2] = 0
-    rows, kept = _subsample(50_000, weights, 4000, Stream(0, "test", x.device))
+    rows, kept = subsample(50_000, weights, 4000, Stream(0, "test", x.device))
     assert len(rows) == 4000
     for head in (tn.Mean(), tn.VaR(0.999)):
         assert abs(head(x[rows], kept) - head(x, weights)) < 0.06

@@ -1,28 +1,21 @@
 """An interval leans towards the tail that its few scenarios may have missed."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
 from scipy import stats
 
 import torchnest as tn
+from torchnest._runtime.seeding import Stream
 from torchnest.inference import skewness as of_errors
-from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import Measurement, measure, with_interval
+from torchnest.inference.estimates import bootstrap, with_interval
 from torchnest.inference.influence import InfluenceCurve
 
-OUTER_ALONE = Measurement(0.0, fit_error=0.0, outer_error=1.0)
 
-
-def draws(z, weights=None):
-    return Draws(z[None, None, None], weights, random=True)
-
-
-def outer_skewness(head, found, paired):
-    draw = paired.sorted_draw
-    return of_errors.outer_skewness(found, InfluenceCurve.of(head, draw.loss, draw.weights), None)
+def outer_skewness(head, z, weights=None):
+    z, order = z.sort()
+    weights = None if weights is None else weights[order]
+    return of_errors.outer_skewness(InfluenceCurve.of(head, z, weights), None)
 
 
 def skewness(first, second, third):
@@ -47,7 +40,7 @@ def skewness(first, second, third):
 def test_the_skewness_of_exponential_scenarios(head, of_one):
     n = 2**17
     z = torch.from_numpy(stats.expon.ppf((np.arange(n) + 0.5) / n)).flip(0)
-    assert outer_skewness(head, OUTER_ALONE, draws(z)) == pytest.approx(of_one / n**0.5, rel=0.03)
+    assert outer_skewness(head, z) == pytest.approx(of_one / n**0.5, rel=0.03)
 
 
 def test_weighted_scenarios_have_the_skewness_of_the_jackknife(normal):
@@ -56,25 +49,38 @@ def test_weighted_scenarios_have_the_skewness_of_the_jackknife(normal):
     weights = (0.3 * normal(1000)).exp().where(z > 0.2, 0.0)
     without = np.array([head(z, weights * kept).item() for kept in 1 - torch.eye(1000)])
     expected = -stats.skew(without) / 1000**0.5
-    assert outer_skewness(head, OUTER_ALONE, draws(z, weights)) == pytest.approx(expected, rel=0.02)
+    assert outer_skewness(head, z, weights) == pytest.approx(expected, rel=0.02)
 
 
-def test_it_counts_by_the_cube_of_its_share_and_has_no_units(normal):
-    z = normal(500)
-    alone = outer_skewness(tn.CVaR(0.9), OUTER_ALONE, draws(z))
-    shared = outer_skewness(tn.CVaR(0.9), Measurement(0.0, 4.0, 3.0), draws(1e200 * z))
-    assert shared == pytest.approx(alone * 0.6**3)
+def test_it_has_no_units(normal):
+    head, z = tn.CVaR(0.9), normal(500)
+    assert outer_skewness(head, 1e200 * z) == pytest.approx(outer_skewness(head, z))
 
 
 def test_a_cvar_of_twenty_scenarios_falls_short_as_seldom_as_it_should(normal):
     head, runs = tn.CVaR(0.9), 1200
     truth = stats.norm.pdf(stats.norm.ppf(0.9)) / 0.1
-    short = 0
-    for seed, paired in enumerate(map(draws, normal(runs, 200))):
-        found = measure({"cvar": head}, paired, None, seed)["cvar"]
-        lean = outer_skewness(head, found, paired)
-        short += with_interval(replace(found, skewness=lean), 0.95, head).interval[1] < truth
+    stream = Stream(0, "test", torch.device("cpu"))
+
+    def upper_end(z):
+        (stderr,) = bootstrap(lambda rows: [head(z[rows])], 200, 200, stream)
+        lean = outer_skewness(head, z)
+        return with_interval(head(z).item(), stderr, 0.95, skewness=lean).interval[1]
+
+    short = sum(upper_end(z) < truth for z in normal(runs, 200))
     assert short / runs == pytest.approx(0.025, abs=3 * (0.025 * 0.975 / runs) ** 0.5)
+
+
+def test_skewed_noise_leans_an_interval_the_way_that_the_head_moves(normal):
+    """Over many scenarios the error is the fit's, and is skewed as a mean of exponentials is."""
+    x = normal(200)
+    noise = -3 * torch.special.ndtr(normal(200)).log()
+    heads = {"rising": tn.Mean(), "falling": tn.Expectation(torch.neg)}
+    estimator = tn.NestedEstimator(heads, method=tn.Auto(trials=1), seed=0).fit(x, x + noise)
+    result = estimator.estimate(normal(8000))
+    leans = [(sum(e.interval) - 2 * e.value) / e.stderr for e in result.values()]
+    expected = 1.45 * stats.skew(noise) / 200**0.5
+    assert leans == pytest.approx([expected, -expected], rel=0.25)
 
 
 class InNumPy(torch.nn.Module):

@@ -19,7 +19,7 @@ from torchnest.samples import Averages, Samples, select
 _REPLICATE_STDERRS = 2.5  # Chosen.
 _PREDICTED_STDERRS = 1.25  # Calibrated (scripts/calibration.py): most flat f stay below it.
 
-# Cost: how many rows are looked at.
+# Cost: the rows behind an input's mean slope, and behind its standard deviation.
 _SLOPE_ROWS = 256
 _SCALE_ROWS = 8192
 
@@ -29,29 +29,36 @@ def diagnose(
 ) -> Diagnostics:
     """How the variance of the averages splits into signal and noise.
 
-    Var ȳ = Var f + noise / m. Replicates measure the noise. Without them it is taken to be all
-    that the leave-one-out predictions miss. The mean needs no signal, so its lack draws a warning
-    only for other ``heads``. The ``rows`` are those of the ``samples`` that ``order`` lists, less
-    any controls.
+        Var ȳ = Var f + noise / m
+
+    Replicates measure the noise. Without them, it is taken to be all that the leave-one-out
+    predictions miss.
+
+    Args:
+        samples: The pooled samples.
+        order: The rows of the samples that were fitted.
+        rows: The averages of those rows, less any controls.
+        model: Their fit, or None.
+        heads: A lack of signal draws a warning unless these are all means, which need none.
     """
     n = len(rows.y)
     ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
-    precision = 1.0 if samples.stderr is None else rows.counts  # where it is known to differ
-    # Neither focused rows nor imprecise ones may tilt it.
+    # Rows count by their likelihood ratios after a focused run, and by any known precisions.
+    precision = 1.0 if samples.stderr is None else rows.counts
     shares = probabilities(rows.y, ratios if samples.stderr is None else rows.counts)
     total = (rows.y - shares @ rows.y).square() * n / max(n - 1, 1)
     signal = noise = r2 = None
-    terms = None  # whose mean estimates Var f
+    terms = None  # their mean estimates Var f
     has_signal = False
     if model is not None:
         squares = (rows.y - model.loo()).square()
         r2 = (1 - (shares @ squares) / (shares @ total)).item() if total.any() else 1.0
         noise = (shares @ (squares * rows.counts)).item()
         terms = total - squares
-        has_signal = _is_plainly_positive(terms * precision, _PREDICTED_STDERRS)
+        has_signal = is_plainly_positive(terms * precision, _PREDICTED_STDERRS)
     if rows.variance is not None:
         terms = total.addcdiv(rows.variance, rows.counts, value=-1)
-        has_signal |= _is_plainly_positive(terms * precision, _REPLICATE_STDERRS)
+        has_signal |= is_plainly_positive(terms * precision, _REPLICATE_STDERRS)
         known = samples.stderr
         noise = (shares @ rows.variance if known is None else known.square().mean()).item()
 
@@ -82,7 +89,8 @@ def _removed(samples: Samples, rows: Averages, model: Smoother | None) -> float 
     return max(1 - (after / before).item(), 0.0) if before else 0.0
 
 
-def _is_plainly_positive(terms: Tensor, stderrs: float) -> bool:
+def is_plainly_positive(terms: Tensor, stderrs: float) -> bool:
+    """Whether the mean of the ``terms`` lies more than so many standard errors above 0."""
     terms = terms / terms.abs().max().clamp_min(TINY)  # so that their squares cannot overflow
     return bool(terms.mean() > stderrs * terms.std() / len(terms) ** 0.5)
 
@@ -92,16 +100,16 @@ def _importance(
 ) -> dict[str, float]:
     """Each input's share of Σ_j Var(X_j) · E[(∂f̂/∂x_j)²]."""
     n, d = model.x.shape
-    x = model.x[:: max(1, n // _SLOPE_ROWS)]
+    rows = slice(None, None, max(1, n // _SLOPE_ROWS))
     _, scale = standardizer(model.x[:: max(1, n // _SCALE_ROWS)])
     try:
         with torch.enable_grad():
-            x = x.clone().requires_grad_()
+            x = model.x[rows].clone().requires_grad_()
             (slopes,) = torch.autograd.grad(model.evaluate(x, model.coefficients).sum(), x)
     except RuntimeError:
         if isinstance(model, Polynomial) and model.features:  # a user's, perhaps in NumPy
             return {}
         raise
-    squares = weights[:: max(1, n // _SLOPE_ROWS)] @ (slopes / scale).where(scale > 0, 0.0).square()
+    squares = weights[rows] @ (slopes / scale).where(scale > 0, 0.0).square()
     shares = (squares / squares.sum().clamp_min(TINY)).tolist()
     return dict(zip(names or map(str, range(d)), shares, strict=True))

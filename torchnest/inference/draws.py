@@ -1,103 +1,244 @@
-"""Plausible values of Z = E[Y | X] over some scenarios, and a head's value on each."""
+"""Plausible values of Z = E[Y | X] over some scenarios, and what they say of each head.
+
+    value        the median, over pairs of opposite draws, of the pair's mean head
+    fit error    the standard deviation of the head over the perturbed draws
+    outer error  its standard deviation over bootstrap resamples of the scenarios
+
+The two kinds of draw answer two questions. A *paired* draw spreads over the scenarios as Z does,
+which a smooth fit does not. The *perturbed* draws differ from each other as the fits to other inner
+samples would.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator
 from functools import cached_property
+from statistics import mean
 
 import torch
 from torch import Tensor
 
-from torchnest._data.quantiles import upper_tail
-from torchnest._data.weights import weighted
-from torchnest._head import Head
+from torchnest._data.weights import FEW_EFFECTIVE, effective_number, probabilities
+from torchnest._head import Head, Heads
+from torchnest._runtime.progress import progress
+from torchnest._runtime.seeding import Stream
+from torchnest.inference import estimates
+from torchnest.inference.fit import Fit, is_mean
+from torchnest.inference.scenarios import Scenarios
+from torchnest.inference.surface import Surface, Surprises
 
-_BATCH = 2**22  # Cost: the values that a head is given at once, where there is a choice.
-_MOST_STRAYS = 0.5  # Derived: past half, too few values are left inside to give the strays places.
+# Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
+_PERTURBED_SCENARIOS = (2**13, 2**16)
+_PERTURBED_PER_ROW = 2
+_RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail,
+_RESAMPLED_CLUSTERS = 30  # and the clusters that it must still have.
 
 
-def total(z: Tensor) -> Tensor:
-    """The sum of the outputs, without a copy where there is only one."""
-    return z[..., 0, :] if z.shape[-2] == 1 else z.sum(-2)
+def draws_for(fit: Fit, heads: Heads, scenarios: Scenarios) -> Iterator[Draws]:
+    """The draws of each surface that some of the ``heads`` use."""
+    # Over the fitted scenarios, the plain mean of ȳ has no bias, and so serves the mean best. That
+    # is not so if the weights rest on a few noisy rows, or if the rows' known errors differ.
+    if scenarios.first is None and fit.surfaces[0].random and fit.given.stderr is None:
+        averages = fit.surfaces[0].y
+        weights = fit.row_weights(scenarios.weights)
+        means = {name: head for name, head in heads.items() if is_mean(head, averages)}
+        if means and (weights is None or effective_number(weights) >= FEW_EFFECTIVE):
+            yield Draws(fit, Surface(averages, None, {}), means, scenarios)
+            heads = {name: head for name, head in heads.items() if name not in means}
+    for k, surface in enumerate(fit.surfaces):
+        if group := {name: head for name, head in heads.items() if fit.choice[name] == k}:
+            yield Draws(fit, surface, group, scenarios)
 
 
-@dataclass(frozen=True, eq=False)
 class Draws:
-    """Values of one or more outputs, for each draw and scenario.
+    """The draws of one surface over some scenarios. All but the paired ones are made on demand.
+
+    Args:
+        fit: The fit that the surface belongs to.
+        surface: The surface to draw from.
+        heads: The heads to measure, by name.
+        scenarios: The scenarios to draw at.
 
     Attributes:
-        z: The values, ``(..., outputs, scenarios)``. The leading axes run over the draws.
+        paired: The draws that give the heads their values, ``(sides, pairs, count)``.
+        count: The number of scenarios, with every copy of a fitted row.
         weights: Those of the scenarios, on any scale, or None for equal ones.
-        random: Whether these are draws from a posterior, or a fit's values as they are.
-        combine: How the outputs make the one loss that a head sees.
-        clusters: A number for each scenario, which those that are not independent share; or None.
+        clusters: The cluster of each scenario, or None if they are independent.
+        rows: Over the fitted scenarios, the surface's row of each.
     """
 
-    z: Tensor
-    weights: Tensor | None
-    random: bool
-    combine: Callable[[Tensor], Tensor] = total
-    clusters: Tensor | None = None
+    def __init__(self, fit: Fit, surface: Surface, heads: Heads, scenarios: Scenarios) -> None:
+        self.fit = fit
+        self.surface = surface
+        self.heads = heads
+        self.scenarios = scenarios
+        self.weights = scenarios.weights
+        self.clusters = None
+        self.rows: Tensor | slice = slice(None)
+        if scenarios.first is not None:
+            self.count = len(scenarios.blocks) * len(scenarios.first)
+            self.paired = surface.paired(scenarios, self.count, fit.gradient_carrier())
+        else:
+            self.count = len(fit.pooled.y)
+            self.clusters = fit.clusters
+            if self.weights is None and fit.copies is not None:
+                # A head sees each copy as a scenario, but the copies of a row are resampled as one.
+                self.rows = rows = torch.repeat_interleave(fit.copies)
+                self.clusters = rows if self.clusters is None else self.clusters[rows]
+            else:
+                self.weights = fit.row_weights(self.weights)
+            self.paired = surface.paired(None, self.count, fit.gradient_carrier())[..., self.rows]
+        if scenarios.fitted_rows is not None:
+            has_samples, rows = self._rows_with_samples(scenarios.fitted_rows)
+            own = surface.paired(None, self.count, None)[..., rows]
+            self.paired[..., has_samples] = own + surface.own_shift(rows)
+
+    def apply(self, head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
+        """The head of each draw in ``z``, which comes from this surface."""
+        return estimates.apply_head(head, z, weights, random=self.surface.random)
+
+    def value(self, head: Head, paired: Tensor | None = None) -> Tensor:
+        """The head's point estimate, with its gradient. Other ``paired`` draws may be given."""
+        z = self.paired if paired is None else paired
+        return estimates.median_of_pairs(self.apply(head, z, self.weights))
 
     @cached_property
-    def loss(self) -> Tensor:
-        """The loss in each draw and scenario, ``(..., scenarios)``."""
-        return self.combine(self.z)
+    def values(self) -> dict[str, float]:
+        """Each head's point estimate."""
+        return {name: self.value(head).item() for name, head in self.heads.items()}
 
     @cached_property
-    def sorted_draw(self) -> Draws:
-        """The first of paired draws, in the order of its loss, less the scenarios of no weight."""
-        order = self.loss[0, 0].argsort()
+    def perturbed(self) -> tuple[Tensor, Tensor | None] | None:
+        """The perturbed draws at k of the scenarios, ``(draws, k)``, with the weights of those.
+
+        It is None for a surface that does not know its own error.
+        """
+        fit, scenarios, surface = self.fit, self.scenarios, self.surface
+        least, most = _PERTURBED_SCENARIOS
+        size = min(max(_PERTURBED_PER_ROW * len(fit.order), least), most)
+        x = scenarios.leading(size)
+        weights = fit.row_weights(scenarios.weights) if x is None else scenarios.weights
+        stream = Stream(fit.seed, "scenarios", fit.order.device)
+        kept, weights = subsample(len(fit.order if x is None else x), weights, size, stream)
+        if (z := surface.perturbed(x, kept)) is None:
+            return None
+        if scenarios.fitted_rows is not None:
+            has_samples, rows = self._rows_with_samples(scenarios.fitted_rows[kept])
+            if len(rows) and (own := surface.perturbed(None, rows)) is not None:
+                z[:, has_samples] = own + surface.own_errors(rows)
+        return z, weights
+
+    @cached_property
+    def fit_errors(self) -> dict[str, float]:
+        """The standard error that the inner samples give to each head."""
+        return {
+            name: estimates.deviation(self.apply(head, *self.perturbed)) if self.perturbed else 0.0
+            for name, head in self.heads.items()
+        }
+
+    @cached_property
+    def ordered(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The first paired draw in rising order, with its weights and its clusters.
+
+        Scenarios without weight are left out. What is computed from this draw does not depend on
+        the order in which the scenarios came.
+        """
+        order = self.paired[0, 0].argsort()
         if self.weights is not None:
             order = order[self.weights[order] > 0]
         weights = None if self.weights is None else self.weights[order]
         clusters = None if self.clusters is None else self.clusters[order]
-        return replace(self, z=self.z[0, 0][:, order], weights=weights, clusters=clusters)
+        return self.paired[0, 0, order], weights, clusters
 
-    def apply(self, head: Head) -> Tensor:
-        """The head of each draw, ``(...)``."""
-        z = self.loss
-        weights = self.weights
-        if weights is not None and not weights.all():  # these may lie outside the head's domain
-            z = z[..., weights > 0]
-            weights = weights[weights > 0]
-        value = weighted(head, _within_domain(head, z) if self.random else z, weights)
-        if not isinstance(value, Tensor) or value.shape != self.loss.shape[:-1]:
-            raise ValueError(f"the head {head} must reduce the last axis: (..., n) to (...)")
-        if not value.isfinite().all():
-            raise ValueError(
-                f"the head {head} gave NaN or infinity; define it for every value of Z, "
-                "or make it a Head whose outside_domain says where it is not defined"
-            )
-        return value.to(self.z.dtype)
+    @cached_property
+    def tails(self) -> dict[str, float]:
+        """The probability of the tail that decides each head, or 1 if none does."""
+        z, weights, _ = self.ordered
+        return {name: head.deciding_tail(z, weights) or 1.0 for name, head in self.heads.items()}
 
-    def responses(self, head: Head) -> tuple[float, float]:
-        """How far the head of the first draw rises with the lower half of Z, and with the upper.
+    @cached_property
+    def outer_errors(self) -> dict[str, float]:
+        """The standard error that the sampling of scenarios gives to each head."""
+        if self.scenarios.fitted_rows is not None:  # the heads refer to the table itself
+            return dict.fromkeys(self.heads, 0.0)
+        z, weights, clusters = self.ordered
+        # A resample must reach well into each head's tail. The error of an average falls as 1 / √k
+        # however small k is, so averages ask for nothing.
+        tails = [self.tails[name] for name, head in self.heads.items() if not head.is_average]
+        size = max(estimates.RESAMPLE_SIZE, _RESAMPLED_TAIL / min(tails, default=1))
+        if clusters is not None:
+            size = max(size, _RESAMPLED_CLUSTERS * int(clusters.bincount().max()))
+        if weights is not None:
+            size *= len(weights) / effective_number(weights)
 
-        The lower half is raised to the median, and the upper half from it.
+        def of_heads(rows: Tensor) -> list[Tensor]:
+            resamples, their_weights = z[rows], None if weights is None else weights[rows[0]]
+            return [self.apply(head, resamples, their_weights) for head in self.heads.values()]
+
+        stream = Stream(self.fit.seed, "bootstrap", z.device)
+        one_by_one = weights is not None  # a head takes one set of weights at a time
+        errors = estimates.bootstrap(
+            of_heads, len(z), math.ceil(size), stream, clusters, one_by_one
+        )
+        return dict(zip(self.heads, errors, strict=True))
+
+    @cached_property
+    def surprises(self) -> Surprises | None:
+        """Those of the surface, with the probabilities that they have among these scenarios."""
+        scenarios, surface = self.scenarios, self.surface
+        if (surprises := surface.surprises) is None:
+            return None
+        if scenarios.first is None:
+            shares = probabilities(surface.y, self.fit.row_weights(scenarios.weights))
+            return surprises._replace(share=shares[surprises.rows])
+        shares = surface.surprise_shares(scenarios.first, scenarios.weights)
+        return surprises._replace(share=shares * scenarios.share_without_samples)
+
+    @cached_property
+    def at_fitted(self) -> Tensor:
+        """One draw of Z at the surface's own rows."""
+        return self.surface.paired(None, len(self.fit.order), None)[0, 0]
+
+    def over(self, batches: list[Scenarios]) -> Draws:
+        """The draws over the first of some equal batches, with the values and errors of them all.
+
+        The batches are independent, so their values are averaged, and their outer errors shrink.
+        They share one fit, and so its error.
         """
-        z = self.loss.flatten(0, -2)[0]
-        median, _ = upper_tail(z, 0.5, self.weights)
-        steps = z.repeat(3, 1, 1)
-        steps[0].clamp_max_(median)
-        steps[2].clamp_min_(median)
-        batches = steps.split(max(_BATCH // len(z), 1))
-        values = [Draws(batch, self.weights, self.random).apply(head) for batch in batches]
-        upper, lower = torch.cat(values).diff().tolist()
-        return lower, upper
+
+        def measured(batch: Scenarios) -> tuple[dict[str, float], dict[str, float]]:
+            draws = Draws(self.fit, self.surface, self.heads, batch)
+            return draws.values, draws.outer_errors
+
+        others = [measured(batch) for batch in progress(batches[1:], "estimating")]
+        first = Draws(self.fit, self.surface, self.heads, batches[0])
+        values, errors = zip((first.values, first.outer_errors), *others, strict=True)
+        for name in self.heads:
+            first.values[name] = mean(each[name] for each in values)
+            first.outer_errors[name] = math.hypot(*(each[name] for each in errors)) / len(batches)
+        first.count *= len(batches)
+        first.perturbed, first.fit_errors = self.perturbed, self.fit_errors
+        return first
+
+    def _rows_with_samples(self, fitted_rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Which scenarios of a table were simulated, and the surface's row of each that was."""
+        has_samples = fitted_rows >= 0
+        return has_samples, self.fit.order.argsort()[fitted_rows[has_samples]]
 
 
-def _within_domain(head: Head, z: Tensor) -> Tensor:
-    """``z``, with the k strays past each end of the domain replaced by the k nearest values.
+def subsample(
+    n: int, weights: Tensor | None, size: int, stream: Stream
+) -> tuple[Tensor, Tensor | None]:
+    """At most ``size`` of n scenarios, and the weights with which they stand for all.
 
-    A draw can leave the domain, as that of a logarithm, though E[Y | X] does not.
+    This is priority sampling (Duffield, Lund and Thorup, 2007). The chances are in proportion to
+    √weight, which keeps both the heavy scenarios and a tail of light ones.
     """
-    outside = head.outside_domain(z)
-    if not outside.any() or outside.double().mean() >= _MOST_STRAYS:
-        return z  # too many are for the head to refuse
-    inside = z[~outside]
-    below = outside & (z.detach() < inside.mean())
-    above = outside & ~below
-    z = z.masked_scatter(below, inside.topk(int(below.sum()), largest=False).values)
-    return z.masked_scatter(above, inside.topk(int(above.sum())).values)
+    if weights is None:
+        return stream.permutation(n)[:size], None
+    root = weights.detach().sqrt()
+    priority, rows = (root / stream.levels(n)).sort(descending=True)
+    threshold = priority[size] if n > size else 0.0
+    rows = rows[:size][priority[:size] > 0]
+    return rows, root[rows] * root[rows].clamp_min(threshold)

@@ -1,179 +1,163 @@
-"""From draws to a value, its two errors and its interval. Every estimate comes this way.
+"""The statistics behind every estimate: a head's value on draws, the bootstrap, and the interval.
 
-    value        = the median, over pairs of opposite draws, of the pair's mean head
-    fit error    = the standard deviation of the head over the perturbed draws
-    outer error  = its standard deviation over bootstrap resamples of the scenarios, or of clusters
-    stderr       = √(fit error² + outer error²)
-    interval     = value ± Φ⁻¹((1 + confidence) / 2) · stderr
-
-The interval reaches further towards a long tail of the error, away from an end of the head's range,
-and over what the estimate may have left out: see ``with_interval``.
+These functions take plain tensors and numbers. Risk measures reach them through ``Draws``, and the
+value of information calls them directly.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from statistics import mean
+from collections.abc import Callable, Iterator
 
 import torch
 from scipy import special
 from torch import Tensor
 
-from torchnest._data.weights import effective_number
-from torchnest._head import Head, Heads
+from torchnest._data.weights import weighted
+from torchnest._head import Head
 from torchnest._runtime.seeding import Stream
-from torchnest.inference.draws import Draws
 from torchnest.result import Estimate
 
+RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of at least this size.
 _RESAMPLES = 160  # Derived: the outer error is then good to 1 / √(2 · 160), under 6%.
-_RESAMPLE_SIZE = 2**13  # Cost: a larger set of scenarios gets resamples of this size.
-_RESAMPLED_TAIL = 20  # Chosen: the scenarios that a smaller resample must still have in a tail.
-_RESAMPLED_CLUSTERS = 30  # Chosen: and the clusters that it must still have.
-_BATCH = 2**18  # Cost: values resampled at once.
+_BATCH = 2**18  # Cost: the values that are resampled at once.
+_MOST_STRAYS = 0.5  # Derived: past half, too few values lie inside a domain to replace the rest.
 
 
-@dataclass(frozen=True)
-class Measurement:
-    """A head's value, and its errors from the inner samples and from the outer ones.
-
-    Attributes:
-        doubt: How far below the value, and how far above, what it leaves out could take it.
-        skewness: That of its error.
-        dof: The degrees of freedom of its standard error.
-    """
-
-    value: float
-    fit_error: float
-    outer_error: float
-    doubt: tuple[float, float] = (0.0, 0.0)
-    skewness: float = 0.0
-    dof: float = math.inf
-
-    @property
-    def stderr(self) -> float:
-        return math.hypot(self.fit_error, self.outer_error)
-
-
-def measure(
-    heads: Heads, paired: Draws, perturbed: Draws | None, seed: int
-) -> dict[str, Measurement]:
-    """Each head's value and errors.
+def apply_head(head: Head, z: Tensor, weights: Tensor | None, *, random: bool = True) -> Tensor:
+    """The head of each draw, with its result checked.
 
     Args:
-        heads: The heads, by name.
-        paired: Draws ``(sides, pairs, outputs, scenarios)`` that spread over the scenarios as Z
-            does. They give the value.
-        perturbed: Draws ``(draws, outputs, scenarios)`` that differ from each other as fits to
-            other inner samples would. Without them the fit error is 0.
-        seed: Of the bootstrap.
+        head: Any head.
+        z: Values of Z, ``(..., scenarios)``.
+        weights: Those of the scenarios, or None for equal ones.
+        random: Whether ``z`` was drawn from a posterior. Such a draw can stray from the head's
+            domain, as below 0 for a logarithm, though E[Y | X] does not. It is then moved back.
+
+    Returns:
+        ``(...)``.
     """
-    values = {name: point_estimate(head, paired).item() for name, head in heads.items()}
-    # One draw serves for the outer error. It is sorted, so that the scenarios' order is moot.
-    outer_errors = _outer_errors(heads, paired.sorted_draw, seed)
-    return {
-        name: Measurement(
-            values[name],
-            fit_error=0.0 if perturbed is None else _deviation(perturbed.apply(head)),
-            outer_error=outer_errors[name],
+    if weights is not None and not weights.all():  # these may lie outside the head's domain
+        z, weights = z[..., weights > 0], weights[weights > 0]
+    value = weighted(head, _within_domain(head, z) if random else z, weights)
+    if not isinstance(value, Tensor) or value.shape != z.shape[:-1]:
+        raise ValueError(f"the head {head} must reduce the last axis: (..., n) to (...)")
+    if not value.isfinite().all():
+        raise ValueError(
+            f"the head {head} gave NaN or infinity; define it for every value of Z, "
+            "or make it a Head whose outside_domain says where it is not defined"
         )
-        for name, head in heads.items()
-    }
+    return value.to(z.dtype)
 
 
-def averaged(batches: Sequence[Measurement]) -> Measurement:
-    """That over equal and independent batches of scenarios, which share one fit and its error."""
-    outer_error = math.hypot(*(each.outer_error for each in batches)) / len(batches)
-    return Measurement(mean(each.value for each in batches), batches[0].fit_error, outer_error)
+def _within_domain(head: Head, z: Tensor) -> Tensor:
+    """``z``, with the k values past each end of the domain replaced by the k nearest inside it."""
+    outside = head.outside_domain(z)
+    if not outside.any() or outside.double().mean() >= _MOST_STRAYS:
+        return z  # if there are too many, the head will refuse them
+    inside = z[~outside]
+    below = outside & (z.detach() < inside.mean())
+    above = outside & ~below
+    z = z.masked_scatter(below, inside.topk(int(below.sum()), largest=False).values)
+    return z.masked_scatter(above, inside.topk(int(above.sum())).values)
 
 
-def point_estimate(head: Head, paired: Draws) -> Tensor:
-    """The value, with its gradient. A mean over the pairs would overshoot where data are few."""
-    sides = paired.apply(head)
-    return (sides / len(sides)).sum(0).quantile(0.5)  # divided first, so that it cannot overflow
+def median_of_pairs(values: Tensor) -> Tensor:
+    """The point estimate from a head's ``values`` on paired draws, ``(sides, pairs)``.
 
-
-def _outer_errors(heads: Heads, draw: Draws, seed: int) -> dict[str, float]:
-    """The bootstrap: the deviation over resamples of k of the n scenarios, times √(k / n)."""
-    z = draw.z
-    n = z.shape[-1]
-    size = n if n <= _RESAMPLE_SIZE else min(n, _resample_size(heads, draw))
-
-    values: dict[str, list[Tensor]] = {name: [] for name in heads}
-    for scenarios in _resamples(draw, size, Stream(seed, "bootstrap", z.device)):
-        weights = None if draw.weights is None else draw.weights[scenarios[0]]
-        resamples = replace(draw, z=z[:, scenarios].movedim(0, -2), weights=weights)
-        for name, head in heads.items():
-            values[name].append(resamples.apply(head))
-    return {name: _deviation(torch.cat(values[name])) * (size / n) ** 0.5 for name in heads}
-
-
-def _resamples(draw: Draws, size: int, stream: Stream) -> Iterator[Tensor]:
-    """Batches ``(resamples, scenarios)`` of about ``size`` scenarios, in whole clusters."""
-    n = draw.z.shape[-1]
-    if draw.clusters is None:
-        # A head takes only one set of weights at a time.
-        batch = max(1, _BATCH // size) if draw.weights is None else 1
-        for done in range(0, _RESAMPLES, batch):
-            yield stream.integers(n, min(batch, _RESAMPLES - done), size)
-        return
-    order = draw.clusters.argsort(stable=True)
-    sizes = draw.clusters.unique(return_counts=True)[1]
-    ends = sizes.cumsum(0)
-    for drawn in stream.integers(len(sizes), _RESAMPLES, math.ceil(len(sizes) * size / n)):
-        shifts = (ends[drawn] - sizes[drawn].cumsum(0)).repeat_interleave(sizes[drawn])
-        yield order[shifts + torch.arange(len(shifts), device=order.device)][None]
-
-
-def _resample_size(heads: Heads, draw: Draws) -> int:
-    """Enough to reach well into each head's tail, in effective scenarios.
-
-    Averages are left out: their error scales exactly as 1 / √k, however small k is.
+    It is the median of each pair's mean. A mean over the pairs would overshoot where data are few.
     """
-    others = [head for head in heads.values() if not head.is_average]
-    tails = [head.deciding_tail(draw.loss, draw.weights) for head in others]
-    size = max([_RESAMPLE_SIZE, *(_RESAMPLED_TAIL / tail for tail in tails if tail)])
-    if draw.clusters is not None:
-        size = max(size, _RESAMPLED_CLUSTERS * int(draw.clusters.bincount().max()))
-    if draw.weights is not None:
-        size *= len(draw.weights) / effective_number(draw.weights)
-    return math.ceil(size)
+    return (values / len(values)).sum(0).quantile(0.5)  # divided first, so that it cannot overflow
 
 
-def _deviation(values: Tensor) -> float:
-    """The standard deviation, which is exactly 0 for equal values, and does not overflow."""
+def deviation(values: Tensor) -> float:
+    """The standard deviation, computed so that it is 0 for equal values and cannot overflow."""
     offsets = values - values[0]
     scale = offsets.abs().max()
     return ((offsets / scale).std() * scale).item() if scale else 0.0
 
 
-def with_interval(found: Measurement, confidence: float, head: Head) -> Estimate:
-    """An interval of the half-width h = q · stderr, which reaches further for three reasons.
+def bootstrap(
+    statistics: Callable[[Tensor], list[Tensor]],
+    n: int,
+    size: int,
+    stream: Stream,
+    clusters: Tensor | None = None,
+    one_by_one: bool = False,
+) -> list[float]:
+    """The standard errors that the sampling of n scenarios gives to some statistics.
 
-    q is Student's quantile, since a standard error that rests on few rows is itself in doubt.
+    Each is the standard deviation over resamples of k scenarios, times √(k / n).
 
-    Samples that lack their share of a long tail give both a low value and a small stderr. So the
-    end on that side moves by |γ| (2z² + 1) / 6 stderrs, for the skewness γ and the normal quantile
-    z (Hall, 1983).
+    Args:
+        statistics: Maps the numbers of resampled scenarios, ``(resamples, k)``, to a list with the
+            values of each statistic, ``(resamples,)``.
+        n: The number of scenarios.
+        size: k, if it is less than n.
+        stream: The source of the resamples.
+        clusters: The cluster of each scenario, or None. Clusters are resampled whole.
+        one_by_one: Whether ``statistics`` can take only one resample at a time.
+    """
+    size = min(size, n)
+    if clusters is None:
+        batch = 1 if one_by_one else max(1, _BATCH // size)
+        counts = [min(batch, _RESAMPLES - done) for done in range(0, _RESAMPLES, batch)]
+        values = [statistics(stream.integers(n, count, size)) for count in counts]
+    else:
+        values = list(map(statistics, _cluster_resamples(clusters, size, stream)))
+    return [deviation(torch.cat(each)) * (size / n) ** 0.5 for each in zip(*values, strict=True)]
 
-    The error of a head whose range has an end grows with its distance r from that end. So the far
+
+def _cluster_resamples(clusters: Tensor, size: int, stream: Stream) -> Iterator[Tensor]:
+    """Resamples of about ``size`` scenarios. They differ in length, so they come one at a time."""
+    order = clusters.argsort(stable=True)
+    sizes = clusters.unique(return_counts=True)[1]
+    ends = sizes.cumsum(0)
+    for drawn in stream.integers(len(sizes), _RESAMPLES, math.ceil(len(sizes) * size / len(order))):
+        shifts = (ends[drawn] - sizes[drawn].cumsum(0)).repeat_interleave(sizes[drawn])
+        yield order[shifts + torch.arange(len(shifts), device=order.device)][None]
+
+
+def with_interval(
+    value: float,
+    stderr: float,
+    confidence: float,
+    value_range: tuple[float, float] = Head.value_range,
+    *,
+    dof: float = math.inf,
+    skewness: float = 0.0,
+    omitted: tuple[float, float] = (0.0, 0.0),
+) -> Estimate:
+    """An estimate with its interval, which is value ± h for h = q · stderr, or reaches further.
+
+    q is Student's quantile, because a standard error that rests on few rows is itself uncertain.
+
+    A small sample often lacks its share of a long tail. Its value is then too low, and its standard
+    error too small. So the end on that side moves out by |γ| (2z² + 1) / 6 standard errors, for the
+    skewness γ and the normal quantile z (Hall, 1983).
+
+    The error of a head whose range has an end grows with the distance r from that end. So the far
     side is taken on the square-root scale: (√r + h / (2√r))² = r + h + h² / (4r).
 
-    Each end also moves out by its doubt, and half of the larger doubt counts as a standard error.
+    Args:
+        value: The point estimate.
+        stderr: Its standard error.
+        confidence: That of the interval.
+        value_range: The least and the greatest value that the head can take.
+        dof: The degrees of freedom of the standard error.
+        skewness: That of the estimate's error.
+        omitted: How far down, and how far up, the value could be moved by what it leaves out. Each
+            end moves out so far, and half of the larger is added in squares to the standard error.
     """
-    value, stderr = found.value, found.stderr
-    low, high = head.value_range
-    if not low <= value <= high:  # a subclass may have inherited a range that is not its own
-        low, high = Head.value_range
-    q = float(special.stdtrit(found.dof, (1 + confidence) / 2))
-    half_width = q * stderr
+    # A subclass may have inherited a range that is not its own.
+    low, high = value_range if value_range[0] <= value <= value_range[1] else Head.value_range
+    half_width = float(special.stdtrit(dof, (1 + confidence) / 2)) * stderr
     distance = min(value - low, high - value)
     # The cap is reached where √r = h / (2√r), past which the root's own interval would cross 0.
     extra = half_width / 2 * min(half_width / 2 / distance, 1) if distance > 0 else 0.0
     below, above = (0.0, extra) if value - low <= high - value else (extra, 0.0)
-    lean = found.skewness * (2 * float(special.ndtri((1 + confidence) / 2)) ** 2 + 1) / 6 * stderr
-    below += max(-lean, 0) + found.doubt[0]
-    above += max(lean, 0) + found.doubt[1]
+    lean = skewness * (2 * float(special.ndtri((1 + confidence) / 2)) ** 2 + 1) / 6 * stderr
+    below += max(-lean, 0) + omitted[0]
+    above += max(lean, 0) + omitted[1]
     interval = max(value - half_width - below, low), min(value + half_width + above, high)
-    return Estimate(value, math.hypot(stderr, max(found.doubt) / 2), interval)
+    return Estimate(value, math.hypot(stderr, max(omitted) / 2), interval)

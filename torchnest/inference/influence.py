@@ -18,7 +18,7 @@ from torchnest._head import Head
 from torchnest.models.linalg import TINY
 
 _PROBITS = (-3.5, 3.6, 0.125)  # Cost: the start, end and step of a grid of levels, as Φ⁻¹(level).
-_LEAST_STEP = 1e-6  # of the range of Z, so that rounding does not swamp a difference
+_LEAST_STEP = 1e-6  # A share of the range of Z, so that rounding does not swamp a difference.
 
 
 def level_probits(like: Tensor) -> Tensor:
@@ -27,20 +27,20 @@ def level_probits(like: Tensor) -> Tensor:
 
 
 def influence(head: Head, z: Tensor, weights: Tensor | None = None) -> Tensor:
-    """I in each scenario, for any head. It is 0 outside the head's domain."""
+    """The influence I of each scenario, for any head. It is 0 outside the head's domain."""
     inside = ~head.outside_domain(z).expand_as(z)
     weights = None if weights is None else weights[inside]
     try:
-        found = head.influence(z[inside], weights)
+        slopes = head.influence(z[inside], weights)
     except Exception:  # the forward has no gradient, or takes only a batch
-        found = torch.zeros_like(z[inside])
-    if not found.any():
-        found = _by_differences(head, z[inside], weights)
-    return torch.zeros_like(z).masked_scatter(inside, found.to(z.dtype))
+        slopes = torch.zeros_like(z[inside])
+    if not slopes.any():
+        slopes = _by_differences(head, z[inside], weights)
+    return torch.zeros_like(z).masked_scatter(inside, slopes.to(z.dtype))
 
 
 def _by_differences(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
-    """For a head without a gradient: its change when a slice of Z moves up by its own width."""
+    """The influence of a head without a gradient. Each slice of Z moves up by its own width."""
     ordered = z.sort().values
     edges = ordered[(torch.special.ndtr(level_probits(z)) * len(z)).long()]
     slices = torch.bucketize(z, edges)
@@ -58,16 +58,25 @@ def _by_differences(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class InfluenceCurve:
-    """I and ψ of one head, at the rising losses ``z``, which have the probabilities ``shares``."""
+    """The influence I of one head, and its integral ψ, as functions of the loss.
+
+    Attributes:
+        z: One draw of the losses, in rising order.
+        shares: Their probabilities.
+        slopes: I at each of them.
+        values: ψ at each of them.
+        eta: The η of a head E[η(Z)], which is its exact ψ; or None for any other head.
+    """
 
     z: Tensor
     shares: Tensor
     slopes: Tensor
     values: Tensor
-    eta: Callable[[Tensor], Tensor] | None  # of an average E[η(Z)], whose ψ it is
+    eta: Callable[[Tensor], Tensor] | None
 
     @classmethod
     def of(cls, head: Head, z: Tensor, weights: Tensor | None) -> InfluenceCurve:
+        """The curve of a head at sorted losses. It is flat if the influence cannot be found."""
         try:
             slopes = influence(head, z, weights).nan_to_num(0.0, 0.0, 0.0)
         except Exception:  # a head need only have a forward, which may well leave torch

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import replace
 
@@ -9,141 +10,109 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads, remarks
-from torchnest._runtime.progress import progress
 from torchnest._runtime.threads import one_thread
-from torchnest.inference.checks.heads import (
-    coarse_weight_warnings,
-    extrapolation_warnings,
-    head_warnings,
-    heavy_tail_warnings,
-    weight_warnings,
-)
+from torchnest.inference import skewness
+from torchnest.inference.checks.heads import head_warnings, weight_warnings
 from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.checks.samples import hidden_roughness_warnings
-from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import (
-    Measurement,
-    averaged,
-    measure,
-    point_estimate,
-    with_interval,
-)
+from torchnest.inference.draws import Draws, draws_for
+from torchnest.inference.estimates import with_interval
 from torchnest.inference.fit import Fit
 from torchnest.inference.influence import InfluenceCurve
-from torchnest.inference.scenarios import Scenarios, blocks_needed
-from torchnest.inference.skewness import degrees_of_freedom, fit_skewness, outer_skewness
-from torchnest.inference.unexplained import Unexplained, rarest_seen
+from torchnest.inference.scenarios import Scenarios
+from torchnest.inference.unexplained import rarest_seen, unexplained_errors
 from torchnest.result import Estimate, Result
+from torchnest.samples import count_samples
 
 
 def values(fit: Fit, heads: Heads, scenarios: Scenarios) -> dict[str, Tensor]:
-    """The values of ``result``, as tensors with gradients."""
-    found: dict[str, Tensor] = {}
-    for surface, group in fit.groups(heads, scenarios):
-        paired = fit.paired(surface, scenarios)
-        found |= {name: point_estimate(head, paired) for name, head in group.items()}
-    return {name: found[name] for name in heads}
+    """The values that ``result`` would give, as tensors with gradients."""
+    groups = draws_for(fit, heads, scenarios)
+    by_name = {name: draws.value(head) for draws in groups for name, head in draws.heads.items()}
+    return {name: by_name[name] for name in heads}
 
 
 @torch.no_grad()
 def least_tail(fit: Fit, heads: Heads, scenarios: Scenarios) -> float:
     """The probability of the smallest tail that decides any head, or 1 if none does."""
-    tails = [1.0]
-    for surface, group in fit.groups(heads, scenarios):
-        draw = fit.paired(surface, scenarios).sorted_draw
-        tails += [head.deciding_tail(draw.loss, draw.weights) or 1.0 for head in group.values()]
-    return min(tails)
+    return min(min(draws.tails.values()) for draws in draws_for(fit, heads, scenarios))
 
 
 @one_thread()
 @torch.no_grad()
 def result(
-    fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...]
+    fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, known: tuple[str, ...]
 ) -> Result:
-    """Every head's estimate. ``doubts`` about the scenarios join its warnings."""
+    """Every head's estimate. The ``known`` warnings about the scenarios join those found here."""
     started = time.perf_counter()
-    groups = [
-        (surface, group, fit.perturbed(surface, scenarios))
-        for surface, group in fit.groups(heads, scenarios)
-    ]
-
-    def measure_over(scenarios: Scenarios) -> tuple[dict[str, Measurement], list[Draws]]:
-        draws = [fit.paired(surface, scenarios) for surface, _, _ in groups]
-        measurements: dict[str, Measurement] = {}
-        for (_, group, perturbed), paired in zip(groups, draws, strict=True):
-            measurements |= measure(group, paired, perturbed, fit.seed)
-        if scenarios.fitted_rows is not None:
-            measurements = {k: replace(m, outer_error=0.0) for k, m in measurements.items()}
-        return measurements, draws
-
-    found, draws = measure_over(scenarios)
-    spent = int(fit.pooled.counts.sum()) * (2 if fit.given.antithetic else 1)
-    count = fit.count(scenarios)
-    others = []
-    tail = least_tail(fit, heads, scenarios) if scenarios.more else 1.0
-    if scenarios.more and (blocks := blocks_needed(scenarios, found.values(), spent, tail)) > 1:
-        batches = scenarios.batches(blocks)
-        count = sum(map(fit.count, batches))
-        others = [measure_over(batch)[0] for batch in progress(batches[1:], "estimating")]
-        found, draws = measure_over(batches[0])
+    groups = list(draws_for(fit, heads, scenarios))
+    if scenarios.more is not None:
+        groups = _with_enough_scenarios(groups, scenarios, count_samples(fit.given))
 
     estimates: dict[str, Estimate] = {}
-    warnings: list[str] = []
-    # Fresh scenarios cannot make up for a tail in which few were fitted.
-    counted = min(count, len(fit.order))
-    for (surface, group, perturbed), paired in zip(groups, draws, strict=True):
-        residual = surface.standard_residuals()
-        is_tilted = scenarios.weights is not None or fit.given.focused is not None
-        is_reweighted = scenarios.first is not None and is_tilted
-        fitted = surface.paired(None, len(fit.order), None)[0, 0] if is_reweighted else None
-        unexplained = Unexplained(fit, surface, scenarios)
-        draw = paired.sorted_draw
-        for name, head in group.items():
-            curve = InfluenceCurve.of(head, draw.loss, draw.weights)
-            each = averaged([batch[name] for batch in [found, *others]])
-            each = unexplained.added_to(each, curve)
-            skewness = each.skewness + fit_skewness(head, each, paired, residual)
-            if scenarios.more is None:  # fresh scenarios are too many for their skewness to matter
-                skewness += outer_skewness(each, curve, draw.clusters)
-            tail = head.deciding_tail(draw.loss, draw.weights) or 1.0
-            dof = degrees_of_freedom(each, tail, curve, fit, surface, scenarios.more is not None)
-            each = replace(each, skewness=skewness, dof=dof)
-            estimates[name] = with_interval(each, confidence, head)
-            own = [*head_warnings(head, each, paired, perturbed, counted, fitted)]
-            own += coarse_weight_warnings(head, each, paired)
-            own += heavy_tail_warnings(head, paired)
-            if scenarios.first is not None:
-                of_batch = replace(each, value=found[name].value)
-                own += extrapolation_warnings(head, of_batch, paired, surface.y)
-            warnings += [f"{name}: {message}" for message in own]
+    warnings = list(fit.diagnostics.warnings)
+    for draws in groups:
+        for name, head in draws.heads.items():
+            curve = InfluenceCurve.of(head, *draws.ordered[:2])
+            estimates[name] = _estimate(draws, name, curve, confidence)
+            warnings += [f"{name}: {w}" for w in head_warnings(draws, head, curve, estimates[name])]
     if scenarios.first is not None:
         warnings += reach_warnings(fit, scenarios.first, scenarios.weights, each=False)
     warnings += hidden_roughness_warnings(fit.pooled, fit.surfaces[0].standard_residuals())
-    warnings += [*weight_warnings(scenarios.weights), *doubts]
 
     unseen_scenario, unseen_event = rarest_seen(fit)
-    if scenarios.fitted_rows is not None:  # only a table's rows without samples can hide a loss
-        unseen_scenario = min(unseen_scenario, (scenarios.fitted_rows < 0).double().mean().item())
     diagnostics = replace(
         fit.diagnostics,
-        unseen_scenario=unseen_scenario,
+        unseen_scenario=min(unseen_scenario, scenarios.share_without_samples),
         unseen_event=unseen_event,
-        warnings=(*fit.diagnostics.warnings, *warnings),
+        warnings=(*warnings, *weight_warnings(scenarios.weights), *known),
         notes=(*fit.diagnostics.notes, *remarks(heads)),
     )
-    n = len(fit.pooled.x)
+    n, spent = len(fit.pooled.y), count_samples(fit.given)
     return Result(
         estimates={name: estimates[name] for name in heads},
         confidence=confidence,
         method=fit.method,
         n=n,
         m=spent // n,
-        scenarios=count,
+        scenarios=groups[0].count,
         seed=fit.seed,
         hyperparameters={k: dict(fit.surfaces[fit.choice[k]].hyperparameters) for k in heads},
         trace=fit.trace,
         diagnostics=diagnostics,
         times=fit.times | {"estimate": time.perf_counter() - started},
         spent=spent,
-        focused=n - len(fit.given.x),
+        focused=n - len(fit.given.y),
     )
+
+
+def _with_enough_scenarios(groups: list[Draws], fresh: Scenarios, budget: int) -> list[Draws]:
+    """The draws over as many ``fresh`` scenarios as those over the first block call for."""
+    measured = [
+        (draws.values[name], draws.fit_errors[name], draws.outer_errors[name])
+        for draws in groups
+        for name in draws.heads
+    ]
+    blocks = fresh.blocks_needed(measured, budget, min(min(d.tails.values()) for d in groups))
+    return groups if blocks == 1 else [draws.over(fresh.batches(blocks)) for draws in groups]
+
+
+def _estimate(draws: Draws, name: str, curve: InfluenceCurve, confidence: float) -> Estimate:
+    """One head's estimate. Its errors are independent, so their squares and third moments add:
+
+    stderr² = fit error² + outer error²
+    γ stderr³ = γ_fit · fit error³ + γ_outer · outer error³ + Σ t³,
+
+    where the fit error includes the ``unexplained`` ones, and t runs over confirmed surprises.
+    """
+    unexplained, t, omitted = unexplained_errors(draws, curve)
+    fit_error = math.hypot(draws.fit_errors[name], unexplained)
+    stderr = math.hypot(fit_error, draws.outer_errors[name])
+    unit = stderr or 1  # in which no cube can overflow
+    of_fit, dof = skewness.fit_shape(draws, curve, draws.tails[name], fit_error / unit)
+    gamma = of_fit * (fit_error / unit) ** 3 + (t / unit).pow(3).sum().item()
+    if draws.scenarios.more is None:  # fresh scenarios are too many for their skewness to matter
+        of_outer = skewness.outer_skewness(curve, clusters=draws.ordered[2])
+        gamma += of_outer * (draws.outer_errors[name] / unit) ** 3
+    value, ends = draws.values[name], draws.heads[name].value_range
+    return with_interval(value, stderr, confidence, ends, dof=dof, skewness=gamma, omitted=omitted)

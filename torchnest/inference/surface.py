@@ -1,4 +1,4 @@
-"""A response surface: what a method has learnt of f(x) = E[Y | X = x]."""
+"""A response surface, which is what a method has learnt of f(x) = E[Y | X = x]."""
 
 from __future__ import annotations
 
@@ -12,22 +12,43 @@ from torchnest.models.base import Smoother
 
 
 class Surprises(NamedTuple):
-    """Rows whose averages lie far from the fit. Each field has an entry for each."""
+    """Rows whose averages lie far from the fit. Each attribute has one entry for each such row.
+
+    Attributes:
+        rows: Their numbers among the surface's rows.
+        expected: The fit's prediction from the other rows.
+        found: The mean of the row's new samples if it was simulated again, or else of its own.
+        stderr: The standard error of that mean.
+        share: The probability that the row stands for.
+        is_confirmed: Whether the residual is known to belong to f. The draws then count it.
+        is_doubtful: Whether it may belong to f, though the draws do not count it.
+        is_repeated: Whether the scenario was simulated again.
+    """
 
     rows: Tensor
-    expected: Tensor  # the fit's value, from the other rows
-    found: Tensor  # the mean of its new samples, or else of its own,
-    stderr: Tensor  # and the standard error of that
-    share: Tensor  # the probability that it stands for
-    is_confirmed: Tensor  # as f, and so counted in the draws
-    is_doubtful: Tensor  # it may be f, but is not counted in the draws
-    is_repeated: Tensor  # it was simulated again
+    expected: Tensor
+    found: Tensor
+    stderr: Tensor
+    share: Tensor
+    is_confirmed: Tensor
+    is_doubtful: Tensor
+    is_repeated: Tensor
 
 
 class Surface:
-    """The values of a model as they are, or the inner averages ``y`` where there is no model.
+    """A fit that is taken at face value: a model's predictions, or without one the averages.
 
-    The default method's ``Posterior`` is the surface that also knows its own uncertainty.
+    This is also the interface through which ``Draws`` sees any fit. The default method's
+    ``Posterior`` overrides it, because that surface knows its own uncertainty.
+
+    Args:
+        y: The inner averages of the fitted rows, less any controls, ``(n,)``.
+        model: The fitted model, or None.
+        hyperparameters: Those of the model, as a result reports them.
+
+    Attributes:
+        random: Whether the draws come from a posterior.
+        surprises: The rows that lie far from the fit, or None.
     """
 
     random: ClassVar[bool] = False
@@ -41,12 +62,12 @@ class Surface:
         self.hyperparameters = hyperparameters
 
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
-        """The values that give a head its value: here, one side of one pair.
+        """The draws that give a head its value. A plain surface has one side of one pair.
 
         Args:
             blocks: Blocks of scenarios, or None for the fitted ones.
-            count: How many scenarios they stand for in all.
-            dy: A change of ȳ that is zero, through which gradients reach the inner samples.
+            count: The number of scenarios in all.
+            dy: Zeros that are added to ȳ, so that gradients reach the inner samples; or None.
 
         Returns:
             ``(sides, pairs, scenarios)``.
@@ -56,7 +77,7 @@ class Surface:
         return self.evaluate(blocks, self.coefficients(dy))[None, None]
 
     def perturbed(self, x: Tensor | None, rows: Tensor) -> Tensor | None:
-        """Values whose spread from draw to draw is the fit's error: here, none.
+        """Draws whose spread is the fit's error. A plain surface has none.
 
         Args:
             x: Scenarios, or None for the fitted ones.
@@ -68,11 +89,11 @@ class Surface:
         return None
 
     def own_shift(self, rows: Tensor) -> Tensor | float:
-        """What some fitted ``rows`` gain if a head refers to them, and not to their law."""
+        """What is added to the draws at fitted ``rows`` that belong to a fixed table."""
         return 0.0
 
     def own_errors(self, rows: Tensor) -> Tensor | float:
-        """What ``perturbed`` then lacks, which the outer error would otherwise have counted."""
+        """The noise of such rows, for their perturbed draws. A table has no outer error for it."""
         return 0.0
 
     def surprise_shares(self, x: Tensor, weights: Tensor | None) -> Tensor:
@@ -80,10 +101,11 @@ class Surface:
         raise NotImplementedError
 
     def standard_residuals(self) -> Tensor | None:
-        """The residuals behind the fit's error, with mean 0 and variance 1: here, none."""
+        """The residuals behind the fit's error, scaled to mean 0 and variance 1; or None."""
         return None
 
     def fitted(self) -> Smoother:
+        """The model, or an error for the user if there is none."""
         if self.model is None:
             raise ValueError(
                 'method="standard" fits no function, so it has no value at other scenarios; '
@@ -91,12 +113,17 @@ class Surface:
             )
         return self.model
 
+    def predict(self, x: Tensor) -> Tensor:
+        """The fitted f at some checked scenarios."""
+        return self.evaluate([x], self.coefficients(None))
+
     def coefficients(self, dy: Tensor | None) -> Tensor:
         """The model's coefficients for ȳ + ``dy``, in which they are linear."""
         model = self.fitted()
         return model.coefficients if dy is None else model.coefficients + model.solve(dy)
 
     def evaluate(self, blocks: Iterable[Tensor] | None, coefficients: Tensor) -> Tensor:
+        """The model with these coefficients, at blocks of scenarios or at the fitted ones."""
         model = self.fitted()
         blocks = [model.x] if blocks is None else blocks
         return torch.cat([model.evaluate(x, coefficients) for x in blocks], -1)

@@ -1,57 +1,53 @@
-"""Warnings of estimates that the scenarios or the samples do not support."""
+"""Warnings about estimates that the scenarios or the samples do not support."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from statistics import fmean
 
 import torch
 from torch import Tensor
 
+from torchnest._data import weights as weighting
 from torchnest._data.quantiles import upper_tail
-from torchnest._data.weights import (
-    FEW_EFFECTIVE,
-    effective_number,
-    equally_weighted,
-    probabilities,
-    takes_weights,
-)
 from torchnest._head import Head
 from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import Measurement, point_estimate
+from torchnest.inference.influence import InfluenceCurve
+from torchnest.result import Estimate
 
-# Chosen: when each warning is given.
-_TAIL_SCENARIOS = 10  # a tail holds fewer scenarios than this,
-_ESTIMATED_TAIL_SCENARIOS = 7  # or a standard error fewer, where their number is an estimate
-_STRAY_SHARE = 0.01  # more of the draws than this lie outside a head's domain
-_UNEVEN = 0.5  # few scenarios are effective, and they are under this share of all
-_EXTRAPOLATED_STDERRS = 2  # values beyond all the averages move the estimate by this much
-_HEAVY_STDERRS = 1.5  # Hill's estimate of a tail's shape passes that of infinite variance by this
-# Chosen too: Z piles up if, for a reach of any of these many blurs,
-_PILE_REACHES = (0.5, 1.0, 2.0)
-_PILE_WIDER = 3  # a window this many times wider
-_PILE_SHARE = 0.6  # has this share of its scenarios within that reach. Spread evenly it is a third.
-_PILE_SCENARIOS = 20  # They must be this many,
-_PILE_TAIL = 0.2  # and this share of the head's tail,
-_PILE_SPREAD = 0.5  # and the reach under this share of the deviation of Z, or all is a pile.
+# Chosen: the limits past which each warning is given.
+_TAIL_SCENARIOS = 10  # The fewest scenarios in a head's tail.
+_ESTIMATED_TAIL_SCENARIOS = 7  # The same, less a standard error, where their number is an estimate.
+_STRAY_SHARE = 0.01  # The largest share of the draws outside a head's domain.
+_UNEVEN = 0.5  # Few effective scenarios are due to the weights if they are under this share of all.
+_EXTRAPOLATED_STDERRS = 2  # How far values beyond all the averages may move an estimate.
+_HEAVY_STDERRS = 1.5  # How far a tail's shape may seem to lie past that of an infinite variance.
+
+# Chosen: the test for an atom, which ``_has_atom`` explains.
+_ATOM_REACHES = (0.5, 1.0, 2.0)  # The half-widths of the windows, in errors of a prediction.
+_ATOM_WIDER = 3  # Each window is compared with one this many times wider,
+_ATOM_SHARE = 0.6  # and must hold this share of that one's scenarios. An even spread gives a third.
+_ATOM_SCENARIOS = 20  # It must also hold this many scenarios,
+_ATOM_TAIL = 0.2  # and this share of the head's tail,
+_ATOM_SPREAD = 0.5  # and reach less than this many standard deviations of Z.
 
 _INFINITE_VARIANCE = 0.5  # Derived: the least shape ξ of a Pareto tail without a variance.
-_LEAST_EXTREMES = 10  # Chosen: of the values behind Hill's estimate.
+_LEAST_EXTREMES = 10  # Chosen: the fewest values behind Hill's estimate.
 _STEP = 0.01  # Chosen: the share of its way to the median that a loss is moved, to find a slope.
 
-_DRAWS = 8  # Cost: how many are looked at.
-_FINE_GRID = 2**21  # Cost: the quantiles that test a coarser grid.
-_NEAREST = 32  # Cost: the scenarios whose blur is measured.
-_ROUNDING = 1e-9  # so that 10 scenarios count as 10
+_DRAWS = 8  # Cost: the paired draws that are checked.
+_FINE_GRID = 2**21  # Cost: the number of quantiles that test a coarser grid.
+_NEAREST = 32  # Cost: the scenarios at which the error of a prediction is measured.
+_ROUNDING = 1e-9  # This lets 10 scenarios count as 10.
 
 
 def weight_warnings(weights: Tensor | None) -> Iterator[str]:
+    """A message if a few scenarios have most of the weight."""
     if weights is None:
         return
-    effective = effective_number(weights)
-    if effective < min(FEW_EFFECTIVE, _UNEVEN * len(weights)):
+    effective = weighting.effective_number(weights)
+    if effective < min(weighting.FEW_EFFECTIVE, _UNEVEN * len(weights)):
         yield (
             f"the weights leave too few effective scenarios (about {effective:.2g} of "
             f"{len(weights):,}), so the estimates and their errors are unreliable; use more "
@@ -60,20 +56,11 @@ def weight_warnings(weights: Tensor | None) -> Iterator[str]:
 
 
 def head_warnings(
-    head: Head,
-    found: Measurement,
-    paired: Draws,
-    perturbed: Draws | None,
-    n: int,
-    fitted: Tensor | None,
+    draws: Draws, head: Head, curve: InfluenceCurve, estimate: Estimate
 ) -> Iterator[str]:
-    """What is wrong with a head's estimate.
-
-    ``n`` is the most scenarios that can count for it. ``fitted`` is a draw of Z at the fitted ones,
-    where the head is applied to others of a different law.
-    """
-    z = paired.loss[0, :_DRAWS]
-    shares = probabilities(z, paired.weights)
+    """Everything that is wrong with the ``estimate`` of one head, whose influence is ``curve``."""
+    z = draws.paired[0, :_DRAWS]
+    shares = weighting.probabilities(z, draws.weights)
     if (share := (head.outside_domain(z) * shares).sum().item() / len(z)) > _STRAY_SHARE:
         what = "eta is not finite" if head.is_average else "the head is not defined"
         yield (
@@ -81,80 +68,83 @@ def head_warnings(
             "moved to the edge of its domain; check that E[Y|X] stays inside it"
         )
 
-    tails = [head.deciding_tail(draw, paired.weights) for draw in z]
-    if not (known := [float(tail) for tail in tails if tail is not None]):
-        return
-    tail = fmean(known)
-    point = head.marked_loss(found.value)
-    in_tail = n * tail
-    if (paired.weights is not None or fitted is not None) and 0 < tail < 1:
-        in_tail = _effective_in_tail(head, point, paired, tail, fitted)
-    if in_tail < (_ESTIMATED_TAIL_SCENARIOS if head.is_average else _TAIL_SCENARIOS) - _ROUNDING:
-        what = "scenarios" if paired.weights is None else "effective scenarios"
-        yield (
-            f"too few {what} in the tail (about {in_tail:.2g} of {n:,}), so the estimate and its "
-            "error are unreliable; use more scenarios, or a less extreme level or threshold"
-        )
-    elif point is not None and perturbed and _piles_up(point, tail, z, shares, perturbed.loss):
-        yield (
-            f"E[Y|X] may have an atom near {point:.3g}: many scenarios lie too close to that value "
-            "for the fit to tell them apart, so the estimate and its error are unreliable; move "
-            "the level or threshold clear of it"
-        )
+    tails = [head.deciding_tail(draw, draws.weights) for draw in z]
+    if known := [float(tail) for tail in tails if tail is not None]:
+        n = min(draws.count, len(draws.fit.order))  # fresh scenarios add nothing to the fit's tail
+        tail, point = fmean(known), head.marked_loss(estimate.value)
+        in_tail = _count_in_tail(draws, curve, tail, n)
+        least = _ESTIMATED_TAIL_SCENARIOS if head.is_average else _TAIL_SCENARIOS
+        if in_tail < least - _ROUNDING:
+            what = "scenarios" if draws.weights is None else "effective scenarios"
+            yield (
+                f"too few {what} in the tail (about {in_tail:.2g} of {n:,}), so the estimate and "
+                "its error are unreliable; use more scenarios, or a less extreme level or threshold"
+            )
+        elif point is not None and _has_atom(draws, point, tail, shares):
+            yield (
+                f"E[Y|X] may have an atom near {point:.3g}: many scenarios lie too close to that "
+                "value for the fit to tell them apart, so the estimate and its error are "
+                "unreliable; move the level or threshold clear of it"
+            )
 
-
-def _effective_in_tail(
-    head: Head, point: float | None, paired: Draws, tail: float, fitted: Tensor | None
-) -> float:
-    """The effective scenarios in the head's tail, but no more than were ``fitted`` there."""
-    z = paired.loss[0, 0]
-    shares = probabilities(z, paired.weights)
-    if point is None:
-        lower, upper = paired.responses(head)
-        is_upper = abs(upper) >= abs(lower)
-    else:
-        is_upper = bool(shares[z >= point].sum() <= max(0.5, tail * (1 + _ROUNDING)))
-    side = 1 if is_upper else -1
-    quantile, _ = upper_tail(side * z, 1 - tail, shares)
-    effective = effective_number(shares[side * z >= quantile])
-    return effective if fitted is None else min(effective, int((side * fitted >= quantile).sum()))
-
-
-def _piles_up(point: float, tail: float, z: Tensor, shares: Tensor, perturbed: Tensor) -> bool:
-    """Whether Z has a spike at ``point`` that is no wider than the fit's own blur would make it."""
-    nearest = (perturbed[0] - point).abs().argsort()[:_NEAREST]
-    blur = perturbed[:, nearest].std(0).median()
-    distance = (z - point).abs()
-    is_within = distance < max(_PILE_REACHES) * _PILE_WIDER * blur
-    distance = distance[is_within]
-    masses = shares.expand_as(z)[is_within] / len(z)
-    least = max(_PILE_TAIL * tail, _PILE_SCENARIOS / len(shares))
-    narrow = _PILE_SPREAD * z.std()
-    for blurs in _PILE_REACHES:
-        near, wider = (masses[distance < blurs * k * blur].sum() for k in (1, _PILE_WIDER))
-        if blurs * blur < narrow and near > least and near > _PILE_SHARE * wider:
-            return True
-    return False
-
-
-def coarse_weight_warnings(head: Head, found: Measurement, paired: Draws) -> Iterator[str]:
-    """A message if a head that takes no weights would move on a finer grid of quantiles."""
-    if paired.weights is None or takes_weights(head):
-        return
-    kept = paired.weights > 0
-    z = paired.loss[0, 0, kept]
-    grids = (equally_weighted(z, paired.weights[kept], *size) for size in ([], [_FINE_GRID]))
-    coarse, fine = (
-        Draws(grid[None, None], None, paired.random).apply(head).item() for grid in grids
-    )
-    if abs(fine - coarse) > found.stderr and not math.isclose(fine, coarse):
+    if draws.weights is None:  # the tail of weighted scenarios is not that of Z
+        yield from _heavy_tail_warnings(draws, head)
+    elif not weighting.takes_weights(head) and _is_grid_too_coarse(draws, head, estimate.stderr):
         yield (
             "the head takes no weights, so it is given evenly spaced quantiles, and these do not "
             "reach the light scenarios that it depends on; give its forward a weights argument"
         )
+    if draws.scenarios.first is not None:
+        yield from _extrapolation_warnings(draws, head, estimate.stderr)
 
 
-def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
+def _count_in_tail(draws: Draws, curve: InfluenceCurve, tail: float, n: int) -> float:
+    """The effective number of the n scenarios that lie in a head's tail."""
+    is_new = draws.scenarios.first is not None
+    is_tilted = draws.weights is not None or (is_new and draws.fit.given.focused is not None)
+    if not is_tilted or not 0 < tail < 1:
+        return n * tail
+    # It is the upper tail if the influence lies, on average, above the median.
+    side = 1 if curve.shares * curve.slopes.abs() @ (curve.shares.cumsum(0) - 0.5) >= 0 else -1
+    quantile, _ = upper_tail(side * curve.z, 1 - tail, curve.shares)
+    effective = weighting.effective_number(curve.shares[side * curve.z >= quantile])
+    # New scenarios cannot make up for a tail in which few were fitted.
+    return min(effective, int((side * draws.at_fitted >= quantile).sum())) if is_new else effective
+
+
+def _has_atom(draws: Draws, point: float, tail: float, shares: Tensor) -> bool:
+    """Whether Z has a spike at ``point`` that is no wider than the fit's own error would make it.
+
+    A spike shows as a narrow window that holds most of the probability of a wider one.
+    """
+    if draws.perturbed is None:
+        return False
+    z, perturbed = draws.paired[0, :_DRAWS], draws.perturbed[0]
+    nearest = (perturbed[0] - point).abs().argsort()[:_NEAREST]
+    error = perturbed[:, nearest].std(0).median()
+    distance = (z - point).abs()
+    is_within = distance < max(_ATOM_REACHES) * _ATOM_WIDER * error
+    distance = distance[is_within]
+    masses = shares.expand_as(z)[is_within] / len(z)
+    least = max(_ATOM_TAIL * tail, _ATOM_SCENARIOS / len(shares))
+    narrow = _ATOM_SPREAD * z.std()
+    for reach in _ATOM_REACHES:
+        near, wider = (masses[distance < reach * k * error].sum() for k in (1, _ATOM_WIDER))
+        if reach * error < narrow and near > least and near > _ATOM_SHARE * wider:
+            return True
+    return False
+
+
+def _is_grid_too_coarse(draws: Draws, head: Head, stderr: float) -> bool:
+    """Whether a head that gets quantiles in place of weights would move on a finer grid of them."""
+    z, weights, _ = draws.ordered
+    assert weights is not None
+    coarse = draws.apply(head, z[None, None], weights)
+    fine = draws.apply(head, weighting.equally_weighted(z[None, None], weights, _FINE_GRID), None)
+    return not math.isclose(fine.item(), coarse.item(), abs_tol=stderr)
+
+
+def _heavy_tail_warnings(draws: Draws, head: Head) -> Iterator[str]:
     """A message if the head moves with the furthest loss of a tail that seems to lack a variance.
 
     The tail's shape is Hill's estimate, from the sizes t of the k = √n values furthest past the
@@ -163,11 +153,9 @@ def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
         ξ = mean log(t_j / t_(k+1)),    stderr = ξ / √k
 
     Their top third must roughly agree, since a floor just below the rest makes any tail look heavy.
-    Weighted scenarios are left alone, since their tail is not that of Z.
     """
-    z = paired.loss[0, 0]
-    k = math.isqrt(len(z))
-    if paired.weights is not None or k < _LEAST_EXTREMES:
+    z = draws.paired[0, 0]
+    if (k := math.isqrt(len(z))) < _LEAST_EXTREMES:
         return
     median = z.median()
     for side in (1, -1):
@@ -180,8 +168,7 @@ def heavy_tail_warnings(head: Head, paired: Draws) -> Iterator[str]:
         if not (is_heavy and top > max(_INFINITE_VARIANCE, shape / 2)):
             continue
         tamed = z.index_copy(0, scenarios[:1], z[scenarios[:1]].lerp(median, _STEP))
-        both = Draws(torch.stack([z, tamed])[:, None], None, paired.random)
-        if not math.isclose(*both.apply(head).tolist()):
+        if not math.isclose(*draws.apply(head, torch.stack([z, tamed]), None).tolist()):
             yield (
                 "the losses that the head averages may have no finite variance: their tail index "
                 f"is about {1 / shape:.2g}, so scenarios that were not drawn could move the "
@@ -199,18 +186,15 @@ def _sizes(head: Head, z: Tensor, median: Tensor) -> Tensor:
     return (z - median).abs()
 
 
-def extrapolation_warnings(
-    head: Head, found: Measurement, paired: Draws, averages: Tensor
-) -> Iterator[str]:
+def _extrapolation_warnings(draws: Draws, head: Head, stderr: float) -> Iterator[str]:
     """A message if the estimate rests on values of Z beyond every inner average."""
-    low, high = averages.aminmax()
-    if low <= paired.z.min() and paired.z.max() <= high:
+    low, high = draws.surface.y.aminmax()
+    if low <= draws.paired.min() and draws.paired.max() <= high:
         return
-    held = point_estimate(head, replace(paired, z=torch.clamp(paired.z, low, high))).item()
-    moved = abs(held - found.value)
-    if moved > _EXTRAPOLATED_STDERRS * found.stderr and not math.isclose(held, found.value):
+    without = draws.value(head, torch.clamp(draws.paired, low, high)).item()
+    if not math.isclose(without, draws.value(head).item(), abs_tol=_EXTRAPOLATED_STDERRS * stderr):
         yield (
             "the estimate rests on extrapolation, to scenarios whose fitted loss lies beyond "
-            f"every inner average; without that it would be {held:.3g}; check that the trend "
+            f"every inner average; without that it would be {without:.3g}; check that the trend "
             "goes on, or add inner samples of more extreme scenarios"
         )

@@ -8,17 +8,17 @@ from torch import Tensor
 
 from torchnest._data.quantiles import upper_tail
 from torchnest.inference.fit import Fit
-from torchnest.models.linalg import joined, row_chunks, standardizer
+from torchnest.models.linalg import standardizer
 
 _TAIL = 0.05  # Chosen: the share of the losses that counts as a tail, at each end.
-_CHANCE = 1e-3  # Chosen: of saying that failures crowd a tail, when they fall anywhere.
+_CHANCE = 1e-3  # Chosen: how often failures that fall at random may be said to crowd a tail.
 
 
 def skipped_warning(fit: Fit, failed: Tensor, by_chance: int, first: str) -> str:
     """The warning of a run that skipped failures.
 
     Args:
-        fit: That of the other samples.
+        fit: The fit to the samples that did not fail.
         failed: The scenarios in which a sample failed.
         by_chance: The failures in a scenario that passed with other draws.
         first: The first error, in words.
@@ -38,15 +38,18 @@ def skipped_warning(fit: Fit, failed: Tensor, by_chance: int, first: str) -> str
 
 
 def _places(fit: Fit, failed: Tensor) -> str:
-    samples = fit.pooled
-    at_failed = _predicted(fit, failed)
-    at_fitted = _predicted(fit, samples.x)
+    """Where the predicted losses of the failed scenarios lie among those of the fitted ones."""
+    losses = _predicted(fit, torch.cat([failed, fit.pooled.x]))
     places = []
     is_crowded = False
-    for side, name in ((1, "highest"), (-1, "lowest")):
-        edge, _ = upper_tail(side * at_fitted, 1 - _TAIL, samples.weights)
-        places.append(f"{int((side * at_failed > edge).sum()) or 'none'} in the {name} {_TAIL:.0%}")
-        is_crowded |= _are_high(side * at_failed, side * at_fitted)
+    for z, name in ((losses, "highest"), (-losses, "lowest")):
+        at_failed, at_fitted = z.tensor_split([len(failed)])
+        edge, _ = upper_tail(at_fitted, 1 - _TAIL, fit.pooled.weights)
+        places.append(f"{int((at_failed > edge).sum()) or 'none'} in the {name} {_TAIL:.0%}")
+        # Fisher's test: if p is the share of all that lie as high as a failure, −Σ log p is
+        # Gamma(k). The ranks are among the scenarios drawn, so focus causes no false alarms.
+        p = 1 - torch.searchsorted(z.sort().values, at_failed).double() / len(z)
+        is_crowded |= bool(special.gammaincc(len(p), -p.log().sum().item()) < _CHANCE)
     verdict = (
         "they lean to one end more than chance would, so that tail is extrapolated and may be "
         "understated"
@@ -56,23 +59,11 @@ def _places(fit: Fit, failed: Tensor) -> str:
     return f"the fit puts {' and '.join(places)} of the losses (the tails), and {verdict}"
 
 
-def _are_high(some: Tensor, others: Tensor) -> bool:
-    """Fisher's test: with p the share of all that lie as high as each, −Σ log p is Gamma(k).
-
-    The ranks are among the scenarios that were drawn, so a focused run has no more false alarms.
-    """
-    ordered = torch.cat([some, others]).sort().values
-    shares = 1 - torch.searchsorted(ordered, some).double() / len(ordered)
-    return bool(special.gammaincc(len(some), -shares.log().sum().item()) < _CHANCE)
-
-
 def _predicted(fit: Fit, x: Tensor) -> Tensor:
-    """By the fit, or without one by a plane through the inner averages."""
-    if (model := fit.surfaces[0].model) is not None:
-        return model.evaluate(x, model.coefficients)
-    samples = fit.pooled
-    centre, inverse_scale = standardizer(samples.x)
-    u = (samples.x - centre) * inverse_scale
-    slopes = torch.linalg.pinv(u.T @ u, hermitian=True) @ (u.T @ samples.mean)
-    chunks = row_chunks(x, len(slopes))
-    return joined(((rows - centre) * inverse_scale @ slopes for rows in chunks), len(x))
+    """The losses by the fit or, without one, by a plane through the inner averages."""
+    if fit.surfaces[0].model is not None:
+        return fit.surfaces[0].predict(x)
+    centre, inverse_scale = standardizer(fit.pooled.x)
+    u = (fit.pooled.x - centre) * inverse_scale
+    slopes = torch.linalg.pinv(u.T @ u, hermitian=True) @ (u.T @ fit.pooled.mean)
+    return x @ (slopes * inverse_scale)
