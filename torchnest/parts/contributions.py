@@ -1,26 +1,27 @@
-"""Each part's contribution to a head θ of the total, with its error bar.
+"""Each part's contribution to a head θ of the total loss, with its error bar.
 
-The total is estimated as if it had no parts. Its draws Z give each scenario a mass g (``euler``),
-and each part has a fit h_k (``proxies``). The sums c_k = Σ_j g_j h_k(x_j) do not quite add up to θ,
-so they are reconciled by generalised least squares, for the covariance Σ of their errors:
+The total is estimated as if it had no parts. Its draws Z give each scenario j a mass g_j
+(``euler.py``), and each part k has a quick fit h_k, its proxy (``proxies.py``). The sums
+c_k = Σ_j g_j h_k(x_j) do not quite add up to θ. They are reconciled by generalised least squares,
+for the covariance Σ of their errors, so that the least well known part takes most of the gap:
 
     C_k = c_k + γ_k (θ − Σ_l c_l),    γ = Σ1 / 1ᵀΣ1.
 
-The part that is least well known takes most of the gap. Where the residuals near the scenarios show
-that a fit is plainly off there, they correct it (``misfit``). Four errors add in squares:
+Where nearby residuals show that a proxy is plainly off, they correct it (``misfit.py``). The
+variance of C_k is the sum of four:
 
-    the proxies'    the diagonal of Σ − γγᵀ 1ᵀΣ1, which is all that θ's own error leaves of them
-    the total's     the variance of C_k over the perturbed draws of Z, which move θ and g together
-    the outer one   its variance over random weights of the scenarios
-    the spread's    that of the part's share in what the fits miss of Z
+    from the proxies    the diagonal of Σ − γγᵀ 1ᵀΣ1, which is what remains once θ is known
+    from the total      the variance over the perturbed draws of Z, which move θ and g together
+    from the scenarios  the variance over random weights of the scenarios
+    from the spread     that of the part's share in the variation of Z that no fit captures
 
-A part also takes its share of any error that the total has beyond these, such as a method's bias.
+A part also takes its share of any further error that the total has, such as a method's bias.
 """
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -33,10 +34,9 @@ from torchnest._runtime.seeding import Stream
 from torchnest._runtime.threads import one_thread
 from torchnest.auto import constants
 from torchnest.auto.posterior.surface import Posterior
-from torchnest.inference.estimates import point_estimate
+from torchnest.inference.draws import Draws, draws_for
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
-from torchnest.inference.surface import Surface
 from torchnest.models.linalg import TINY
 from torchnest.parts.euler import Ranked, has_contributions
 from torchnest.parts.misfit import local_error
@@ -45,189 +45,169 @@ from torchnest.result import Estimate, EstimateInParts, Result, noted
 from torchnest.samples import filled_cells
 
 _DRAWS = 96  # Derived: each error is then good to 1 / √(2 · 96), about 7%.
-_KEPT_SCENARIOS = 2**12  # Cost: about as many stand for all in the errors.
+_KEPT_SCENARIOS = 2**12  # Cost: about so many scenarios stand for all in the errors.
 _SHARE_PRIOR = 0.5  # Chosen: how far a part's share of the spread may be from that of the noise.
 _NEIGHBOUR_ERROR = 0.5  # Chosen: the share by which a correction from nearby rows may be off.
 # Calibrated (scripts/parts.py): what the fits miss is shared out as if it were normal, which may be
 # off by this share of it.
 _SHAPE_ERROR = 0.15
-_ROUNDING = 1e-9  # of the parts' variances, so that γ is defined where their errors cancel
+_ROUNDING = 1e-9  # A share of the parts' variances, so that γ is defined if their errors cancel.
+
+
+class _Split(NamedTuple):
+    """The total loss and its parts in each scenario.
+
+    Attributes:
+        z: Draws of the total, by which the scenarios are ranked, ``(draws, scenarios)``.
+        parts: The fitted loss of each part, ``(scenarios, parts)``.
+        spread: What ``z`` has beyond the fits, in the same shape.
+        perturbed: The perturbed draws of the total at the kept scenarios, or None.
+        tilt: The mean and the variance of each part's further share of the spread, ``(2, parts)``.
+        errors: For each head, ``(3, parts)``: γ, a correction of each proxy's sum, and the variance
+            that the proxies leave.
+    """
+
+    z: Tensor
+    parts: Tensor
+    spread: Tensor
+    perturbed: Tensor | None
+    tilt: Tensor
+    errors: list[Tensor]
 
 
 @one_thread()
 @torch.no_grad()
 def with_contributions(result: Result, fit: Fit, heads: Heads, scenarios: Scenarios) -> Result:
-    """The ``result`` of the other arguments, with the contributions of any parts."""
+    """The ``result`` that the other arguments gave, with the contributions of any parts."""
     if fit.given.parts is None:
         return result
     started = time.perf_counter()
-    if scenarios.first is not None:  # one batch gives the shares, and all of them gave the total
+    if scenarios.first is not None:  # one batch gives the shares, though all of them gave the total
         scenarios, *_ = scenarios.batches(result.scenarios // len(scenarios.first))
     estimates = dict(result.estimates)
     additive = {name: head for name, head in heads.items() if has_contributions(head)}
-    for surface, group in fit.groups(additive, scenarios):
-        for name, found in _allocate(fit, surface, group, scenarios, result).items():
-            total = result[name]
-            parts = dict(zip(fit.given.parts, found, strict=True))
+    for draws in draws_for(fit, additive, scenarios):
+        for name, shares in _contributions(draws, result).items():
+            total, parts = result[name], dict(zip(fit.given.parts, shares, strict=True))
             estimates[name] = EstimateInParts(total.value, total.stderr, total.interval, parts)
-    if len(additive) < len(heads):
-        result = noted(
-            result, "Only the mean, VaR, CVaR and excess are shared out among the parts."
-        )
     times = result.times | {"parts": time.perf_counter() - started}
+    if len(additive) < len(heads):
+        note = "Only the mean, VaR, CVaR and excess are shared out among the parts."
+        result = noted(result, note)
     return replace(result, estimates=estimates, times=times)
 
 
-@dataclass(frozen=True, eq=False)
-class _Losses:
-    """What is known of the total and its parts, over all scenarios and over those that are kept."""
-
-    z: Tensor  # (draws, scenarios), by which the scenarios are ranked
-    parts: Tensor  # (scenarios, parts)
-    spread: Tensor  # what z has beyond the fits
-    perturbed: Tensor | None = None  # (draws, kept)
-
-
-class _ProxyError(NamedTuple):
-    """For one head, each ``(parts,)``."""
-
-    gamma: Tensor
-    correction: Tensor
-    variance: Tensor  # what is left once the sum is known
-
-
-def _allocate(
-    fit: Fit, surface: Surface, heads: Heads, scenarios: Scenarios, result: Result
-) -> dict[str, list[Estimate]]:
-    stream = Stream(fit.seed, "parts", fit.order.device)
-    paired = fit.paired(surface, scenarios)
-    z = paired.loss.flatten(0, 1)
-    weights = probabilities(z, paired.weights)
-    kept, chances = _tail_sample(z[0], weights, stream)
+def _contributions(draws: Draws, result: Result) -> dict[str, list[Estimate]]:
+    """The contributions to each head of the ``draws``, whose totals are in the ``result``."""
+    stream = Stream(draws.fit.seed, "parts", draws.paired.device)
+    weights = probabilities(draws.paired, draws.weights)
+    kept, chances = _tail_sample(draws.paired[0, 0], weights, stream)
     kept_weights = weights[kept] / chances
+    has_model = draws.surface.model is not None
+    split = _by_proxies(draws, kept, kept_weights) if has_model else _by_averages(draws)
 
-    averages, with_noise = _by_part(fit)
-    # A row that stands for copies of itself is repeated in the draws.
-    rows = torch.arange(len(averages), device=averages.device)
-    if scenarios.first is None and fit.copies is not None and len(rows) < z.shape[1]:
-        rows = rows.repeat_interleave(fit.copies)
-    if surface.model is None:
-        losses = _Losses(z, averages[rows], torch.zeros_like(z))
-        gamma = _shares_of_controls(averages, surface.y)
-        # The averages have no bias, and their noise is in the outer error.
-        zero = torch.zeros_like(gamma)
-        errors = [_ProxyError(gamma, zero, zero)] * len(heads)
-        tilt = tilt_variance = zero
-    else:
-        counts = fit.pooled.counts[fit.order]
-        proxies = Proxies(surface.model, averages, counts, fit.clusters)
-        losses, x, prediction = _losses(surface, proxies, averages, z, scenarios, rows, kept)
-        own_rows = rows[kept] if scenarios.first is None else None
-        # Ranked without the spread, which holds the rows' own noise.
-        smooth = Ranked.of((losses.z - losses.spread)[:1, kept], kept_weights)
-        masses = torch.cat([smooth.masses(head) for head in heads.values()])
-        errors = _proxy_errors(proxies, x, prediction, masses, own_rows)
-        tilt, tilt_variance = _tilt(proxies.residuals, with_noise, counts, losses.spread)
+    # The errors come from draws over the kept scenarios: perturbed ones, and ones with random
+    # weights. Such a weight varies as the total of the 1 / chance scenarios it stands for would.
+    varied = [] if split.perturbed is None else [(split.perturbed, kept_weights)]
+    if draws.scenarios.fitted_rows is None:  # a fixed table has no outer error
+        normals = stream.normal(_DRAWS, len(kept))
+        if draws.clusters is not None:  # the scenarios of a cluster rise and fall together
+            normals = stream.normal(_DRAWS, int(draws.clusters.max()) + 1)[:, draws.clusters[kept]]
+        factors = (normals * chances.log1p().sqrt() - chances.log1p() / 2).exp()
+        varied.append((split.z[:1, kept], kept_weights * factors))
+    sources = [(z, Ranked.of(z, their_weights)) for z, their_weights in varied]
+    ranked = Ranked.of(split.z, weights)
 
-    # Random weights with the variance of those of the 1 / chance scenarios that each stands for.
-    log_variance = chances.log1p()
-    factors = (stream.normal(_DRAWS, len(kept)) * log_variance.sqrt() - log_variance / 2).exp()
-    if paired.clusters is not None:  # whose scenarios rise and fall together
-        together = stream.normal(_DRAWS, int(paired.clusters.max()) + 1)[:, paired.clusters[kept]]
-        factors = (together * log_variance.sqrt() - log_variance / 2).exp()
-    varied = [] if losses.perturbed is None else [(losses.perturbed, kept_weights)]
-    if scenarios.fitted_rows is None:
-        varied.append((losses.z[:1, kept], kept_weights * factors))
-    sources = [(each, Ranked.of(each, their_weights)) for each, their_weights in varied]
-    ranked = Ranked.of(losses.z, weights)
-    sizes = averages.std(0) / averages.std(0).max().clamp_min(TINY) * (averages.shape[1] > 1)
-
-    found = {}
-    for (name, head), (gamma, correction, variance) in zip(heads.items(), errors, strict=True):
-        total = result[name]
+    contributions = {}
+    for (name, head), errors in zip(draws.heads.items(), split.errors, strict=True):
+        total, (gamma, correction, variance) = result[name], errors
         g = ranked.masses(head)
-        missed = (g * losses.spread).sum(1).mean()
-        values = g.mean(0) @ losses.parts + correction + missed * tilt
-        of_batch = point_estimate(head, paired).item()
-        values += gamma * (of_batch - values.sum())
-        variance = variance + missed.square() * (tilt_variance + (_SHAPE_ERROR * sizes).square())
-        with_total = torch.zeros_like(variance)
-        for each, its_ranks in sources:
+        missed = (g * split.spread).sum(1).mean()
+        values = g.mean(0) @ split.parts + correction + missed * split.tilt[0]
+        values += gamma * (draws.values[name] - values.sum())
+        variance = variance + missed.square() * split.tilt[1]
+        with_total = torch.zeros_like(variance)  # each part's covariance with the total
+        for z, its_ranks in sources:
             g = its_ranks.masses(head)
-            sums = g @ losses.parts[kept]
-            sums += gamma * ((g * each).sum(1) - sums.sum(1))[:, None]
+            sums = g @ split.parts[kept]
+            sums += gamma * ((g * z).sum(1) - sums.sum(1))[:, None]
             sums -= sums.mean(0)
             variance += sums.square().mean(0)
-            with_total += sums.sum(1) @ sums
-        loadings = with_total / with_total.sum().clamp_min(TINY)
-        beyond = (total.stderr**2 - with_total.sum() / _DRAWS).clamp_min(0)
-        variance += beyond * loadings.abs().maximum(gamma.abs()).square()
-        # Other batches move the total by outer error, and each part so far as it goes with that.
-        values += loadings * (total.value - of_batch)
-        figures = zip(values.tolist(), variance.sqrt().tolist(), loadings.tolist(), strict=True)
-        found[name] = [_estimate(*each, total, result.confidence) for each in figures]
-    return found
+            with_total += sums.sum(1) @ sums / _DRAWS
+        # The parts follow the total by these slopes. So they share out what other batches add to
+        # its value, and whatever error it has beyond those above.
+        slopes = with_total / with_total.sum().clamp_min(TINY)
+        values += slopes * (total.value - draws.values[name])
+        beyond = (total.stderr**2 - with_total.sum()).clamp_min(0)
+        variance += beyond * slopes.abs().maximum(gamma.abs()).square()
+        figures = torch.stack([values, variance.sqrt(), slopes], 1).tolist()
+        contributions[name] = [_estimate(each, total, result.confidence) for each in figures]
+    return contributions
 
 
-def _by_part(fit: Fit) -> tuple[Tensor, Tensor]:
-    """In each row, the parts' averages, and their noise's covariance with that of their sum."""
-    samples = fit.pooled
-    assert samples.parts is not None
-    filled = filled_cells(samples.counts, samples.y.shape[1])
-    deviations = (samples.y.detach() - samples.mean[:, None]) * filled
-    averages = torch.stack([y.sum(1) for y in samples.parts.values()], 1)
-    products = torch.stack([(y * deviations).sum(1) for y in samples.parts.values()], 1)
-    counts = samples.counts[:, None]
-    with_noise = products / counts / (counts - 1).clamp_min(1)
-    return (averages / counts)[fit.order], with_noise[fit.order]
+def _averages(fit: Fit, factor: Tensor | float = 1.0) -> Tensor:
+    """The mean of each part's samples times a ``factor``, in the surfaces' rows, ``(n, parts)``."""
+    sums = torch.stack([(y * factor).sum(1) for y in (fit.pooled.parts or {}).values()], 1)
+    return (sums / fit.pooled.counts[:, None])[fit.order]
 
 
-def _losses(
-    surface: Surface,
-    proxies: Proxies,
-    averages: Tensor,
-    z: Tensor,
-    scenarios: Scenarios,
-    rows: Tensor,
-    kept: Tensor,
-) -> tuple[_Losses, Tensor, Tensor]:
-    """The losses, with the ``kept`` scenarios and their predicted totals.
+def _by_averages(draws: Draws) -> _Split:
+    """Where there is no model. The averages have no bias, and the outer error holds their noise.
 
-    A part with little noise can be fitted better than the total is. The scenarios are then ranked
-    by a total that moves towards the sum of the proxies, as far as held-out rows bear that out.
+    The gap is what controls took off the sum, and a part's γ is its slope on that.
     """
-    model = surface.fitted()
-    over_fitted = scenarios.first is None
+    averages = _averages(draws.fit)
+    removed = averages.sum(1) - draws.surface.y
+    slopes = removed @ (averages - averages.mean(0)) / (removed @ removed).clamp_min(TINY)
+    slopes *= removed.norm() > _ROUNDING * averages.norm()
+    deviations = averages.std(0) + TINY  # a part that is fixed takes none of the rest
+    errors = slopes.new_zeros(3, len(slopes))
+    errors[0] = slopes + (1 - slopes.sum()) * deviations / deviations.sum()
+    z = draws.paired[0]
+    return _Split(z, averages[draws.rows], 0 * z, None, errors[1:], [errors] * len(draws.heads))
+
+
+def _by_proxies(draws: Draws, kept: Tensor, kept_weights: Tensor) -> _Split:
+    """Where the total has a model, so that each part gets a proxy."""
+    fit, surface, model = draws.fit, draws.surface, draws.surface.fitted()
+    averages = _averages(fit)
+    proxies = Proxies(model, averages, fit.pooled.counts[fit.order], fit.clusters)
+    is_fitted = draws.scenarios.first is None
     blocks = []
-    start = 0
-    for x in [model.x[rows]] if over_fitted else scenarios:
-        f = model.loo()[rows] if over_fitted else model.evaluate(x, model.coefficients)
-        own = kept[(kept >= start) & (kept < start + len(x))] - start
-        blocks.append((f, proxies(x, f), x[own]))
-        start += len(x)
+    for k, x in enumerate([model.x[draws.rows]] if is_fitted else draws.scenarios):
+        f = model.loo()[draws.rows] if is_fitted else surface.predict(x)
+        blocks.append((f, proxies(x, f), x[kept[kept // len(x) == k] % len(x)]))
     prediction, parts, x = map(torch.cat, zip(*blocks, strict=True))
-    if not isinstance(surface, Posterior):
-        return _Losses(z, parts, torch.zeros_like(z)), x, prediction[kept]
+    rows = torch.arange(len(model.x), device=x.device)[draws.rows][kept] if is_fitted else None
 
-    first = slice(constants.TUNING_ROWS)
-    held_out = model.loo()[first] + surface.link(model.loo()[first])
-    gain = (averages - proxies.residuals)[first].sum(1) - held_out
-    step = (gain @ (model.y[first] - held_out) / (gain @ gain).clamp_min(TINY)).clamp(0, 1)
-    centre = prediction + surface.link(prediction)
-    shift = step * (parts.sum(1) - centre)
+    z = centre = draws.paired.flatten(0, 1)
+    perturbed = None
+    if isinstance(surface, Posterior):
+        # A curved part with little noise can be fitted better than a noisy total is. The total then
+        # moves towards the sum of the proxies, as far as leave-one-out predictions bear that out.
+        first = slice(constants.TUNING_ROWS)
+        held_out = model.loo()[first] + surface.link(model.loo()[first])
+        gain = (averages - proxies.residuals)[first].sum(1) - held_out
+        step = (gain @ (model.y[first] - held_out) / (gain @ gain).clamp_min(TINY)).clamp(0, 1)
+        centre = (prediction + surface.link(prediction))[None]
+        shift = step * (parts.sum(1) - centre[0])
+        spread = z - centre
+        spread *= (1 - shift.square().mean() / spread.square().mean().clamp_min(TINY)).relu().sqrt()
+        centre = centre + shift
+        z = centre + spread
+        places = torch.arange(len(x), device=x.device) if rows is None else rows
+        perturbed = surface.perturbed(None if is_fitted else x, places, _DRAWS) + shift[kept]
+
+    # These masses are taken without the spread, which holds the rows' own noise.
+    smooth = Ranked.of(centre[:1, kept], kept_weights)
+    masses = torch.cat([smooth.masses(head) for head in draws.heads.values()])
+    errors = _proxy_errors(proxies, x, prediction[kept], masses, rows)
     spread = z - centre
-    spread *= (1 - shift.square().mean() / spread.square().mean().clamp_min(TINY)).relu().sqrt()
-
-    if over_fitted:
-        perturbed = surface.perturbed(None, rows[kept], _DRAWS)
-    else:
-        perturbed = surface.perturbed(x, torch.arange(len(x), device=x.device), _DRAWS)
-    losses = _Losses(centre + shift + spread, parts, spread, perturbed + shift[kept])
-    return losses, x, prediction[kept]
+    return _Split(z, parts, spread, perturbed, _tilt(fit, proxies.residuals, spread), errors)
 
 
 def _tail_sample(z: Tensor, shares: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
-    """Some scenarios and their chances, which fall with the probability of the tail beyond them."""
+    """The scenarios to keep for the errors, and the chance that each had. Tails are favoured."""
     chances = (shares > 0).double()
     if len(z) > _KEPT_SCENARIOS:
         order = z.argsort()
@@ -241,64 +221,58 @@ def _tail_sample(z: Tensor, shares: Tensor, stream: Stream) -> tuple[Tensor, Ten
 
 def _proxy_errors(
     proxies: Proxies, x: Tensor, prediction: Tensor, masses: Tensor, own_rows: Tensor | None
-) -> list[_ProxyError]:
-    """For each row g of the ``masses``. Scenarios that were fitted have their ``own_rows``."""
+) -> list[Tensor]:
+    """The ``errors`` of a split, for each row g of ``masses``. Fitted x have their ``own_rows``."""
     rows = proxies.nearest(x) if own_rows is None else own_rows
-    found = []
+    errors = []
     for g, covariance in zip(masses, proxies.covariance(x, prediction, masses), strict=True):
-        variances = covariance.diagonal()
-        with_sum = covariance.sum(1) + _ROUNDING * variances + TINY
+        with_sum = covariance.sum(1) + _ROUNDING * covariance.diagonal() + TINY
         gamma = with_sum / with_sum.sum()
         residuals = proxies.residuals - gamma * proxies.residuals.sum(1, keepdim=True)
-        correction, its_variance = local_error(residuals, rows, g)
+        correction, variance = local_error(residuals, rows, g)
         if own_rows is None:
-            its_variance += (_NEIGHBOUR_ERROR * correction).square()
-        left = (variances - gamma * with_sum).clamp_min(0)
-        variance = left + its_variance + (gamma * correction.sum()) ** 2
-        found.append(_ProxyError(gamma, correction, variance))
-    return found
+            variance += (_NEIGHBOUR_ERROR * correction).square()
+        variance += (covariance.diagonal() - gamma * with_sum).clamp_min(0)
+        errors.append(torch.stack([gamma, correction, variance + (gamma * correction.sum()) ** 2]))
+    return errors
 
 
-def _shares_of_controls(averages: Tensor, controlled: Tensor) -> Tensor:
-    """γ for raw averages: each part's share in what controls took off their sum."""
-    removed = averages.sum(1) - controlled
-    slopes = removed @ (averages - averages.mean(0)) / (removed @ removed).clamp_min(TINY)
-    if removed.norm() <= _ROUNDING * averages.norm():
-        slopes = torch.zeros_like(slopes)
-    spreads = averages.std(0) + TINY  # a part that is fixed takes none of the rest
-    return slopes + (1 - slopes.sum()) * spreads / spreads.sum()
+def _tilt(fit: Fit, residuals: Tensor, spread: Tensor) -> Tensor:
+    """How far each part's share of the ``spread`` is from its share of the proxies' residuals r_k.
 
+    Replicates measure it, as Cov(r_k, Σ_l r_l) less the same covariance of the noise. That is
+    weighed against a normal prior about 0.
 
-def _tilt(
-    residuals: Tensor, with_noise: Tensor, counts: Tensor, spread: Tensor
-) -> tuple[Tensor, Tensor]:
-    """How far each part's share of what the fits miss is from its share of the residuals.
-
-    Replicates measure it, as Cov(r_k, r) less the noise's covariance. That is weighed against a
-    normal prior about 0, and this returns the posterior's mean and variance.
+    Returns:
+        The posterior mean and variance, ``(2, parts)``.
     """
-    products = residuals * residuals.sum(1, keepdim=True)
+    if residuals.shape[1] == 1:  # a single part has all of it
+        return residuals.new_zeros(2, 1)
     squares = residuals.square().mean(0)
     prior = _SHARE_PRIOR**2 * squares / squares.sum().clamp_min(TINY)
     largest = squares / spread.square().mean().clamp_min(TINY)  # by Cauchy and Schwarz
-    prior = prior.maximum(prior.mean()).minimum(largest) * (len(prior) > 1)
-    missed = (products - with_noise)[counts > 1]
-    if len(missed) < constants.LEAST_ROWS or (size := missed.sum(1).mean()) <= 0:
-        return torch.zeros_like(prior), prior
-    shares = products.sum(0) / products.sum().clamp_min(TINY)
-    terms = (missed - shares * missed.sum(1, keepdim=True)) / size
-    trust = prior / (prior + terms.var(0) / len(terms)).clamp_min(TINY)
-    return trust * terms.mean(0), (1 - trust) * prior
+    mean, variance = torch.zeros_like(prior), prior.maximum(prior.mean()).minimum(largest)
+
+    samples, counts = fit.pooled, fit.pooled.counts[fit.order]
+    noise = (samples.y - samples.mean[:, None]) * filled_cells(samples.counts, samples.y.shape[1])
+    products = residuals * residuals.sum(1, keepdim=True)
+    missed = (products - _averages(fit, noise) / (counts[:, None] - 1))[counts > 1]
+    if len(missed) >= constants.LEAST_ROWS and (size := missed.sum(1).mean()) > 0:
+        shares = products.sum(0) / products.sum().clamp_min(TINY)
+        terms = (missed - shares * missed.sum(1, keepdim=True)) / size
+        trust = variance / (variance + terms.var(0) / len(terms)).clamp_min(TINY)
+        mean, variance = trust * terms.mean(0), (1 - trust) * variance
+    sizes = _averages(fit).std(0)
+    return torch.stack([mean, variance + (_SHAPE_ERROR * sizes / sizes.max().clamp_min(TINY)) ** 2])
 
 
-def _estimate(
-    value: float, stderr: float, loading: float, total: Estimate, confidence: float
-) -> Estimate:
-    """The interval has the shape of the total's, or its mirror image for a part that hedges."""
+def _estimate(figures: list[float], total: Estimate, confidence: float) -> Estimate:
+    """A part's estimate, from its value, its standard error and its slope on the ``total``.
+
+    The interval has the shape of the total's, or its mirror image for a part that hedges.
+    """
+    value, stderr, slope = figures
     least = NormalDist().inv_cdf((1 + confidence) / 2)
-    below, above = (
-        max(abs(end - total.value) / (total.stderr or 1), least) for end in total.interval
-    )
-    if loading < 0:
-        below, above = above, below
+    arms = [max(abs(end - total.value) / (total.stderr or 1), least) for end in total.interval]
+    below, above = arms if slope >= 0 else reversed(arms)
     return Estimate(value, stderr, (value - below * stderr, value + above * stderr))

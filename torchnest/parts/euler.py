@@ -27,7 +27,7 @@ _ROUNDING = 1e-12
 
 
 def has_contributions(head: Head) -> bool:
-    """A subclass has them if it measures what its base does."""
+    """Whether the Euler rule is known for a head. A subclass must measure what its base does."""
     return any(
         isinstance(head, kind)
         and type(head).forward is kind.forward
@@ -38,23 +38,30 @@ def has_contributions(head: Head) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
-    """Draws of Z, each ``(draws, scenarios)`` and in rising order."""
+    """Draws of Z, each in rising order. All attributes are ``(draws, scenarios)``.
+
+    Attributes:
+        z: The sorted values.
+        order: The number of the scenario in each place.
+        shares: Its probability.
+        reached: P(Z ≤ z).
+    """
 
     z: Tensor
     order: Tensor
     shares: Tensor
-    reached: Tensor  # P(Z ≤ z)
+    reached: Tensor
 
     @classmethod
     def of(cls, z: Tensor, weights: Tensor) -> Ranked:
-        """Either may have one row for all draws."""
+        """Sort the draws ``z``. Either they or the ``weights`` may have one row for all draws."""
         z, order = z.sort(-1)
         z, order, weights = torch.broadcast_tensors(z, order, weights)
         shares = weights.gather(-1, order) / weights.sum(-1, keepdim=True)
         return cls(z, order, shares, shares.cumsum(-1))
 
     def masses(self, head: Head) -> Tensor:
-        """g, with the scenarios in the order in which they were given."""
+        """The mass g of each scenario in each draw, in the order in which they were given."""
         if isinstance(head, CVaR):
             g = self._between(head.level, 1.0) / (1 - head.level)
         elif isinstance(head, VaR):

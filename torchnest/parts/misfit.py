@@ -1,4 +1,4 @@
-"""What the residuals r of the parts' fits still hold.
+"""Tests for structure that the parts' proxies have missed, from their residuals r.
 
 Two parts can interact in opposite ways, which the total never shows. That is harmless over the
 fitted law, but not under weights or in other scenarios. Each test here is a sum Σ_i a_i r_i over
@@ -13,6 +13,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchnest._data.clusters import cluster_sums
 from torchnest.models.linalg import TINY, joined, row_chunks
 
 _SCREENED_INPUTS = 64  # Cost: the inputs whose products are tested,
@@ -51,10 +52,13 @@ def nearest_rows(u: Tensor, fitted: Tensor) -> Tensor:
 
 
 def local_error(residuals: Tensor, rows: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ_j g_j r_j and its variance, for scenarios near these ``rows``; 0 where it is not plain."""
-    a = masses.new_zeros(len(residuals)).index_put_((rows,), masses, accumulate=True)
+    """Each part's error Σ_j g_j r_j and its variance, or zeros where noise could explain it.
+
+    Scenario j has the mass g_j, and r_j is the residual of ``rows[j]``, the fitted row nearest it.
+    """
+    a = cluster_sums(masses, rows)  # the mass of each row, up to the last that has any
     squares = residuals.square()
-    variance = (a.square() @ squares).maximum(a.square().sum() * squares.mean(0))
-    error = a @ residuals
+    variance = (a.square() @ squares[: len(a)]).maximum(a.square().sum() * squares.mean(0))
+    error = a @ residuals[: len(a)]
     is_plain = error.square() > _PLAIN_STDERRS**2 * variance
     return error * is_plain, variance * is_plain

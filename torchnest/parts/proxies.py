@@ -28,15 +28,15 @@ from torchnest.models.linalg import gram, row_chunks, summed, times_upper
 from torchnest.models.splines import Splines
 from torchnest.parts.misfit import interactions, nearest_rows
 
-_FIRST_STEPS = 12  # Cost: those that raise each part's evidence,
-_FURTHER_STEPS = 4  # and those once products are added.
+_FIRST_STEPS = 12  # Cost: the steps that raise each part's evidence at first,
+_FURTHER_STEPS = 4  # and the further steps once products are added.
 
 
 class Proxies:
     """The fits of all parts.
 
     Args:
-        model: That of the total.
+        model: The fit of the total.
         y: The parts' inner averages in its rows, ``(n, parts)``.
         counts: The inner samples of each row.
         clusters: Those of the rows, or None.
@@ -49,7 +49,7 @@ class Proxies:
     def __init__(self, model: Smoother, y: Tensor, counts: Tensor, clusters: Tensor | None) -> None:
         self._clusters = clusters
         self._x = model.x
-        # Not the leave-one-out ones: beside the splines, they would give away each row's noise.
+        # Leave-one-out predictions would not do: beside the splines, they reveal each row's noise.
         self._prediction = model.evaluate(model.x, model.coefficients)
         self._precision = counts / counts.mean()
         if isinstance(model, LowRankGP):
@@ -70,7 +70,7 @@ class Proxies:
             self._fit(y, model.loo(), _FURTHER_STEPS)
 
     def _fit(self, y: Tensor, held_out: Tensor, steps: int) -> None:
-        """To a standardised y. ``held_out`` is the total's leave-one-out prediction."""
+        """Fit the standardised ``y``. ``held_out`` is the total's leave-one-out prediction."""
         # The line and the products share one variance.
         layout = self._splines.layout(rank=len(self._knots) + 1 + self._pairs.shape[1])
         self._width = len(layout.part)
@@ -103,7 +103,7 @@ class Proxies:
         self.residuals = errors / (1 - leverage).clamp_min(LEVERAGE_GAP)
 
     def __call__(self, x: Tensor, prediction: Tensor) -> Tensor:
-        """h at some scenarios, whose total is predicted, ``(len(x), parts)``."""
+        """Each part's h, ``(len(x), parts)``, given the ``prediction`` of the total at ``x``."""
         additive, rest = self._coefficients.tensor_split([self._splines.width], 1)
         combine = self._splines.combination(additive)
         values = []
@@ -118,7 +118,7 @@ class Proxies:
         return nearest_rows(*map(self._splines.standardize, (x, fitted)))
 
     def covariance(self, x: Tensor, prediction: Tensor, masses: Tensor) -> Tensor:
-        """That of the errors of Σ_j g_j h_k(x_j), for each row g of the ``masses``.
+        """The covariance of the errors of Σ_j g_j h_k(x_j), for each row g of the ``masses``.
 
         With φ̄ = Σ_j g_j φ(x_j), row i moves that sum by t_ik = p_i r_ik φ_iᵀ S_k φ̄ / σ_k². So the
         noise gives Σ_i t_ik t_il, and smoothing adds φ̄ᵀ S_k V_k⁻¹ S_k φ̄ on the diagonal. The terms
