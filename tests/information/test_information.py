@@ -6,6 +6,7 @@ import information
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from matplotlib.figure import Figure
 
 import torchnest as tn
@@ -87,6 +88,16 @@ def test_decisions_are_matched_by_name_and_repeated_draws_are_warned_of(psa):
         (evpi,) = tn.value_of_information(parameters.price, **named, wtp=100, groups=[])
     benefit = 100 * effects - costs
     assert evpi.value == pytest.approx(benefit.max(axis=1).mean() - benefit.mean().max())
+
+
+def test_warnings_point_at_the_caller_and_inference_mode_changes_nothing():
+    p, *benefit = np.random.default_rng(0).normal(size=(3, 200))
+    with pytest.warns(tn.DataWarning, match="cannot be told from 0") as caught:
+        plain = tn.evppi(p, np.transpose(benefit), seed=0)
+        with torch.inference_mode():
+            table = tn.value_of_information(p, np.transpose(benefit), seed=0)
+    assert table[1].interval == plain.interval
+    assert {warning.filename for warning in caught} == {__file__}
 
 
 def test_a_decision_that_never_changes_is_warned_of():

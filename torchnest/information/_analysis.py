@@ -6,22 +6,20 @@ import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import takewhile
+from itertools import compress, takewhile
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchnest._checks import DataWarning, integer, probability, real
+from torchnest._checks import DataWarning, integer, real
 from torchnest._data.categories import indicator_name
 from torchnest._data.clusters import clusters_of
 from torchnest._data.inputs import as_matrix, column_names, label_warnings
 from torchnest._runtime import seeding
 from torchnest._runtime.global_rng import seeded_globals
-from torchnest._runtime.progress import bar
-from torchnest._runtime.threads import one_thread
+from torchnest._runtime.progress import progress
 from torchnest.auto.constants import LEAST_ROWS
 from torchnest.information._decisions import Decisions
 from torchnest.information._table import Information, InformationTable
@@ -80,57 +78,45 @@ def value_of_information(
         >>> [(row.label, round(row.value, 1)) for row in table]
         [('EVPI', 0.5), ('EVPPI of 0', 0.1), ('EVPPI of 1', 0.4)]
     """
-    seed = seeding.resolve(seed)
-    confidence = probability("confidence", confidence)
-    by_draw = {"net_benefit": net_benefit, "effects": effects, "costs": costs, "clusters": clusters}
-    doubts = list(label_warnings(parameters, **by_draw))
-    if not doubts:
-        doubts += label_warnings(effects, costs=costs)
     is_series = getattr(parameters, "name", None) and hasattr(parameters, "to_frame")
     table = parameters.to_frame() if is_series else parameters
     samples = scenarios_alone(table)
-    doubts += _repeat_warnings(samples.x)
     prices, benefit = _benefit(samples.x, net_benefit, effects, costs, wtp)
-    outcomes = effects if net_benefit is None else net_benefit
-    doubts += _numbering_warnings(outcomes)
+    decisions = Decisions(benefit, seed, confidence)
+    overall = clusters_of(samples.x, clusters)
     inputs = _inputs(samples, column_names(table))
     if groups is None:
         groups = list(inputs) if study is None else ()
-    chosen = _groups(list(inputs), groups)
-    studies = dict(_studies(parameters, samples.x, study, sizes, seed))
+
+    # A question has a measure, a group, a size, and the samples of what would be known.
+    questions: list[tuple[str, tuple[str, ...], int | None, Samples | None]]
+    questions = [("EVPI", (), None, None)]
+    for group in _groups(list(inputs), groups):
+        columns = [k for name in group for k in inputs[name]]
+        # A fit can learn the noise of draws that share its own inputs, so those come first.
+        own = overall if overall is None else clusters_of(samples.x, clusters, columns)
+        known = replace(samples, x=samples.x[:, columns], clusters=own)
+        questions.append(("EVPPI", group, None, known))
+    for n, summaries in _studies(parameters, samples.x, study, sizes, decisions.seed).items():
+        questions.append(("EVSI", (), n, replace(samples, x=summaries, clusters=overall)))
 
     rows: list[Information] = []
-    unproven: dict[str, list[str]] = {"EVPI": [], "EVPPI": [], "EVSI": []}
-    with one_thread(), torch.inference_mode(False), torch.no_grad():
-        decisions = Decisions(benefit, seed, confidence)
-        # Each is a generator, which fits nothing until it is read.
-        questions: list[tuple[str, tuple[str, ...], int | None, Any]] = []
-        overall = clusters_of(samples.x, clusters)
-        questions.append(("EVPI", (), None, decisions.perfect(overall)))
-        for group in chosen:
-            columns = [k for name in group for k in inputs[name]]
-            # A fit can learn the noise of draws that share its own inputs, so those come first.
-            own = overall if overall is None else clusters_of(samples.x, clusters, columns)
-            known = replace(scenarios_alone(samples.x[:, columns]), clusters=own)
-            questions.append(("EVPPI", group, None, decisions.partial(known)))
-        questions += [
-            ("EVSI", (), size, decisions.partial(replace(known, clusters=overall)))
-            for size, known in studies.items()
-        ]
-        with bar("valuing", len(questions)) as shown:
-            for measure, group, size, answers in questions:
-                for price, (found, is_proven) in zip(prices, answers, strict=True):
-                    figures = found.value, found.stderr, found.interval
-                    rows.append(Information(measure, group, size, price, *figures))
-                    if not is_proven:
-                        unproven[measure].append(_subject(rows[-1], is_grid=len(prices) > 1))
-                shown.advance(1)
+    unproven: dict[str, list[str]] = {}
+    for measure, group, size, given in progress(questions, "valuing"):
+        answers = decisions.perfect(overall) if given is None else decisions.partial(given)
+        for price, (estimate, is_proven) in zip(prices, answers, strict=True):
+            figures = estimate.value, estimate.stderr, estimate.interval
+            rows.append(Information(measure, group, size, price, *figures))
+            if not is_proven:
+                unproven.setdefault(measure, []).append(_subject(rows[-1], len(prices) > 1))
 
-    doubts += [*decisions.warnings, *_unproven_warnings(unproven)]
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+    by_draw = {"net_benefit": net_benefit, "effects": effects, "costs": costs, "clusters": clusters}
+    of_labels = [*label_warnings(parameters, **by_draw)] or label_warnings(effects, costs=costs)
+    outcomes = effects if net_benefit is None else net_benefit
+    messages = _warn(of_labels, samples.x, outcomes, decisions, unproven)
     names = column_names(outcomes) or tuple(map(str, range(benefit.shape[2])))
-    return InformationTable(tuple(rows), len(samples.x), confidence, seed, tuple(doubts), names)
+    n = len(samples.x)
+    return InformationTable(tuple(rows), n, decisions.confidence, decisions.seed, messages, names)
 
 
 def evppi(
@@ -151,27 +137,19 @@ def evppi(
         The value for each person, in the units of net benefit.
 
     Examples:
+        >>> import torch
         >>> x, noise = torch.randn(2, 4000, generator=torch.Generator().manual_seed(0))
         >>> net_benefit = torch.stack([torch.zeros(4000), x + noise], 1)
         >>> round(evppi(x, net_benefit, seed=0).value, 1)  # E[max(X, 0)] = 0.399
         0.4
     """
-    seed = seeding.resolve(seed)
-    confidence = probability("confidence", confidence)
-    doubts = list(label_warnings(x, net_benefit=net_benefit))
     samples = scenarios_alone(x)
-    samples = replace(samples, clusters=clusters_of(samples.x, None))
-    doubts += _repeat_warnings(samples.x)
     benefit = _of_decisions("net_benefit", net_benefit, samples.x)
-    doubts += _numbering_warnings(net_benefit)
-    with one_thread(), torch.inference_mode(False), torch.no_grad():
-        decisions = Decisions(benefit[None], seed, confidence)
-        ((estimate, is_proven),) = decisions.partial(samples)
-    doubts += decisions.warnings
-    if not is_proven:
-        doubts += _unproven_warnings({"EVPPI": ["x"]})
-    for doubt in doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=2)
+    decisions = Decisions(benefit[None], seed, confidence)
+    samples = replace(samples, clusters=clusters_of(samples.x, None))
+    ((estimate, is_proven),) = decisions.partial(samples)
+    unproven = {} if is_proven else {"EVPPI": ["x"]}
+    _warn(label_warnings(x, net_benefit=net_benefit), samples.x, net_benefit, decisions, unproven)
     return estimate
 
 
@@ -202,7 +180,7 @@ def _benefit(
 
 
 def _decision_names(table: Any) -> list[str]:
-    """Those of the columns, less what they all start and end with, as "cost_" in "cost_new"."""
+    """The columns' names, less what they all start and end with, as "cost_" in "cost_new"."""
     names = list(column_names(table) or ())
     for _ in ("start", "end"):
         letters = zip(*names, strict=False)
@@ -211,29 +189,8 @@ def _decision_names(table: Any) -> list[str]:
     return [name.casefold() for name in names]
 
 
-def _repeat_warnings(x: Tensor) -> Iterator[str]:
-    """Rows that share a draw of all the parameters credit x with what the others do."""
-    _, counts = np.unique(x.cpu().numpy(), axis=0, return_counts=True)
-    if len(counts) >= _MANY_DRAWS and counts.min() == counts.max() > 1:
-        yield (
-            f"each draw of the parameters comes {counts[0]} times, and what differs between "
-            "those rows counts as something that could be learnt, which overstates the EVPI; "
-            "average each draw's rows first"
-        )
-
-
-def _numbering_warnings(outcomes: Any) -> Iterator[str]:
-    steps = as_matrix("the outcomes", outcomes).diff(dim=0)
-    names = column_names(outcomes) or range(steps.shape[1])
-    for name, counts_up in zip(names, (steps == 1).all(0), strict=True):
-        if counts_up:
-            yield (
-                f"the column {name!r} seems to number the draws, but was taken for a decision, "
-                "which changes every value; leave it out"
-            )
-
-
 def _of_decisions(name: str, table: Any, x: Tensor) -> Tensor:
+    """A checked table with a row for each draw of ``x``, and a column for each decision."""
     matrix = as_matrix(name, table, x.device).detach()
     if matrix.shape[1] < 2 or len(matrix) != len(x):
         raise ValueError(
@@ -259,6 +216,7 @@ def _inputs(samples: Samples, names: tuple[str, ...] | None) -> dict[str, list[i
 
 
 def _groups(names: list[str], groups: Iterable[Any]) -> list[tuple[str, ...]]:
+    """The names of the parameters in each of a user's ``groups``."""
     if isinstance(groups, Mapping):
         raise TypeError("groups must be a list, and has no names; pass list(groups.values())")
 
@@ -269,10 +227,10 @@ def _groups(names: list[str], groups: Iterable[Any]) -> list[tuple[str, ...]]:
             return names[int(asked)]
         raise ValueError(f"groups has {asked!r}, which is no parameter; choose from {names}")
 
-    found = [tuple(dict.fromkeys(map(find, _listed(group)))) for group in _listed(groups)]
-    if () in found:
+    chosen = [tuple(dict.fromkeys(map(find, _listed(group)))) for group in _listed(groups)]
+    if () in chosen:
         raise ValueError("one of the groups is empty; name at least one parameter in each")
-    return found
+    return chosen
 
 
 def _listed(one_or_many: Any) -> list[Any]:
@@ -282,46 +240,75 @@ def _listed(one_or_many: Any) -> list[Any]:
 
 def _studies(
     parameters: Any, x: Tensor, study: Study | None, sizes: Iterable[int] | None, seed: int
-) -> Iterator[tuple[int, Samples]]:
+) -> dict[int, Tensor]:
     """The summaries of each size. All sizes share their random numbers, which smooths the curve."""
     if study is None and sizes is None:
-        return
+        return {}
     if not callable(study) or sizes is None or not (sizes := _listed(sizes)):
         raise TypeError("an EVSI needs both study(parameters, size, rng) and sizes, as [50, 100]")
     seed = seeding.derive(seed, "study")
+    summaries = {}
     for size in (integer("each of sizes", each) for each in sizes):
         own = parameters.clone() if isinstance(parameters, Tensor) else copy.deepcopy(parameters)
         with seeded_globals(seed):
-            summaries = study(own, size, np.random.default_rng(seed))
-        summaries = as_matrix("the result of study", summaries, x.device)
-        if len(summaries) != len(x):
+            returned = study(own, size, np.random.default_rng(seed))
+        summaries[size] = as_matrix("the result of study", returned, x.device).detach()
+        if len(summaries[size]) != len(x):
             raise ValueError(
                 f"study must return a row of summary statistics for each of the {len(x):,} draws, "
-                f"got shape {tuple(summaries.shape)}; use np.column_stack to join several"
+                f"got shape {tuple(summaries[size].shape)}; use np.column_stack to join several"
             )
-        yield size, scenarios_alone(summaries)
+    return summaries
 
 
 def _subject(row: Information, is_grid: bool) -> str:
+    """What a warning calls a row. Its willingness to pay is named if there are several."""
     what = row.label.partition(" of ")[2]
     what = f"({what})" if len(row.group) > 1 else what
     return f"{what} at a wtp of {row.wtp:,.10g}".strip() if is_grid else what
 
 
-def _unproven_warnings(unproven: dict[str, list[str]]) -> Iterator[str]:
+def _warn(
+    known: Iterable[str], x: Tensor, outcomes: Any, fits: Decisions, unproven: dict[str, list[str]]
+) -> tuple[str, ...]:
+    """Raise every warning of an analysis at its caller's line, and return their messages.
+
+    Args:
+        known: The messages that were found already.
+        x: The draws of the parameters.
+        outcomes: The user's net benefits or effects.
+        fits: The decisions, which hold the warnings of their fits.
+        unproven: For each measure, the subjects whose values cannot be told from 0.
+    """
+    messages = [*known, *_draw_warnings(x, outcomes), *fits.warnings]
     for measure, subjects in unproven.items():
-        if not subjects:
-            continue
         named = "; ".join(subjects[:_LABELS_NAMED])
         if rest := subjects[_LABELS_NAMED:]:
             named += f"; and {len(rest)} more"
-        if measure == "EVPI":
-            yield (
-                f"hardly any draw changes the decision {named}".strip()
-                + ", so the EVPI rests on too few for its interval to hold; use more draws"
-            )
-        else:
-            yield (
-                f"the {measure} cannot be told from 0 for {named}: decisions made on the fit gain "
-                "no more than chance would, so the value may be all noise; use more draws"
-            )
+        messages.append(
+            f"hardly any draw changes the decision {named}".strip()
+            + ", so the EVPI rests on too few for its interval to hold; use more draws"
+            if measure == "EVPI"
+            else f"the {measure} cannot be told from 0 for {named}: decisions made on the fit gain "
+            "no more than chance would, so the value may be all noise; use more draws"
+        )
+    for message in messages:
+        warnings.warn(message, DataWarning, stacklevel=3)
+    return tuple(messages)
+
+
+def _draw_warnings(x: Tensor, outcomes: Any) -> Iterator[str]:
+    """Messages if each draw of ``x`` is repeated, or if a column of outcomes numbers the draws."""
+    _, counts = np.unique(x.cpu().numpy(), axis=0, return_counts=True)
+    if len(counts) >= _MANY_DRAWS and counts.min() == counts.max() > 1:
+        yield (
+            f"each draw of the parameters comes {counts[0]} times, and what differs between "
+            "those rows counts as something that could be learnt, which overstates the EVPI; "
+            "average each draw's rows first"
+        )
+    counts_up = (as_matrix("the outcomes", outcomes).diff(dim=0) == 1).all(0)
+    for name in compress(column_names(outcomes) or range(len(counts_up)), counts_up):
+        yield (
+            f"the column {name!r} seems to number the draws, but was taken for a decision, "
+            "which changes every value; leave it out"
+        )

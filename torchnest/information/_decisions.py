@@ -14,56 +14,49 @@ willingness to pay has at most twice the components of one value, and shares the
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from statistics import NormalDist
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchnest._checks import probability
 from torchnest._data.clusters import cluster_sums
 from torchnest._runtime import seeding
+from torchnest._runtime.threads import one_thread
 from torchnest.heads import Mean
-from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import Measurement, measure, with_interval
+from torchnest.inference import estimates
+from torchnest.inference.checks.samples import UNSEEN
 from torchnest.inference.fit import Fit
-from torchnest.inference.unexplained import UNSEEN
 from torchnest.methods import Auto
 from torchnest.result import Estimate
 from torchnest.samples import Samples
 
-_ROUNDING = 1e-13  # of the net benefits: a smaller component is none
+_ROUNDING = 1e-13  # A component smaller than this share of the net benefits is dropped.
 _TIE_STDERRS = 3  # Chosen: a decision whose mean is so near the best one's may be the best.
-_PERTURBED_SCENARIOS = 2**13  # Cost: those behind a fit error.
+_PERTURBED_SCENARIOS = 2**13  # Cost: the draws behind a fit error.
 _FEW_CHANGES = 10  # Chosen: with fewer draws that change the decision, no error bar holds.
 
 
-class _MeanRegret(Mean):
-    value_range = (0.0, math.inf)
-
-
-class Worth(NamedTuple):
-    estimate: Estimate
-    is_proven: bool  # whether it can be told from 0
-
-
 class Decisions:
-    """The draws of a decision model.
+    """The draws of a decision model, and what it is worth to learn more before deciding.
+
+    Each answer has an estimate for each case, with whether that can be told from 0.
 
     Args:
         benefit: The net benefits, ``(cases, n, decisions)``. A case is one willingness to pay.
-        seed: Of the fits.
-        confidence: Of the intervals.
+        seed: That of the fits, or None for a new one.
+        confidence: That of the intervals.
 
     Attributes:
-        warnings: Those of all fits so far.
+        warnings: Those of all fits so far, once each.
     """
 
-    def __init__(self, benefit: Tensor, seed: int, confidence: float) -> None:
+    @one_thread()
+    def __init__(self, benefit: Tensor, seed: int | None, confidence: float) -> None:
         self._benefit = benefit
-        self._seed = seed
-        self._confidence = confidence
+        self.seed = seeding.resolve(seed)
+        self.confidence = probability("confidence", confidence)
         self.warnings: dict[str, None] = {}
 
         differences = benefit - benefit.mean(-1, keepdim=True)
@@ -71,105 +64,104 @@ class Decisions:
         table = (differences - self._levels[:, None]).transpose(0, 1).flatten(1)
         _, sizes, loadings = torch.linalg.svd(table, full_matrices=False)
         loadings = loadings[sizes > _ROUNDING * benefit.norm()]
-        # A component's sign is open, and must not be left to the solver.
+        # A component's sign is arbitrary, so it is fixed here and not left to the solver.
         ramp = torch.arange(table.shape[1], dtype=table.dtype, device=table.device).sqrt()
         loadings = loadings * torch.where(loadings @ ramp < 0, -1.0, 1.0)[:, None]
         self._components = loadings @ table.T
         self._loadings = loadings.unflatten(1, self._levels.shape)
 
-    def perfect(self, clusters: Tensor | None) -> Iterator[Worth]:
-        """θ in each case, if all were known."""
+    def perfect(self, clusters: Tensor | None) -> list[tuple[Estimate, bool]]:
+        """θ in each case, if everything were known."""
+        answers = []
         for benefit in self._benefit:
             regret = _regret(benefit.T)
-            estimate = self._with_ties(_mean(regret, clusters), benefit)
-            yield Worth(estimate, int(regret.count_nonzero()) >= _FEW_CHANGES)
+            estimate = self._with_ties(*_mean(regret, clusters), benefit)
+            answers.append((estimate, int(regret.count_nonzero()) >= _FEW_CHANGES))
+        return answers
 
-    def partial(self, samples: Samples) -> Iterator[Worth]:
-        """θ in each case, for the X of these ``samples``."""
+    @one_thread()
+    @torch.inference_mode(False)  # tuning takes gradients
+    @torch.no_grad()
+    def partial(self, samples: Samples) -> list[tuple[Estimate, bool]]:
+        """θ in each case, if the x of these ``samples`` were known."""
         if not len(self._components):
-            yield from (Worth(Estimate(0.0, 0.0, (0.0, 0.0)), True) for _ in self._benefit)
-            return
+            return [(Estimate(0.0, 0.0, (0.0, 0.0)), True)] * len(self._benefit)
         x = samples.x
         fits = [self._fit(samples, c) for c in range(len(self._components))]
-        surfaces = [fit.surfaces[0] for fit in fits]
-        # Shuffled, since equal scenarios borrow their residuals in the order that they come in.
-        order = seeding.Stream(self._seed, "scenarios", x.device).permutation(len(x))
-        paired = torch.stack([each.paired([x[order]], len(x), None) for each in surfaces], -2)
-        drawn = (each.perturbed(x, order[:_PERTURBED_SCENARIOS]) for each in surfaces)
+        # Equal scenarios borrow their residuals in the order they come in, so they are shuffled.
+        order = seeding.Stream(self.seed, "scenarios", x.device).permutation(len(x))
+        paired = torch.stack([fit.surfaces[0].paired([x[order]], len(x), None) for fit in fits], -2)
+        drawn = (fit.surfaces[0].perturbed(x, order[:_PERTURBED_SCENARIOS]) for fit in fits)
         perturbed = torch.stack([z for z in drawn if z is not None], -2)
         held_out = torch.stack([_held_out(fit, x) for fit in fits])
-        for case in range(len(self._benefit)):
-            yield self._worth(case, paired, perturbed, held_out, samples.clusters)
+        answers = []
+        for case, benefit in enumerate(self._benefit):
+            loadings, levels = self._loadings[:, case].T, self._levels[case, :, None]
+            value, stderr = self._measure(loadings @ paired + levels, loadings @ perturbed + levels)
+            decided = (loadings @ held_out + levels).argmax(0)
+            answers.append(self._checked(value, stderr, benefit, decided, samples.clusters))
+        return answers
 
     def _fit(self, samples: Samples, component: int) -> Fit:
+        """The default method's fit of one component."""
         y = self._components[component, :, None]
-        seed = seeding.derive(self._seed, "component", component)
-        # Without names, or a utility weight would be taken for the weight of a draw.
+        seed = seeding.derive(self.seed, "component", component)
+        # The names are dropped, or a utility weight would be taken for the weight of a draw.
         samples = replace(samples, y=y, names=None, categories=None)
         fit, _ = Auto().fit(samples, {"mean": Mean()}, seed)
         self.warnings |= dict.fromkeys(fit.diagnostics.warnings)
         return fit
 
-    def _worth(
-        self,
-        case: int,
-        paired: Tensor,
-        perturbed: Tensor,
-        held_out: Tensor,
-        clusters: Tensor | None,
-    ) -> Worth:
-        """The draws and ``held_out`` are of the components, ``(..., components, scenarios)``."""
+    def _measure(self, paired: Tensor, perturbed: Tensor) -> tuple[float, float]:
+        """θ and its standard error, from draws of the net benefits, ``(..., decisions, n)``."""
+        z = paired[0, 0][:, _regret(paired[0, 0]).argsort()]
+        (outer_error,) = estimates.bootstrap(
+            lambda rows: [_regret(z[:, rows].movedim(0, -2)).mean(-1)],
+            z.shape[-1],
+            estimates.RESAMPLE_SIZE,
+            seeding.Stream(self.seed, "bootstrap", z.device),
+        )
+        value = estimates.median_of_pairs(_regret(paired).mean(-1)).item()
+        return value, math.hypot(estimates.deviation(_regret(perturbed).mean(-1)), outer_error)
 
-        def of_decisions(z: Tensor) -> Tensor:
-            return self._loadings[:, case].T @ z + self._levels[case, :, None]
+    def _checked(
+        self, value: float, stderr: float, benefit: Tensor, decided: Tensor, clusters: Tensor | None
+    ) -> tuple[Estimate, bool]:
+        """The estimate, checked against what each draw gains under a decision made without it.
 
-        def draws(z: Tensor) -> Draws:
-            return Draws(of_decisions(z), weights=None, random=True, combine=_regret)
-
-        found = measure({"θ": _MeanRegret()}, draws(paired), draws(perturbed), self._seed)["θ"]
-
-        # Each draw's gain under the decision that the other draws favour for it. To first order
-        # the error is that of their mean.
-        benefit = self._benefit[case]
-        decided = of_decisions(held_out).argmax(0)[:, None]
-        realised = benefit.gather(1, decided)[:, 0] - benefit[:, benefit.mean(0).argmax()]
+        The best of several fits gains on noise alone, but decisions ``decided`` from the other
+        draws cannot. To first order, the error of θ is also that of their mean gain.
+        """
+        gains = benefit.gather(1, decided[:, None])[:, 0] - benefit[:, benefit.mean(0).argmax()]
+        gain, its_stderr, dof = _mean(gains, clusters)
         regret = _regret(benefit.T)
         evpi = regret.mean().item()
-        gained = _mean(realised, clusters)
-        stderr = max(found.stderr, gained.stderr)
-        found = replace(gained, value=min(found.value, evpi), outer_error=stderr)
-        estimate = self._with_ties(found, benefit)
-
-        # The best of several fits gains on noise alone, but decisions made without a draw cannot.
-        if with_interval(gained, self._confidence, Mean()).interval[0] > 0:
-            return Worth(estimate, True)
-        # X could change the decision in a tail that no draw has reached.
+        estimate = self._with_ties(min(value, evpi), max(stderr, its_stderr), dof, benefit)
+        if estimates.with_interval(gain, its_stderr, self.confidence, dof=dof).interval[0] > 0:
+            return estimate, True
+        # X could still change the decision in a tail that no draw has reached.
         unseen = UNSEEN / max(int(regret.count_nonzero()), UNSEEN) * evpi
-        return Worth(replace(estimate, interval=(0.0, max(estimate.interval[1], unseen))), False)
+        return replace(estimate, interval=(0.0, max(estimate.interval[1], unseen))), False
 
-    def _with_ties(self, found: Measurement, benefit: Tensor) -> Estimate:
-        """Of t decisions that tie, the best-looking mean is too high, and so θ too low.
+    def _with_ties(self, value: float, stderr: float, dof: int, benefit: Tensor) -> Estimate:
+        """The estimate with an interval that allows for decisions that tie.
 
-        The upper end therefore holds for each of them at once (Bonferroni).
+        Among those, the best-looking mean is too high, and so θ is too low. The upper end is
+        therefore made to hold for each of them at once (Bonferroni).
         """
-        estimate = with_interval(found, self._confidence, _MeanRegret())
+        estimate = estimates.with_interval(value, stderr, self.confidence, (0.0, math.inf), dof=dof)
         gains = benefit - benefit[:, benefit.mean(0).argmax(), None]
         is_rival = -gains.mean(0) < _TIE_STDERRS * gains.std(0) / math.sqrt(len(gains))
-        tail = (1 - self._confidence) / 2
-        quantile = NormalDist().inv_cdf
-        extra = (quantile(tail) - quantile(tail / (1 + int(is_rival.sum())))) * found.stderr
-        low, high = estimate.interval
-        return replace(estimate, interval=(low, high + extra))
+        tail, quantile = (1 - self.confidence) / 2, NormalDist().inv_cdf
+        extra = (quantile(tail) - quantile(tail / (1 + int(is_rival.sum())))) * stderr
+        return replace(estimate, interval=(estimate.interval[0], estimate.interval[1] + extra))
 
 
 def _held_out(fit: Fit, x: Tensor) -> Tensor:
-    """Each draw's prediction from the others."""
-    model = fit.surfaces[0].fitted()
-    if fit.copies is None:
-        prediction = x.new_empty(len(x))
-    else:  # the rows that were merged have no prediction of their own
-        prediction = model.evaluate(x, model.coefficients)
-    return prediction.index_copy(0, fit.order, model.loo())
+    """Each draw's prediction from the others. A merged copy gets the plain prediction."""
+    surface = fit.surfaces[0]
+    prediction = x.new_empty(len(x)) if fit.copies is None else surface.predict(x)
+    return prediction.index_copy(0, fit.order, surface.fitted().loo())
 
 
 def _regret(z: Tensor) -> Tensor:
@@ -178,10 +170,10 @@ def _regret(z: Tensor) -> Tensor:
     return z.amax(-2) - z.take_along_dim(overall, -2)[..., 0, :]
 
 
-def _mean(values: Tensor, clusters: Tensor | None) -> Measurement:
-    """The mean over the draws, with its standard error."""
+def _mean(values: Tensor, clusters: Tensor | None) -> tuple[float, float, int]:
+    """The mean over the draws, its standard error, and the degrees of freedom of that."""
     terms = values - values.mean()
     if clusters is not None:
         terms = cluster_sums(terms, clusters)
     stderr = terms.std().item() * math.sqrt(len(terms)) / len(values)
-    return Measurement(values.mean().item(), 0.0, stderr, dof=len(terms) - 1)
+    return values.mean().item(), stderr, len(terms) - 1
