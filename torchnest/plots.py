@@ -17,6 +17,7 @@ from torchnest._runtime.display import printable
 from torchnest._runtime.optional import optional
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import VaR
+from torchnest.inference.draws import Draws
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.information import Information, InformationTable
@@ -113,8 +114,8 @@ def distribution(
     result = result or estimator.estimate(x, weights=weights)
     ax = _axes(ax)
     scenarios = Scenarios.of(fit.given, x, weights)
-    draws = fit.paired(fit.surfaces[0], scenarios)
-    z = _Histogram.of(draws.loss, draws.weights)
+    draws = Draws(fit, fit.surfaces[0], {}, scenarios)
+    z = _Histogram.of(draws.paired, draws.weights)
     raw = _Histogram.of(fit.pooled.mean, scenarios.weights) if x is None else None
     ends = z.ends if raw is None else [*raw.ends, *z.ends]
     edges = list(np.histogram_bin_edges(ends, _BINS))

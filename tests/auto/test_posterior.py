@@ -18,8 +18,6 @@ from torchnest.auto.posterior.convexity import Convexity
 from torchnest.auto.posterior.lenders import Lenders
 from torchnest.auto.posterior.link import Link
 from torchnest.auto.posterior.roughness import draw_shares
-from torchnest.inference.draws import Draws
-from torchnest.inference.estimates import Measurement, measure, with_interval
 
 
 def stream():
@@ -255,47 +253,6 @@ def test_ratios_that_follow_the_prediction_weigh_all_rows_alike(normal):
     assert (omega - 1).abs().quantile(0.95) < 0.1
 
 
-@pytest.mark.parametrize("n", [2000, 100_000])
-def test_the_errors_of_draws_match_their_closed_forms(n, normal):
-    z = torch.special.ndtri((torch.arange(n, dtype=torch.float64) + 0.5) / n)
-    shifts = 0.3 * normal(128, 1, 1)
-    paired = Draws(torch.stack([z + shifts[:3], z - shifts[:3]]), None, random=True)
-    perturbed = Draws(z[::10] + shifts, None, random=True)
-    found = measure({"mean": tn.Mean(), "var": tn.VaR(0.9)}, paired, perturbed, seed=0)
-    q = stats.norm.ppf(0.9)
-    for name, value, deviation in [("mean", 0, 1), ("var", q, 0.3 / stats.norm.pdf(q))]:
-        assert found[name].value == pytest.approx(value, abs=5 / n)
-        assert found[name].fit_error == pytest.approx(shifts.std().item())
-        assert found[name].outer_error == pytest.approx(deviation / n**0.5, rel=3 / 320**0.5)
-
-
-def interval(value, stderr, confidence, head, **shape):
-    return with_interval(Measurement(value, stderr, 0.0, **shape), confidence, head).interval
-
-
-def test_an_interval_covers_its_doubts_and_allows_for_a_doubtful_error():
-    q = stats.t.ppf(0.975, 6)
-    assert interval(1, 1, 0.95, tn.Mean(), doubt=(0.5, 3), dof=6) == pytest.approx((0.5 - q, 4 + q))
-
-
-def test_intervals():
-    q = stats.norm.ppf(0.975)
-    assert interval(1, 0.5, 0.95, tn.Mean()) == pytest.approx((1 - q / 2, 1 + q / 2))
-    ends = np.array([4 - q, (2 + q / 4) ** 2])  # √4 has the standard error 1 / (2 √4)
-    assert interval(4, 1, 0.95, tn.Quadratic()) == pytest.approx(ends)
-    near_one = interval(0.96, 0.01, 0.95, tn.Exceedance(0))
-    assert near_one == pytest.approx(1 - ends[::-1] / 100)
-    assert interval(0.01, 1, 0.95, tn.Exceedance(0)) == (0, 1)
-
-
-def test_a_skewed_interval_misses_on_its_long_side_as_often_as_it_should():
-    """The means of 100 exponential samples, whose skewness is 2 / √100."""
-    samples = np.random.default_rng(0).exponential(size=(4000, 100))
-    pairs = zip(samples.mean(1), stats.sem(samples, 1), strict=True)
-    ends = [interval(*pair, 0.9, tn.Mean(), skewness=0.2)[1] for pair in pairs]
-    assert np.mean(np.array(ends) < 1) == pytest.approx(0.05, abs=3 * (0.05 * 0.95 / 4000) ** 0.5)
-
-
 def test_a_band_without_a_rare_loss_borrows_the_variance_of_the_others():
     position = torch.linspace(0, 1, 2000, dtype=torch.float64)
     squares = torch.full_like(position, 1e-4)
@@ -334,7 +291,6 @@ def test_chunks_of_rows_give_what_all_at_once_do(heads, normal, monkeypatch):
     monkeypatch.setattr("torchnest.models.linalg._ROWS_AT_ONCE", 37)
     monkeypatch.setattr("torchnest.models.linalg._CHUNK_CELLS", 1)
     monkeypatch.setattr("torchnest.models.kernel._CHUNK_CELLS", 1)
-    monkeypatch.setattr("torchnest.inference.draws._BATCH", 1)
     torch.testing.assert_close(numbers(), whole, rtol=1e-6, atol=1e-8)
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchnest._head import Heads
-from torchnest.inference.draws import Draws
+from torchnest.inference.estimates import apply_head
 from torchnest.inference.influence import InfluenceCurve
 from torchnest.inference.surface import Surprises
 from torchnest.inference.unexplained import effects
@@ -76,7 +76,7 @@ def importance(surprises: Surprises, heads: Heads, draws: Tensor) -> Tensor:
     for head in heads.values():
         with suppress(Exception):  # what is wrong with a head is raised once the samples are safe
             t = effects(surprises, InfluenceCurve.of(head, draws[0].sort().values, None))
-            spread = Draws(draws[:, None], None, random=True).apply(head).std()
+            spread = apply_head(head, draws[:, None], None).std()
             error = spread.hypot(t[surprises.is_confirmed | surprises.is_doubtful].norm())
             most = most.maximum((t.abs() / error).nan_to_num(0.0, 1.0))
     return most

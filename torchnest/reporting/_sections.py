@@ -13,7 +13,6 @@ from torchnest import __version__, plots
 from torchnest._runtime.display import estimate_cells, estimate_titles, rounded
 from torchnest._runtime.files import StrPath, atomic
 from torchnest.estimator import NestedEstimator
-from torchnest.inference.scenarios import Scenarios
 from torchnest.information._table import InformationTable, information_cells
 from torchnest.reporting import _page
 from torchnest.reporting._page import Html, element
@@ -105,7 +104,7 @@ def _check_pair(estimator: NestedEstimator, result: Result, x: Any) -> None:
         or marks(result.diagnostics) != marks(fit.diagnostics)
     ):
         raise ValueError("result is not of this estimator's latest fit; pass that, or leave it out")
-    if x is None and not result.settings and result.scenarios != fit.count(Scenarios()):
+    if x is None and not result.settings and result.scenarios != len(fit.pooled.y):
         raise ValueError("result is over other scenarios than the fitted ones; pass them as x")
 
 
