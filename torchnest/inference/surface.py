@@ -17,7 +17,7 @@ class Surprises(NamedTuple):
     Attributes:
         rows: Their numbers among the surface's rows.
         expected: The fit's prediction from the other rows.
-        found: The mean of the row's new samples if it was simulated again, or else of its own.
+        observed: The mean of the row's new samples if it has any, or else of its own.
         stderr: The standard error of that mean.
         share: The probability that the row stands for.
         is_confirmed: Whether the residual is known to belong to f. The draws then count it.
@@ -27,7 +27,7 @@ class Surprises(NamedTuple):
 
     rows: Tensor
     expected: Tensor
-    found: Tensor
+    observed: Tensor
     stderr: Tensor
     share: Tensor
     is_confirmed: Tensor

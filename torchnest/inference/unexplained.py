@@ -55,7 +55,7 @@ def unexplained_errors(
         below, above = ((s.sum() + s.norm()).item() for s in ((-doubtful).relu(), doubtful.relu()))
         if scenarios.first is not None:  # over the fitted ones, the outer error has counted them
             confirmed = counted
-            noise = surprises.share * curve.slope(surprises.found) * surprises.stderr
+            noise = surprises.share * curve.slope(surprises.observed) * surprises.stderr
             errors += [*confirmed.tolist(), *noise[surprises.is_confirmed].tolist()]
     if (x := scenarios.first) is not None and (is_unseen := moves_constant_input(fit, x)).any():
         expected = surface.predict(x[is_unseen])
@@ -68,7 +68,7 @@ def unexplained_errors(
 
 def effects(surprises: Surprises, curve: InfluenceCurve) -> Tensor:
     """How far each surprise moves the head: its t."""
-    return surprises.share * curve.change(surprises.expected, surprises.found)
+    return surprises.share * curve.change(surprises.expected, surprises.observed)
 
 
 def _control_error(fit: Fit, surface: Surface, curve: InfluenceCurve) -> float:

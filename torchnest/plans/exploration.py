@@ -72,7 +72,7 @@ def importance(surprises: Surprises, heads: Heads, draws: Tensor) -> Tensor:
 
     The error is the spread over the ``draws`` of Z, with that of the surprises themselves.
     """
-    most = torch.zeros_like(surprises.found)
+    most = torch.zeros_like(surprises.observed)
     for head in heads.values():
         with suppress(Exception):  # what is wrong with a head is raised once the samples are safe
             t = effects(surprises, InfluenceCurve.of(head, draws[0].sort().values, None))

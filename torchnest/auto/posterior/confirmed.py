@@ -35,7 +35,7 @@ class Confirmed:
         ``dy`` is zero, and carries the gradient of ȳ.
         """
         confirmed = self.surprises.rows[self.surprises.is_confirmed]
-        observed = self.surprises.found[self.surprises.is_confirmed]
+        observed = self.surprises.observed[self.surprises.is_confirmed]
         values = torch.full_like(self.held_out, torch.nan)
         values[confirmed] = observed if dy is None else observed + dy[confirmed]
         is_confirmed = values[rows].isfinite()
@@ -57,7 +57,7 @@ class Confirmed:
         shares = self.shares_among(prediction.detach(), None)
         offset = (0.5 + block * _GOLDEN) % 1
         scenarios, k = recipients(self.surprises, calibrated.detach(), shares, offset)
-        residuals = self.surprises.found - self.surprises.expected
+        residuals = self.surprises.observed - self.surprises.expected
         if change is not None:
             residuals = residuals + change[self.surprises.rows]
         z[..., scenarios] = calibrated[scenarios] + residuals[k]

@@ -163,10 +163,6 @@ class Posterior(Surface):
         """The bins. They hold two numbers for each row, so they are made again and not kept."""
         return self._bins(self._stream())
 
-    def predict(self, x: Tensor) -> Tensor:
-        """The prediction f̂, before calibration."""
-        return self.model.evaluate(x, self.model.coefficients)
-
     def paired(self, blocks: Iterable[Tensor] | None, count: int, dy: Tensor | None) -> Tensor:
         """Z for δβ and for −δβ, with all else at its best estimate."""
         # Opposite draws cancel to first order, so a few suffice where scenarios are many.
