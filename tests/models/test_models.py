@@ -6,7 +6,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 import torchnest as tn
 from torchnest.models.kernel import project
-from torchnest.models.linalg import gram, inverse_root, times_upper
+from torchnest.models.linalg import by_rows, inverse_root, over_rows, times_upper
 
 
 def dense(x, y, at, nu, lengthscale, ridge):
@@ -58,9 +58,26 @@ def test_singular_and_oversized_fits_are_refused():
         tn.NestedEstimator({"mean": tn.Mean()}, method="krr").fit(np.zeros(10**6), np.zeros(10**6))
 
 
-def test_blocked_products(normal):
+@pytest.mark.parametrize("task", ["", "fitting"])
+@pytest.mark.parametrize("needs_gradient", [False, True])
+def test_a_pass_in_chunks_is_the_pass_over_all_rows(task, needs_gradient, normal):
+    x, y = normal(1000, 3).requires_grad_(needs_gradient), normal(1000)
+    sizes = []
+
+    def products(rows, values):
+        sizes.append(len(rows))
+        return rows.T * values
+
+    chunking = {"width": 2**20, "task": task}
+    each = by_rows(products, x, y, **chunking)
+    assert len(sizes) > 2
+    assert torch.equal(each, x.T * y)
+    assert each.requires_grad == needs_gradient
+    torch.testing.assert_close(over_rows(lambda *at: products(*at).sum(1), x, y, **chunking), y @ x)
+
+
+def test_triangular_roots_and_products(normal):
     a = normal(800, 700)
-    torch.testing.assert_close(gram(a), a.T @ a)
     root = inverse_root(a.T @ a)
     torch.testing.assert_close(root @ root.T, torch.linalg.inv(a.T @ a))
     torch.testing.assert_close(times_upper(a, root), a @ root)

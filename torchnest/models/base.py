@@ -9,7 +9,7 @@ import gpytorch
 from torch import Tensor, nn
 
 from torchnest._data.inputs import as_scenarios
-from torchnest.models.linalg import joined, row_chunks
+from torchnest.models.linalg import by_rows
 from torchnest.models.settings import exact_solves
 
 # Torch would import this in the middle of a fit, and the import adds a warning filter.
@@ -46,8 +46,7 @@ class Smoother(nn.Module, ABC):
 
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """basis(x) · ``coefficients``, for scenarios that have been checked."""
-        chunks = row_chunks(x, len(coefficients))
-        return joined((self._basis(chunk) @ coefficients for chunk in chunks), len(x))
+        return by_rows(lambda rows: self._basis(rows) @ coefficients, x, width=len(coefficients))
 
     @abstractmethod
     def _basis(self, x: Tensor) -> Tensor:

@@ -1,22 +1,15 @@
-"""The solved Gaussian process, and the passes over all rows that it takes, a chunk at a time."""
+"""The default method's solved Gaussian process, and the passes over all rows that solve it."""
 
 from __future__ import annotations
-
-from collections.abc import Callable, Iterator
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchnest._runtime.progress import bar
-from torchnest._runtime.threads import in_parallel
 from torchnest.models.base import FixedNoiseGP
 from torchnest.models.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.models.evidence import Moments
 from torchnest.models.kernel import Features, StructuredKernel
-from torchnest.models.linalg import gram, joined, row_chunks, summed, times_upper
-
-_T = TypeVar("_T")
+from torchnest.models.linalg import by_rows, over_rows, times_upper
 
 
 class LowRankGP(FixedNoiseGP):
@@ -52,7 +45,7 @@ class LowRankGP(FixedNoiseGP):
         return self.held_out
 
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """Also takes several rows of ``coefficients``, and then gives a row for each."""
+        """The function at x. Several rows of ``coefficients`` give a row of values for each."""
         if coefficients.ndim == 1:
             return self.features.combine(x, coefficients[None])[0]
         return self.features.combine(x, coefficients)
@@ -62,7 +55,7 @@ class LowRankGP(FixedNoiseGP):
         def of_chunk(rows: Tensor, values: Tensor) -> Tensor:
             return values @ self.features(rows)
 
-        cross = summed(_by_chunks(of_chunk, self.features.width, self.x, y / self.noise))
+        cross = over_rows(of_chunk, self.x, y / self.noise, width=len(self.prior), task="fitting")
         return self.covariance_root @ (cross @ self.covariance_root)
 
     def _basis(self, x: Tensor) -> Tensor:
@@ -70,17 +63,14 @@ class LowRankGP(FixedNoiseGP):
 
 
 def moments_of(features: Features, x: Tensor, y: Tensor, precision: Tensor) -> Moments:
-    def of_chunk(rows: Tensor, values: Tensor, precisions: Tensor) -> tuple[Tensor, Tensor]:
-        root = precisions.sqrt()
-        design = features(rows).mul_(root[:, None])
-        return gram(design), (values * root) @ design
+    """The weighted sums of products of the features and y. They are the blocks of [Φ y]ᵀP[Φ y]."""
 
-    product = x.new_zeros(features.width, features.width)
-    cross = x.new_zeros(features.width)
-    for its_product, its_cross in _by_chunks(of_chunk, features.width, x, y, precision):
-        product += its_product
-        cross += its_cross
-    return Moments(product, cross, precision @ y.square(), len(x))
+    def of_chunk(rows: Tensor, values: Tensor, precisions: Tensor) -> Tensor:
+        table = torch.cat([features(rows), values[:, None]], 1).mul_(precisions.sqrt()[:, None])
+        return table.T @ table
+
+    products = over_rows(of_chunk, x, y, precision, width=features.width, task="fitting")
+    return Moments(products[:-1, :-1], products[-1, :-1], products[-1, -1], len(x))
 
 
 def leave_one_out(
@@ -110,7 +100,7 @@ def leave_one_out(
         gap = (1 - variance / noises).clamp_min(LEVERAGE_GAP)
         return torch.stack([values - (values - design @ mean) / gap, variance / gap])
 
-    held_out, variance = joined(_by_chunks(of_chunk, features.width, x, y, noise), len(x))
+    held_out, variance = by_rows(of_chunk, x, y, noise, width=features.width, task="fitting")
     if clusters is None:
         return held_out, variance
 
@@ -120,12 +110,3 @@ def leave_one_out(
 
     errors = (y - held_out) * noise.sqrt() / (noise + variance)  # (y − f̂) / √noise
     return y - leave_clusters_out(errors, hat_root, clusters) * noise.sqrt(), variance
-
-
-def _by_chunks(function: Callable[..., _T], width: int, *columns: Tensor) -> Iterator[_T]:
-    """The ``function`` of each chunk of the ``columns``, in order."""
-    chunks = list(zip(*(row_chunks(column, width) for column in columns), strict=True))
-    with bar("fitting", len(chunks)) as shown:
-        for result in in_parallel(lambda chunk: function(*chunk), chunks, columns[0].device):
-            yield result
-            shown.advance(1)

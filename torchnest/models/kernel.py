@@ -9,15 +9,12 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchnest._runtime.threads import in_parallel
-from torchnest.models.linalg import inverse_root, joined, times_upper
+from torchnest.models.linalg import CACHE_FACTOR, by_rows, inverse_root, times_upper
 from torchnest.models.matern import matern
 from torchnest.models.splines import Splines
 
 _SOFTENING = 1e-8  # on squared distances, so that rounding cannot reach a rough kernel's cusp
 _JITTER = 1e-10
-_CHUNK_CELLS = 2**17  # so that a chunk's features stay in the cache
-_LEAST_CHUNK = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +45,12 @@ class Nystrom:
 
 
 def project(u: Tensor, metric: Tensor) -> Tensor:
+    """The rows u in the coordinates of a ``metric``, in which the length scale is 1."""
     return u * metric if metric.ndim == 1 else u @ metric
 
 
 def correlation(a: Tensor, b: Tensor, nu: float) -> Tensor:
+    """The Matérn correlations between the projected rows a and b."""
     # ‖a − b‖² = ‖b‖² − 2aᵀb + ‖a‖²
     squared = torch.addmm(b.square().sum(1) + _SOFTENING, a, b.T, alpha=-2)
     return matern(squared.add_(a.square().sum(1, keepdim=True)), nu)
@@ -73,13 +72,13 @@ class Features:
         return self.splines.width + self.rank
 
     def __call__(self, x: Tensor, whitened: bool = True) -> Tensor:
-        """φ(x), ``(len(x), width)``. Not ``whitened``, its Matérn features lack the factor W."""
+        """φ(x), ``(len(x), width)``. Unless ``whitened``, the Matérn ones lack the factor W."""
         u = self.splines.standardize(x)
         matern_part = self.nystrom(u) if whitened else self.nystrom.to_centres(u)
         return torch.cat([self.splines(u), matern_part], 1)
 
     def unwhitened(self, coefficients: Tensor) -> Tensor:
-        """The same coefficients for features that are not whitened, which saves W on every row."""
+        """The coefficients with W folded in, which saves applying W to each row's features."""
         additive, matern_part = coefficients.tensor_split([self.splines.width])
         return torch.cat([additive, self.nystrom.whitener @ matern_part])
 
@@ -88,15 +87,14 @@ class Features:
         additive, matern_part = coefficients.tensor_split([self.splines.width], 1)
         curves = self.splines.combination(additive)
         matern_part = matern_part @ self.nystrom.whitener.T
-        cells = max(self.splines.transform[:, 0].numel(), self.rank, 1)
+        width = CACHE_FACTOR * max(self.splines.transform[:, 0].numel(), self.rank)
 
         def of_chunk(rows: Tensor) -> Tensor:
             u = self.splines.standardize(rows)
             value = curves(u)
             return value.addmm_(matern_part, self.nystrom.to_centres(u).T) if self.rank else value
 
-        chunks = x.split(max(_LEAST_CHUNK, _CHUNK_CELLS // cells))
-        return joined(in_parallel(of_chunk, chunks, x.device), len(x))
+        return by_rows(of_chunk, x, width=width, task="predicting")
 
 
 class StructuredKernel(gpytorch.kernels.Kernel):

@@ -1,95 +1,90 @@
-"""Dense products that use symmetry or triangularity, which torch's own do not; and chunks."""
+"""Passes over many rows in bounded memory, and the linear algebra that all fits share.
 
-from collections.abc import Callable, Iterable, Iterator
+A pass goes through ``by_rows`` if it has a result for each row, and through ``over_rows`` if it
+sums over them. Neither keeps the results of its chunks in a list. A small tensor that is kept can
+lie amid the freed large ones of its chunk, and the allocator then cannot use that space again.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import chain
 
 import torch
 from torch import Tensor
 
-TINY = 1e-300  # a floor for a denominator that may be 0
+from torchnest._runtime.progress import bar
+from torchnest._runtime.threads import in_parallel
 
-_BLOCK = 256  # narrower products lose more to overhead than they save
-_CHUNK_CELLS = 2**20  # Cost: 8 MiB in float64.
-_ROWS_AT_ONCE = 2**14  # Cost: with a number for each band or hinge, they stay in the cache.
-_JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)  # of the diagonal, tried in turn on a singular matrix
-_ROUNDINGS = 4  # by which the values of a constant column may differ
+TINY = 1e-300  # a floor for a denominator that may be 0
+CACHE_FACTOR = 8  # Cost: a width this much larger gives chunks that stay in the cache.
+
+_CHUNK_CELLS = 2**20  # Cost: the numbers in one working table of a chunk, 8 MiB in float64.
+_USUAL_WIDTH = 64  # Cost: the numbers that a pass is assumed to work out for each row.
+_BLOCK = 256  # Cost: a product of fewer rows or columns is mostly overhead.
+_JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)  # shares of the diagonal, tried in turn on a singular matrix
+_ROUNDINGS = 4  # the values of a constant column may differ by this many rounding errors
 
 
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
-    """Rows in chunks whose ``width`` derived columns stay within a few megabytes.
-
-    Collect their results with ``joined`` or ``summed``, never in a list. A small result that is
-    kept can lie in the space of its chunk's large ones, which malloc then cannot use again.
-    """
+    """The rows of x, in chunks for which a table of ``width`` columns takes a few megabytes."""
     return x.split(max(_BLOCK, _CHUNK_CELLS // max(width, 1)))
 
 
-def joined(parts: Iterable[Tensor], n: int) -> Tensor:
-    """``torch.cat(parts, -1)``, which has n columns, without holding all the parts beside it."""
-    parts = iter(parts)
+def by_rows(
+    function: Callable[..., Tensor], *columns: Tensor, width: int = _USUAL_WIDTH, task: str = ""
+) -> Tensor:
+    """``function(*columns)``, worked out for a chunk of rows at a time.
+
+    Args:
+        function: Takes a chunk of each column. The rows are the *last* axis of its result.
+        *columns: Tensors whose first axis is the rows.
+        width: About how many numbers the function works out for each row.
+        task: The name of a long pass. A named pass shares its chunks among the caller's threads,
+            and shows a progress bar if it is slow.
+    """
+    n = len(columns[0])
+    parts = _map_chunks(function, columns, width, task)
     first = next(parts)
     if first.shape[-1] == n:
         return first
-    if first.requires_grad:  # the backward pass would copy the whole for each part
+    if first.requires_grad:  # the backward pass of the copies below would be quadratic in n
         return torch.cat([first, *parts], -1)
     whole = first.new_empty(*first.shape[:-1], n)
-    start = 0
-    for part in chain([first], parts):
-        whole[..., start : start + part.shape[-1]] = part
-        start += part.shape[-1]
+    for place, part in zip(whole.split(first.shape[-1], -1), chain([first], parts), strict=True):
+        place.copy_(part)
     return whole
 
 
-def summed(parts: Iterable[Tensor]) -> Tensor:
-    """The sum of one or more parts, without holding them all."""
-    parts = iter(parts)
-    return sum(parts, next(parts))
+def over_rows(
+    function: Callable[..., Tensor], *columns: Tensor, width: int = _USUAL_WIDTH, task: str = ""
+) -> Tensor:
+    """The sum of ``function(*columns)`` over chunks of rows. The arguments are as for by_rows."""
+    parts = _map_chunks(function, columns, width, task)
+    return reduce(Tensor.add_, parts, next(parts).clone())
 
 
-def by_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
-    """``function(*columns)``, a chunk of rows at a time. The rows are its result's last axis."""
-    return joined(_of_chunks(function, columns), len(columns[0]))
-
-
-def over_rows(function: Callable[..., Tensor], *columns: Tensor) -> Tensor:
-    """``function(*columns)``, a chunk of rows at a time. Its result is a sum over the rows."""
-    return summed(_of_chunks(function, columns))
-
-
-def _of_chunks(function: Callable[..., Tensor], columns: Iterable[Tensor]) -> Iterator[Tensor]:
-    return map(function, *(column.split(_ROWS_AT_ONCE) for column in columns))
-
-
-def gram(a: Tensor) -> Tensor:
-    """aᵀa in little more than half the work."""
-    k = a.shape[1]
-    if k <= 2 * _BLOCK:
-        return a.T @ a
-    left, right = a.tensor_split([k // 2], 1)
-    corner = right.T @ left
-    return torch.cat([torch.cat([gram(left), corner.T], 1), torch.cat([corner, gram(right)], 1)])
+def _map_chunks(
+    function: Callable[..., Tensor], columns: Sequence[Tensor], width: int, task: str
+) -> Iterator[Tensor]:
+    chunks = list(zip(*(row_chunks(column, width) for column in columns), strict=True))
+    if not task or len(chunks) == 1:
+        yield from (function(*chunk) for chunk in chunks)
+        return
+    with bar(task, len(chunks)) as shown:
+        for result in in_parallel(lambda chunk: function(*chunk), chunks, columns[0].device):
+            yield result
+            shown.advance(1)
 
 
 def times_upper(a: Tensor, upper: Tensor) -> Tensor:
-    """a @ upper, skipping the zeros of the triangle."""
+    """``a @ upper`` for an upper triangle, skipping its zeros.
+
+    Torch has no triangular product, and the full one makes a fit of rank 2,048 a fifth slower.
+    """
     if len(upper) <= 2 * _BLOCK:
         return a @ upper
     ends = range(_BLOCK, len(upper) + _BLOCK, _BLOCK)
     return torch.cat([a[:, :end] @ upper[:end, end - _BLOCK : end] for end in ends], 1)
-
-
-def invert_lower(lower: Tensor) -> Tensor:
-    """The inverse of a lower triangle, by halves: [A 0; B C]⁻¹ = [A⁻¹ 0; −C⁻¹BA⁻¹ C⁻¹]."""
-    n = len(lower)
-    if n <= _BLOCK // 2:
-        eye = torch.eye(n, dtype=lower.dtype, device=lower.device)
-        return torch.linalg.solve_triangular(lower, eye, upper=False)
-    k = n // 2
-    inverse = lower.new_zeros(n, n)
-    inverse[:k, :k] = top = invert_lower(lower[:k, :k])
-    inverse[k:, k:] = bottom = invert_lower(lower[k:, k:])
-    inverse[k:, :k] = -times_upper((lower[k:, :k] @ top).T, bottom.T).T
-    return inverse
 
 
 def inverse_root(matrix: Tensor, jitter: float = 0.0) -> Tensor:
@@ -102,19 +97,19 @@ def inverse_root(matrix: Tensor, jitter: float = 0.0) -> Tensor:
         raised.diagonal().mul_(1 + max(extra, jitter))
         lower, failed = torch.linalg.cholesky_ex(raised)
         if not failed:
-            return invert_lower(lower).T
+            identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
+            return torch.linalg.solve_triangular(lower, identity, upper=False).T
     raise ValueError("the samples span too many orders of magnitude to fit; rescale x or y")
 
 
 def standardizer(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Each column's centre and the factor to unit variance, which is 0 for a constant column."""
+    """Each column's mean, and the factor that gives it unit variance, or 0 if it is constant."""
+    n, d = x.shape
     low, high = x.aminmax(dim=0)
-    # Relative tests, so that tiny units count and the rounding of a constant does not.
+    # The test is relative, so that tiny units count as variation and rounding errors do not.
     rounding = torch.finfo(x.dtype).eps * torch.maximum(high.abs(), low.abs())
     varies = high - low > _ROUNDINGS * rounding
     span = torch.where(varies, high - low, 1.0)
-    chunks = row_chunks(x, x.shape[1])
-    mean = summed(((rows - low) / span).sum(0) for rows in chunks) / len(x)
-    centre = low + mean * span
-    squares = summed(((rows - centre) / span).square_().sum(0) for rows in chunks)
-    return centre, torch.where(varies, (squares / len(x)).rsqrt() / span, 0.0)
+    centre = low + over_rows(lambda rows: ((rows - low) / span).sum(0), x, width=d) / n * span
+    squares = over_rows(lambda rows: ((rows - centre) / span).square_().sum(0), x, width=d)
+    return centre, torch.where(varies, (squares / n).rsqrt() / span, 0.0)

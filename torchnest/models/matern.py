@@ -11,7 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from torchnest._checks import positive
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import CACHE_FACTOR, TINY, by_rows
 
 # The table of values, in log r². With quintics its error is below 1e-13.
 _STEP = 1 / 32
@@ -27,8 +27,7 @@ _LEAST_EXPONENT = -80
 _SQUARED_RANGE = (1e-36, 150.0**2)
 
 _FEW_INPUTS = 8  # with no more, direct differences are as quick as a matrix product
-_CLOSE = 1e-3  # of the squared norms
-_PIECE = 2**17  # values that stay in the cache
+_CLOSE = 1e-3  # a pair is close if its squared distance is below this share of its squared norms
 
 
 class MaternKernel(gpytorch.kernels.Kernel):
@@ -92,9 +91,12 @@ def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
 
 def matern(squared: Tensor, nu: float) -> Tensor:
     """The correlation at squared distances r², in units of the length scale."""
-    if squared.numel() > 2 * _PIECE:  # it takes many passes
-        pieces = [matern(piece, nu) for piece in squared.flatten().split(_PIECE)]
-        return torch.cat(pieces).view(squared.shape)
+    # Each value takes many operations, which are several times faster within the cache.
+    values = by_rows(lambda each: _matern(each, nu), squared.flatten(), width=CACHE_FACTOR)
+    return values.view(squared.shape)
+
+
+def _matern(squared: Tensor, nu: float) -> Tensor:
     if nu > _GAUSSIAN_NU:
         return squared.mul(-0.5).clamp_min_(_LEAST_EXPONENT).exp_()
     if nu % 1 == 0.5 and nu < _LARGE_NU:
@@ -139,6 +141,7 @@ def _table(nu: float, device: torch.device) -> tuple[float, Tensor]:
 
 
 def _reference(squared: np.ndarray, nu: float) -> np.ndarray:
+    """The correlation by SciPy, which is exact but slow."""
     if nu < _LARGE_NU:
         z = np.sqrt(2 * nu * squared)
         return 2 / special.gamma(nu) * (z / 2) ** nu * special.kve(nu, z) * np.exp(-z)

@@ -16,14 +16,13 @@ import torch
 from torch import Tensor
 
 from torchnest.models import constants
-from torchnest.models.linalg import by_rows, joined, row_chunks, standardizer
+from torchnest.models.linalg import CACHE_FACTOR, by_rows, standardizer
 from torchnest.models.warp import Warp
 
 _RIDGE = 1e-10  # these two keep a solve regular for an input of few values
 _RIDGE_FLOOR = 1e-100
 _STRAIGHT = 1e-14  # a spline with a smaller share of the variance is only rounding
 _COMMON_FEATURES = 2
-_CELLS_PER_FEATURE = 8  # sizes the chunks of rows
 
 
 class Part(IntEnum):
@@ -32,13 +31,13 @@ class Part(IntEnum):
     LEVEL = 0
     LINEAR = auto()
     QUADRATIC = auto()  # each input's first spline, the one nearest u²
-    SPLINE = auto()  # its others
+    SPLINE = auto()  # the other splines
     COMMON = auto()  # the sums of the slopes and of the curvatures, which like inputs tend to share
     MATERN = auto()
 
 
 class Layout(NamedTuple):
-    """For each feature, its ``Part``, and its input: d for a feature of no one input."""
+    """Each feature's part and input, which set its prior. Input d stands for no one input."""
 
     part: Tensor
     input: Tensor
@@ -48,8 +47,8 @@ class Layout(NamedTuple):
 class Splines:
     """The features [1, u, each input's splines, the two common ones] of the inputs that vary.
 
-    The splines are orthogonal to 1 and u. An input's first has unit variance, and so have its
-    others together.
+    The splines are orthogonal to 1 and u. An input's first spline has unit variance, and its other
+    splines have unit variance together.
     """
 
     columns: Tensor  # (d,) of x
@@ -57,7 +56,7 @@ class Splines:
     inverse_scale: Tensor  # (d,) u = (x − centre) · inverse_scale
     knots: Tensor  # (d, k)
     transform: Tensor  # (d, k − 2, k + 2), from [|u − knots|³, 1, u] to the splines
-    warp: Warp | None  # of x, before all else
+    warp: Warp | None  # applied to x before anything else
 
     @classmethod
     def of(cls, x: Tensor, total: int, warp: Warp | None = None) -> Splines:
@@ -79,6 +78,7 @@ class Splines:
         return 1 + d * (1 + size) + _COMMON_FEATURES
 
     def standardize(self, x: Tensor) -> Tensor:
+        """u, the standardised inputs that vary."""
         x = self.warp(x) if self.warp else x
         kept = x if len(self.columns) == x.shape[1] else x[:, self.columns]
         return (kept - self.centre).mul_(self.inverse_scale)
@@ -111,11 +111,11 @@ class Splines:
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """The function of these ``coefficients`` at raw scenarios, a chunk at a time."""
         combine = self.combination(coefficients[None])
-        chunks = row_chunks(x, _CELLS_PER_FEATURE * self.width)
-        return joined((combine(self.standardize(rows))[0] for rows in chunks), len(x))
+        width = CACHE_FACTOR * self.width
+        return by_rows(lambda rows: combine(self.standardize(rows))[0], x, width=width)
 
     def layout(self, rank: int = 0) -> Layout:
-        """That of these features, followed by ``rank`` Matérn ones."""
+        """The layout of these features, followed by ``rank`` Matérn ones."""
         d, size = self.transform.shape[:2]
         curves = [Part.QUADRATIC] + [Part.SPLINE] * (size - 1)
         last = [Part.COMMON] * _COMMON_FEATURES + [Part.MATERN] * rank
@@ -138,6 +138,7 @@ def _knots(u: Tensor, low: Tensor, high: Tensor, count: int) -> Tensor:
 
 
 def _transform(u: Tensor, knots: Tensor) -> Tensor:
+    """The linear map from [|u − knots|³, 1, u] to each input's splines."""
     # The a that are orthogonal to 1 and t, in a basis in which aᵀEa is a sum of squares.
     line = torch.stack([torch.ones_like(knots), knots], -1)
     natural = torch.linalg.qr(line, mode="complete").Q[..., 2:]
