@@ -331,9 +331,7 @@ def test_chunks_of_rows_give_what_all_at_once_do(heads, normal, monkeypatch):
         return [(each.value, each.stderr, *each.interval) for each in found], gradient
 
     whole = numbers()
-    monkeypatch.setattr("torchnest.models.linalg._ROWS_AT_ONCE", 37)
     monkeypatch.setattr("torchnest.models.linalg._CHUNK_CELLS", 1)
-    monkeypatch.setattr("torchnest.models.kernel._CHUNK_CELLS", 1)
     monkeypatch.setattr("torchnest.inference.draws._BATCH", 1)
     torch.testing.assert_close(numbers(), whole, rtol=1e-6, atol=1e-8)
 
@@ -353,7 +351,7 @@ def test_a_pass_over_the_rows_lets_go_of_each_chunk(normal, monkeypatch):
             yield result
 
     monkeypatch.setattr("torchnest.models.linalg._CHUNK_CELLS", 1)  # twelve chunks
-    monkeypatch.setattr("torchnest.models.gp.in_parallel", watched)
+    monkeypatch.setattr("torchnest.models.linalg.in_parallel", watched)
     estimator.fit(x, x[:, :1].exp() + normal(3000, 2))
     assert len(held) >= 36
     assert max(held) <= 3  # the first, the last and the new one

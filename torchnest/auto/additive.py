@@ -17,7 +17,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.clusters import LEVERAGE_GAP, design_effect, leave_clusters_out
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
-from torchnest.models.linalg import gram, times_upper
+from torchnest.models.linalg import times_upper
 from torchnest.models.splines import Splines
 from torchnest.models.warp import Warp
 from torchnest.samples import Averages
@@ -86,7 +86,7 @@ class Design:
         self.u = data.splines.standardize(data.rows.x[: len(precision)])
         self.clusters = data.rows.select(slice(len(precision))).clusters
         self._matrix = data.splines(self.u).mul_(self.root_precision[:, None])
-        self._gram = gram(self._matrix)
+        self._gram = self._matrix.T @ self._matrix
 
     def fit(self, response: Tensor | None = None) -> AdditiveFit:
         """The fit to the standardised averages, or to another standardised ``response``."""

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.auto.interim import quick_predictions
 from torchnest.auto.posterior.surprises import Repeats
-from torchnest.models.linalg import gram, inverse_root
+from torchnest.models.linalg import inverse_root
 from torchnest.samples import Averages, Samples, filled_cells, is_repeat, select
 
 _DIAGONAL_FLOOR = 1e-12  # for a control that never moves
@@ -57,7 +57,8 @@ def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:
         if f is None:
             c -= c.sum(1, keepdim=True) / samples.counts[fold, None, None]
         y = samples.y.detach()[fold] - (samples.mean if f is None else f)[fold, None]
-        moments.append(gram(torch.cat([c, y[..., None]], -1)[filled[fold]]))
+        table = torch.cat([c, y[..., None]], -1)[filled[fold]]
+        moments.append(table.T @ table)
 
     slopes = _cross_fitted_slopes(torch.stack(moments)) / scale
     fold_of_row = torch.arange(n, device=slopes.device) % constants.CONTROL_FOLDS

@@ -26,7 +26,7 @@ from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
 from torchnest.models.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.models.kernel import Nystrom, correlation, project
-from torchnest.models.linalg import TINY, gram
+from torchnest.models.linalg import TINY
 
 _INTERPOLATED = 1e-6  # below this share of its former (A⁻¹)_ii, rounding swamps a row's residual
 _LEAST_SQUARE = 1e-12  # fits that are closer than this count as equal
@@ -80,7 +80,7 @@ class Sweep:
         nystrom = Nystrom.of(self._centres, metric / lengthscale, nu)
         features = nystrom(self.u).mul_(self._root_precision[:, None])  # M
         overlap = self._hat_root.T @ features
-        values, vectors = torch.linalg.eigh(gram(features) - gram(overlap))  # e, U
+        values, vectors = torch.linalg.eigh(features.T @ features - overlap.T @ overlap)  # e, U
         projection = self._alpha @ features @ vectors  # Lᵀy
         left = features.addmm_(self._hat_root, overlap, alpha=-1) @ vectors  # L
 

@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchnest.models.linalg import TINY, joined, row_chunks
+from torchnest.models.linalg import TINY, by_rows
 
 _SCREENED_INPUTS = 64  # Cost: the inputs whose products are tested,
 _MOST_PRODUCTS = 48  # and the most that are kept.
@@ -46,8 +46,7 @@ def interactions(u: Tensor, residuals: Tensor) -> Tensor:
 def nearest_rows(u: Tensor, fitted: Tensor) -> Tensor:
     """For each row of ``u``, the number of the nearest one of ``fitted``."""
     half_norms = fitted.square().sum(1) / 2
-    chunks = row_chunks(u, len(fitted))
-    return joined((torch.addmm(-half_norms, each, fitted.T).argmax(1) for each in chunks), len(u))
+    return by_rows(lambda each: (each @ fitted.T).sub_(half_norms).argmax(1), u, width=len(fitted))
 
 
 def local_error(residuals: Tensor, rows: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:

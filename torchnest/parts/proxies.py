@@ -24,7 +24,7 @@ from torchnest.models.base import Smoother
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import gram, row_chunks, summed, times_upper
+from torchnest.models.linalg import row_chunks, times_upper
 from torchnest.models.splines import Splines
 from torchnest.parts.misfit import interactions, nearest_rows
 
@@ -77,7 +77,7 @@ class Proxies:
         product = y.new_zeros(self._width, self._width)
         cross = y.new_zeros(y.shape[1], self._width)
         for features, precision, values in self._chunks(y):
-            product += gram(features * precision.sqrt()[:, None])
+            product += features.T * precision @ features
             cross += values.T * precision @ features
         totals = self._precision @ y.square()
         self._moments = [
@@ -142,7 +142,7 @@ class Proxies:
         if self._clusters is not None:
             by_row = torch.cat(list(terms), 1).transpose(0, 1)
             terms = [cluster_sums(by_row, self._clusters).transpose(0, 1)]
-        return covariance + summed(each.mT @ each for each in terms)
+        return sum((each.mT @ each for each in terms), covariance)
 
     def _solved(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Each part's μ, root of S, V and σ². The roots would take too much memory to keep."""

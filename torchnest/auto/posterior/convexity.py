@@ -27,7 +27,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import TINY, by_rows, joined, row_chunks, times_upper
+from torchnest.models.linalg import TINY, by_rows, over_rows, times_upper
 
 
 class Convexity:
@@ -82,19 +82,19 @@ def _sample_by_leverage(leverage: Tensor) -> tuple[Tensor, Tensor]:
 def _through_others(model: LowRankGP, rows: Tensor, slopes: Tensor) -> Tensor:
     """Σ_{j≠i} (a_iᵀa_j)² slopes_j, for i and j among the ``rows``."""
     width = model.features.width
-    chunks = list(zip(row_chunks(rows, width), row_chunks(slopes, width), strict=True))
 
     def whitened(chunk: Tensor) -> Tensor:
         a = times_upper(model.features(model.x[chunk]), model.covariance_root)
         return a.div_(model.noise[chunk].sqrt()[:, None])
 
-    product = slopes.new_zeros(width, width)
-    for chunk, its_slopes in chunks:
+    def products(chunk: Tensor, its_slopes: Tensor) -> Tensor:
         a = whitened(chunk)
-        product.addmm_(a.T * its_slopes, a)
+        return a.T * its_slopes @ a
+
+    product = over_rows(products, rows, slopes, width=width)
 
     def sums(chunk: Tensor, its_slopes: Tensor) -> Tensor:
         a = whitened(chunk)
         return (a @ product * a).sum(1) - a.square().sum(1).square() * its_slopes
 
-    return joined((sums(*each) for each in chunks), len(rows))
+    return by_rows(sums, rows, slopes, width=width)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchnest._data.quantiles import upper_tail
 from torchnest.inference.fit import Fit
-from torchnest.models.linalg import joined, row_chunks, standardizer
+from torchnest.models.linalg import by_rows, standardizer
 
 _TAIL = 0.05  # Chosen: the share of the losses that counts as a tail, at each end.
 _CHANCE = 1e-3  # Chosen: of saying that failures crowd a tail, when they fall anywhere.
@@ -74,5 +74,4 @@ def _predicted(fit: Fit, x: Tensor) -> Tensor:
     centre, inverse_scale = standardizer(samples.x)
     u = (samples.x - centre) * inverse_scale
     slopes = torch.linalg.pinv(u.T @ u, hermitian=True) @ (u.T @ samples.mean)
-    chunks = row_chunks(x, len(slopes))
-    return joined(((rows - centre) * inverse_scale @ slopes for rows in chunks), len(x))
+    return by_rows(lambda rows: (rows - centre) * inverse_scale @ slopes, x, width=len(slopes))
