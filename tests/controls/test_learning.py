@@ -13,9 +13,10 @@ from torchnest._runtime.seeding import Stream
 from torchnest.auto.additive import fit_additive
 from torchnest.controls.batch import Batch
 from torchnest.controls.hinges import Hinges, Weights
-from torchnest.controls.linear import Linear, _Fold
+from torchnest.controls.linear import Linear
 from torchnest.controls.network import Network
-from torchnest.controls.terms import Terms, hermite
+from torchnest.controls.pairs import contrasts, precisions
+from torchnest.models.polynomial import hermite
 from torchnest.samples import Averages
 from torchnest.simulators import numpy_rng
 
@@ -57,25 +58,24 @@ def test_the_polynomials_are_orthonormal():
     torch.testing.assert_close(values * weights / weights.sum() @ values.T, torch.eye(5).double())
 
 
-def test_no_term_rests_on_a_few_extreme_predictions(normal):
-    prediction = normal(2000).abs().float()
-    prediction[:3] = torch.tensor([-0.4, -0.5, -0.9])
-    ones = torch.ones(2000, 1, 1)
-    batch = Batch(ones[:, 0], prediction, torch.arange(2000) % 4, ones[:, 0], ones, {})
-    hats = Terms(batch).modulated(ones, batch)[:, 0]
-    assert hats.shape[1] > 2
-    assert (hats.square().amax(0) / hats.square().sum(0)).max() < 0.1
+def test_weighted_contrasts_are_generalised_least_squares(normal):
+    residual = 2 * normal(50_000, 2) + 3 * normal(50_000, 1)
+    covariance = 4 * torch.eye(2).double() + 9
+    rotation = contrasts(torch.eye(2).double())
+    inverse = rotation * precisions(contrasts(residual)) @ rotation.T
+    torch.testing.assert_close(inverse, 4 * covariance.inverse(), rtol=0.03, atol=0)
+
+
+def test_an_error_that_a_pair_shares_does_not_hold_the_regression_back(normal):
+    scores, error = normal(400, 2, 1).float(), 3 * normal(400, 1).float()
+    target = 2 * scores[..., 0] + error + 0.01 * normal(400, 2).float()
+    batch = Batch(error, error[:, 0], torch.arange(400) % 4, target, scores[..., :0], {})
+    # Ordinary least squares would have a standard error of 0.12.
+    assert (Linear([scores], batch, passes=2).coefficients - 2).abs().max() < 0.005
 
 
 def option(x, m, g):
     return (x + randn(g, len(x), m)).relu()
-
-
-@pytest.mark.parametrize("width", [1, 2])
-def test_a_fold_s_products_are_those_of_its_single_samples(width, normal):
-    both = normal(40, width, 4)
-    rows = both.flatten(0, 1)
-    torch.testing.assert_close(_Fold(both[..., :3], both[..., 3]).products, rows.T @ rows)
 
 
 def test_an_option_loses_nearly_all_its_noise_and_none_of_its_samples():
@@ -165,13 +165,13 @@ def test_no_sample_s_own_noise_enters_its_control(normal):
     batch = Batch(
         u, u[:, 0], torch.arange(400) % 4, target, target[..., None][..., :0], {"scores": scores}
     )
-    network = Network(batch, 0 * target, torch.arange(2), Stream(0, "test", u.device))
-    terms = network(batch) * target
+    network = Network(batch, 0 * target, Stream(0, "test", u.device))
+    terms = network(batch, 0 * target) * target
     assert terms.sum().abs() < 3 * terms.norm()
 
     batch = replace(batch, target=target + scores[:, :, 0].sum(-1))
     changed = replace(batch, target=batch.target * (1 + (batch.fold == 0)[:, None]))
-    before, after = (Linear.of([scores[:, :, 0]], each).coefficients for each in (batch, changed))
+    before, after = (Linear([scores[:, :, 0]], each).coefficients for each in (batch, changed))
     assert (before == after).all(1).tolist() == [True, False, False, False]
     assert before.mean().item() == pytest.approx(1, abs=0.02)
 

@@ -22,28 +22,28 @@ def adds_noise_to_rows(residual: Tensor, control: Tensor) -> bool:
     however poor the control or the fit.
     """
     products = residual.sum(1) * control.sum(1) - (residual * control).sum(1)
-    return bool(-products.sum() > constants.MATCHED_STDERRS * products.norm())
+    return bool(-products.sum() > constants.CLEAR_STDERRS * products.norm())
 
 
 def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> bool:
     """Whether the sum R_g of the residuals in a call falls as the sum C_g of its controls rises.
 
-    Both are ``(n,)``. The slope Σ R_g C_g / Σ C_g² must be steep, and plain too. Its numerator has
+    Both are ``(n,)``. The slope Σ R_g C_g / Σ C_g² must be both steep and clear. Its numerator has
     the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls.
     """
     left, subtracted, squares = (
         cluster_sums(each, calls) for each in (residual, control, residual.square())
     )
     product = left @ subtracted
-    is_plain = -product > constants.MATCHED_STDERRS * (subtracted.square() @ squares).sqrt()
-    return bool(is_plain and -product > constants.MATCHED_SLOPE * subtracted.square().sum())
+    is_clear = -product > constants.CLEAR_STDERRS * (subtracted.square() @ squares).sqrt()
+    return bool(is_clear and -product > constants.MATCHED_SLOPE * subtracted.square().sum())
 
 
 def share_noise(residual: Tensor, calls: Tensor, rounds: Tensor) -> bool:
     """Whether the residuals of one call have the same sign more often than chance would give.
 
     The signs are taken about the median of their round, since the fit may be off where a round
-    looked. Then Σ_g R_g² / n_g is χ², with a degree of freedom for each call, less one a round.
+    focused. Then Σ_g R_g² / n_g is χ², with a degree of freedom for each call, less one a round.
     """
     signs = torch.zeros_like(residual)
     for each in rounds.unique():

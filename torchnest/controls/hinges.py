@@ -3,7 +3,7 @@
     c = lᵀz + Σ_h b_h (max(a_h + v_hᵀz, 0) − M_h),    a_h = A_hᵀx
     M_h = E max(a_h + v_hᵀz, 0) = a_h Φ(a_h / s_h) + s_h φ(a_h / s_h),    s_h = ‖v_h‖
 
-The gradient is written out, since on tensors this small autograd takes most of the time.
+The gradient is written out. On tensors this small, autograd makes training take half as long again.
 """
 
 from __future__ import annotations
@@ -13,12 +13,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-SOFTENING = 1e-12  # under roots, so that they have gradients at 0
+_SOFTENING = 1e-12  # keeps s from 0, where it has no gradient
 _LEAST_EXPONENT = -40  # keeps float32 out of the denormal range, where arithmetic crawls
 
 
 class Weights(NamedTuple):
-    """Those of several layers at once, one for each fold."""
+    """The weights of several layers, one for each fold."""
 
     inputs: Tensor  # A, (folds, inputs, units)
     scores: Tensor  # V, (folds, scores, units)
@@ -27,7 +27,7 @@ class Weights(NamedTuple):
 
 
 class Hinges:
-    """The layers at x ``(folds, k, inputs)`` and z ``(folds, k, w, scores)``.
+    """The layers at x ``(folds, k, inputs)`` and z ``(folds, k, w, scores)``, or at shared rows.
 
     Attributes:
         values: c, ``(folds, k, w)``.
@@ -38,7 +38,7 @@ class Hinges:
         self._x = x
         self._z = z.flatten(1, 2)
         a = x @ weights.inputs
-        self._s = (weights.scores.square().sum(1, keepdim=True) + SOFTENING).sqrt()
+        self._s = (weights.scores.square().sum(1, keepdim=True) + _SOFTENING).sqrt()
         # With u = a / (s √2), Φ = (1 + erf u) / 2 and φ = exp(−u²) / √(2π).
         u = a * (math.sqrt(0.5) / self._s)
         self._chance = u.erf().add_(1).mul_(0.5)
@@ -47,10 +47,10 @@ class Hinges:
         self._hinges = (self._z @ weights.scores).unflatten(1, z.shape[1:3])
         self._hinges.add_(a[:, :, None]).relu_()
         values = weights.outputs @ self._hinges.flatten(1, 2).mT + weights.slopes @ self._z.mT
-        self.values = values.view(z.shape[:3]) - (weights.outputs @ mean.mT).mT
+        self.values = values.view(-1, *z.shape[1:3]) - (weights.outputs @ mean.mT).mT
 
     def gradient(self, g: Tensor) -> Weights:
-        """That of Σ g c, for g like ``values``. With I = 1 where a hinge is above 0,
+        """The gradient of Σ g c, for g like ``values``. With I = 1 where a hinge is above 0,
 
             ∂c/∂A_h = b_h (I − Φ) x,    ∂c/∂v_h = b_h (I z − φ v_h / s_h).
 

@@ -1,13 +1,14 @@
-"""The variances of the model, by fixed-point steps on the marginal likelihood (the evidence).
+"""The prior variances of a Bayesian regression, chosen by its marginal likelihood (the evidence).
 
 Feature k has the prior variance V_k = τ_t ω_j: that of its part t, times the relevance of its input
-j. With a = ``VARIANCE_PRIOR`` and n₀ = ``RELEVANCE_DOF``, the steps climb
+j. With a = ``VARIANCE_PRIOR`` and n₀ = ``RELEVANCE_DOF``, fixed-point steps climb
 
     log evidence + (a / 2) Σ_t log τ_t − (n₀ / 2) Σ_j (log ω_j + 1 / ω_j).
 
 The second term keeps each τ_t from 0. The third makes the prior Student-t, so that a few inputs can
-stand out of many without each of hundreds being fitted to its noise. With γ_k = 1 − S_kk / V_k,
-which is how far the data determine coefficient k, the steps are those of MacKay (1992):
+stand out of many without each of hundreds being fitted to its noise. The coefficients have the
+posterior mean μ and covariance S, and γ_k = 1 − S_kk / V_k says how far the data determine
+coefficient k. The steps are those of MacKay (1992):
 
     τ_t ← τ_t (a + Σ μ_k² / V_k) / Σ γ_k            summed over the features of part t
     ω_j ← (n₀ + ω_j Σ μ_k² / V_k) / (n₀ + Σ γ_k)    summed over those of input j
@@ -24,7 +25,7 @@ from torchnest.models import constants
 from torchnest.models.linalg import inverse_root
 from torchnest.models.splines import Layout, Part, Splines
 
-# Guards, for a standardised y.
+# These guard against rounding, for a y of about unit size.
 LEAST_NOISE = 1e-10
 _VARIANCE_RANGE = (1e-12, 1e8)
 _LEAST_GAMMA = 1e-12
@@ -33,15 +34,15 @@ _LEAST_RESIDUAL_DOF = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """All that a weighted fit needs of its n rows."""
+    """All that a regression needs of its rows, which have the features Φ and precisions P."""
 
     gram: Tensor  # ΦᵀPΦ
     cross: Tensor  # ΦᵀPy
     total: Tensor  # yᵀPy
-    n: float  # the independent rows that they are worth
+    n: float  # the number of independent rows that they are worth
 
     def leading(self, width: int) -> Moments:
-        """The moments of the first features alone."""
+        """The moments of the first ``width`` features alone."""
         return Moments(self.gram[:width, :width], self.cross[:width], self.total, self.n)
 
     def solve(self, prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -54,12 +55,15 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    parts: Tensor  # τ, by Part
-    relevance: Tensor  # ω, (d + 1,); the last is 1, for the features of no one input
+    """The variances that the evidence chooses."""
+
+    parts: Tensor  # τ of each part
+    relevance: Tensor  # ω of each input
     noise: Tensor  # σ²
 
     @classmethod
     def initial(cls, splines: Splines) -> Variances:
+        """Where the structured kernel starts. Its last ω is 1, for features of no one input."""
         d = len(splines.centre)
         parts = {
             Part.LEVEL: constants.LEVEL_VARIANCE,
@@ -77,46 +81,50 @@ class Variances:
         return self.parts[layout.part] * self.relevance[layout.input]
 
 
-def maximize_evidence(
-    moments: Moments, layout: Layout, start: Variances, cap: int | None = None
-) -> Variances:
-    """As many steps from ``start`` as the number of features can afford, up to any ``cap``."""
-    width = len(layout.part)
-    least, most = constants.EVIDENCE_STEPS
-    if width > constants.WIDE_FEATURES:
-        least = constants.WIDE_EVIDENCE_STEPS
-    variances = start
-    for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
-        variances = _step(moments, layout, variances)
-    return variances
-
-
-def _step(moments: Moments, layout: Layout, old: Variances) -> Variances:
+def evidence_step(moments: Moments, layout: Layout, old: Variances) -> Variances:
+    """One of MacKay's steps, for any grouping of the features into parts and inputs."""
     prior = old.prior(layout)
     mean, root = moments.solve(prior, old.noise)
     gamma = (1 - root.square().sum(1) / prior).clamp_min(_LEAST_GAMMA)
     size = mean.square() / prior
 
-    part_dof = group_sums(gamma, layout.part, len(Part))
-    growth = (group_sums(size, layout.part, len(Part)) + constants.VARIANCE_PRIOR) / part_dof
+    part_dof = group_sums(gamma, layout.part, len(old.parts))
+    growth = (group_sums(size, layout.part, len(old.parts)) + constants.VARIANCE_PRIOR) / part_dof
     growth = growth.where(part_dof > 0, 1.0).clamp(*constants.VARIANCE_STEP)
     parts = (old.parts * growth).clamp(*_VARIANCE_RANGE)
-    parts[Part.LEVEL] = constants.LEVEL_VARIANCE
 
-    groups = len(old.relevance)
-    input_size = group_sums(size / growth[layout.part], layout.input, groups) * old.relevance
-    input_dof = group_sums(gamma, layout.input, groups)
+    inputs = len(old.relevance)
+    input_size = group_sums(size / growth[layout.part], layout.input, inputs) * old.relevance
+    input_dof = group_sums(gamma, layout.input, inputs)
     relevance = (input_size + constants.RELEVANCE_DOF) / (input_dof + constants.RELEVANCE_DOF)
-    relevance[-1] = 1.0
-    if groups > 1:  # only the products τ ω matter, so give ω the scale that its prior likes best
-        scale = relevance[:-1].reciprocal().mean()
-        relevance[:-1] *= scale
-        parts[Part.LINEAR : Part.COMMON] /= scale
 
     squares = moments.total - mean @ (2 * moments.cross - moments.gram @ mean)
     residual_dof = (moments.n - part_dof.sum()).clamp_min(_LEAST_RESIDUAL_DOF)
     return Variances(parts, relevance, (squares / residual_dof).clamp_min(LEAST_NOISE))
 
 
+def maximize_evidence(
+    moments: Moments, layout: Layout, start: Variances, cap: int | None = None
+) -> Variances:
+    """The structured kernel's variances, after as many steps as it can afford, up to ``cap``."""
+    width = len(layout.part)
+    least, most = constants.EVIDENCE_STEPS
+    if width > constants.WIDE_FEATURES:
+        least = constants.WIDE_EVIDENCE_STEPS
+    variances = start
+    for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
+        variances = evidence_step(moments, layout, variances)
+        parts, relevance = variances.parts, variances.relevance
+        parts[Part.LEVEL] = constants.LEVEL_VARIANCE
+        relevance[-1] = 1.0
+        # Only the products τ ω matter, so ω is given the scale that its prior likes best.
+        if len(relevance) > 1:
+            scale = relevance[:-1].reciprocal().mean()
+            relevance[:-1] *= scale
+            parts[Part.LINEAR : Part.COMMON] /= scale
+    return variances
+
+
 def group_sums(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """The sum of the ``values`` in each of so many ``groups``, where ``group`` numbers theirs."""
     return values.new_zeros(groups).index_put_((group,), values, accumulate=True)

@@ -16,6 +16,15 @@ _LEVERAGE_GAP = 1e-9  # a leverage this near 1 is 1
 _MATRICES = 4  # of the design's size, that its decomposition holds at once
 
 
+def hermite(z: Tensor, degree: int) -> list[Tensor]:
+    """The Hermite polynomials H_0 to H_degree, which are orthonormal for a standard normal z."""
+    # √(k + 1) H_(k+1) = z H_k − √k H_(k−1)
+    values = [torch.ones_like(z), z]
+    for k in range(1, degree):
+        values.append((z * values[k] - k**0.5 * values[k - 1]) / (k + 1) ** 0.5)
+    return values
+
+
 class Polynomial(Smoother):
     """Least squares on 1 and the Hermite polynomials of each standardised input up to ``order``.
 
@@ -61,11 +70,8 @@ class Polynomial(Smoother):
     def _basis(self, x: Tensor) -> Tensor:
         standardized = (self._inputs(x) - self._centre) * self._scale
         z, features = standardized.tensor_split([x.shape[1]], 1)
-        # √(k + 1) H_{k+1} = z H_k − √k H_{k−1}
-        terms = [torch.ones_like(z), z]
-        for k in range(1, self.order):
-            terms.append((z * terms[k] - k**0.5 * terms[k - 1]) / (k + 1) ** 0.5)
-        return torch.cat([terms[0][:, :1], *terms[1:], features], 1)
+        ones, *terms = hermite(z, self.order)
+        return torch.cat([ones[:, :1], *terms, features], 1)
 
     def solve(self, y: Tensor) -> Tensor:
         return self._right @ (self._left.T @ y)
