@@ -60,7 +60,8 @@ def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
 def test_a_search_that_stops_at_an_interpolant_is_mended_by_a_sweep(data, monkeypatch):
     start = {"nu": 2.0, "lengthscale": 2.0, "regularization": 1e-11}
     monkeypatch.setattr(_paper, "_SWEEP_ROWS", 100)
-    monkeypatch.setattr(_paper, "_warm_start", lambda *_: [start])
+    monkeypatch.setattr(_paper, "_WARM_ROWS", 50)
+    monkeypatch.setattr(_paper, "_on_all_rows", lambda *_: start)
     found = tuned(data, trials=1, objective="plain").hyperparameters["q"]
     score = CrossValidation(*data)
     assert score(**found) <= min(score(2.0, 2.0, 10.0**-k) for k in range(12)) < score(**start)

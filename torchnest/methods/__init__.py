@@ -9,6 +9,7 @@ __all__ = ["KRR", "Auto", "Regression", "Standard"]
 
 
 def as_method(method: str | Method) -> Method:
+    """The method itself, or the one of that name with its default settings."""
     named = {kind.name: kind for kind in (Auto, KRR, Regression, Standard)}
     if isinstance(method, Method):
         return method

@@ -22,7 +22,7 @@ from torchnest.samples import Samples, pooled
 from torchnest.sampling.policy import Drawn, EvenPlan, Focus, Plan
 
 _INNER = 5  # Chosen: among the values of m that did best for Wang, Wang and Zhang.
-_LEAST_DRAWN = 2  # of a run: its scenarios, and the inner samples of each where the plan chooses m
+_LEAST_DRAWN = 2  # the fewest scenarios of a run, and the least m that a plan would choose
 _NUMBERS_PER_SAMPLE = 6  # Cost: a sample is in its block, in the table, and in working copies.
 
 
@@ -43,6 +43,7 @@ class Method:
         return _INNER
 
     def least_budget(self, m: int | None) -> int:
+        """The smallest budget that gives enough scenarios for a fit."""
         return max(self._least_rows, _LEAST_DRAWN) * (m or _LEAST_DRAWN)
 
     def check_budget(
@@ -72,7 +73,7 @@ class Method:
         self.check_inputs(table.shape[1], table.device)
 
     def check_inputs(self, d: int, device: torch.device) -> None:
-        """Refuse so many inputs as no fit could take, however few scenarios a run draws."""
+        """Refuse d inputs if even a fit of the fewest scenarios could not take them."""
         self._check_size(self._least_rows, d, device)
 
     def plan(
@@ -115,6 +116,7 @@ class Method:
         return fit, warnings
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
+        """The surfaces that the method fits to the pooled samples, and each head's choice."""
         raise NotImplementedError
 
     def _dense_work(self, n: int, d: int) -> float:

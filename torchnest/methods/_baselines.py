@@ -29,7 +29,7 @@ class Regression(Method):
     """Least-squares Monte Carlo on polynomials of each input, without interactions.
 
     Args:
-        order: That of the polynomials. By default leave-one-out chooses it, from 1 to 5.
+        order: The degree of the polynomials. By default leave-one-out chooses it, from 1 to 5.
         features: Maps scenarios ``(n, d)`` to further regressors ``(n, k)``.
 
     Examples:

@@ -28,10 +28,10 @@ _REFERENCES: WeakKeyDictionary[Fit, Fit] = WeakKeyDictionary()  # each is made w
 
 
 def result_of(
-    fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, doubts: tuple[str, ...] = ()
+    fit: Fit, heads: Heads, scenarios: Scenarios, confidence: float, warnings: tuple[str, ...] = ()
 ) -> Result:
-    """Every head's estimate, by any method. ``doubts`` about the scenarios join its warnings."""
-    result = results.result(fit, heads, scenarios, confidence, doubts)
+    """Every head's estimate, by any method. The ``warnings`` about the scenarios join its own."""
+    result = results.result(fit, heads, scenarios, confidence, warnings)
     surface = fit.surfaces[0]
     # The mean of the averages has no bias, and its outer error holds their noise.
     biased = {k: h for k, h in heads.items() if surface.model or not is_mean(h, surface.y)}
@@ -53,12 +53,14 @@ def result_of(
 @torch.inference_mode(False)  # its tuning takes gradients
 @torch.no_grad()
 def _reference(fit: Fit, heads: Heads) -> Fit:
+    """The default method's fit to the same samples."""
     if fit not in _REFERENCES:
         _REFERENCES[fit], _ = _REFERENCE.fit(fit.given, heads, fit.seed)
     return _REFERENCES[fit]
 
 
 def _covering(own: Estimate, reference: Estimate) -> Estimate:
+    """The method's own value, with an error and an interval that also cover the reference."""
     ends = (*own.interval, *reference.interval)
     stderr = math.hypot(own.value - reference.value, max(own.stderr, reference.stderr))
     return Estimate(own.value, stderr, (min(ends), max(ends)))

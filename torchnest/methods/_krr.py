@@ -120,11 +120,12 @@ def _surface(rows: Averages, hyperparameters: dict[str, float]) -> Surface:
 def _bound_warnings(
     winners: list[Trial], choice: dict[str, int], space: SearchSpace
 ) -> Iterator[str]:
+    """A warning for each winning trial that lies at an end of its range."""
     for k, trial in enumerate(winners):
         names = ", ".join(name for name in choice if choice[name] == k)
         if names and (edge := space.on_bound(trial.parameters)):
-            found = " and ".join(f"{name} = {trial.parameters[name]:.3g}" for name in edge)
+            values = " and ".join(f"{name} = {trial.parameters[name]:.3g}" for name in edge)
             yield (
-                f"{names}: the optimum lies on a bound of the search range, at {found}; "
+                f"{names}: the optimum lies on a bound of the search range, at {values}; "
                 "to go further, fix that value in KRR(...)"
             )

@@ -1,1 +1,7 @@
-"""Fits of E[Y | X = x]: the ``Smoother`` interface, and the exact and polynomial ones."""
+"""The regressions of ȳ on x, each of which is a ``Smoother`` from ``base``.
+
+ridge         the paper's exact kernel ridge regression, with the kernel of ``matern``
+polynomial    least squares on polynomials
+gp            the default's low-rank Gaussian process. Its ``kernel`` joins ``splines`` and
+              Matérn features, and ``evidence`` chooses their prior variances.
+"""

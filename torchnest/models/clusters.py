@@ -17,13 +17,13 @@ from torchnest._data.clusters import cluster_sums
 from torchnest.models.linalg import TINY
 
 LEVERAGE_GAP = 1e-8  # the least 1 − h that a residual is divided by
-_ROWS_AT_ONCE = 2**12  # Cost: of whole clusters, whose rows of Q are held together.
+_ROWS_AT_ONCE = 2**12  # Cost: clusters of equal size are solved together, up to this many rows.
 
 
 def leave_clusters_out(
     errors: Tensor, hat_root: Callable[[Tensor], Tensor], clusters: Tensor
 ) -> Tensor:
-    """r of every row. ``hat_root(rows)`` gives those rows of Q."""
+    """The residuals r of all rows, from their errors e. ``hat_root(rows)`` gives rows of Q."""
     sizes = clusters.bincount()[clusters]
     order = clusters.argsort(stable=True)
     residuals = torch.empty_like(errors)

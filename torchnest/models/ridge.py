@@ -19,6 +19,7 @@ _INVERSE_BLOCKS = 8  # Cost: with fewer, more zeros are solved for; with more, m
 
 
 def check_exact_size(n: int, device: torch.device) -> None:
+    """Refuse an exact fit of n rows if it would not fit in memory."""
     remedy = 'use method="auto", which is low-rank at this size, or fewer scenarios'
     what = f"an exact fit of {n:,} rows ({n:,} × {n:,} matrices)"
     fits_memory(what, _MATRICES * n**2, device, remedy)
@@ -29,7 +30,10 @@ class SingularError(ValueError):
 
 
 def lower_triangle(like: Tensor, block: Callable[[slice, int], Tensor]) -> Tensor:
-    """All that a factorisation reads of a kernel matrix, from ``block(rows, end of columns)``."""
+    """The lower half of a kernel matrix, which is all that a factorisation reads.
+
+    ``block(rows, end)`` gives those rows of the matrix, up to the column ``end``.
+    """
     kernel = like.new_zeros(len(like), len(like))
     for start in range(0, len(like), _KERNEL_ROWS):
         end = start + _KERNEL_ROWS
@@ -49,14 +53,16 @@ def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
     return lower
 
 
-def _alpha(lower: Tensor, y: Tensor) -> Tensor:
-    """α = A⁻¹ȳ = L⁻ᵀL⁻¹ȳ, for the Cholesky factor L of A. ``cholesky_solve`` would copy L."""
-    half = torch.linalg.solve_triangular(lower, y[:, None], upper=False)
-    return torch.linalg.solve_triangular(lower.T, half, upper=True)[:, 0]
+def solve_factored(lower: Tensor, y: Tensor) -> Tensor:
+    """α = A⁻¹ȳ, for the Cholesky factor of A."""
+    return torch.cholesky_solve(y[:, None], lower)[:, 0]
 
 
 def _inverse_diagonal(lower: Tensor) -> Tensor:
-    """(A⁻¹)_ii = ‖L⁻¹e_i‖², for a block of columns at a time. L⁻¹e_i is zero above row i."""
+    """(A⁻¹)_ii = ‖L⁻¹e_i‖², for a block of columns at a time.
+
+    L⁻¹e_i is zero above row i. Skipping those zeros takes half the time of ``cholesky_inverse``.
+    """
     n = len(lower)
     width = math.ceil(n / _INVERSE_BLOCKS)
     squares = []
@@ -70,7 +76,7 @@ def _inverse_diagonal(lower: Tensor) -> Tensor:
 
 def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
     """ȳ_i − α_i / (A⁻¹)_ii, which does not cancel at small λ as the hat-matrix form does."""
-    return y - _alpha(lower, y) / _inverse_diagonal(lower)
+    return y - solve_factored(lower, y) / _inverse_diagonal(lower)
 
 
 class KernelRidge(FixedNoiseGP):
@@ -92,7 +98,8 @@ class KernelRidge(FixedNoiseGP):
         (0.25, torch.Size([50]))
     """
 
-    _held_out: Tensor | None = None  # those of the cached solve; an earlier pickle has none
+    # The results of the latest solve, and copies of all that it depended on.
+    _solved: tuple[dict[str, Tensor], list[Tensor]] | None = None
 
     def __init__(
         self, x: Any, y: Any, *, nu: float, lengthscale: float, regularization: float
@@ -108,7 +115,6 @@ class KernelRidge(FixedNoiseGP):
         super().__init__(x, samples.y.mean(1), noise, kernel)
         self._given = (nu, lengthscale, regularization)
         self._names = samples.names
-        self._cache: tuple[list[Tensor], Tensor] | None = None
 
     # As given, and read-only: changes go through ``covar_module`` and ``likelihood``.
     nu = property(lambda self: self._given[0])
@@ -122,39 +128,37 @@ class KernelRidge(FixedNoiseGP):
 
     @property
     def coefficients(self) -> Tensor:  # type: ignore[override]
-        if self._has_gradients():
-            return self.solve(self.y)
-        if not self._is_cached():
-            self._solve_and_cache(with_loo=False)
-        assert self._cache is not None
-        return self._cache[1]
+        return self._cached("coefficients")
 
     def loo(self) -> Tensor:
         """The prediction for each row from all the others, ``(n,)``. The ridge stays nλ."""
-        if self._has_gradients():
-            return leave_one_out(self._factor(), self.y)
-        if not self._is_cached() or self._held_out is None:
-            self._solve_and_cache(with_loo=True)
-        assert self._held_out is not None
-        return self._held_out.clone()
+        return self._cached("loo").clone()
 
-    def _key(self) -> list[Tensor]:
+    def _cached(self, name: str) -> Tensor:
+        """One result of a solve. It is solved again after any change, and to carry gradients."""
+        state = self._state()
+        if self._has_gradients():
+            return self._solve_for(name)[name]
+        results, former_state = self._solved or ({}, state)
+        if name not in results or not all(map(_same, state, former_state)):
+            with torch.inference_mode(False), torch.no_grad():
+                results = self._solve_for(name)
+                self._solved = results, [part.clone() for part in state]
+        return results[name]
+
+    def _solve_for(self, name: str) -> dict[str, Tensor]:
+        """The coefficients, and only if they are asked for, the costlier held-out predictions."""
+        lower = self._factor()
+        held_out = {"loo": leave_one_out(lower, self.y)} if name == "loo" else {}
+        return {"coefficients": solve_factored(lower, self.y), **held_out}
+
+    def _state(self) -> list[Tensor]:
         """All that a solve depends on."""
         kernel = self.covar_module
         return [self.x, self.y, self.noise, kernel.lengthscale, self.y.new_tensor(kernel.nu)]
 
     def _has_gradients(self) -> bool:
-        return torch.is_grad_enabled() and any(part.requires_grad for part in self._key())
-
-    def _is_cached(self) -> bool:
-        return self._cache is not None and all(map(_same, self._key(), self._cache[0]))
-
-    def _solve_and_cache(self, with_loo: bool) -> None:
-        with torch.inference_mode(False), torch.no_grad():
-            lower = self._factor()
-            coefficients = _alpha(lower, self.y).clone()
-            self._held_out = leave_one_out(lower, self.y) if with_loo else None
-            self._cache = [part.clone() for part in self._key()], coefficients
+        return torch.is_grad_enabled() and any(part.requires_grad for part in self._state())
 
     def _factor(self) -> Tensor:
         x = self.x
@@ -167,7 +171,7 @@ class KernelRidge(FixedNoiseGP):
         return self.covar_module.forward(x, self.x)
 
     def solve(self, y: Tensor) -> Tensor:
-        return _alpha(self._factor(), y)
+        return solve_factored(self._factor(), y)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

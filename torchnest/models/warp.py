@@ -16,13 +16,13 @@ from torchnest.models import constants
 
 @dataclass(frozen=True, eq=False)
 class Warp:
-    columns: Tensor  # (k,) of x
+    columns: Tensor  # (k,) the columns of x that are mapped
     median: Tensor  # (k,)
-    spread: Tensor  # (k,) between the quartiles
+    spread: Tensor  # (k,) the distance between the quartiles
 
     @classmethod
     def of(cls, x: Tensor) -> Warp | None:
-        """That of the heavy-tailed columns of the shuffled ``x``, if it has any."""
+        """The map for the heavy-tailed columns of the shuffled ``x``, or None if it has none."""
         rows = x[: constants.KNOT_ROWS].T.sort().values
         n = rows.shape[1]
         lower, median, upper = rows[:, [n // 4, n // 2, 3 * n // 4]].T

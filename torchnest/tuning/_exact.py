@@ -11,14 +11,8 @@ from torch import Tensor, nn
 from torchnest._checks import integer, positive
 from torchnest._head import Head, as_head
 from torchnest._runtime import seeding
+from torchnest.models import ridge
 from torchnest.models.matern import matern, squared_distances
-from torchnest.models.ridge import (
-    SingularError,
-    check_exact_size,
-    factor,
-    leave_one_out,
-    lower_triangle,
-)
 from torchnest.samples import as_samples
 from torchnest.tuning._search import SearchSpace
 
@@ -69,7 +63,7 @@ class CrossValidation:
         n = len(samples.x)
         self._y = samples.mean
         self._head = head
-        check_exact_size(n, self._y.device)
+        ridge.check_exact_size(n, self._y.device)
         self._squared = squared_distances(samples.x, samples.x)
         self._folds: tuple[Tensor, ...] = ()
         if folds is not None:
@@ -104,16 +98,15 @@ class CrossValidation:
         kernel = self._kernel(nu, lengthscale)
         try:
             if not self._folds:
-                return leave_one_out(factor(kernel, len(y) * regularization), y)
+                return ridge.leave_one_out(ridge.factor(kernel, len(y) * regularization), y)
             kernel = kernel.tril() + kernel.tril(-1).T
             held_out = torch.empty_like(y)
             for k, fold in enumerate(self._folds):
                 rest = torch.cat(self._folds[:k] + self._folds[k + 1 :])
-                lower = factor(kernel[rest[:, None], rest], len(rest) * regularization)
-                alpha = torch.cholesky_solve(y[rest, None], lower)[:, 0]
-                held_out[fold] = kernel[fold[:, None], rest] @ alpha
+                lower = ridge.factor(kernel[rest[:, None], rest], len(rest) * regularization)
+                held_out[fold] = kernel[fold[:, None], rest] @ ridge.solve_factored(lower, y[rest])
             return held_out
-        except SingularError:
+        except ridge.SingularError:
             return torch.full_like(y, math.nan)
 
     def sweep(self, nu: float, lengthscale: float, grid: Tensor) -> Tensor:
@@ -141,5 +134,5 @@ class CrossValidation:
     def _kernel(self, nu: float, lengthscale: float) -> Tensor:
         nu = positive("nu", nu, finite=False)
         scale = positive("lengthscale", lengthscale) ** -2
-        squared = self._squared
-        return lower_triangle(squared, lambda rows, end: matern(squared[rows, :end] * scale, nu))
+        r2 = self._squared
+        return ridge.lower_triangle(r2, lambda rows, end: matern(r2[rows, :end] * scale, nu))

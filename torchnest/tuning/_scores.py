@@ -22,12 +22,12 @@ def score_names(heads: Heads, folds: int | None = None) -> dict[str, str]:
 
 
 def _identity(head: Head) -> Hashable:
-    """Equal for two heads that are surely the same functional. Only ours say all in a repr."""
+    """A key that heads share if they surely compute the same. Our own reprs show all arguments."""
     if type(head) is Expectation:
         return id(head.eta)
     return repr(head) if type(head).__module__ == Expectation.__module__ else head
 
 
 def best(trials: list[Trial], score: str) -> Trial:
-    """The lowest ``score``, with ties, as an indicator's has many, going to the plain score."""
+    """The trial with the lowest ``score``. The plain score breaks an indicator's many ties."""
     return min(trials, key=lambda trial: (trial.scores[score], trial.scores[PLAIN]))

@@ -65,6 +65,7 @@ class SearchSpace:
 
 
 def _to_unit(space: SearchSpace, parameters: Mapping[str, float]) -> list[float]:
+    """The point of the unit cube, whose axes are the logarithms of the hyperparameters."""
     ranges = space.bounds.items()
     return [math.log(parameters[k] / low) / math.log(high / low) for k, (low, high) in ranges]
 
@@ -152,6 +153,7 @@ def _propose(
     acquisition: Callable[[Any, Tensor], Any] | None,
     seed: int,
 ) -> list[float]:
+    """The next point of the unit cube: the candidate with the highest acquisition value."""
     # The surrogate has a few dozen points, so it stays on the CPU whatever the data's device.
     with torch.device("cpu"), torch.inference_mode(False), torch.no_grad(), settings.exact_solves():
         surrogate, expected_improvement = _botorch()
@@ -169,6 +171,7 @@ def _propose(
 
 
 def _candidates(x: Tensor, best: Tensor, generator: torch.Generator) -> Tensor:
+    """Random points anywhere and near the ``best``, but not at the trials x that were made."""
     near = best + x.new_empty(_CANDIDATES, len(best)).normal_(std=_NEAR, generator=generator)
     anywhere = torch.empty_like(near).uniform_(generator=generator)
     candidates = torch.cat([anywhere, near.clamp(0, 1)])
@@ -177,7 +180,7 @@ def _candidates(x: Tensor, best: Tensor, generator: torch.Generator) -> Tensor:
 
 @contextmanager
 def _as_global(generator: torch.Generator) -> Iterator[None]:
-    """For a user's acquisition: BoTorch's Monte Carlo ones draw from the global generator."""
+    """Seed the global generator for a while. BoTorch's Monte Carlo acquisitions draw from it."""
     with torch.random.fork_rng(devices=[]):
         torch.set_rng_state(generator.get_state())
         yield
