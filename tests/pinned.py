@@ -120,6 +120,9 @@ CASES = {
     "auto, rough run": partial(
         run, lambda: (problems.Toy("too fine"), HEADS), tn.Auto(learn_controls=False)
     ),
+    "auto, learnt control": partial(
+        run, lambda: (problems.Toy("binary"), HEADS), tn.Auto(focus=False), 1500
+    ),
     "evppi": evppi,
 }
 
