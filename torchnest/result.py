@@ -134,7 +134,7 @@ class Result(Mapping[str, Estimate]):
         trace: Every tuning trial. For ``"auto"`` the first has no Matérn part, and its plain
             score is lowered by the margin that a tuned one must beat.
         diagnostics: How well the samples support the fit.
-        times: Seconds, by stage. A run's ``"learn"`` holds its control and its choice of scenarios.
+        times: Seconds, by task. A run's ``"learn"`` holds its control and its choice of scenarios.
         spent: The inner samples that were drawn, or given. Those of a run's probe are among them.
         focused: How many of the n scenarios were drawn where the heads look.
         settings: After a run, the simulator's name and the arguments that decide what is drawn.

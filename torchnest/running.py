@@ -37,7 +37,7 @@ from torchnest.samples import Samples
 from torchnest.sampling.checkpoint import Checkpoint, Settings, locked
 from torchnest.sampling.duplicates import merged
 from torchnest.sampling.executors import Workers
-from torchnest.sampling.policy import Focus, fill
+from torchnest.sampling.policy import fill
 from torchnest.sampling.sampler import Sampler
 from torchnest.sampling.simulation import Simulation
 from torchnest.shocks.tables import table_width
@@ -157,7 +157,7 @@ class Run:
 
         can_learn = method.learn_controls and not simulation.is_function
         self._notes = [_NO_DRAWS] if can_learn and not settings.record else []
-        focus = Focus(heads) if settings.focus and method.focus and method.fresh_scenarios else None
+        focus = heads if settings.focus and method.focus and method.fresh_scenarios else None
         learns = can_learn and settings.record
         self._plan = method.plan(self._sampler, settings.inner, settings.seed, focus, learns)
         self._method = method
@@ -216,7 +216,9 @@ class Run:
             self._spend(stage)
             result = self._estimate(useless if stage < budget else math.inf)
             if before is None and stage > stopping.first_stage(m):
-                before = result  # an earlier call fixed this budget, so the samples did not pick it
+                # The stopping rule needs an earlier stage only so that lucky samples cannot choose
+                # when to stop. An earlier call fixed this budget, so its own result may serve.
+                before = result
             has_warned = len(result.diagnostics.warnings) > len(self._lasting_warnings)
             is_ready = stage >= spent and not has_warned and self._has_explored(result)
             if is_ready and stopping.may_stop(result, before, tolerance):

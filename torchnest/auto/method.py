@@ -38,8 +38,8 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     candidates = search_matern(additive, trials, seed)
     best = lowest(candidates)
 
-    # 6. Search on for the heads' T-dependent scores, and let each head choose by its own. Focused
-    # rows were drawn by the heads' influence, so their plain score is that already.
+    # 6. Search on for the heads' T-dependent scores, and let each head choose by its own. A run
+    # with rounds skips this. Its rows already crowd into the tails, where the heads are decided.
     scored = heads if samples.likelihood_ratios is None else {}
     own, trace = choose(scored, candidates, additive, trials, seed)
     chosen = {name: own.get(name, best) for name in heads}

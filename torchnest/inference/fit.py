@@ -57,7 +57,7 @@ class Fit:
         seed: The seed of the fit and of its draws.
         trace: Every tuning trial.
         diagnostics: How well the samples support the fit.
-        times: Seconds, by stage.
+        times: Seconds, by task.
     """
 
     given: Samples

@@ -44,7 +44,8 @@ class Scenarios:
         weights: Those of its scenarios, or None for equal ones.
         more: For fresh scenarios, a function that yields the blocks with the given numbers, the
             same ones at each call. The first block has the number 0.
-        useless_error: A relative error. No more blocks are drawn if a head's would stay above it.
+        useless_error: A relative error that is too large to be of use. If a head's error would stay
+            above it even with more blocks, they are not drawn.
         blocks: The numbers of the blocks that make up these scenarios.
         fitted_rows: For a fixed table, which the heads refer to and which so adds no outer error,
             each scenario's row in the fit's pooled samples. It is −1 if there is none.

@@ -9,8 +9,8 @@ Each is a share w of the scenarios whose loss is b where the fit expects a. It m
     a doubtful surprise    It is not in the estimate, so the interval reaches Σ t further.
     an unseen input        A scenario may have any loss if it moves an input that never moved in
                            the fit. The interval reaches as far as the range of the averages allows.
-    a control's mean       It counts draws beyond any that were seen, which the simulator may treat
-                           otherwise, as under a cap.
+    a control's mean       It is zero only if draws more extreme than any seen so far act as the
+                           control expects. The simulator may differ there, as a cap would.
 """
 
 from __future__ import annotations

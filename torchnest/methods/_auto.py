@@ -17,7 +17,7 @@ from torchnest.inference.fit import Solution
 from torchnest.methods._base import Method, normalize
 from torchnest.plans.plan import AutoPlan
 from torchnest.samples import Samples
-from torchnest.sampling.policy import Drawn, Focus, Plan
+from torchnest.sampling.policy import Drawn, Plan
 
 # Cost: what a fit holds at once, beside the samples and one copy of x.
 _NUMBERS_PER_ROW = 25
@@ -67,7 +67,7 @@ class Auto(Method):
         return None
 
     def plan(
-        self, drawn: Drawn, m: int | None, seed: int, focus: Focus | None, learns: bool
+        self, drawn: Drawn, m: int | None, seed: int, focus: Heads | None, learns: bool
     ) -> Plan:
         return AutoPlan(drawn, m, seed, focus, learns, self._check_samples)
 

@@ -32,7 +32,7 @@ from torchnest.plans import constants
 from torchnest.plans.focus import Density, choose, next_round, on_rare_scenarios
 from torchnest.plans.pilot import later_inner, pilot
 from torchnest.samples import Averages, Samples, pooled, select
-from torchnest.sampling.policy import Drawn, Focus, GivenScenarios, NewScenarios, Plan, Policy, fill
+from torchnest.sampling.policy import Drawn, GivenScenarios, NewScenarios, Plan, Policy, fill
 
 Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its density
 
@@ -62,7 +62,7 @@ class AutoPlan(Plan):
         drawn: The samples so far.
         m: The user's inner samples for each scenario, or None.
         seed: The seed of the run.
-        focus: What to focus on, or None for plain scenarios alone.
+        focus: The heads to focus on, or None for plain scenarios alone.
         learns: Whether to learn a control.
         check: Refuses samples that cannot be fitted, before more of the budget is spent.
     """
@@ -72,14 +72,14 @@ class AutoPlan(Plan):
         drawn: Drawn,
         m: int | None,
         seed: int,
-        focus: Focus | None,
+        focus: Heads | None,
         learns: bool,
         check: Callable[[Samples], None],
     ) -> None:
         self._drawn = drawn
         self._m = m
         self._seed = seed
-        self._target = focus
+        self._heads = focus
         self._learns = learns
         self._check = check
         self._rounds: dict[int, tuple[_InterimFit | None, Density]] = {}  # by their first rows
@@ -87,7 +87,7 @@ class AutoPlan(Plan):
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
         start = drawn.spent
-        has_rounds = self._target is not None
+        has_rounds = self._heads is not None
         interim = None
         if self._m is not None:
             m = self._m
@@ -100,7 +100,7 @@ class AutoPlan(Plan):
         ends = (start + int(end * (budget - start)) for end in constants.ROUND_ENDS)
         plain, rare, *focused = ends
         rows = drawn.rows + (budget - drawn.spent) // m
-        if self._target is None or rows < constants.FOCUS_LEAST_ROWS:
+        if self._heads is None or rows < constants.FOCUS_LEAST_ROWS:
             yield from fill(drawn, budget, m)
             return
 
@@ -115,7 +115,7 @@ class AutoPlan(Plan):
                 interim = self._interim_fit()
                 m = self._m or self._inner(interim, budget)
             if (rows := (end - drawn.spent) // m) > 0:
-                yield from self._focus(interim, self._target.heads, rows, m)
+                yield from self._focus(interim, self._heads, rows, m)
 
     def samples(self) -> Samples:
         return self._split(self._weighted(self._drawn.samples()))
@@ -164,7 +164,7 @@ class AutoPlan(Plan):
             is_plain = self._drawn.origins()[interim.order] == 0
             rows = interim.rows.select(is_plain)
             residual = rows.y - interim.posterior.model.loo()[is_plain]
-            m = later_inner(rows, residual, budget, has_rounds=self._target is not None)
+            m = later_inner(rows, residual, budget, has_rounds=self._heads is not None)
             return {"m": residual.new_tensor(m)}
 
         return int(self._drawn.remember(f"{self._drawn.rows}-of-{budget}", decide)["m"])

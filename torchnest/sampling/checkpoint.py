@@ -70,7 +70,8 @@ class History:
             a later call must go through the same ones.
         inherited: The names of the inherited blocks.
         inherited_rounds: The decision behind each inherited focused round, by its origin.
-        seeds_used: A number above those of all inherited samples. New ones are counted from it.
+        seeds_used: Samples are seeded by their serial numbers. New ones are numbered from here, so
+            that none gets the seed of an inherited sample.
     """
 
     simulator: dict[str, str]

@@ -20,12 +20,12 @@ from torchnest.sampling import probe, replay
 from torchnest.sampling.blocks import Block, Job
 from torchnest.sampling.checkpoint import Checkpoint
 from torchnest.sampling.executors import Workers
-from torchnest.sampling.repeats import repeat_their_noise
+from torchnest.sampling.fixed_seeds import repeat_their_noise
 from torchnest.sampling.simulation import Simulation
 
 _USUAL_SHARE = 0.25  # Cost: the largest share of the budget for the usual calls and later ones.
 _MOST_SHARE = 0.5  # Cost: the largest share for calls that go on agreeing, and for the copies.
-_LATER_CALLS = 6  # Derived: the calls that refuse a fixed seed if one sample of a row has a loss.
+_LATER_CALLS = 6  # Derived: enough to prove a fixed seed, even if a row has only one loss.
 _QUIET_SAMPLES = 60  # Chosen: a function is warned of once this many samples have shown no noise.
 
 _COPIED = (
@@ -90,13 +90,13 @@ class Monitor:
 
     @property
     def warnings(self) -> list[str]:
-        """The doubts about the simulator that stand at present."""
-        doubts = {
+        """The warnings about the simulator that apply at present."""
+        applies = {
             _NOT_REPLAYED: not self._is_replayed,
             _MAY_BE_COPIED: self._may_be_copied() and not self._can_probe_copies(),
             _QUIET: self._is_quiet,
         }
-        return [*self.findings.warnings, *(text for text, stands in doubts.items() if stands)]
+        return [*self.findings.warnings, *(text for text, stands in applies.items() if stands)]
 
     def replay(self, checkpoint: Checkpoint) -> None:
         """Refuse a checkpoint whose blocks came from another simulator."""
@@ -161,7 +161,8 @@ class Monitor:
         self._is_quiet = is_function and _shows_no_noise(blocks)
         if findings.for_later and (row := _noisiest_row(blocks)):
             x, m = row
-            # If the paths are fixed, the one with a loss may come only with the block's own m.
+            # With a fixed seed, the sample that had a loss may recur only if the probe asks for as
+            # many samples as the block had.
             m = findings.m if is_function or self._simulation.antithetic else max(m, findings.m)
 
             def run_probe() -> dict[str, Any]:
@@ -195,7 +196,7 @@ class Monitor:
         return cost is not None and self._workers.copies * cost <= self.findings.for_copies
 
     def _announce(self) -> None:
-        """Warn of each new doubt at once, while there is still time to stop the run."""
+        """Warn of each new problem at once, while there is still time to stop the run."""
         for text in self.warnings:
             if text not in self._announced:
                 self._announced.add(text)

@@ -14,7 +14,6 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torchnest._head import Heads
 from torchnest.samples import Samples
 from torchnest.sampling.recorded import Recorded
 
@@ -45,13 +44,6 @@ class MoreSamples:
 
 Request = NewScenarios | GivenScenarios | MoreSamples
 Policy = Iterator[Request]
-
-
-@dataclass(frozen=True)
-class Focus:
-    """The heads that a plan focuses on."""
-
-    heads: Heads
 
 
 class Drawn(Protocol):

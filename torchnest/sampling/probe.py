@@ -67,7 +67,7 @@ class Findings:
         calls: How many seeds have been used.
         taken: How many inner samples have been drawn, where a pair counts as two.
         has_noise: Whether the samples of one scenario were seen to vary.
-        warnings: The doubts about the simulator.
+        warnings: The warnings about the simulator.
         unseeded: If "outer" or "inner" gave different results for the same seed, those results.
         copy_cost: The samples that it takes to repeat the probe on a worker's copy of the
             simulator, or None if the two could agree by chance.
