@@ -1,5 +1,6 @@
 """What a folder of blocks goes on to, and what it refuses."""
 
+import dataclasses
 import datetime
 import errno
 from concurrent.futures import ThreadPoolExecutor
@@ -141,6 +142,43 @@ def test_a_simulator_that_cannot_repeat_itself_resumes_with_a_warning(tmp_path):
         assert run(Unseeded(), tmp_path)[0]["var"] == result["var"]
     with pytest.raises(ValueError, match="another simulator, which differs in noise"):
         run(Unseeded(noise=2.0), tmp_path)
+
+
+@pytest.mark.parametrize("holder", [np.float64, np.int64, np.atleast_1d, lambda k: {"k": [k]}])
+def test_a_changed_setting_of_such_a_simulator_is_refused_whatever_holds_it(holder, tmp_path):
+    @dataclasses.dataclass(slots=True)
+    class Unseeded:
+        setting: object
+
+        def outer(self, n, generator):
+            return torch.randn(n, 1, generator=generator)
+
+        def inner(self, x, m, generator):
+            return x.numpy() + np.random.default_rng().normal(size=(len(x), m))
+
+    run(Unseeded(holder(0)), tmp_path)
+    with pytest.raises(ValueError, match="another simulator, which differs in setting"):
+        run(Unseeded(holder(10)), tmp_path)
+
+
+def test_a_change_in_the_tail_of_an_input_is_refused(tmp_path):
+    class Cliff:
+        def __init__(self, slope):
+            self.settings = {"slope": slope}
+
+        def outer(self, n, generator):
+            return torch.randn(n, 3, generator=generator)
+
+        def inner(self, x, m, generator):
+            cliff = self.settings["slope"] * (x[:, 2:] - 2.5).relu()
+            return x[:, :1] + cliff + torch.randn(len(x), m, generator=generator)
+
+    for seed in range(6):
+        settings = {"inner": 2, "checkpoint": tmp_path / str(seed)}
+        estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method="regression", seed=seed)
+        estimator.run(Cliff(0), 2000, **settings)
+        with pytest.raises(ValueError, match="another simulator"):
+            estimator.run(Cliff(30), 2000, **settings)
 
 
 def test_global_draws_on_threads_resume_with_that_warning(tmp_path):

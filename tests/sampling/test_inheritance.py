@@ -139,7 +139,7 @@ def test_it_resumes_after_a_second_interruption(copy, tmp_path):
     assert_kept(blocks, samples)
 
 
-@pytest.mark.parametrize("lost", ["1-*", "0-0-*", "1-2-*", "[01]-*"])
+@pytest.mark.parametrize("lost", ["1-*", "0-0-*", "1-2-*", "2-2-*", "[01]-*"])
 def test_gaps_and_damage_lose_nothing_else_and_no_seed_comes_twice(lost, copy):
     folder = without_focused_rounds(copy("4763fc0/checkpoint-function"))
     first, *others = sorted(folder.glob(f"block-{lost}"))
@@ -173,3 +173,11 @@ def test_an_inherited_failure_is_tried_again_without_skip(copy):
     torch.save(block | {"failure": "ValueError: NaN"}, path)
     assert run(Linear(), 40, folder, "standard", inner=2, on_failure="skip")[0].n == 19
     assert_kept(blocks, run(Linear(), 40, folder, "standard", inner=2)[1])
+
+
+def test_a_damaged_last_block_of_the_pilot_does_not_pass_for_another_simulator(copy):
+    folder = copy("4763fc0/checkpoint-function")
+    (folder / "block-2-2-12x3.pt").unlink()
+    blocks = stored(folder)
+    (folder / "block-2-2-12x3.pt").write_bytes(b"")
+    assert_kept(blocks, run(noting([]), 800, folder)[1])

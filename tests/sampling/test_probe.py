@@ -117,6 +117,17 @@ def test_a_loss_on_one_late_path_is_refused():
         estimator().run(Given(late), 10_000)
 
 
+def test_one_fixed_antithetic_pair_is_refused_once_it_has_paid():
+    def mirrored(x, m, generator):
+        shocks = np.random.default_rng(1234).normal(size=m // 2)
+        return np.maximum(-3 - x.numpy() - np.r_[shocks, -shocks], 0)
+
+    simulator = SimpleNamespace(outer=lambda n, g: torch.randn(n, 1, generator=g), inner=mirrored)
+    for seed in range(4):
+        with pytest.raises(ValueError, match="as a fixed seed would"):
+            estimator("auto", seed).run(simulator, 2000, antithetic=True)
+
+
 def test_a_second_probe_is_remembered(tmp_path):
     def rare(x, rng, shape):
         return np.maximum(x - 1.5, 0) * rng.exponential(size=shape)

@@ -12,7 +12,6 @@ put in the table first, and the run goes on from there.
 from __future__ import annotations
 
 import errno
-import hashlib
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,6 +26,7 @@ from torch import Tensor
 from torchnest._runtime import files
 from torchnest.sampling import migration
 from torchnest.sampling.blocks import Block, Job
+from torchnest.sampling.fingerprint import fingerprint
 
 _KIND = "torchnest checkpoint"
 _VERSION = 5
@@ -65,7 +65,7 @@ class History:
     """What earlier calls have done in a folder.
 
     Attributes:
-        simulator: A digest of the class and of each plain attribute of the first call's simulator.
+        simulator: The ``fingerprint`` of the first call's simulator.
         stages: The total spending at which each stage ended. Every stage has rounds of its own, so
             a later call must go through the same ones.
         inherited: The names of the inherited blocks.
@@ -120,7 +120,7 @@ class Checkpoint:
         seed: The seed of the run that made the folder, or None for a new one.
         settings: The folder's settings. They are None if it has no block, and so binds no run.
         history: What earlier calls have done.
-        changed: The plain attributes in which this simulator differs from the first call's.
+        changed: The methods and attributes in which this simulator differs from the first call's.
         unread: The stored blocks that the run has not yet used, by name.
         inherited: The jobs whose blocks come before all requests.
     """
@@ -130,7 +130,7 @@ class Checkpoint:
         self._simulator = simulator
         self._device = device
         self._is_old = False
-        self._at_start = _attributes(simulator)
+        self._at_start = fingerprint(simulator)
         self._has_written = False
         self.seed: int | None = None
         self.settings: Settings | None = None
@@ -190,7 +190,7 @@ class Checkpoint:
         self._write(f"block-{block.job.name}", {"block": content})
         if not self._has_written:
             # An attribute that moves as blocks are drawn, such as a counter, is not a setting.
-            now, known = _attributes(self._simulator), self.history.simulator
+            now, known = fingerprint(self._simulator), self.history.simulator
             steady = (name for name in known if now.get(name) == self._at_start.get(name))
             self.history.simulator = {name: known[name] for name in steady}
             self._has_written = True
@@ -266,13 +266,3 @@ def _read(path: Path) -> dict[str, Any] | None:
         return files.read(path, _KIND, _VERSION)
     except (FileNotFoundError, files.DamagedFileError):
         return None
-
-
-def _attributes(simulator: Any) -> dict[str, str]:
-    """Digests of the simulator's class, and of those attributes that are numbers or text.
-
-    They say where a simulator has changed. It is the replay that decides whether it has.
-    """
-    values = {"class": type(simulator).__qualname__} | getattr(simulator, "__dict__", {})
-    plain = {k: repr(v) for k, v in values.items() if type(v) in (bool, int, float, str)}
-    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in plain.items()}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -56,13 +55,16 @@ def _numbered(blocks: list[Block]) -> list[Block]:
     blocks.sort(key=lambda block: (block.job.depth, block.job.batch))
     # All batches of the pilot got their further samples before the first batch with another m.
     starts = [block.job for block in blocks if not block.job.depth]
-    pilot_end = next((job.batch for job in starts if job.m != starts[0].m or job.origin), math.inf)
+    later = [job.batch for job in starts if job.m != starts[0].m or job.origin]
+    pilot_end = min(later, default=max((block.job.batch for block in blocks), default=0) + 1)
     blocks.sort(key=lambda block: block.job.batch >= pilot_end)
-    places = {(block.job.batch, block.job.depth) for block in blocks}
+    depths = sorted({block.job.depth for block in blocks})
+    requested = [(batch, depth) for depth in depths for batch in range(pilot_end)]
+    requested += [(pilot_end + k, 0) for k in range(len(blocks))]
     first = 0
     for k, block in enumerate(blocks):
         job = block.job
-        if first >= 0 and job.batch and (job.batch - 1, job.depth) not in places:
+        if first >= 0 and (job.batch, job.depth) != requested[k]:
             first = _UNKNOWN_FIRST
         blocks[k] = replace(block, job=replace(job, first=first))
         first += job.size

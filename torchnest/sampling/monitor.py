@@ -228,16 +228,22 @@ def _shows_no_noise(blocks: list[Block]) -> bool:
 
 
 def _noisiest_row(blocks: list[Block]) -> tuple[Tensor, int] | None:
-    """The scenario whose samples differ most, with its block's m; or None if none differ.
+    """The scenario that is likeliest to show noise, with its block's m; or None if all agree.
 
-    A single sample cannot show noise, so its distance from the median loss counts instead.
+    That is the one whose samples differ most. If no row's do, as with single samples or one fixed
+    antithetic pair, it is the one whose loss lies furthest from the median.
     """
     median = torch.cat([block.y.flatten() for block in blocks]).nanmedian()
 
-    def spreads(y: Tensor) -> Tensor:
-        y = y if y.shape[1] > 1 else torch.cat([y, median.expand_as(y)], 1)
+    def within(y: Tensor) -> Tensor:
         return ((y.amax(1) - y.amin(1)) * probe.differ(y.T)).nan_to_num()
 
-    block = max(blocks, key=lambda block: float(spreads(block.y).max()))
-    spread, row = spreads(block.y).max(0)
-    return (block.x[int(row)].clone(), block.job.m) if spread > 0 else None
+    def from_median(y: Tensor) -> Tensor:
+        return within(torch.cat([y, median.expand(len(y), 1)], 1))
+
+    for spreads in (within, from_median):
+        block = blocks[int(torch.stack([spreads(block.y).max() for block in blocks]).argmax())]
+        spread, row = spreads(block.y).max(0)
+        if spread > 0:
+            return block.x[int(row)].clone(), block.job.m
+    return None
