@@ -80,7 +80,7 @@ def test_a_checkpoint_of_other_settings_is_refused(tmp_path):
     edited = Linear()
     edited.inner = lambda x, m, generator: x[:, :1].expand(-1, m)
     for seed, simulator, budget, reason in [
-        (0, edited, 500, "another simulator, which gives other samples"),
+        (0, edited, 500, "another simulator, which differs in inner"),
         (1, Linear(), 500, "seed=0"),
         (0, Linear(), 499, "budget=500"),
         (0, Linear(noise=1.01), 500, "another simulator.*noise"),
