@@ -6,7 +6,6 @@ when the intervals are tight enough. A resumed run first goes through the checkp
 
 from __future__ import annotations
 
-import hashlib
 import math
 import time
 from contextlib import ExitStack, suppress
@@ -37,6 +36,7 @@ from torchnest.samples import Samples
 from torchnest.sampling.checkpoint import Checkpoint, Settings, locked
 from torchnest.sampling.duplicates import merged
 from torchnest.sampling.executors import Workers
+from torchnest.sampling.fingerprint import digest
 from torchnest.sampling.policy import fill
 from torchnest.sampling.sampler import Sampler
 from torchnest.sampling.simulation import Simulation
@@ -366,7 +366,6 @@ def _settings(
 ) -> Settings:
     """The settings of a run. One that resumes keeps those with which it began."""
     before = checkpoint.settings if checkpoint else None
-    digest = None if table is None else hashlib.sha256(table.cpu().numpy().tobytes()).hexdigest()
     wanted = Settings(
         seed=seeding.resolve(checkpoint.seed if checkpoint and seed is None else seed),
         budget=options.budget,
@@ -375,7 +374,7 @@ def _settings(
         block=options.block or (before.block if before else None),
         antithetic=options.antithetic,
         device=device.type,
-        table=digest and digest[:12],
+        table=None if table is None else digest(table)[:12],
         focus=method.focus and method.fresh_scenarios,
         record=method.learn_controls,
     )
