@@ -167,16 +167,6 @@ def each_part(parts: Parts | None, function: Callable[[Tensor], Tensor]) -> Part
     return None if parts is None else {name: function(y) for name, y in parts.items()}
 
 
-def joined_parts(blocks: list[Samples], join: Callable[[list[Tensor]], Tensor]) -> Parts | None:
-    """Each part of some blocks, as one table. A block that failed has no parts, so its y serves."""
-    names = next((block.parts for block in blocks if block.parts), None)
-    if names is None:
-        return None
-    return {
-        name: join([(block.parts or {}).get(name, block.y) for block in blocks]) for name in names
-    }
-
-
 def inverse(order: Tensor) -> Tensor:
     """``order.argsort()`` for a permutation, without the sort."""
     places = torch.empty_like(order)
@@ -192,7 +182,8 @@ def pooled(samples: Samples) -> Samples:
     if (focused := samples.focused) is not None:
         pairs = {name: (getattr(samples, name), getattr(focused, name)) for name in _BY_ROW}
         tables: dict[str, Any] = {k: torch.cat(v) for k, v in pairs.items() if v[1] is not None}
-        parts = joined_parts([samples, focused], torch.cat)
+        others = focused.parts or {}
+        parts = samples.parts and {k: torch.cat([y, others[k]]) for k, y in samples.parts.items()}
         samples = replace(samples, focused=None, parts=parts, **tables)
         samples = replace(samples, weights=samples.likelihood_ratios)
     if samples.learned is None:
@@ -250,8 +241,13 @@ def _as_stderr(stderr: Any, samples: Samples) -> Tensor | None:
             "stderr is for a y that holds one finished average in each row; with inner samples "
             "or controls, leave it out, and the noise is measured from them"
         )
+    return standard_errors(stderr, n, samples.x.device)
+
+
+def standard_errors(stderr: Any, n: int, device: torch.device) -> Tensor:
+    """A user's standard errors of n values, ``(n,)``, from one for each or one for all."""
     given = [stderr] if np.ndim(stderr) == 0 else stderr
-    values = finite("stderr", as_tensor("stderr", given, samples.x.device).detach().flatten())
+    values = finite("stderr", as_tensor("stderr", given, device).detach().flatten())
     if len(values) not in (1, n) or (values < 0).any():
         raise ValueError(
             f"stderr must be one number or {n}, one for each row, and none negative; got "

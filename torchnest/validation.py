@@ -4,16 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
-from numbers import Real
 from statistics import NormalDist
 from typing import Any
 
 from torch import Tensor
 
-from torchnest._data.inputs import as_matrix
 from torchnest._runtime.display import as_html, as_json, as_text
 from torchnest._runtime.optional import optional
-from torchnest.samples import Samples
+from torchnest.samples import Samples, standard_errors
 
 __all__ = ["Validation"]
 
@@ -139,11 +137,4 @@ def _standard_errors(precise: Samples, stderr: Any) -> Tensor:
     k, m = precise.y.shape
     if stderr is None:
         return precise.y.std(1) / math.sqrt(m) if m > 1 else precise.y.new_zeros(k)
-    if isinstance(stderr, Real) or getattr(stderr, "ndim", None) == 0:
-        stderr = [float(stderr)] * k
-    s = as_matrix("stderr", stderr, precise.y.device).detach()
-    if s.shape != (k, 1) or (s < 0).any():
-        raise ValueError(
-            f"stderr must be one number, or {k} of them, one for each point, and none negative"
-        )
-    return s[:, 0]
+    return standard_errors(stderr, k, precise.y.device)

@@ -51,10 +51,10 @@ OF_THE_MODEL: dict[str, dict[str, Any]] = {
     "noise model": {"auto.constants.NOISE_LEAST_ROWS": math.inf},
     "skewness test": {"auto.constants.SKEW_CORRELATION": math.inf},
     "weights check": {"auto.noise._keeps_signal": lambda *_: True},
-    "interaction guess": {"auto.constants.INTERACTION_MARGIN": 1e9},
+    "interaction guess": {"auto.constants.INTERACTION_THRESHOLD": 1e9},
     "stretching": {"auto.constants.STRETCHES": 0},
     "rotation": {"auto.constants.ROTATION_PENALTY": math.inf},
-    "head scores": {"auto.constants.CLEAR_STDERRS": math.inf},
+    "head scores": {"auto.choice.clear_winner": lambda _, best, __: best},
     "full-rank check": {"auto.method.solve_or_drop": lambda a, p, c, _, rank: solve(a, p, c, rank)},
 }
 # These change only the posterior, which a copy of a fitted estimator makes anew.
@@ -66,12 +66,6 @@ OF_THE_POSTERIOR: dict[str, dict[str, Any]] = {
     },
     "convexity": {"auto.constants.CONVEXITY_SCALES": _ZERO},
     "calibration floor": {"auto.constants.CALIBRATION_FLOOR": 0.0},
-    "calibration slope": {"auto.constants.SLOPE_RANGE": (1.0, 1.0)},
-    "local scales": {"auto.constants.CALIBRATION_LOCAL_SCALE": 0.0},
-    "drawn variances": {"auto.posterior.coefficients._prior_scales": lambda *_: 1.0},
-    "pooled variance": {
-        "auto.posterior.bins.Bins.pooled_variance": lambda bins, squares: bins.mean(squares)
-    },
     "jitter": {"auto.constants.POSITION_JITTER": 0.0},
     "strata": {"auto.constants.STRATA_ROUGHNESS": math.inf},
     "donor resampling": {

@@ -51,7 +51,7 @@ def linear(normal):
 def test_the_errors_have_the_dense_posterior_covariance(linear, normal, monkeypatch):
     monkeypatch.setattr(constants, "DRAWS", 4000)
     model = linear.model
-    errors = errors_of(model).tuned
+    errors = errors_of(model)
     contrasts = torch.cat([normal(800, 5), torch.ones(800, 1)], 1)
     found = (model.evaluate(model.x, errors) @ contrasts).var(0)
     expected = (contrasts.T @ dense(model)[1] @ contrasts).diag()
@@ -65,21 +65,10 @@ def test_the_errors_follow_noise_that_the_model_misses(normal, monkeypatch):
     monkeypatch.setattr(constants, "DRAWS", 2000)
     x = normal(4000)
     model = posterior_of(x, 3 * x + x.abs() * normal(4000)).model
-    slopes = model.evaluate(model.x, errors_of(model).tuned) @ model.x[:, 0] / 4000
+    slopes = model.evaluate(model.x, errors_of(model)) @ model.x[:, 0] / 4000
     terms = x**4
     stderr = (3 * terms.square().mean() / 4000).sqrt() / terms.mean()
     assert abs(slopes.var() * 4000 / terms.mean() - 1) < 3 * (stderr**2 + 2 / 2000) ** 0.5
-
-
-def test_a_prior_that_the_rows_leave_open_widens_the_errors(linear, normal):
-    def widening(model):
-        errors = errors_of(model)
-        tuned, perturbed = (model.evaluate(model.x, e) for e in (errors.tuned, errors.perturbed))
-        return perturbed.square().mean() / tuned.square().mean()
-
-    x = normal(800, 60)
-    assert widening(posterior_of(x, x.sum(1) + 0.1 * normal(800)).model) < 1.1
-    assert widening(posterior_of(x, normal(800)).model) > 1.2
 
 
 def test_paired_draws_restore_the_dense_posterior_variance(linear):
@@ -116,7 +105,7 @@ def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, mo
     y = rough**0.5 * normal(300, 1) + normal(300, 3)
     ones = y.new_ones(300)
     monkeypatch.setattr("torchnest.auto.posterior.bins.membership", lambda *_: y.new_ones(1, 300))
-    one_bin = Bins(y.new_zeros(1), ones, ones, y.new_tensor([300 + constants.BIN_POOLED_ROWS]))
+    one_bin = Bins(y.new_zeros(1), ones, ones, y.new_tensor([301]))
     median, shares = draw_shares(
         one_bin, y.mean(1), y.new_tensor([modelled]), y.var(1) / 3, 2 * ones, ones, stream()
     )
@@ -126,7 +115,7 @@ def test_the_shares_are_quantiles_of_their_posterior(rough, modelled, normal, mo
     stderr = max((noise - ratio * squares).std() / squares.mean(), ratio) / 300**0.5
     logs, common = np.linspace(-6, 0, 3000), np.linspace(-8, 33, 2000)[:, None]
     own = logs - math.log(modelled / squares.mean()) - common
-    prior = stats.cauchy.pdf(common, scale=constants.COMMON_SCALE)
+    prior = stats.cauchy.pdf(common)
     prior = (prior * stats.t.pdf(own, constants.BIN_DOF, scale=constants.BIN_SCALE)).sum(0)
     mass = prior * stats.norm.pdf(1 - ratio, np.exp(logs), constants.BIN_OVERLAP * stderr)
     levels = np.interp(torch.cat([median, shares[:, 0]]).log(), logs, mass.cumsum() / mass.sum())
@@ -199,7 +188,6 @@ def test_a_row_s_convexity_comes_from_the_other_rows_alone(normal, monkeypatch, 
 def test_the_calibration_is_the_posterior_of_its_prior(normal, monkeypatch):
     """With one scale for every hinge, it is a Gaussian process, here solved densely."""
     monkeypatch.setattr(constants, "CALIBRATION_SCALES", (0.2, 0.2))
-    monkeypatch.setattr(constants, "CALIBRATION_LOCAL_SCALE", 0.0)
     monkeypatch.setattr(constants, "CONVEXITY_SCALES", (0.2, 0.2))
     prediction, convexity = normal(2, 600)
     residual = 0.2 * prediction**2 + 0.1 * convexity + normal(600)

@@ -98,7 +98,10 @@ def _draws(column: np.ndarray) -> np.ndarray | None:
     return np.where(is_atom[draws], len(values) + np.arange(len(column)), draws)
 
 
-def cluster_sums(values: Tensor, clusters: Tensor) -> Tensor:
-    """Add up the rows of ``values`` within each cluster."""
-    sums = values.new_zeros(int(clusters.max()) + 1, *values.shape[1:])
-    return sums.index_put_((clusters,), values, accumulate=True)
+def group_sums(values: Tensor, group: Tensor, groups: int | None = None) -> Tensor:
+    """Add up the rows of ``values`` within each group, such as a cluster.
+
+    ``group`` numbers each row's group from 0. By default the last of the ``groups`` has a row.
+    """
+    sums = values.new_zeros(groups or int(group.max()) + 1, *values.shape[1:])
+    return sums.index_put_((group,), values, accumulate=True)

@@ -120,7 +120,7 @@ def fit_additive(rows: Averages) -> AdditiveFit:
         return plain
     warped = _fit(rows, warp)
     gain = 2 * len(plain.residual) * (plain.residual.norm() / warped.residual.norm()).log()
-    return warped if gain > constants.WARP_DEVIANCE else plain
+    return warped if gain > constants.CLEAR_DEVIANCE else plain
 
 
 def _fit(rows: Averages, warp: Warp | None) -> AdditiveFit:

@@ -9,11 +9,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchnest._data.clusters import group_sums
 from torchnest._head import Head
 from torchnest.auto import constants
 from torchnest.auto.posterior.bins import membership
 from torchnest.inference.influence import influence, level_probits
-from torchnest.models.evidence import group_sums
 from torchnest.models.linalg import TINY
 
 _FINEST = 1e-6  # the least gap between knots, as a share of their range

@@ -30,7 +30,7 @@ def guess_metric(sweep: Sweep, relevance: Tensor, residual: Tensor) -> Tensor:
     scores = sweep.u * residual[:, None]
     t = scores.T @ sweep.u
     variance = scores.square().T @ sweep.u.square()
-    chance = constants.INTERACTION_THRESHOLD * math.log(len(t)) + constants.INTERACTION_MARGIN
+    chance = constants.INTERACTION_THRESHOLD * (1 + math.log(len(t)))
     interaction = (t.square() - chance * variance).relu().sum(1)
     importance = relevance / relevance.sum() + interaction / interaction.sum().clamp_min(TINY)
     return sweep.normalized(importance.sqrt())
@@ -61,12 +61,11 @@ def _directions(slopes: Tensor) -> Tensor:
 
 def _iterate(sweep: Sweep, current: Candidate, metric_of: Callable[[Tensor], Tensor]) -> Candidate:
     """Rounds of fitting and stretching, while the deviance falls."""
-    least_gain = max(constants.LEAST_GAIN, constants.LEAST_GAIN_PER_ROW * len(sweep.u))
     for _ in range(constants.STRETCHES):
         metric = sweep.normalized(metric_of(sweep.slopes(current)))
         proposal = sweep(metric, current.nu, current.lengthscale)
         gain = current.deviance - proposal.deviance
         current = lowest([current, proposal])
-        if gain < least_gain:
+        if gain < constants.LEAST_GAIN * len(sweep.u):
             break
     return current

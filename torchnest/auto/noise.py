@@ -80,7 +80,7 @@ def _keeps_signal(weighted: AdditiveFit, plain: AdditiveFit, precision: Tensor) 
     about_level = (y - precision @ y / precision.sum()) * precision.sqrt()
     has_signal = deviance(about_level) - deviance(weighted.residual) > constants.WEIGHTED_SIGNAL
     losses = weighted.residual.square() / precision - plain.residual.square()
-    is_worse = losses.sum() > constants.WEIGHTED_LOSS_STDERRS * losses.std() * k**0.5
+    is_worse = losses.sum() > losses.std() * k**0.5  # by one standard error
     return bool(has_signal and not is_worse)
 
 

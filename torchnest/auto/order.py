@@ -55,7 +55,7 @@ def _key(x: Tensor, seed: int) -> Tensor:
 def _has_copies(key: Tensor, y: Tensor, distinct: int) -> bool:
     """Whether equal rows are copies. With a discrete Y or few scenarios, they agree by chance."""
     return (
-        constants.COPIES_LEAST_DISTINCT <= distinct < len(y)
+        constants.GROUP_ROWS <= distinct < len(y)
         and y.unique().numel() > constants.COPIES_DISTINCT_Y * distinct
         and key.unique().numel() > constants.COPIES_DISTINCT_X * distinct
     )

@@ -94,13 +94,13 @@ def solve(
     model = _in_units_of_y(
         data, features, variances.noise / precision, prior, mean, covariance_root
     )
-    for _ in range(constants.LEVERAGE_ROUNDS):
+    for _ in range(3):  # which takes 1 − h from 1e-16 to past the least gap, 1e-8
         # Rounding swamps the residual of a row that is all but interpolated. With a little more
         # noise it is still fitted as closely as matters, and its f̂₋ᵢ is the same.
         is_swamped = model.noise < 2 * LEVERAGE_GAP * model.loo_variance
         if not is_swamped.any():
             break
-        precision = precision.where(~is_swamped, precision / constants.LEVERAGE_STEP)
+        precision = precision.where(~is_swamped, precision / 1000)
         solution = moments_of(features, x, data.y, precision).solve(prior, variances.noise)
         model = _in_units_of_y(data, features, variances.noise / precision, prior, *solution)
 
@@ -128,7 +128,7 @@ def _rank_range(n: int, given: int | None) -> tuple[int, int]:
         return min(n, given), min(n, given)
     affordable = 2 ** int(math.log2(constants.MOST_WORK / n) / 2)
     most = min(n, constants.MOST_RANK, max(affordable, constants.FIRST_RANK))
-    return most if n <= constants.EXACT_ROWS else min(constants.FIRST_RANK, most), most
+    return most if n <= 2 * constants.FIRST_RANK else min(constants.FIRST_RANK, most), most
 
 
 def _starting_variances(additive: Variances, precision: Tensor, candidate: Candidate) -> Variances:
@@ -152,7 +152,7 @@ def _is_settled(
     width = features.width - features.rank // 2
     halved, _ = moments.leading(width).solve(prior[:width], noise)
     both = torch.stack([mean, nn.functional.pad(halved, (0, len(mean) - width))])
-    fits = features.combine(x[-constants.SETTLED_ROWS :], both)
+    fits = features.combine(x[-constants.SAMPLE_ROWS :], both)
     fits = torch.stack([fits, -fits])
     moves = [CVaR(1 - t)(fits).diff().abs().max() * t**0.5 for t in constants.SETTLED_TAILS]
     error = ((noise + constants.SETTLED_OUTER_VARIANCE) / moments.n).sqrt()

@@ -57,9 +57,9 @@ def search_further(
     trials: int,
     seed: int,
 ) -> list[Candidate]:
-    """Continue a search of ``trials`` trials for another ``score``, and return the new ones."""
+    """Continue a search for another ``score``, with half as many of BoTorch's trials again."""
     done = candidates[1:]
-    more = math.ceil(constants.FURTHER_TRIALS * (trials - len(constants.FIRST_TRIALS)))
+    more = math.ceil((trials - len(constants.FIRST_TRIALS)) / 2)
     if not done or more < 1:
         return []
     start = [(min(each.nu, constants.NU_RANGE[1]), each.lengthscale) for each in done]
@@ -91,7 +91,7 @@ def _trials(
 
 
 def _rounded(nu: float, lengthscale: float) -> tuple[float, float]:
-    """The nearest kernel that has a closed form."""
-    if nu > constants.GAUSSIAN_NU:
+    """The nearest kernel that has a closed form. The upper half of ν's range stands for ∞."""
+    if nu > constants.NU_RANGE[1] / 2:
         return math.inf, min(lengthscale, constants.WIDEST_GAUSSIAN)
     return min(constants.CLOSED_FORM_NU, key=lambda near: abs(math.log(nu / near))), lengthscale

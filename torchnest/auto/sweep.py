@@ -71,9 +71,8 @@ class Sweep:
         y = additive.data.y[: len(self.u)] * self._root_precision
         self._alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
         self._diagonal = (1 - hat_root.square().sum(1)).clamp_min(LEVERAGE_GAP)  # of I − H
-        grid = torch.logspace(
-            *constants.SWEEP_DECADES, constants.SWEEP_POINTS, dtype=y.dtype, device=y.device
-        )
+        low, high = constants.SWEEP_DECADES
+        grid = torch.logspace(low, high, 2 * (high - low) + 1, dtype=y.dtype, device=y.device)
         self._signal_to_noise = grid / len(y)
 
     def __call__(self, metric: Tensor, nu: float, lengthscale: float) -> Candidate:

@@ -10,7 +10,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest.controls import constants
 from torchnest.models.linalg import TINY
 
@@ -32,7 +32,7 @@ def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> boo
     the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls.
     """
     left, subtracted, squares = (
-        cluster_sums(each, calls) for each in (residual, control, residual.square())
+        group_sums(each, calls) for each in (residual, control, residual.square())
     )
     product = left @ subtracted
     is_clear = -product > constants.CLEAR_STDERRS * (subtracted.square() @ squares).sqrt()
@@ -49,7 +49,7 @@ def share_noise(residual: Tensor, calls: Tensor, rounds: Tensor) -> bool:
     for each in rounds.unique():
         own = residual[rounds == each]
         signs[rounds == each] = (own - own.median()).sign()
-    counts = cluster_sums(signs.abs(), calls)
-    chi_square = (cluster_sums(signs, calls).square() / counts.clamp_min(TINY)).sum().item()
+    counts = group_sums(signs.abs(), calls)
+    chi_square = (group_sums(signs, calls).square() / counts.clamp_min(TINY)).sum().item()
     dof = int(counts.count_nonzero()) - len(rounds.unique())
     return dof > 0 and special.chdtrc(dof, chi_square) < constants.SHARED_CHANCE

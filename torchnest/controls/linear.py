@@ -17,11 +17,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnest._data.clusters import group_sums
 from torchnest.controls import constants
 from torchnest.controls.batch import Batch
 from torchnest.controls.pairs import contrasts, precisions
 from torchnest.models.constants import START_NOISE
-from torchnest.models.evidence import Moments, Variances, evidence_step, group_sums
+from torchnest.models.evidence import Moments, Variances, evidence_step
 from torchnest.models.linalg import TINY
 from torchnest.models.splines import Layout
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest._head import Head
 from torchnest.inference.estimates import apply_head
 from torchnest.inference.surface import Surface
@@ -116,7 +116,7 @@ class Fit:
             return weights[self.order]
         rows = torch.cat([self.pooled.x, self.pooled.mean[:, None]], 1)
         _, original = rows.unique(dim=0, return_inverse=True)
-        return cluster_sums(weights, original)[original[self.order]]
+        return group_sums(weights, original)[original[self.order]]
 
     def gradient_carrier(self) -> Tensor | None:
         """Zeros that carry the gradient of each row's ȳ, since the fit was made without one."""

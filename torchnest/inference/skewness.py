@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest.inference.draws import Draws
 from torchnest.inference.influence import InfluenceCurve
 
@@ -63,6 +63,6 @@ def outer_skewness(curve: InfluenceCurve, clusters: Tensor | None) -> float:
     """
     terms = curve.shares * (curve.values - curve.shares @ curve.values)
     if clusters is not None:
-        terms = cluster_sums(terms, clusters)
+        terms = group_sums(terms, clusters)
     terms /= terms.abs().max()  # so that their powers cannot overflow
     return (terms.pow(3).sum() / terms.norm() ** 3).nan_to_num(0.0).item()

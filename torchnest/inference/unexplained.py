@@ -19,7 +19,7 @@ import math
 
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest._data.weights import probabilities
 from torchnest.inference.checks.reach import moves_constant_input
 from torchnest.inference.checks.samples import UNSEEN
@@ -49,8 +49,8 @@ def unexplained_errors(
         t = effects(surprises, curve)
         doubtful, counted = t * surprises.is_doubtful, t * surprises.is_confirmed
         if (clusters := fit.clusters) is not None:  # the surprises of a cluster count as one
-            doubtful = cluster_sums(doubtful, clusters[surprises.rows])
-            counted = cluster_sums(counted, clusters[surprises.rows])
+            doubtful = group_sums(doubtful, clusters[surprises.rows])
+            counted = group_sums(counted, clusters[surprises.rows])
         # Their number is a matter of chance too, so one standard error is added to their sum.
         below, above = ((s.sum() + s.norm()).item() for s in ((-doubtful).relu(), doubtful.relu()))
         if scenarios.first is not None:  # over the fitted ones, the outer error has counted them

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 
 from torchnest._checks import probability
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest._runtime import seeding
 from torchnest._runtime.threads import one_thread
 from torchnest.heads import Mean
@@ -174,6 +174,6 @@ def _mean(values: Tensor, clusters: Tensor | None) -> tuple[float, float, int]:
     """The mean over the draws, its standard error, and the degrees of freedom of that."""
     terms = values - values.mean()
     if clusters is not None:
-        terms = cluster_sums(terms, clusters)
+        terms = group_sums(terms, clusters)
     stderr = terms.std().item() * math.sqrt(len(terms)) / len(values)
     return values.mean().item(), stderr, len(terms) - 1

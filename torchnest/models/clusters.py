@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest.models.linalg import TINY
 
 LEVERAGE_GAP = 1e-8  # the least 1 − h that a residual is divided by
@@ -54,7 +54,7 @@ def design_effect(residual: Tensor, hat_root: Tensor, clusters: Tensor) -> float
         Σ_C ‖Q_Cᵀ r_C‖² / Σ_i ‖Q_i r_i‖².
     """
     scores = hat_root * residual[:, None]
-    ratio = cluster_sums(scores, clusters).square().sum() / scores.square().sum().clamp_min(TINY)
+    ratio = group_sums(scores, clusters).square().sum() / scores.square().sum().clamp_min(TINY)
     return max(ratio.item(), 1.0)
 
 

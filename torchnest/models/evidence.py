@@ -21,6 +21,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchnest._data.clusters import group_sums
 from torchnest.models import constants
 from torchnest.models.linalg import inverse_root
 from torchnest.models.splines import Layout, Part, Splines
@@ -65,16 +66,10 @@ class Variances:
     def initial(cls, splines: Splines) -> Variances:
         """Where the structured kernel starts. Its last ω is 1, for features of no one input."""
         d = len(splines.centre)
-        parts = {
-            Part.LEVEL: constants.LEVEL_VARIANCE,
-            Part.LINEAR: constants.START_LINEAR / max(d, 1),
-            Part.QUADRATIC: constants.START_QUADRATIC / max(d, 1),
-            Part.SPLINE: constants.START_SPLINE / max(d, 1),
-            Part.COMMON: constants.START_COMMON,
-            Part.MATERN: constants.START_MATERN,
-        }
-        new = splines.centre.new_tensor
-        return cls(new([parts[p] for p in Part]), new([1.0] * (d + 1)), new(constants.START_NOISE))
+        parts = splines.centre.new_full((len(Part),), constants.START_VARIANCE)
+        parts[Part.LEVEL] = constants.LEVEL_VARIANCE
+        parts[Part.LINEAR : Part.COMMON] /= max(d, 1)  # the inputs share these
+        return cls(parts, parts.new_ones(d + 1), parts.new_tensor(constants.START_NOISE))
 
     def prior(self, layout: Layout) -> Tensor:
         """V, for each feature."""
@@ -109,8 +104,6 @@ def maximize_evidence(
     """The structured kernel's variances, after as many steps as it can afford, up to ``cap``."""
     width = len(layout.part)
     least, most = constants.EVIDENCE_STEPS
-    if width > constants.WIDE_FEATURES:
-        least = constants.WIDE_EVIDENCE_STEPS
     variances = start
     for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
         variances = evidence_step(moments, layout, variances)
@@ -123,8 +116,3 @@ def maximize_evidence(
             relevance[:-1] *= scale
             parts[Part.LINEAR : Part.COMMON] /= scale
     return variances
-
-
-def group_sums(values: Tensor, group: Tensor, groups: int) -> Tensor:
-    """The sum of the ``values`` in each of so many ``groups``, where ``group`` numbers theirs."""
-    return values.new_zeros(groups).index_put_((group,), values, accumulate=True)

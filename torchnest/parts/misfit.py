@@ -13,7 +13,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest.models.linalg import TINY, by_rows
 
 _SCREENED_INPUTS = 64  # Cost: the inputs whose products are tested,
@@ -55,7 +55,7 @@ def local_error(residuals: Tensor, rows: Tensor, masses: Tensor) -> tuple[Tensor
 
     Scenario j has the mass g_j, and r_j is the residual of ``rows[j]``, the fitted row nearest it.
     """
-    a = cluster_sums(masses, rows)  # the mass of each row, up to the last that has any
+    a = group_sums(masses, rows)  # the mass of each row, up to the last that has any
     squares = residuals.square()
     variance = (a.square() @ squares[: len(a)]).maximum(a.square().sum() * squares.mean(0))
     error = a @ residuals[: len(a)]

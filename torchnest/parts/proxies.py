@@ -15,11 +15,10 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchnest._data.clusters import cluster_sums
+from torchnest._data.clusters import group_sums
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
-from torchnest.auto.posterior.bins import tail_knots
-from torchnest.auto.posterior.calibration import hinges
+from torchnest.auto.posterior.calibration import calibration_knots, hinges
 from torchnest.models.base import Smoother
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
@@ -56,9 +55,7 @@ class Proxies:
             self._splines = model.features.splines
         else:
             self._splines = Splines.of(model.x, constants.SPLINES)
-        self._knots = tail_knots(
-            self._prediction, constants.CALIBRATION_TAILS, constants.CALIBRATION_LEAST_ROWS
-        )
+        self._knots = calibration_knots(self._prediction)
         self._spread = self._prediction.std().clamp_min(LEAST_SCALE)
         self._pairs = self._splines.columns.new_zeros(2, 0)
         self._centre = y.mean(0)
@@ -143,7 +140,7 @@ class Proxies:
         terms: Iterable[Tensor] = (rows @ response * (p[:, None] * r) for rows, p, r in chunks)
         if self._clusters is not None:
             by_row = torch.cat(list(terms), 1).transpose(0, 1)
-            terms = [cluster_sums(by_row, self._clusters).transpose(0, 1)]
+            terms = [group_sums(by_row, self._clusters).transpose(0, 1)]
         return sum((each.mT @ each for each in terms), covariance)
 
     def _solved(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchnest.auto.averages import controlled_averages
+from torchnest.auto.constants import CLEAR_STDERRS
 from torchnest.auto.interim import interim_residuals
 from torchnest.models.linalg import TINY
 from torchnest.plans import constants
@@ -36,7 +37,7 @@ def pilot(
         return least
 
     # Two samples of each scenario tell the noise from the signal.
-    yield NewScenarios(_pilot_rows(budget), least, expected_m=constants.PILOT_TYPICAL_INNER)
+    yield NewScenarios(_pilot_rows(budget), least, expected_m=constants.USUAL_INNER)
     check(drawn.samples())
     m = _for_noise(controlled_averages(drawn.samples(), seed), budget)
     yield MoreSamples(m)
@@ -59,7 +60,7 @@ def _pilot_rows(budget: int) -> int:
 
 def _most_inner(budget: int, d: int) -> int:
     """The largest m. With many inputs, a fit needs many scenarios to tell smooth from rough."""
-    affordable = max(budget // (constants.ROWS_PER_INPUT * d), constants.ALWAYS_ALLOWED_INNER)
+    affordable = max(budget // (constants.ROWS_PER_INPUT * d), constants.USUAL_INNER)
     return min(budget // _pilot_rows(budget), affordable)
 
 
@@ -76,14 +77,14 @@ class _Split:
         noise = rows.variance.mean().item()
         total = rows.y.var().item()
         signal = total - (rows.variance / rows.counts).mean().item()
-        return cls(max(signal, constants.LEAST_SIGNAL * total, TINY), noise)
+        return cls(max(signal, constants.NEGLIGIBLE * total, TINY), noise)
 
 
 def _for_noise(rows: Averages, budget: int) -> int:
     """The m that the noise calls for. The larger the noise, the more samples it takes to see f."""
     least, most = constants.PILOT_INNER
     split = _Split.of(rows)
-    wanted = math.ceil(min(constants.PILOT_NOISE_INNER * (split.noise / split.signal), most))
+    wanted = math.ceil(min(constants.USUAL_INNER * (split.noise / split.signal), most))
     return min(max(wanted, least), _most_inner(budget, rows.x.shape[1]))
 
 
@@ -93,12 +94,12 @@ def _for_fit(rows: Averages, residual: Tensor, m: int, budget: int, has_rounds: 
     excess = residual.square() - split.noise / rows.counts[: len(residual)]
     rough = excess.mean().item()
     stderr = excess.std().item() / len(excess) ** 0.5
-    if rough <= max(constants.ROUGH_SHARE * split.signal, constants.ROUGH_STDERRS * stderr):
+    if rough <= max(constants.ROUGH_SHARE * split.signal, CLEAR_STDERRS * stderr):
         wanted = budget // min(constants.SMOOTH_ROWS, constants.SMOOTH_CELLS // rows.x.shape[1])
-    elif split.noise < constants.NEGLIGIBLE_NOISE * rough:
+    elif split.noise < constants.NEGLIGIBLE * rough:
         return 1
     else:
         wanted = math.ceil(constants.ROUGH_INNER * (split.noise / rough) ** 0.5)
         if has_rounds:
-            wanted = min(wanted, int(constants.PILOT_SHARE * budget / _pilot_rows(budget)))
+            wanted = min(wanted, int(constants.ROUND_ENDS[0] * budget / _pilot_rows(budget)))
     return min(max(wanted, m), _most_inner(budget, rows.x.shape[1]))

@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchnest._data.clusters import group_sums
 from torchnest.samples import Samples, each_part, filled_cells, pooled, select
 
 
@@ -33,10 +34,7 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
     rows = row_of[:n]
     of_table = row_of[n:]
 
-    def sums(values: Tensor) -> Tensor:
-        return values.new_zeros(len(kept)).index_add(0, rows, values)
-
-    counts = sums(drawn.counts)
+    counts = group_sums(drawn.counts, rows)
     order = rows.argsort(stable=True)
     is_drawn = filled_cells(drawn.counts[order], drawn.y.shape[1])
     is_filled = filled_cells(counts, int(counts.max()))
@@ -50,7 +48,7 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
     is_plain = kept < len(samples.x)
     if not is_plain.all():
         assert drawn.likelihood_ratios is not None
-        whole = replace(whole, likelihood_ratios=sums(drawn.likelihood_ratios))
+        whole = replace(whole, likelihood_ratios=group_sums(drawn.likelihood_ratios, rows))
         return replace(select(whole, is_plain), focused=select(whole, ~is_plain)), of_table
     # A scenario that the table holds twice counts twice.
     is_all_drawn = (of_table >= 0).all()

@@ -46,11 +46,11 @@ TARGETED = {
         _normal(1),
         lambda rng, shape: 1 + rng.pareto(1.1, shape),
     ),
-    "60 similar inputs": Targeted(
-        ("common features",), (1000, 60, 2), lambda x: _index(x + 0.3 * x**2), _normal(4)
+    "200 similar inputs": Targeted(
+        ("common features",), (1000, 200, 2), lambda x: _index(x + 0.3 * x**2), _normal(4)
     ),
     "3 of 60 inputs matter": Targeted(
-        ("relevance", "variance prior", "drawn variances"),
+        ("relevance",),
         (1000, 60, 2),
         lambda x: x[:, 0] + 0.5 * x[:, 1] ** 2 + np.sin(2 * x[:, 2]),
         _normal(3),
@@ -62,7 +62,7 @@ TARGETED = {
         lambda rng, x, z: rng.normal(z, 3 * np.exp(x[:, :1])),
     ),
     "rare defaults": Targeted(
-        ("skewness test", "pooled variance", "calibration floor"),
+        ("skewness test",),
         (2000, 1, 2),
         lambda x: ndtr((ndtri(0.02) + 0.2**0.5 * x[:, 0]) / 0.8**0.5),
         lambda rng, x, z: (rng.random(z.shape) < z).astype(float),
@@ -74,22 +74,31 @@ TARGETED = {
         lambda rng, x, z: rng.normal(z, 8 * z),
     ),
     "one product among 60 inputs": Targeted(
-        ("interaction guess", "stretching"),
+        ("interaction guess",),
         (2000, 60, 2),
         lambda x: x[:, 3] * x[:, 17] + 0.3 * x[:, 5],
         _normal(1.5),
     ),
     "a kink along a diagonal": Targeted(
-        ("rotation", "calibration", "calibration slope", "local scales"),
+        ("calibration",),
         (2000, 10, 2),
         lambda x: 3 * np.maximum(_index(x), 0),
         _normal(2),
     ),
+    "a wave across 10 of 30 inputs": Targeted(
+        ("stretching", "rotation"),
+        (4000, 30, 4),
+        lambda x: np.sin(_index(x[:, :10])) + x[:, 0] * x[:, 1] / 2 + 3 * x.mean(1),
+        _normal(1),
+    ),
     "a loss that compounds": Targeted(
-        ("convexity", "calibration floor", "local scales"),
-        (1000, 12, 4),
+        ("convexity",), (1500, 20, 2), lambda x: np.exp(0.5 * _index(x)), _normal(0.3)
+    ),
+    "lognormal claims": Targeted(
+        ("skewness test",),
+        (1000, 8, 2),
         lambda x: np.exp(0.5 * _index(x)),
-        lambda rng, x, z: z * rng.gamma(2, 0.5, z.shape),
+        lambda rng, x, z: z * rng.lognormal(-1.125, 1.5, z.shape),
     ),
     "rough in one region": Targeted(
         ("strata", "donor resampling"),

@@ -17,8 +17,6 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.linalg import TINY, by_rows, over_rows
 
-_LEAST_OTHERS = 1e-9  # a smaller share of a row's own square is only rounding
-
 
 def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> Tensor:
     """The median, and the quantiles that cut off each of the ``tails`` on either side.
@@ -79,7 +77,7 @@ class Bins:
 
     @classmethod
     def of(cls, position: Tensor, leverage: Tensor, omega: Tensor) -> Bins:
-        knots = tail_knots(position, constants.BIN_TAILS, constants.BIN_LEAST_ROWS)
+        knots = tail_knots(position, constants.BIN_TAILS, constants.GROUP_ROWS)
         # A row of high leverage has a huge residual, which says little of its neighbours'.
         row_weights = (1 - leverage).square_().mul_(omega)
         bins = cls(knots, position, row_weights, torch.ones_like(knots))
@@ -87,8 +85,8 @@ class Bins:
 
     def sum(self, term: Callable[..., Tensor], *columns: Tensor) -> Tensor:
         """``term(weights, *columns)``, a sum over the rows. The weights are ``(bins, rows)``."""
-        # Every row counts a little in every bin, so that none is empty where knots coincide.
-        pooled = constants.BIN_POOLED_ROWS / len(self.position)
+        # Each bin gets one row's worth of all rows, so that none is empty where knots coincide.
+        pooled = 1 / len(self.position)
 
         def of_chunk(position: Tensor, row_weights: Tensor, *others: Tensor) -> Tensor:
             weights = membership(self.knots, position).add_(pooled).mul_(row_weights)
@@ -104,23 +102,3 @@ class Bins:
     def rows(self) -> Tensor:
         """The effective number of rows in each bin."""
         return 1 / self.sum(lambda weights: weights.square().sum(1))
-
-    def pooled_variance(self, squares: Tensor) -> Tensor:
-        """Each bin's mean of the ``squares``, shrunk towards the mean over all rows.
-
-        If the kurtosis is K, only about one row in K is large. A bin that happens to hold no large
-        row would get both a low mean and a small variance. So each bin gets K rows' worth of the
-        overall mean. To measure K, each square is compared with the *other* squares in its bin,
-        because one rare loss may make up nearly all of that bin's mean.
-        """
-        own = self.mean(squares)
-
-        def ratios(position: Tensor, row_weights: Tensor, squares: Tensor) -> Tensor:
-            member = membership(self.knots, position)
-            others = own @ member - row_weights * squares * (1 / self.totals @ member.square())
-            return squares / others.clamp_min(_LEAST_OTHERS * squares + TINY)
-
-        kurtosis = (
-            by_rows(ratios, self.position, self.row_weights, squares).square_().mean().clamp_min(1)
-        )
-        return own.lerp(squares.mean(), kurtosis / (kurtosis + self.rows)).clamp_min(TINY)

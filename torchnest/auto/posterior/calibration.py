@@ -10,7 +10,7 @@ precision-weighted means. A coefficient is thus a change of slope, which has no 
 few rows, and a free hinge there would add more variance than it usually removes bias. So b has a
 heavy-tailed prior: most fits need no correction, and some need a large one.
 
-    b_k ~ N(0, (a u_k)²),    log a uniform,    log u_k normal
+    b_k ~ N(0, a²),    log a uniform
 
 A fit that misses much of f may well miss a bend, so the lower bound of a grows with the share of f
 that the fit misses.
@@ -58,9 +58,7 @@ class Calibration:
         stream: Stream,
         refitted: int | None = None,
     ) -> None:
-        self.knots = tail_knots(
-            prediction, constants.CALIBRATION_TAILS, constants.CALIBRATION_LEAST_ROWS
-        )
+        self.knots = calibration_knots(prediction)
         resolution = _RESOLUTION * (self.knots[-1] - self.knots[0])
         variance = (variance + resolution.square()).clamp_min_(TINY)
         shares = variance.min() / variance
@@ -80,7 +78,7 @@ class Calibration:
         both = over_rows(moments, prediction, convexity, residual, variance)
         product, cross = both[:, :-1], both[:, -1]  # BᵀPB and BᵀPr
 
-        # From here, a row for each prior. With D = diag(a u), the covariance of b is
+        # From here, a row for each prior. With D = diag(scales), the covariance of b is
         # D (D BᵀPB D + I)⁻¹ D, and twice the log evidence is bᵀBᵀPr − log det(D BᵀPB D + I).
         self._scales = _prior_scales(len(cross), missed, stream)
         outer = self._scales[:, :, None] * self._scales[:, None, :]
@@ -121,6 +119,11 @@ class Calibration:
         return torch.addmm(drawn[:, :1], drawn[:, 1:], self.basis(prediction, convexity).T)
 
 
+def calibration_knots(prediction: Tensor) -> Tensor:
+    """The knots of the broken line. The last on each side has a few rows beyond it."""
+    return tail_knots(prediction, constants.TAILS, constants.NEIGHBOURS)
+
+
 def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
     """The hinges, each of which opens towards its own tail, and then the slope."""
     middle = len(knots) // 2
@@ -130,17 +133,12 @@ def hinges(knots: Tensor, prediction: Tensor) -> Tensor:
 
 
 def _prior_scales(features: int, missed: float, stream: Stream) -> Tensor:
-    """a u, and last the scale of s, ``(priors, features)``."""
-    normal = stream.normal(constants.CALIBRATION_PRIORS, features - 1)
-    local = (
-        constants.CALIBRATION_LOCAL_SCALE * normal - constants.CALIBRATION_LOCAL_SCALE**2 / 2
-    ).exp()
+    """a for each feature of the broken line, and last the scale of s, ``(priors, features)``."""
     least, most = constants.CALIBRATION_SCALES
     least = max(least, min(missed, constants.CALIBRATION_FLOOR))
-    common = _log_uniform(least, most, stream)
-    convexity = _log_uniform(*constants.CONVEXITY_SCALES, stream)
-    return torch.column_stack([common[:, None] * local, convexity])
+    line = _log_uniform(least, most, stream)[:, None].expand(-1, features - 1)
+    return torch.column_stack([line, _log_uniform(*constants.CONVEXITY_SCALES, stream)])
 
 
 def _log_uniform(least: float, most: float, stream: Stream) -> Tensor:
-    return least * (most / least) ** stream.levels(constants.CALIBRATION_PRIORS)
+    return least * (most / least) ** stream.levels(constants.GRID_POINTS)

@@ -9,17 +9,10 @@ covariance S. If the noise is uneven or heavy-tailed, δβ follows the residuals
 fit uses its first k rows, scaled by √(n / k). The rows of a cluster share their sign, and a
 clustered fit uses all of its rows.
 
-The term in ξ is the smoothing bias: what the fit shrank away of a β from the prior. The variance
-τ of each part of that prior is itself only estimated, with
-
-    stderr(log τ) = √(2 / (1 + Σ_k γ_k²)),    γ_k = 1 − S_kk / V_k,
-
-summed over the part's features. The perturbed draws scale ξ by a draw of √τ.
+The term in ξ is the smoothing bias: what the fit shrank away of a β from the prior.
 """
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 from torch import Tensor
 
@@ -27,13 +20,6 @@ from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
 from torchnest.models.gp import LowRankGP
 from torchnest.models.linalg import row_chunks
-from torchnest.models.splines import Part
-
-
-@dataclass(frozen=True, eq=False)
-class Errors:
-    tuned: Tensor  # (draws, features) of δβ at the tuned prior variances
-    perturbed: Tensor  # (draws, features) of δβ at drawn ones
 
 
 def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
@@ -41,12 +27,12 @@ def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
     if clusters is not None:
         return len(model.y)
     wanted = constants.BOOTSTRAP_ROWS_PER_FEATURE * model.features.width
-    return min(len(model.y), max(constants.BOOTSTRAP_ROWS, wanted))
+    return min(len(model.y), max(constants.SAMPLE_ROWS, wanted))
 
 
 def draw_errors(
     model: LowRankGP, residual: Tensor, clusters: Tensor | None, stream: Stream
-) -> tuple[Errors, Tensor]:
+) -> tuple[Tensor, Tensor]:
     """Draws of δβ from the first k residuals, and the residuals ``(draws, k)`` of each refit."""
     features = model.features
     n = len(model.y)
@@ -67,15 +53,5 @@ def draw_errors(
 
     prior = stream.normal(features.width, constants.DRAWS).T / model.prior.sqrt()
     root = model.covariance_root * residual.any()  # a constant y has no error
-    tuned = (score + prior) @ root @ root.T
-    perturbed = (score + prior * _prior_scales(model, stream)) @ root @ root.T
-    return Errors(tuned, perturbed), residuals - n / k * features.combine(x, perturbed)
-
-
-def _prior_scales(model: LowRankGP, stream: Stream) -> Tensor:
-    """Draws of √τ over its tuned value, for the part of each feature, ``(draws, features)``."""
-    part = model.features.splines.layout(model.features.rank).part
-    member = (part[:, None] == part.new_tensor(list(Part))).double()  # (features, parts)
-    gamma = 1 - model.covariance_root.square().sum(1) / model.prior
-    stderr = (2 / (1 + gamma.square() @ member)).sqrt()
-    return (stream.normal(constants.DRAWS, len(Part)) * stderr / 2).exp()[:, part]
+    errors = (score + prior) @ root @ root.T
+    return errors, residuals - n / k * features.combine(x, errors)

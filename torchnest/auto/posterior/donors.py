@@ -40,11 +40,10 @@ def stratify(x: Tensor, sizes: Tensor) -> tuple[Strata, Tensor] | None:
     fit = fit_additive(Averages(x, sizes, torch.ones_like(sizes), None, None))
     k = len(fit.residual)
     explained = 1 - fit.residual.square().mean() / fit.data.y[:k].square().mean()
-    if not explained > max(constants.STRATA_EXPLAINED, constants.STRATA_DEVIANCE / k):
+    if not explained > constants.CLEAR_DEVIANCE / k:
         return None
     held_out = fit.data.y[:k] - fit.residual  # so that no row is sorted by its own residual
-    fewest, most = constants.STRATA
-    count = min(max(k // constants.STRATUM_ROWS, fewest), most)
+    count = min(max(k // constants.STRATUM_ROWS, 2), constants.STRATA)
     edges = held_out.quantile(held_out.new_tensor(range(1, count)) / count)
     strata = Strata(fit.data.splines, fit.coefficients, edges)
     return strata, torch.cat([torch.bucketize(held_out, edges), strata(x[k:])])

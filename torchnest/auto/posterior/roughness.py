@@ -7,7 +7,7 @@ The model expects e₀², the bin's mean of v_i. Replicates measure the noise, a
 over the rows that have them, with var_i the variance of row i's inner samples. e² is drawn from the
 posterior in which ê² is normal about it, and
 
-    log e² = log e₀² + a + a_k,    a Cauchy and common to the bins,    a_k Student.
+    log e² = log e₀² + a + a_k,    a standard Cauchy and common to the bins,    a_k Student.
 
 These tails are heavy enough for clear replicates to overrule the model, everywhere or in one bin.
 Without replicates a rough f cannot be told from noise. Then log e² is normal about log e₀², and
@@ -15,6 +15,8 @@ wider above it, since what a model leaves out adds to its error.
 """
 
 from __future__ import annotations
+
+import math
 
 import torch
 from torch import Tensor
@@ -114,9 +116,9 @@ def _measure(
 def _grid(modelled: Tensor, measured: Tensor, stderr: Tensor) -> tuple[Tensor, Tensor]:
     """Shares, fine about both estimates, and each one's log likelihood times its width in logs."""
     line = _line(-1, 1, modelled)
-    near_model = modelled[:, None] * (constants.SHARE_GRID_LOGS * line).exp()
-    near_replicates = measured[:, None] + constants.SHARE_GRID_STDERRS * stderr[:, None] * line
-    near_all = (constants.SHARE_GRID_LOGS * (line - 1) / 2).exp().expand_as(near_model)
+    near_model = modelled[:, None] * (constants.GRID_REACH * line).exp()
+    near_replicates = measured[:, None] + constants.GRID_REACH * stderr[:, None] * line
+    near_all = (constants.GRID_REACH * (line - 1) / 2).exp().expand_as(near_model)
     edges = torch.cat([near_model, near_replicates, near_all], 1)
     edges = edges.maximum(near_model[:, :1]).clamp_max(1).sort().values
     shares = (edges[:, 1:] + edges[:, :-1]) / 2
@@ -125,13 +127,13 @@ def _grid(modelled: Tensor, measured: Tensor, stderr: Tensor) -> tuple[Tensor, T
 
 
 def _common_grid(like: Tensor) -> tuple[Tensor, Tensor]:
-    """Values of a = scale · sinh t, for evenly spaced t, whose Cauchy density is 1 / cosh t."""
-    t = _line(*constants.COMMON_GRID, like)
-    return constants.COMMON_SCALE * t.sinh(), -t.cosh().log()
+    """Values of a = sinh t, for evenly spaced t, whose Cauchy density is 1 / cosh t."""
+    t = _line(-1, 1.5, like) * math.asinh(constants.GRID_REACH)  # further up than down
+    return t.sinh(), -t.cosh().log()
 
 
 def _line(low: float, high: float, like: Tensor) -> Tensor:
-    points = constants.SHARE_GRID_POINTS
+    points = constants.GRID_POINTS
     return torch.linspace(low, high, points, dtype=like.dtype, device=like.device)
 
 

@@ -125,15 +125,14 @@ class Posterior(Surface):
         self.errors, refit_residuals = draw_errors(model, residual, clusters, stream)
         self.calibration_errors = self.calibration.draw_errors(refit_residuals, stream)
 
-        # Split the variance of the residuals into signal and noise. Where the calibrated prediction
-        # is flat, as at a floor, an error of f̂ matters less.
+        # Split the variance of the residuals into signal and noise.
         self.total = bins.mean(self.residual.square()).clamp_min(TINY)  # T
         smooth = bins.mean(precision * v)
         self.model_share = (smooth / self.total).clamp(TINY, constants.MOST_MODEL_SHARE)
         self.share, self.shares = draw_shares(
             bins,
             self.residual,
-            modelled=smooth * self._slopes().square(),
+            modelled=smooth,
             noise=None if noise is None else precision * noise,
             replicates=replicates,
             precision=precision,
@@ -167,8 +166,8 @@ class Posterior(Surface):
         """Z for δβ and for −δβ, with all else at its best estimate."""
         # Opposite draws cancel to first order, so a few suffice where scenarios are many.
         least, most = constants.PAIRS
-        least = 1 if len(self.y) > constants.ONE_PAIR_ROWS else least
-        errors = self.errors.tuned[: min(max(constants.PAIRED_VALUES // count, least), most)]
+        least = 1 if len(self.y) > constants.PAIRED_VALUES else least
+        errors = self.errors[: min(max(constants.PAIRED_VALUES // count, least), most)]
         coefficients = self.coefficients(dy)
         held_out = self.model.loo()
         residual = self.residual
@@ -204,9 +203,9 @@ class Posterior(Surface):
         return torch.cat(sides, -1)
 
     def perturbed(self, x: Tensor | None, rows: Tensor, draws: int | None = None) -> Tensor:
-        """Z for a draw of each of δβ, the prior variances, g, e² and any borrowed r̃."""
+        """Z for a draw of each of δβ, g, e² and any borrowed r̃."""
         scenarios = (self.model.x if x is None else x)[rows]
-        stacked = torch.cat([self.convexity.coefficients, self.errors.perturbed[:draws]])
+        stacked = torch.cat([self.convexity.coefficients, self.errors[:draws]])
         values, spread = self.model.evaluate(scenarios, stacked).tensor_split([2])
         prediction = self.model.loo()[rows] if x is None else values[0]
         convexity = self.convexity.held_out[rows] if x is None else self.convexity(values)
@@ -316,7 +315,7 @@ class Posterior(Surface):
         prediction = self.model.loo()
         v = self.model.loo_variance
         residual = (self.y - prediction).index_fill_(0, self._confirmed_rows, 0.0)
-        pooled = bins.pooled_variance(residual.square().mul_(precision))
+        pooled = bins.mean(residual.square().mul_(precision))
         variance = interpolate(pooled, self.knots, prediction).div_(precision).add_(v)
         variance /= self._omega(bins.position)
         missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
@@ -358,14 +357,6 @@ class Posterior(Surface):
         kappa = (share / self.model_share).clamp_max(1).sqrt()
         b = (share - self.model_share) / (1 - self.model_share)
         return kappa, b.clamp(0, _NEARLY_ONE)
-
-    def _slopes(self) -> Tensor:
-        """The slopes of t + g(t) at the knots, over a step as long as a prediction's error."""
-        knots = self.knots
-        step = self.model.loo_variance.median().sqrt()
-        step = (step + constants.SLOPE_STEP * (knots[-1] - knots[0])).clamp_min(TINY)
-        slopes = 1 + (self.calibration(knots + step) - self.calibration(knots - step)) / (2 * step)
-        return slopes.clamp(*constants.SLOPE_RANGE)
 
     def _places(self, x: Tensor, prediction: Tensor) -> tuple[Donors, Tensor]:
         """The donors, and the place among them of each new scenario's."""

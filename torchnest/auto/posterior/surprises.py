@@ -20,10 +20,10 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchnest._data.clusters import group_sums
 from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
 from torchnest.inference.surface import Surprises
-from torchnest.models.evidence import group_sums
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.samples import Averages, inverse
 
@@ -95,8 +95,8 @@ def find_surprises(
     least = sizes[:, None] / 2
     noisy = ((noise / scale).nan_to_num().topk(min(len(y), 4 * len(rows))).values > least).sum(1)
     agreeing = (stands_out & (sizes > least)).sum(1)
-    is_confirmed = stands_out & (noisy < constants.LOUD_PER_SURPRISE * agreeing)
-    is_open = ~(residual.abs() < constants.OWN_NOISE_STDERRS * stderr)
+    is_confirmed = stands_out & (noisy < constants.NOISY_PER_SURPRISE * agreeing)
+    is_open = ~(residual.abs() < constants.CLEAR_STDERRS * stderr)
 
     is_repeated = torch.zeros_like(is_open)
     if repeats is not None:
@@ -129,7 +129,8 @@ def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stre
     places = inverse(order)[rows]
     most = max(int(constants.WEIGHT_REACH * len(x)), constants.NEIGHBOURS)
     reach = places.minimum(len(x) - 1 - places).clamp_max(most)  # as far on both sides
-    levels = stream.levels(constants.PERMUTATIONS * len(rows)).view(-1, len(rows))
+    permutations = round(1 / constants.SURPRISE_CHANCE) - 1
+    levels = stream.levels(permutations * len(rows)).view(-1, len(rows))
     comparisons = order[places - reach + (levels * (2 * reach + 1)).long()]
     means = torch.stack([weights @ x[each] for each in [rows, *comparisons]])
     centre, scale = standardizer(means)
