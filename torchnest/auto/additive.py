@@ -17,7 +17,7 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.clusters import LEVERAGE_GAP, design_effect, leave_clusters_out
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
-from torchnest.models.linalg import times_upper
+from torchnest.models.linalg import gram, times_upper
 from torchnest.models.splines import Splines
 from torchnest.models.warp import Warp
 from torchnest.samples import Averages
@@ -65,6 +65,10 @@ class AdditiveFit:
     def data(self) -> Standardized:
         return self.design.data
 
+    def predict(self, x: Tensor) -> Tensor:
+        """The fitted f, in the units of y."""
+        return self.data.splines.evaluate(x, self.coefficients) * self.data.scale + self.data.centre
+
     def held_out(self, fold: Tensor) -> Tensor:
         """The prediction of ȳ for every row, from the tuning rows of the other folds."""
         data = self.data
@@ -86,7 +90,7 @@ class Design:
         self.u = data.splines.standardize(data.rows.x[: len(precision)])
         self.clusters = data.rows.select(slice(len(precision))).clusters
         self._matrix = data.splines(self.u).mul_(self.root_precision[:, None])
-        self._gram = self._matrix.T @ self._matrix
+        self._gram = gram(self._matrix)
 
     def fit(self, response: Tensor | None = None) -> AdditiveFit:
         """The fit to the standardised averages, or to another standardised ``response``."""

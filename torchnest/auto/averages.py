@@ -9,12 +9,11 @@ chooses λ. Every method takes this step, if it is given controls.
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnest.auto import constants
 from torchnest.auto.interim import interim_predictions
 from torchnest.auto.posterior.surprises import Repeats
-from torchnest.models.linalg import inverse_root
 from torchnest.samples import Averages, Samples, filled_cells, is_repeat, select
 
 _DIAGONAL_FLOOR = 1e-12  # for a control that never moves
@@ -60,7 +59,7 @@ def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:
         if f is None:
             c -= c.sum(1, keepdim=True) / samples.counts[fold, None, None]
         y = samples.y.detach()[fold] - (samples.mean if f is None else f)[fold, None]
-        table = torch.cat([c, y[..., None]], -1)[filled[fold]]
+        table = torch.cat([c, y[..., None]], -1).mul_(filled[fold, :, None]).flatten(0, 1)
         moments.append(table.T @ table)
 
     slopes = _cross_fitted_slopes(torch.stack(moments)) / scale
@@ -71,22 +70,14 @@ def _subtract(samples: Samples, controls: Tensor, f: Tensor | None) -> Averages:
 
 def _cross_fitted_slopes(moments: Tensor) -> Tensor:
     """A row of b for each fold, at the λ with the least held-out error; 0 if none helps."""
-    total = moments.sum(0)
-    best = torch.zeros_like(moments[:, -1, :-1])
-    least_error = total[-1, -1]
-    for ridge in constants.CONTROL_RIDGES:
-        slopes = torch.stack([_slope(total - own, ridge) for own in moments])
-        # ‖y − Cb‖² = aᵀ [C y]ᵀ[C y] a, with a = (−b, 1)
-        contrasts = torch.cat([-slopes, slopes.new_ones(len(slopes), 1)], 1)
-        errors = [a @ own @ a for a, own in zip(contrasts, moments, strict=True)]
-        error = torch.stack(errors).sum()
-        best = slopes.where(error < least_error, best)
-        least_error = error.minimum(least_error)
-    return best
-
-
-def _slope(moments: Tensor, ridge: float) -> Tensor:
-    product = moments[:-1, :-1].clone()
-    product.diagonal().mul_(1 + ridge).add_(_DIAGONAL_FLOOR)
-    root = inverse_root(product)
-    return root @ (moments[-1, :-1] @ root)
+    others = moments.sum(0) - moments
+    ridges = moments.new_tensor(constants.CONTROL_RIDGES)[:, None, None]
+    # From here, the first two axes are λ and the fold.
+    products = others[:, :-1, :-1].repeat(len(ridges), 1, 1, 1)
+    products.diagonal(0, -2, -1).mul_(1 + ridges).add_(_DIAGONAL_FLOOR)
+    slopes = torch.linalg.solve_ex(products, others[None, :, :-1, -1:]).result[..., 0]
+    slopes = torch.cat([torch.zeros_like(slopes[:1]), slopes])
+    # ‖y − Cb‖² = aᵀ [C y]ᵀ[C y] a, with a = (−b, 1)
+    a = nn.functional.pad(-slopes, (0, 1), value=1.0)
+    errors = torch.einsum("rfi,fij,rfj->r", a, moments, a)
+    return slopes[errors.nan_to_num(torch.inf).argmin()]

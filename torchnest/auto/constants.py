@@ -53,7 +53,7 @@ LENGTHSCALE_RANGE = (0.015, 6.0)  # Chosen.
 FIRST_TRIALS = ((2.5, 1.5), (1.5, 0.3), (12.0, 0.7), (2.5, 0.06))  # Chosen: (ν, ℓ), wide to narrow.
 CLOSED_FORM_NU = (0.5, 1.5, 2.5)  # Cost: ν is rounded to one that needs no Bessel function.
 WIDEST_GAUSSIAN = 1.5  # Chosen: a wider one is a low polynomial in float64, whatever the rows say.
-SEARCH_RANK = 128  # Cost: the centres of each trial.
+FIRST_RANK = 128  # Cost: the centres of each trial, and the first rank that step 7 tries.
 SWEEP_DECADES = (-1, 11)  # Chosen: the range of nρ, which is 1 / λ. Each decade has two points.
 SEARCH_PENALTY = 8  # Chosen: about the deviance that the best of many trials gains on noise alone.
 INPUTS_PER_PENALTY = 30  # Chosen: that gain grows by 1 for each so many inputs.
@@ -73,7 +73,7 @@ INFLUENCE_BLUR = 0.2  # Chosen: the probits over which a head's influence is smo
 PLAIN_SHARE = 0.1  # Calibrated: the constant's share in a head's emphasis. A half does as well.
 
 # --- 7. The rank
-FIRST_RANK = 256  # Cost: the first rank to try. With up to twice as many rows, all are centres.
+EXACT_ROWS = 512  # Cost: with up to this many rows, every row is a centre.
 MOST_RANK = 2048  # Cost.
 MOST_WORK = 1.4e11  # Cost: the largest n × rank² past the first rank. It keeps time linear in n.
 RANK_ROWS = 2**15  # Cost: a large fit tries its small ranks on this many rows.
@@ -83,6 +83,7 @@ SETTLED_OUTER_VARIANCE = 0.02  # Chosen: it stands for outer sampling, which rem
 
 # --- 8. The posterior
 DRAWS = 128  # Derived: the fit error is then good to 1 / √(2 · 128), about 6%.
+INTERIM_DRAWS = 8  # Cost: the draws from which a run plans a round.
 PAIRS = (3, 32)  # Cost: the fewest and the most pairs of opposite draws behind a value.
 PAIRED_VALUES = 2**20  # Cost: pairs × scenarios, within that range. So many rows need one pair.
 BOOTSTRAP_ROWS_PER_FEATURE = 8  # Cost: the fewest residuals with random signs, for each feature.

@@ -28,13 +28,25 @@ def interim_predictions(rows: Averages, seed: int) -> Tensor:
 
 
 def interim_posterior(
-    rows: Averages, seed: int, ratios: Tensor | None, repeats: Repeats | None
-) -> Posterior:
-    """The posterior at the first rank."""
-    solved = solve(*_tune(rows, seed), rank=constants.FIRST_RANK)
-    return Posterior.of(solved.model, solved.hyperparameters, rows, seed, ratios, repeats)
+    rows: Averages,
+    seed: int,
+    ratios: Tensor | None,
+    repeats: Repeats | None,
+    earlier: Candidate | None,
+) -> tuple[Posterior, Candidate]:
+    """The posterior at the first rank, with few draws; and the kernel that it has.
+
+    Given the kernel of an ``earlier`` fit, it only improves on that one, and tries no others.
+    """
+    additive, precision, best = _tune(rows, seed, earlier)
+    solved = solve(additive, precision, best, rank=constants.FIRST_RANK)
+    given = rows, seed, ratios, repeats, constants.INTERIM_DRAWS
+    return Posterior.of(solved.model, solved.hyperparameters, *given), best
 
 
-def _tune(rows: Averages, seed: int) -> tuple[AdditiveFit, Tensor, Candidate]:
+def _tune(
+    rows: Averages, seed: int, earlier: Candidate | None = None
+) -> tuple[AdditiveFit, Tensor, Candidate]:
     additive, precision = weigh(fit_additive(rows))
-    return additive, precision, lowest(search_matern(additive, len(constants.FIRST_TRIALS), seed))
+    trials = 1 if earlier else len(constants.FIRST_TRIALS)
+    return additive, precision, lowest(search_matern(additive, trials, seed, earlier))

@@ -127,8 +127,8 @@ def _rank_range(n: int, given: int | None) -> tuple[int, int]:
     if given:
         return min(n, given), min(n, given)
     affordable = 2 ** int(math.log2(constants.MOST_WORK / n) / 2)
-    most = min(n, constants.MOST_RANK, max(affordable, constants.FIRST_RANK))
-    return most if n <= 2 * constants.FIRST_RANK else min(constants.FIRST_RANK, most), most
+    most = min(n, constants.MOST_RANK, max(affordable, 2 * constants.FIRST_RANK))
+    return most if n <= constants.EXACT_ROWS else min(constants.FIRST_RANK, most), most
 
 
 def _starting_variances(additive: Variances, precision: Tensor, candidate: Candidate) -> Variances:

@@ -21,8 +21,14 @@ from torchnest.auto.sweep import Candidate, Sweep, lowest
 from torchnest.tuning import SearchSpace, search
 
 
-def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candidate]:
-    """The candidates: first the additive part alone, and then one for each trial."""
+def search_matern(
+    additive: AdditiveFit, trials: int, seed: int, earlier: Candidate | None = None
+) -> list[Candidate]:
+    """The candidates: first the additive part alone, and then one for each trial.
+
+    The first trial is the better of a guessed metric and an even one. The winner of an ``earlier``
+    search, on some of the same rows, takes the place of the even one.
+    """
     sweep = Sweep(additive)
     d = sweep.u.shape[1]
     alone = sweep.without_matern()
@@ -37,11 +43,13 @@ def search_matern(additive: AdditiveFit, trials: int, seed: int) -> list[Candida
         matters = d > 1 and candidate.deviance < alone.deviance
         return stretch(sweep, candidate) if matters else candidate
 
-    first = sweep(alone.metric, alone.nu, alone.lengthscale)
+    firsts = [sweep(alone.metric, alone.nu, alone.lengthscale)]
+    if earlier and earlier.signal_to_noise and len(earlier.metric) == d:
+        firsts = [sweep(sweep.normalized(earlier.metric), earlier.nu, earlier.lengthscale)]
     if d > 1:
         metric = guess_metric(sweep, additive.variances.relevance[:-1], alone.residual)
-        first = refined(lowest([first, sweep(metric, alone.nu, alone.lengthscale)]))
-
+        firsts.append(sweep(metric, alone.nu, alone.lengthscale))
+    first = refined(lowest(firsts))
     start = list(constants.FIRST_TRIALS)
     tried = _trials(sweep, first.metric, [first], start, lambda each: each.deviance, trials, seed)
     candidates = [alone, *tried]
@@ -60,7 +68,7 @@ def search_further(
     """Continue a search for another ``score``, with half as many of BoTorch's trials again."""
     done = candidates[1:]
     more = math.ceil((trials - len(constants.FIRST_TRIALS)) / 2)
-    if not done or more < 1:
+    if lowest(candidates) is candidates[0] or more < 1:  # no head may choose a worse Matérn part
         return []
     start = [(min(each.nu, constants.NU_RANGE[1]), each.lengthscale) for each in done]
     metric = lowest(done).metric

@@ -26,9 +26,13 @@ from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
 from torchnest.models.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.models.kernel import Nystrom, correlation, project
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, gram
 
-_INTERPOLATED = 1e-6  # below this share of its former (A⁻¹)_ii, rounding swamps a row's residual
+# Below this share of its former (A⁻¹)_ii, rounding swamps a row's residual.
+_INTERPOLATED = {torch.float64: 1e-6, torch.float32: 1e-2}
+_SINGLE_GAP = 1e-2  # float32 is not divided by anything smaller
+_SPARSE_CENTRES = 4  # with so many rows to a centre, hardly any is interpolated
+_ROUNDINGS = 8  # the rounding errors in a sum of squares
 _LEAST_SQUARE = 1e-12  # fits that are closer than this count as equal
 
 
@@ -63,46 +67,64 @@ class Sweep:
 
     def __init__(self, additive: AdditiveFit) -> None:
         self.u = additive.design.u
-        self._centres = self.u[: constants.SEARCH_RANK]
+        self._centres = self.u[: constants.FIRST_RANK]
         self._root_precision = additive.design.root_precision
         self._clusters = additive.design.clusters
         self._additive_residual = additive.residual
-        self._hat_root = hat_root = additive.hat_root
+        hat_root = additive.hat_root
         y = additive.data.y[: len(self.u)] * self._root_precision
-        self._alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
-        self._diagonal = (1 - hat_root.square().sum(1)).clamp_min(LEVERAGE_GAP)  # of I − H
+        alpha = y - hat_root @ (y @ hat_root)  # (I − H) y
+        diagonal = (1 - hat_root.norm(dim=1).square()).clamp_min(LEVERAGE_GAP)  # of I − H
+        # A trial only ranks kernels, so float32 will do unless some row may be nearly interpolated.
+        is_safe = len(y) > _SPARSE_CENTRES * len(self._centres) and diagonal.min() > _SINGLE_GAP
+        self._dtype = torch.float32 if is_safe and self._clusters is None else torch.float64
+        self._hat_root, self._alpha, self._diagonal = (
+            each.to(self._dtype) for each in (hat_root, alpha, diagonal)
+        )
         low, high = constants.SWEEP_DECADES
         grid = torch.logspace(low, high, 2 * (high - low) + 1, dtype=y.dtype, device=y.device)
         self._signal_to_noise = grid / len(y)
 
     def __call__(self, metric: Tensor, nu: float, lengthscale: float) -> Candidate:
         nystrom = Nystrom.of(self._centres, metric / lengthscale, nu)
-        features = nystrom(self.u).mul_(self._root_precision[:, None])  # M
+        features = self._features(nystrom)  # M
         overlap = self._hat_root.T @ features
-        values, vectors = torch.linalg.eigh(features.T @ features - overlap.T @ overlap)  # e, U
-        projection = self._alpha @ features @ vectors  # Lᵀy
-        left = features.addmm_(self._hat_root, overlap, alpha=-1) @ vectors  # L
+        product = gram(features).double()
+        # Rounding must not pass for a direction that costs nothing.
+        product.diagonal().mul_(1 + _ROUNDINGS * torch.finfo(self._dtype).eps)
+        values, vectors = torch.linalg.eigh(product - gram(overlap.double()))  # e, U
+        projection = (self._alpha @ features).double() @ vectors  # Lᵀy
+        left = features.addmm_(self._hat_root, overlap, alpha=-1) @ vectors.to(self._dtype)  # L
 
         # From here, a row for each ρ.
         gain = 1 / (values.clamp_min(0) + 1 / self._signal_to_noise[:, None])
-        alpha = self._alpha - (gain * projection) @ left.T  # A⁻¹y
-        diagonal = self._diagonal - gain @ left.square().T  # of A⁻¹
-        residuals = alpha / diagonal
-        is_sound = diagonal.amin(1) > _INTERPOLATED * self._diagonal.min()
+        alpha = self._alpha - (gain * projection).to(left) @ left.T  # A⁻¹y
+        diagonal = self._diagonal - gain.to(left) @ left.square().T  # of A⁻¹
+        residuals = (alpha / diagonal).double()
+        is_sound = diagonal.amin(1) > _INTERPOLATED[self._dtype] * self._diagonal.min()
         if self._clusters is not None:
             for j in is_sound.nonzero()[:, 0].tolist():
                 root = torch.cat([self._hat_root, left * gain[j].sqrt()], 1)  # of I − A⁻¹
                 residuals[j] = leave_clusters_out(alpha[j], root.__getitem__, self._clusters)
-        least, k = deviance(residuals).where(is_sound, math.inf).min(0)
+        deviances = deviance(residuals).where(is_sound, math.inf)
+        deviances, ratios = torch.stack([deviances, self._signal_to_noise]).tolist()
+        k = deviances.index(min(deviances))
         return Candidate(
             nu,
             lengthscale,
             metric,
-            signal_to_noise=self._signal_to_noise[k].item(),
+            signal_to_noise=ratios[k],
             coefficients=nystrom.whitener @ (vectors @ (gain[k] * projection)),
             residual=residuals[k] / self._root_precision,
-            deviance=least.item(),
+            deviance=deviances[k],
         )
+
+    def _features(self, nystrom: Nystrom) -> Tensor:
+        """M. The whitener magnifies rounding errors, so a large one is applied in float64."""
+        u = self.u
+        if self._dtype == torch.float32 and nystrom.whitener.abs().max() < 1 / _SINGLE_GAP:
+            u, nystrom = u.float(), nystrom.in_float32()
+        return nystrom(u).to(self._dtype).mul_(self._root_precision[:, None].to(self._dtype))
 
     def without_matern(self) -> Candidate:
         """The additive part alone. Its ν and ℓ, and its even metric, are where a search starts."""

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from torchnest.controls import constants
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.sampling.recorded import Recorded
 
-_BATCH_SAMPLES = 2**13  # Cost: a control is applied to about this many samples at once.
+_BATCH_SAMPLES = 2**12  # Cost: a CPU applies a control to about this many samples at once.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +29,15 @@ class Batch:
     own: Tensor  # (k, w, p) the simulator's own controls
     tables: dict[str, Tensor]  # the shocks, each table (k, w, steps, channels)
 
-    def of_own_fold(self, values: Tensor) -> Tensor:
-        """Each row's values by the fit of its own fold, from those of all, ``(folds, k, w)``."""
-        return values[self.fold, torch.arange(len(self.fold), device=values.device)]
+    @cached_property
+    def rows_by_fold(self) -> list[Tensor]:
+        return [(self.fold == k).nonzero()[:, 0] for k in range(constants.LEARNING_FOLDS)]
 
 
 def calls(blocks: Sequence[Recorded], rows: Tensor) -> Tensor:
     """A number for each of the ``rows``, which rows that were simulated together share."""
-    firsts = sorted({int(block.rows[0]) for block in blocks})
-    return torch.bucketize(rows, rows.new_tensor(firsts), right=True)
+    firsts = torch.stack([block.rows[0] for block in blocks]).unique()
+    return torch.bucketize(rows, firsts, right=True)
 
 
 def folds(blocks: Sequence[Recorded], x: Tensor) -> Tensor:
@@ -64,7 +66,7 @@ class Batches:
     """
 
     def __init__(self, blocks: Sequence[Recorded], x: Tensor, f: Tensor, fold: Tensor) -> None:
-        self._blocks = blocks
+        self.blocks = blocks
         self._x = x
         self._f = f
         self._fold = fold
@@ -75,16 +77,22 @@ class Batches:
         # The folds' fits differ by chance. If f is flat, standardising f̂ would blow those
         # differences up, and a control could then tell the folds apart by their noise.
         chance = constants.PREDICTION_STDERRS * errors.norm() / len(errors)
-        self._standardized = (f - f.mean()) / f.std().hypot(chance).clamp_min(TINY)
+        self._f_centre, self._f_scale = f.mean(), f.std().hypot(chance).clamp_min(TINY)
+
+    def of_others(self, blocks: Sequence[Recorded], x: Tensor, f: Tensor, fold: Tensor) -> Batches:
+        """The batches of other blocks, in the units of these. The arguments are the class's."""
+        others = copy.copy(self)
+        vars(others).update(blocks=blocks, _x=x, _f=f, _fold=fold)
+        return others
 
     def training(self) -> Batch:
         """The samples to fit: in pairs if most have a partner, and from the most scenarios."""
-        total = sum(block.y.numel() for block in self._blocks)
-        paired = [block for block in self._blocks if block.y.shape[1] > 1]
+        total = sum(block.y.numel() for block in self.blocks)
+        paired = [block for block in self.blocks if block.y.shape[1] > 1]
         w = 2 if 2 * sum(block.y.numel() for block in paired) > total else 1
         share = min(constants.LEARNING_SAMPLES / total, 1)
         parts = []
-        for block in paired if w == 2 else self._blocks:
+        for block in paired if w == 2 else self.blocks:
             n, m = block.y.shape
             columns = w * min(math.ceil(share * m / w), m // w)
             parts.append(block.part(slice(math.ceil(share * n * m / columns)), columns))
@@ -93,13 +101,16 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         """All samples, one to a row, in the order of the blocks."""
         waiting: list[Recorded] = []
-        size = 0
-        for block in self._blocks:
-            waiting.append(block)
-            size += block.y.numel()
-            if size >= _BATCH_SAMPLES or block is self._blocks[-1]:
-                yield self._batch(waiting, 1)
-                waiting, size = [], 0
+        for block in self.blocks:
+            n, m = block.y.shape
+            step = max(_BATCH_SAMPLES // m, 1) if block.y.is_cpu else n
+            for start in range(0, n, step):
+                waiting.append(block.part(slice(start, start + step)))
+                if sum(each.y.numel() for each in waiting) >= _BATCH_SAMPLES / 2:
+                    yield self._batch(waiting, 1)
+                    waiting.clear()
+        if waiting:
+            yield self._batch(waiting, 1)
 
     def _batch(self, blocks: list[Recorded], w: int) -> Batch:
         def joined(tables: list[Tensor]) -> Tensor:
@@ -108,7 +119,7 @@ class Batches:
         rows = torch.cat([each.rows.repeat_interleave(each.y.shape[1] // w) for each in blocks])
         return Batch(
             u=_tamed((self._x[rows] - self._centre) * self._inverse_scale),
-            prediction=_tamed(self._standardized[rows]),
+            prediction=_tamed((self._f[rows] - self._f_centre) / self._f_scale),
             fold=self._fold[rows],
             target=((joined([b.y for b in blocks]) - self._f[rows, None]) / self.scale).float(),
             own=(joined([b.own for b in blocks]) / self._own_scale).nan_to_num().float(),

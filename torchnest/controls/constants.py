@@ -28,10 +28,10 @@ TERM_STEPS = 3  # Cost: the steps on the evidence.
 # --- The network
 NETWORK_SCORES = 160  # Calibrated: on more, it learnt nothing that the linear part had not.
 NETWORK_STEPS_SEEN = 32  # Chosen: of a longer path, it sees only the polynomials of time.
-NETWORK_UNITS = 64  # Calibrated: half as many left an eighth more noise.
+NETWORK_UNITS = 48  # Calibrated: in the same time, more units with fewer steps left more noise.
 NETWORK_START = 0.5  # Calibrated: the deviation that the inputs, f̂ and 1 each first give a hinge.
-NETWORK_STEPS = 700  # Cost: the steps of Adam.
+NETWORK_STEPS = 400  # Cost: the steps of Adam.
 SAMPLES_PER_STEP = 8  # Cost: a small run takes only one step for this many samples.
 NETWORK_BATCH = 256  # Calibrated: the samples of one step.
-LEARNING_RATE = 0.02  # Calibrated: half or twice this does about as well.
+LEARNING_RATE = 0.03  # Calibrated: twice this left more noise where the scores are many.
 GROUP_LASSO = 0.003  # Calibrated.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnest._runtime.seeding import Stream
-from torchnest.auto.additive import fit_additive
+from torchnest.auto.additive import AdditiveFit, fit_additive
 from torchnest.auto.averages import controlled_averages
 from torchnest.auto.order import shuffled_rows
 from torchnest.controls import constants
@@ -27,10 +27,18 @@ _ROUNDING = 1e-14  # the variance of float32's rounding errors in the targets, w
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """A learnt control, or the reason why there is none."""
+    """A learnt control, or the reason why there is none.
 
-    control: Tensor | None = None  # (n, m), like y
+    Attributes:
+        control: Its value for each sample, ``(n, m)``, like y.
+        obstacle: Why there is none.
+        extend: Takes later samples and blocks of the same run, and gives all of them this control.
+            It returns None if the later blocks lack some of the shocks that the control needs.
+    """
+
+    control: Tensor | None = None
     obstacle: str = ""
+    extend: Callable[[Samples, Sequence[Recorded]], Tensor | None] = lambda *_: None
 
 
 def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: bool) -> Learned:
@@ -48,7 +56,7 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
 
     # A first fit takes most of f out of the samples, which leaves their noise to be explained.
     fold = folds(blocks, samples.x)
-    f = _held_out_fit(samples, fold, seed)
+    additive, f = _held_out_fit(samples, fold, seed)
     batches = Batches(blocks, samples.x, f, fold)
     training = batches.training()
     if not noise_variance(training.target) > _ROUNDING:
@@ -58,28 +66,46 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
         control, fitted = _fit(training, Stream(seed, "control", samples.x.device), quick)
         if not _helps(fitted, training):
             return Learned(obstacle="the draws that were seen explain too little of the noise")
-        values = torch.cat([control(batch)[:, 0] for batch in batches]).double()
-    if not values.sum().abs() <= constants.CONTROL_MEAN_STDERRS * values.norm():
+    table = _apply(control, batches, samples)
+    if not table.sum().abs() <= constants.CONTROL_MEAN_STDERRS * table.norm():
         return Learned(obstacle="the draws that were seen do not follow their stated laws")
 
-    table = torch.zeros_like(samples.y)
-    by_block = (values * batches.scale).split([block.y.numel() for block in blocks])
-    for block, own in zip(blocks, by_block, strict=True):
-        table[block.rows, block.depth : block.depth + block.y.shape[1]] = own.view_as(block.y)
+    def extend(later: Samples, all_blocks: Sequence[Recorded]) -> Tensor | None:
+        # No fit has seen the new rows, so that of any fold may serve them.
+        if all_blocks[0].tables.keys() != blocks[0].tables.keys():
+            return None
+        x, new = later.x, all_blocks[len(blocks) :]
+        others = batches.of_others(new, x, additive.predict(x), folds(all_blocks, x))
+        whole = _apply(control, others, later)
+        whole[: len(table), : table.shape[1]] = table
+        return whole
+
     if _is_matched(samples, table, f, blocks):
         # The first fit's errors are made of the same noise as the control, and over a few calls
         # they can look like matching. A fit to the controlled samples has no such errors.
-        f = _held_out_fit(replace(samples, y=samples.y - table), fold, seed)
+        _, f = _held_out_fit(replace(samples, y=samples.y - table), fold, seed)
         if _is_matched(samples, table, f, blocks):
             return Learned(obstacle="the shocks seem to be moment-matched, which it would undo")
-    return Learned(table)
+    return Learned(table, extend=extend)
 
 
-def _held_out_fit(samples: Samples, fold: Tensor, seed: int) -> Tensor:
-    """An additive fit's prediction for each row, with that row's whole ``fold`` left out."""
+def _apply(control: Callable[[Batch], Tensor], batches: Batches, samples: Samples) -> Tensor:
+    """The control of the samples in the ``batches``, in a table like y, which is 0 elsewhere."""
+    table = torch.zeros_like(samples.y)
+    with torch.autocast(table.device.type, enabled=False):
+        values = [control(batch)[:, 0] for batch in batches]
+    scaled = torch.cat([table.new_zeros(0), *values]) * batches.scale
+    sizes = [block.y.numel() for block in batches.blocks]
+    for block, own in zip(batches.blocks, scaled.split(sizes), strict=True):
+        table[block.rows, block.depth : block.depth + block.y.shape[1]] = own.view_as(block.y)
+    return table
+
+
+def _held_out_fit(samples: Samples, fold: Tensor, seed: int) -> tuple[AdditiveFit, Tensor]:
+    """An additive fit, and its prediction for each row, with that row's whole ``fold`` left out."""
     order = shuffled_rows(samples, seed)
     additive = fit_additive(controlled_averages(select(samples, order), seed))
-    return additive.held_out(fold[order])[inverse(order)]
+    return additive, additive.held_out(fold[order])[inverse(order)]
 
 
 def _fit(training: Batch, stream: Stream, quick: bool) -> tuple[Callable[[Batch], Tensor], Tensor]:

@@ -1,6 +1,7 @@
 """One layer of hinges of inputs x and standard normal scores z, less its mean over the scores.
 
-    c = lᵀz + Σ_h b_h (max(a_h + v_hᵀz, 0) − M_h),    a_h = A_hᵀx
+    c = Σ_h b_h (max(a_h + v_hᵀz, 0) − M_h),    a_h = A_hᵀx
+
     M_h = E max(a_h + v_hᵀz, 0) = a_h Φ(a_h / s_h) + s_h φ(a_h / s_h),    s_h = ‖v_h‖
 
 The gradient is written out. On tensors this small, autograd makes training take half as long again.
@@ -13,8 +14,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-_SOFTENING = 1e-12  # keeps s from 0, where it has no gradient
-_LEAST_EXPONENT = -40  # keeps float32 out of the denormal range, where arithmetic crawls
+_SOFTENING = 1e-6  # keeps s from 0, where it has no gradient
+_FAR = 6.0  # erf is ±1 past this, and exp(−u²) would soon be denormal, where arithmetic crawls
 
 
 class Weights(NamedTuple):
@@ -23,45 +24,50 @@ class Weights(NamedTuple):
     inputs: Tensor  # A, (folds, inputs, units)
     scores: Tensor  # V, (folds, scores, units)
     outputs: Tensor  # b, (folds, 1, units)
-    slopes: Tensor  # l, (folds, 1, scores)
 
 
 class Hinges:
-    """The layers at x ``(folds, k, inputs)`` and z ``(folds, k, w, scores)``, or at shared rows.
+    """The layers at k rows of w samples.
+
+    Args:
+        weights: Those of the layers.
+        x: The inputs, ``(folds, k, inputs)``.
+        z: The scores, ``(folds, w · k, scores)``. The first sample of every row comes first.
 
     Attributes:
-        values: c, ``(folds, k, w)``.
+        units: Each hinge less its mean, ``(folds, w · k, units)``.
     """
 
     def __init__(self, weights: Weights, x: Tensor, z: Tensor) -> None:
         self._weights = weights
         self._x = x
-        self._z = z.flatten(1, 2)
-        a = x @ weights.inputs
-        self._s = (weights.scores.square().sum(1, keepdim=True) + _SOFTENING).sqrt()
-        # With u = a / (s √2), Φ = (1 + erf u) / 2 and φ = exp(−u²) / √(2π).
-        u = a * (math.sqrt(0.5) / self._s)
-        self._chance = u.erf().add_(1).mul_(0.5)
-        self._density = u.square().neg_().clamp_min_(_LEAST_EXPONENT).exp() / math.sqrt(2 * math.pi)
-        mean = (a * self._chance).addcmul_(self._s, self._density)
-        self._hinges = (self._z @ weights.scores).unflatten(1, z.shape[1:3])
-        self._hinges.add_(a[:, :, None]).relu_()
-        values = weights.outputs @ self._hinges.flatten(1, 2).mT + weights.slopes @ self._z.mT
-        self.values = values.view(-1, *z.shape[1:3]) - (weights.outputs @ mean.mT).mT
+        self._z = z
+        a = x.bmm(weights.inputs)
+        self._s = weights.scores.square().sum(1, keepdim=True).sqrt_().add_(_SOFTENING)
+        # With u = a / (s √2), 2Φ = 1 + erf u and φ √(2π) = exp(−u²).
+        u = (a / (self._s * math.sqrt(2))).clamp_(-_FAR, _FAR)
+        self._chance = u.erf().add_(1)
+        self._density = u.mul_(-u).exp_()
+        mean = (a * self._chance).addcmul_(self._s, self._density, value=math.sqrt(2 / math.pi))
+
+        self._by_row = len(a), -1, *a.shape[1:]
+        hinges = z.bmm(weights.scores).view(self._by_row).add_(a.unsqueeze(1)).relu_()
+        self.units = hinges.sub(mean.unsqueeze(1), alpha=0.5).flatten(1, 2)
+        self._hinges = hinges
 
     def gradient(self, g: Tensor) -> Weights:
-        """The gradient of Σ g c, for g like ``values``. With I = 1 where a hinge is above 0,
+        """The gradient of Σ g c, for g ``(folds, 1, w · k)``. With I = 1 where a hinge is above 0,
 
-            ∂c/∂A_h = b_h (I − Φ) x,    ∂c/∂v_h = b_h (I z − φ v_h / s_h).
-
-        A unit grows in proportion to (A_h, v_h), so b_h ∂c/∂b_h = A_hᵀ∂c/∂A_h + v_hᵀ∂c/∂v_h.
+        ∂c/∂A_h = b_h (I − Φ) x,    ∂c/∂v_h = b_h (I z − φ v_h / s_h).
         """
         weights = self._weights
-        active = self._hinges.sign().mul_(g[..., None])
-        of_group = g.sum(2, keepdim=True)
-        inputs = self._x.mT @ active.sum(2).addcmul_(of_group, self._chance, value=-1)
-        scores = self._z.mT @ active.flatten(1, 2)
-        scores -= weights.scores * (of_group.mT @ self._density / self._s)
-        outputs = (weights.inputs * inputs).sum(1) + (weights.scores * scores).sum(1)
-        slopes = g.flatten(1)[:, None] @ self._z
-        return Weights(inputs * weights.outputs, scores * weights.outputs, outputs[:, None], slopes)
+        by_sample = g.view(*self._by_row[:3], 1)
+        active = self._hinges.sign_().mul_(by_sample)
+        by_row = by_sample.sum(1)
+        inputs = self._x.mT.bmm(active.sum(1).addcmul_(by_row, self._chance, value=-0.5))
+        scores = self._z.mT.bmm(active.flatten(1, 2))
+        spread = by_row.mT.bmm(self._density).div_(self._s)
+        scores.addcmul_(weights.scores, spread, value=-1 / math.sqrt(2 * math.pi))
+        return Weights(
+            inputs.mul_(weights.outputs), scores.mul_(weights.outputs), g.bmm(self.units)
+        )

@@ -15,15 +15,15 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchnest._data.clusters import group_sums
 from torchnest.controls import constants
 from torchnest.controls.batch import Batch
-from torchnest.controls.pairs import contrasts, precisions
+from torchnest.controls.pairs import precisions
 from torchnest.models.constants import START_NOISE
 from torchnest.models.evidence import Moments, Variances, evidence_step
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, gram
 from torchnest.models.splines import Layout
 
 _LEAST_NOISE = 1e-7  # as a share of the target's variance; less is lost in float32's rounding
@@ -44,63 +44,94 @@ class Linear:
 
     def __init__(self, groups: list[Tensor], batch: Batch, passes: int = 1) -> None:
         design = _Design(groups, batch)
-        folds = range(constants.LEARNING_FOLDS)
-        self.coefficients = torch.stack([design.fit(fold, passes) for fold in folds])
+        coefficients = design.no_coefficients
+        has_entered = coefficients.new_zeros(len(coefficients), len(groups), dtype=torch.bool)
+        for done in range(1, passes + 1):
+            precision, t = design.statistics(coefficients)
+            has_entered |= design.is_shown(t)
+            is_kept = has_entered[:, design.group] & (t != 0)
+            # An earlier pass serves only to screen, and needs no well-tuned prior.
+            coefficients = design.fit(
+                is_kept, precision, constants.TERM_STEPS if done == passes else 1
+            )
+        self.coefficients = coefficients * design.scale
 
     def __call__(self, groups: list[Tensor], batch: Batch) -> Tensor:
         """Each sample's value by the fit of its own fold, ``(k, w)``."""
-        return batch.of_own_fold((torch.cat(groups, -1) @ self.coefficients.T).movedim(-1, 0))
+        coefficients = self.coefficients.split([each.shape[-1] for each in groups], 1)
+        values = sum(terms @ each.T for terms, each in zip(groups, coefficients, strict=True))
+        return values[torch.arange(len(batch.fold), device=batch.fold.device), :, batch.fold]
 
 
 class _Design:
-    """The contrasts of the terms, scaled to unit norm, and what the fits of all folds share."""
+    """The contrasts of the terms, scaled to unit norm. Its methods fit all folds together."""
 
     def __init__(self, groups: list[Tensor], batch: Batch) -> None:
-        terms = contrasts(torch.cat(groups, -1), 1)
-        self._scale = terms.square().sum((0, 1)).rsqrt().nan_to_num(posinf=0)
-        self._terms = terms.mul_(self._scale)
-        self._squares = terms.square()
-        self._target = contrasts(batch.target)
-        self._fold = batch.fold
-        self._sizes = batch.fold.new_tensor([each.shape[-1] for each in groups])
-        self._group = torch.repeat_interleave(self._sizes)
-        # Each fold's products of [terms, target], of sums and of differences: (w, p + 1, p + 1).
-        self._products = []
-        for fold in range(constants.LEARNING_FOLDS):
-            rows = batch.fold == fold
-            table = torch.cat([terms[rows], self._target[rows, :, None]], -1).transpose(0, 1)
-            self._products.append(table.mT @ table)
+        # The rows go in order of their folds, and the target is the last column.
+        rows = torch.cat(batch.rows_by_fold)
+        columns = [each.transpose(0, 1) for each in (*groups, batch.target[..., None])]
+        self._table = table = torch.cat(columns, -1).index_select(1, rows)  # (w, k, terms + 1)
+        if len(table) == 2:  # contrasts in place, times √2, since the table is large
+            table[0] += table[1]
+            table[1].mul_(-2).add_(table[0])
+        self._squares = self._table.square()
+        self._scale = self._squares.sum((0, 1)).rsqrt().nan_to_num(posinf=0)
+        self._scale[-1] = 1
+        self._fold_sizes = list(map(len, batch.rows_by_fold))
+        folds = torch.arange(constants.LEARNING_FOLDS, device=rows.device)
+        self._is_used = (batch.fold[rows] != folds[:, None]).float()  # (folds, k)
+        self._sizes = rows.new_tensor([each.shape[-1] for each in groups])
+        self.group = torch.repeat_interleave(self._sizes)
+        self.scale = self._scale[:-1]
+        self.no_coefficients = table.new_zeros(len(folds), len(self.group))
+        sums, squares = self._is_used @ self._table[0], self._is_used @ self._squares[0]
+        self._is_centred = sums.abs() <= constants.CLEAR_STDERRS * squares.sqrt()
+        self._columns = rows[:0]
+        self._products = table.new_empty(0)
 
-    def fit(self, fold: int, passes: int) -> Tensor:
-        """The coefficients of the unscaled terms, from all samples but those of the ``fold``."""
-        is_used = (self._fold != fold).float()
-        products = torch.stack(self._products[:fold] + self._products[fold + 1 :]).sum(0)
-        norms = products[0].diagonal()[:-1].sqrt()
-        is_centred = (is_used @ self._terms[:, 0]).abs() <= constants.CLEAR_STDERRS * norms
-        chance = self._sizes + constants.CLEAR_STDERRS * (2 * self._sizes).sqrt()
-        has_entered = torch.zeros_like(chance, dtype=torch.bool)
-        coefficients = torch.zeros_like(norms)
-        for _ in range(passes):
-            residual = (self._target - self._terms @ coefficients) * is_used[:, None]
-            precision = precisions(residual)
-            t = self._statistics((residual * precision).flatten()) * is_centred
-            has_entered |= group_sums(t.square(), self._group, len(chance)) > chance
-            (kept,) = (has_entered[self._group] & (t != 0)).nonzero(as_tuple=True)
-            if len(kept):
-                weighted = (precision[:, None, None] * products).sum(0).double()
-                n = is_used.sum().item() * len(precision)
-                moments = Moments(weighted[kept][:, kept], weighted[-1, kept], weighted[-1, -1], n)
-                mean = _ridge(moments, self._group[kept]).float()
-                coefficients = torch.zeros_like(norms).index_copy(0, kept, mean)
-        return coefficients * self._scale
+    def statistics(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights ``(folds, w)`` of sums and differences, and each term's t ``(folds, terms)``.
 
-    def _statistics(self, residual: Tensor) -> Tensor:
-        """t of each term, or 0 for a term that is 0 wherever the residual is not."""
+        t is 0 for a term that is not centred, or that is 0 wherever the residual is not.
+        """
+        contrast = nn.functional.pad(-coefficients * self.scale, (0, 1), value=1.0)
+        residual = (self._table @ contrast.T).permute(2, 0, 1) * self._is_used[:, None]
+        precision = torch.stack([precisions(each.T) for each in residual])
+        residual = (residual * precision[..., None]).flatten(1)
         variances = residual.square() @ self._squares.flatten(0, 1)
-        return (residual @ self._terms.flatten(0, 1) / variances.sqrt()).nan_to_num(0, 0, 0)
+        t = (residual @ self._table.flatten(0, 1) / variances.sqrt()).nan_to_num(0, 0, 0)
+        return precision, (t * self._is_centred)[:, :-1]
+
+    def is_shown(self, t: Tensor) -> Tensor:
+        """Whether each group's Σ t² is larger than chance would make it, ``(folds, groups)``."""
+        chance = self._sizes + constants.CLEAR_STDERRS * (2 * self._sizes).sqrt()
+        return chance < group_sums(t.square().T, self.group, len(chance)).T
+
+    def fit(self, is_kept: Tensor, precision: Tensor, steps: int) -> Tensor:
+        """The coefficients of the scaled terms that each fold keeps, from the other folds."""
+        self._multiply(is_kept.any(0))
+        coefficients = self.no_coefficients.clone()
+        for fold, size in enumerate(self._fold_sizes):
+            (kept,) = is_kept[fold, self._columns[:-1]].nonzero(as_tuple=True)
+            if len(kept):
+                weighted = torch.tensordot(precision[fold].double(), self._products[fold], 1)
+                n = (sum(self._fold_sizes) - size) * precision.shape[1]
+                moments = Moments(weighted[kept][:, kept], weighted[-1, kept], weighted[-1, -1], n)
+                terms = self._columns[kept]
+                coefficients[fold, terms] = _ridge(moments, self.group[terms], steps).float()
+        return coefficients
+
+    def _multiply(self, is_needed: Tensor) -> None:
+        """Work out the products of the needed terms and the target, over each fold's others."""
+        (columns,) = nn.functional.pad(is_needed, (0, 1), value=True).nonzero(as_tuple=True)
+        if not columns.equal(self._columns):
+            table = self._table.index_select(-1, columns).mul_(self._scale[columns])
+            parts = table.split(self._fold_sizes, 1)
+            own = torch.stack([torch.stack(list(map(gram, part))) for part in parts]).double()
+            self._columns, self._products = columns, own.sum(0) - own
 
 
-def _ridge(moments: Moments, group: Tensor) -> Tensor:
+def _ridge(moments: Moments, group: Tensor, steps: int) -> Tensor:
     """The posterior mean of the coefficients. ``group`` numbers the group of each term."""
     _, group, sizes = group.unique(return_inverse=True, return_counts=True)
     layout = Layout(group, torch.arange(len(group), device=group.device))
@@ -109,7 +140,7 @@ def _ridge(moments: Moments, group: Tensor) -> Tensor:
     start = group_sums(slopes.square(), group, len(sizes)) / sizes + TINY
     variance = moments.total / moments.n
     variances = Variances(start, torch.ones_like(slopes), START_NOISE * variance)
-    for _ in range(constants.TERM_STEPS):
-        variances = evidence_step(moments, layout, variances)
+    for _ in range(steps):
+        variances, _ = evidence_step(moments, layout, variances)
         variances = replace(variances, noise=variances.noise.maximum(_LEAST_NOISE * variance))
     return moments.solve(variances.prior(layout), variances.noise)[0]

@@ -1,13 +1,16 @@
-"""A network that improves on the linear control: a multiple of that, plus a layer of ``hinges``.
+"""A network that improves on the linear control: a layer of ``hinges``, plus a line.
 
-The layer takes the inputs (u, f̂, 1) and the scores. Each fold has its own network, and all are
-trained at once, by Adam, on the root mean square of the noise that they leave. A group lasso lets
-them drop the inputs and scores that do not matter.
+The layer takes the inputs (u, f̂, 1) and the scores, and the line takes the scores and the linear
+control. Each fold has its own network, and all are trained at once, by Adam, on the root mean
+square of the noise that they leave. A group lasso lets them drop what does not matter.
 """
 
 from __future__ import annotations
 
+import math
 from functools import partial
+from itertools import cycle
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,12 +21,14 @@ from torchnest.controls import constants
 from torchnest.controls.batch import Batch
 from torchnest.controls.hinges import Hinges, Weights
 from torchnest.controls.pairs import LEAST_SQUARE, contrasts, noise_variance, precisions
-from torchnest.models.linalg import by_rows
+from torchnest.models.linalg import CACHE_FACTOR, by_rows
 from torchnest.shocks.tables import SCORES, in_time
 
-# Torch's Adam, at its defaults. The class would import torch's compiler, which takes two seconds.
+_STEPS_PER_WEIGHTING = 8  # Cost: the weights of sums and differences change only slowly.
+# Torch's Adam. The class would import torch's compiler, which takes two seconds. A short training
+# needs a short memory of the gradient's size, so beta2 is below its default.
 _adam_step = partial(
-    adam, beta1=0.9, beta2=0.999, eps=1e-8, weight_decay=0.0, amsgrad=False, maximize=False
+    adam, beta1=0.9, beta2=0.97, eps=1e-8, weight_decay=0.0, amsgrad=False, maximize=False
 )
 
 
@@ -39,6 +44,15 @@ def network_scores(batch: Batch) -> Tensor:
                 kept.append(scores)
                 room -= scores.shape[-1]
     return torch.cat(kept, -1)
+
+
+class _Minibatch(NamedTuple):
+    """k rows of w samples for each fold, from the other folds. All rows' first samples lead."""
+
+    x: Tensor  # (folds, k, inputs)
+    z: Tensor  # (folds, w · k, scores)
+    direct: Tensor  # (folds, w · k, scores + 1) the scores and the linear control
+    target: Tensor  # (folds, 1, w · k)
 
 
 class Network:
@@ -59,43 +73,50 @@ class Network:
             inputs=input_weights,
             scores=stream.normal(folds, z.shape[-1], units).float() / z.shape[-1] ** 0.5,
             outputs=x.new_zeros(folds, 1, units),
-            slopes=x.new_zeros(folds, 1, z.shape[-1]),
         )
-        self._multiple = x.new_zeros(folds, 1, 1)
+        self._slopes = x.new_zeros(folds, 1, z.shape[-1] + 1)
         self._scale = noise_variance(batch.target).sqrt()
-        self._train(x, z, batch.target / self._scale, linear / self._scale, batch.fold, stream)
+        samples = torch.cat([z, torch.stack([linear, batch.target], -1) / self._scale], -1)
+        steps = min(constants.NETWORK_STEPS, linear.numel() // constants.SAMPLES_PER_STEP)
+        self._train(_minibatches(x, samples, batch.fold, stream), steps)
 
     def __call__(self, batch: Batch, linear: Tensor) -> Tensor:
         """Each sample's control by the network of its own fold, ``(k, w)``."""
 
-        def of_chunk(x: Tensor, z: Tensor) -> Tensor:
-            return Hinges(self._weights, x[None], z[None]).values.mT
+        def of_fold(fold: int, x: Tensor, z: Tensor, linear: Tensor) -> Tensor:
+            weights = Weights(*(each[fold, None] for each in self._weights))
+            z = z.transpose(0, 1).flatten(0, 1)
+            values = Hinges(weights, x[None], z[None]).units[0] @ weights.outputs[0, 0]
+            values += z @ self._slopes[fold, 0, :-1]
+            return values.view(-1, len(x)) * self._scale + self._slopes[fold, 0, -1] * linear.T
 
-        width = constants.LEARNING_FOLDS * constants.NETWORK_UNITS * linear.shape[1]
-        layer = by_rows(of_chunk, _inputs(batch), network_scores(batch), width=width).mT
-        return batch.of_own_fold(self._multiple * linear + layer * self._scale)
+        columns = _inputs(batch), network_scores(batch), linear
+        values = torch.empty_like(linear)
+        for fold, rows in enumerate(batch.rows_by_fold):
+            if len(rows):
+                own = (each[rows] for each in columns)
+                values[rows] = by_rows(
+                    partial(of_fold, fold), *own, width=CACHE_FACTOR * constants.NETWORK_UNITS
+                ).T
+        return values
 
-    def _train(
-        self, x: Tensor, z: Tensor, target: Tensor, linear: Tensor, fold: Tensor, stream: Stream
-    ) -> None:
-        steps = min(constants.NETWORK_STEPS, target.numel() // constants.SAMPLES_PER_STEP)
-        size = constants.NETWORK_BATCH // target.shape[1]
-        others = [(fold != k).nonzero()[:, 0] for k in range(constants.LEARNING_FOLDS)]
-        minibatches = [rows[stream.integers(len(rows), steps, size)] for rows in others]
-
+    def _train(self, minibatches: list[_Minibatch], steps: int) -> None:
         weights = self._weights
-        parameters = [*weights, self._multiple]
+        parameters = [*weights, self._slopes]
         means, squares = ([torch.zeros_like(each) for each in parameters] for _ in range(2))
         counts = [each.new_zeros(()) for each in parameters]
-        for step, rows in enumerate(torch.stack(minibatches, 1)):
-            hinges = Hinges(weights, _take(x, rows), _take(z, rows))
-            first = _take(linear, rows)
-            g = _loss_gradient(_take(target, rows) - self._multiple * first - hinges.values)
+        for step, (x, z, direct, target) in zip(range(steps), cycle(minibatches)):
+            hinges = Hinges(weights, x, z)
+            error = target.baddbmm(weights.outputs, hinges.units.mT, beta=-1)
+            error = error.baddbmm_(self._slopes, direct.mT).view(len(x), -1, x.shape[1])
+            if step % _STEPS_PER_WEIGHTING == 0:
+                weighting = _weighting(error)
+            g = weighting.bmm(error).view_as(target)
             gradient = hinges.gradient(g)
             _add_lasso(gradient.inputs[:, :-1], weights.inputs[:, :-1])  # not on the constant 1
             _add_lasso(gradient.scores, weights.scores)
-            gradients = [*gradient, (g * first).sum((1, 2), keepdim=True)]
             rate = constants.LEARNING_RATE * (1 - step / steps)
+            gradients = [*gradient, g.bmm(direct)]
             _adam_step(parameters, gradients, means, squares, [], counts, lr=rate, fused=True)
 
 
@@ -104,20 +125,29 @@ def _inputs(batch: Batch) -> Tensor:
     return nn.functional.pad(torch.cat([batch.u, batch.prediction[:, None]], 1), (0, 1), value=1.0)
 
 
-def _take(table: Tensor, rows: Tensor) -> Tensor:
-    """``table[rows]``, several times faster."""
-    return table.flatten(1).index_select(0, rows.flatten()).view(*rows.shape, *table.shape[1:])
+def _minibatches(x: Tensor, samples: Tensor, fold: Tensor, stream: Stream) -> list[_Minibatch]:
+    """One pass over the rows. The last axis of ``samples`` has the scores, control and target."""
+    order = stream.permutation(len(x))
+    others = [order[fold[order] != k] for k in range(constants.LEARNING_FOLDS)]
+    size = constants.NETWORK_BATCH // samples.shape[1]
+    places = torch.arange(math.ceil(max(map(len, others)) / size) * size, device=x.device)
+    minibatches = []
+    for rows in torch.stack([each[places % len(each)] for each in others]).split(size, 1):
+        table = samples[rows].transpose(1, 2).flatten(1, 2)
+        parts = table[..., :-2], table[..., :-1], table[:, None, :, -1]
+        minibatches.append(_Minibatch(x[rows], *(each.contiguous() for each in parts)))
+    return minibatches
 
 
-def _loss_gradient(residual: Tensor) -> Tensor:
-    """The gradient, in the control, of each fold's loss √(mean p r²). r is ``(folds, k, w)``."""
-    residual = contrasts(residual)
-    weighted = precisions(residual) * residual
-    loss = ((weighted * residual).mean((1, 2), keepdim=True) + LEAST_SQUARE).sqrt()
-    return contrasts(weighted) / (-loss * residual[0].numel())
+def _weighting(error: Tensor) -> Tensor:
+    """The map ``(folds, w, w)`` from errors ``(folds, w, k)`` to the gradient of √(mean p r²)."""
+    error = contrasts(error.mT)
+    p = precisions(error)
+    loss = ((p * error.square()).mean((1, 2), keepdim=True) + LEAST_SQUARE).sqrt()
+    return contrasts(contrasts(p.diag()), 0) / (loss * error[0].numel())
 
 
 def _add_lasso(gradient: Tensor, weights: Tensor) -> None:
     """Add the gradient of a penalty on the norm of each input's, or each score's, weights."""
-    norms = torch.linalg.vector_norm(weights, dim=2, keepdim=True) + LEAST_SQUARE
+    norms = torch.linalg.vector_norm(weights, dim=2, keepdim=True).add_(LEAST_SQUARE)
     gradient.addcdiv_(weights, norms, value=constants.GROUP_LASSO)

@@ -76,8 +76,8 @@ class Variances:
         return self.parts[layout.part] * self.relevance[layout.input]
 
 
-def evidence_step(moments: Moments, layout: Layout, old: Variances) -> Variances:
-    """One of MacKay's steps, for any grouping of the features into parts and inputs."""
+def evidence_step(moments: Moments, layout: Layout, old: Variances) -> tuple[Variances, Tensor]:
+    """One of MacKay's steps, for any grouping of the features into parts and inputs; and γ."""
     prior = old.prior(layout)
     mean, root = moments.solve(prior, old.noise)
     gamma = (1 - root.square().sum(1) / prior).clamp_min(_LEAST_GAMMA)
@@ -95,18 +95,19 @@ def evidence_step(moments: Moments, layout: Layout, old: Variances) -> Variances
 
     squares = moments.total - mean @ (2 * moments.cross - moments.gram @ mean)
     residual_dof = (moments.n - part_dof.sum()).clamp_min(_LEAST_RESIDUAL_DOF)
-    return Variances(parts, relevance, (squares / residual_dof).clamp_min(LEAST_NOISE))
+    return Variances(parts, relevance, (squares / residual_dof).clamp_min(LEAST_NOISE)), gamma
 
 
 def maximize_evidence(
     moments: Moments, layout: Layout, start: Variances, cap: int | None = None
 ) -> Variances:
-    """The structured kernel's variances, after as many steps as it can afford, up to ``cap``."""
+    """The structured kernel's variances, once they have settled, or after ``cap`` steps."""
     width = len(layout.part)
     least, most = constants.EVIDENCE_STEPS
     variances = start
     for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
-        variances = evidence_step(moments, layout, variances)
+        before = variances.prior(layout) / variances.noise
+        variances, gamma = evidence_step(moments, layout, variances)
         parts, relevance = variances.parts, variances.relevance
         parts[Part.LEVEL] = constants.LEVEL_VARIANCE
         relevance[-1] = 1.0
@@ -115,4 +116,7 @@ def maximize_evidence(
             scale = relevance[:-1].reciprocal().mean()
             relevance[:-1] *= scale
             parts[Part.LINEAR : Part.COMMON] /= scale
+        change = (variances.prior(layout) / variances.noise / before).log()
+        if gamma[1:] @ change[1:].square() < constants.EVIDENCE_TOLERANCE:  # all but the level
+            break
     return variances

@@ -9,7 +9,7 @@ from torchnest.models.base import FixedNoiseGP
 from torchnest.models.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.models.evidence import Moments
 from torchnest.models.kernel import Features, StructuredKernel
-from torchnest.models.linalg import by_rows, over_rows, times_upper
+from torchnest.models.linalg import by_rows, gram, over_rows, times_upper
 
 
 class LowRankGP(FixedNoiseGP):
@@ -52,10 +52,7 @@ class LowRankGP(FixedNoiseGP):
 
     def solve(self, y: Tensor) -> Tensor:
         # μ = S ΦᵀPy / σ²
-        def of_chunk(rows: Tensor, values: Tensor) -> Tensor:
-            return values @ self.features(rows)
-
-        cross = over_rows(of_chunk, self.x, y / self.noise, width=len(self.prior), task="fitting")
+        (cross,) = self.features.sums(self.x, (y / self.noise)[None])
         return self.covariance_root @ (cross @ self.covariance_root)
 
     def _basis(self, x: Tensor) -> Tensor:
@@ -67,7 +64,7 @@ def moments_of(features: Features, x: Tensor, y: Tensor, precision: Tensor) -> M
 
     def of_chunk(rows: Tensor, values: Tensor, precisions: Tensor) -> Tensor:
         table = torch.cat([features(rows), values[:, None]], 1).mul_(precisions.sqrt()[:, None])
-        return table.T @ table
+        return gram(table)
 
     products = over_rows(of_chunk, x, y, precision, width=features.width, task="fitting")
     return Moments(products[:-1, :-1], products[-1, :-1], products[-1, -1], len(x))

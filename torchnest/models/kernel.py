@@ -9,7 +9,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchnest.models.linalg import CACHE_FACTOR, by_rows, inverse_root, times_upper
+from torchnest.models.linalg import CACHE_FACTOR, by_rows, inverse_root, over_rows, times_upper
 from torchnest.models.matern import matern
 from torchnest.models.splines import Splines
 
@@ -35,6 +35,9 @@ class Nystrom:
     def of(cls, centres: Tensor, metric: Tensor, nu: float) -> Nystrom:
         mapped = project(centres, metric)
         return cls(nu, metric, mapped, inverse_root(correlation(mapped, mapped, nu), _JITTER))
+
+    def in_float32(self) -> Nystrom:
+        return Nystrom(self.nu, self.metric.float(), self.centres.float(), self.whitener.float())
 
     def to_centres(self, u: Tensor) -> Tensor:
         """K(u, centres)."""
@@ -81,6 +84,18 @@ class Features:
         """The coefficients with W folded in, which saves applying W to each row's features."""
         additive, matern_part = coefficients.tensor_split([self.splines.width])
         return torch.cat([additive, self.nystrom.whitener @ matern_part])
+
+    def sums(self, x: Tensor, weights: Tensor) -> Tensor:
+        """``weights @ φ(x)`` for rows ``(k, len(x))``, with W applied once."""
+
+        def of_chunk(rows: Tensor, their_weights: Tensor) -> Tensor:
+            u = self.splines.standardize(rows)
+            parts = self.splines(u), self.nystrom.to_centres(u)
+            return torch.cat([their_weights.T @ part for part in parts], 1)
+
+        sums = over_rows(of_chunk, x, weights.T, width=CACHE_FACTOR * self.width, task="fitting")
+        additive, matern_part = sums.tensor_split([self.splines.width], 1)
+        return torch.cat([additive, matern_part @ self.nystrom.whitener], 1)
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """``coefficients @ φ(x)ᵀ`` for rows ``(k, width)``, with φ's linear maps applied once."""

@@ -7,7 +7,7 @@ lie amid the freed large ones of its chunk, and the allocator then cannot use th
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
-from itertools import chain
+from itertools import chain, pairwise
 
 import torch
 from torch import Tensor
@@ -20,7 +20,9 @@ CACHE_FACTOR = 8  # Cost: a width this much larger gives chunks that stay in the
 
 _CHUNK_CELLS = 2**20  # Cost: the numbers in one working table of a chunk, 8 MiB in float64.
 _USUAL_WIDTH = 64  # Cost: the numbers that a pass is assumed to work out for each row.
-_BLOCK = 256  # Cost: a product of fewer rows or columns is mostly overhead.
+_BLOCK = 256  # Cost: a product of fewer rows is mostly overhead.
+_BLOCK_COLUMNS = 64  # Cost: so is one of fewer columns.
+_MOST_BLOCKS = 8  # Cost: with these, a triangle takes only an eighth more than its least work.
 _JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)  # shares of the diagonal, tried in turn on a singular matrix
 _ROUNDINGS = 4  # the values of a constant column may differ by this many rounding errors
 
@@ -77,14 +79,28 @@ def _map_chunks(
 
 
 def times_upper(a: Tensor, upper: Tensor) -> Tensor:
-    """``a @ upper`` for an upper triangle, skipping its zeros.
-
-    Torch has no triangular product, and the full one makes a fit of rank 2,048 a fifth slower.
-    """
-    if len(upper) <= 2 * _BLOCK:
+    """``a @ upper`` for an upper triangle, skipping its zeros. Torch has no triangular product."""
+    if len(ends := _block_ends(upper)) == 1:
         return a @ upper
-    ends = range(_BLOCK, len(upper) + _BLOCK, _BLOCK)
-    return torch.cat([a[:, :end] @ upper[:end, end - _BLOCK : end] for end in ends], 1)
+    return torch.cat([a[:, :end] @ upper[:end, start:end] for start, end in ends], 1)
+
+
+def gram(a: Tensor) -> Tensor:
+    """aᵀa, from the blocks on one side of its diagonal. Torch has no symmetric product."""
+    if len(ends := _block_ends(a)) == 1:
+        return a.T @ a
+    product = a.new_empty(a.shape[1], a.shape[1])
+    for start, end in ends:
+        product[:end, start:end] = block = a[:, :end].T @ a[:, start:end]
+        product[start:end, :start] = block[:start].T
+    return product
+
+
+def _block_ends(a: Tensor) -> list[tuple[int, int]]:
+    """The columns at which each block of a product starts and ends. A GPU is faster with one."""
+    width = a.shape[1]
+    count = min(max(width // _BLOCK_COLUMNS, 1), _MOST_BLOCKS) if a.is_cpu else 1
+    return list(pairwise(width * k // count for k in range(count + 1)))
 
 
 def inverse_root(matrix: Tensor, jitter: float = 0.0) -> Tensor:

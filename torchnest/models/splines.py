@@ -67,7 +67,7 @@ class Splines:
         centre = centre[columns]
         scale = scale[columns]
         size = min(max(total // max(len(columns), 1), 1), constants.MOST_SPLINES_PER_INPUT)
-        u = (x[: constants.KNOT_ROWS, columns] - centre) * scale
+        u = (x[: constants.SHAPE_ROWS, columns] - centre) * scale
         low, high = ((end[columns] - centre) * scale for end in x.aminmax(dim=0))
         knots = _knots(u, low, high, size + 2)
         return cls(columns, centre, scale, knots, _transform(u, knots), warp)
@@ -133,7 +133,9 @@ class Splines:
 def _knots(u: Tensor, low: Tensor, high: Tensor, count: int) -> Tensor:
     """Quantiles of each input, drawn a little towards an even spacing of its range."""
     levels = torch.linspace(0, 1, count, dtype=u.dtype, device=u.device)
-    quantiles = u.T.sort().values[:, (levels * (len(u) - 1)).round().long()]
+    ordered = u[: constants.QUANTILE_ROWS].T.sort().values
+    quantiles = ordered[:, (levels * (ordered.shape[1] - 1)).round().long()]
+    quantiles[:, 0], quantiles[:, -1] = u.amin(0), u.amax(0)
     return quantiles.lerp(low[:, None].lerp(high[:, None], levels), constants.EVEN_KNOTS)
 
 

@@ -23,11 +23,11 @@ class Warp:
     @classmethod
     def of(cls, x: Tensor) -> Warp | None:
         """The map for the heavy-tailed columns of the shuffled ``x``, or None if it has none."""
-        rows = x[: constants.KNOT_ROWS].T.sort().values
+        rows = x[: constants.QUANTILE_ROWS].T.sort().values
         n = rows.shape[1]
         lower, median, upper = rows[:, [n // 4, n // 2, 3 * n // 4]].T
         spread = upper - lower
-        is_heavy = rows.std(1) > constants.HEAVY_DEVIATION * spread
+        is_heavy = x[: constants.SHAPE_ROWS].std(0) > constants.HEAVY_DEVIATION * spread
         columns = (is_heavy & (spread > 0)).nonzero()[:, 0]
         return cls(columns, median[columns], spread[columns]) if len(columns) else None
 

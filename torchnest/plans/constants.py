@@ -19,7 +19,9 @@ SMOOTH_CELLS = 2**26  # Cost: the same limit for scenarios × inputs.
 # --- The rounds
 # Chosen: the share spent after the plain scenarios, the rare ones, and each focused round.
 ROUND_ENDS = (0.27, 0.37, 0.62, 1.0)
-ONE_ROUND_GROWTH = 2  # Cost: a run that goes on to at most this many times its samples fits once.
+# Cost: until its samples have grown by this factor, a run starts from its last control and kernel,
+# and a run that goes on to a larger budget takes only one focused round.
+SMALL_GROWTH = 2
 RARE_CANDIDATES = 2**17  # Cost: the outer draws among which a small round finds its rare ones.
 RARE_SHARE = 0.1  # Chosen: the share of a focused round that is drawn for its rarity.
 NEAR_SHARE = 0.5  # Chosen: the largest share of it that is drawn near the surprises.
@@ -28,7 +30,6 @@ REPEAT_SAMPLES = 10  # Chosen: the new inner samples of a surprise.
 REPEAT_SHARE = 0.08  # Chosen: the largest share of a round that is spent on them.
 REPEAT_IMPORTANCE = 0.2  # Chosen: a surprise must move a head by this share of its error.
 FOCUS_LEAST_ROWS = 100  # Calibrated: a smaller run has too few plain rows to point the way.
-FOCUS_DRAWS = 16  # Cost: the draws of the posterior from which a round is planned.
 FOCUS_LEAST_NOISE = 0.25  # Chosen: this share of the overall σ² is added to each bin's.
 FOCUS_DENSITIES = (0.15, 40.0)  # Chosen: the least q, which finds a missed tail. Cost: the most.
 FOCUS_CLAMPS = 4  # Derived: after so many rounds of bounding and scaling, q is near its limit.

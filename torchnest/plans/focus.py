@@ -76,7 +76,7 @@ def next_round(
     With them come the surprises that are worth simulating again, the most important first.
     """
     everywhere = torch.arange(len(pool), device=pool.device)
-    draws = posterior.perturbed(pool, everywhere, constants.FOCUS_DRAWS)
+    draws = posterior.perturbed(pool, everywhere)
     parts: dict[str, Tensor] = {}
     near = 0.0
     unsettled = pool[:0]

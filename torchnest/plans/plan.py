@@ -25,6 +25,7 @@ from torchnest.auto.averages import averages_and_repeats
 from torchnest.auto.interim import interim_posterior
 from torchnest.auto.order import shuffled_rows
 from torchnest.auto.posterior.surface import Posterior
+from torchnest.auto.sweep import Candidate
 from torchnest.controls.batch import calls
 from torchnest.controls.control import Learned, learn
 from torchnest.controls.dependence import share_noise
@@ -49,6 +50,7 @@ class _InterimFit:
     order: Tensor  # the rows that it fitted
     rows: Averages  # their averages, in that order
     posterior: Posterior
+    kernel: Candidate
 
     def predictions(self, x: Tensor) -> Tensor:
         """Predict the run's rows, in the order drawn. A fitted row is left out of its own."""
@@ -83,6 +85,8 @@ class AutoPlan(Plan):
         self._learns = learns
         self._check = check
         self._rounds: dict[int, tuple[_InterimFit | None, Density]] = {}  # by their first rows
+        # The latest interim fit that started from nothing: its samples, control and kernel.
+        self._start: tuple[int, Learned, Candidate] | None = None
 
     def requests(self, budget: int) -> Policy:
         drawn = self._drawn
@@ -109,7 +113,7 @@ class AutoPlan(Plan):
         yield from fill(drawn, plain, few)
         yield from self._explore(min(rare - plain, budget - drawn.spent) // few, few)
 
-        is_small_step = budget <= constants.ONE_ROUND_GROWTH * start
+        is_small_step = budget <= constants.SMALL_GROWTH * start
         for end in focused[-1:] if is_small_step else focused:
             if interim is None or not is_small_step:
                 interim = self._interim_fit()
@@ -137,7 +141,7 @@ class AutoPlan(Plan):
         order = shuffled_rows(samples, self._seed)
         rows, _ = averages_and_repeats(pooled(samples), order, self._seed)
         additive = fit_additive(rows)
-        residual = additive.data.y - additive.data.splines.evaluate(rows.x, additive.coefficients)
+        residual = rows.y - additive.predict(rows.x)
         together = calls(blocks, torch.arange(len(samples.x), device=order.device))
         is_shared = share_noise(residual, together[order], self._drawn.origins()[order])
         return together if is_shared else None
@@ -150,14 +154,23 @@ class AutoPlan(Plan):
     def _interim_fit(self) -> _InterimFit:
         samples = self._drawn.samples()
         self._check(samples)
-        learned = self._learn(samples, quick=True).control
-        return self._fit(self._weighted(replace(samples, learned=learned)))
+        if self._start and self._drawn.spent <= constants.SMALL_GROWTH * self._start[0]:
+            _, learned, kernel = self._start
+            control = learned.extend(samples, self._drawn.recorded())
+            if control is None:
+                control = self._learn(samples, quick=True).control
+            return self._fit(self._weighted(replace(samples, learned=control)), kernel)
+        learned = self._learn(samples, quick=True)
+        interim = self._fit(self._weighted(replace(samples, learned=learned.control)))
+        self._start = self._drawn.spent, learned, interim.kernel
+        return interim
 
-    def _fit(self, samples: Samples) -> _InterimFit:
+    def _fit(self, samples: Samples, earlier: Candidate | None = None) -> _InterimFit:
         order = shuffled_rows(samples, self._seed)
         rows, repeats = averages_and_repeats(pooled(samples), order, self._seed)
         ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
-        return _InterimFit(order, rows, interim_posterior(rows, self._seed, ratios, repeats))
+        posterior, kernel = interim_posterior(rows, self._seed, ratios, repeats, earlier)
+        return _InterimFit(order, rows, posterior, kernel)
 
     def _inner(self, interim: _InterimFit, budget: int) -> int:
         def decide() -> dict[str, Tensor]:

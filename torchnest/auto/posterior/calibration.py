@@ -102,7 +102,7 @@ class Calibration:
         return torch.column_stack([hinges(self.knots, prediction), convexity])
 
     def draw_errors(self, refit_residuals: Tensor, stream: Stream) -> Tensor:
-        """Draws of the error of the level and of b, ``(draws, 1 + features)``, for ``errors``.
+        """Draws of the error of the level and of b, ``(draws, 1 + features)``.
 
         Each draw takes one prior from the mixture, and refits g to the residuals that the matching
         bootstrap refit of β left. So the errors of g and of β are drawn jointly.
@@ -113,10 +113,6 @@ class Calibration:
         errors = (self._covariances[drawn] @ score[..., None])[..., 0]
         level = refit_residuals @ self._shares[:, None]
         return torch.cat([level, self._fits[drawn] - self.coefficients + errors], 1)
-
-    def errors(self, drawn: Tensor, prediction: Tensor, convexity: Tensor) -> Tensor:
-        """The ``drawn`` errors of g at each prediction, ``(draws, predictions)``."""
-        return torch.addmm(drawn[:, :1], drawn[:, 1:], self.basis(prediction, convexity).T)
 
 
 def calibration_knots(prediction: Tensor) -> Tensor:

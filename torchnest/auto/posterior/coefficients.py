@@ -19,7 +19,6 @@ from torch import Tensor
 from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import row_chunks
 
 
 def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
@@ -31,7 +30,7 @@ def refitted_rows(model: LowRankGP, clusters: Tensor | None) -> int:
 
 
 def draw_errors(
-    model: LowRankGP, residual: Tensor, clusters: Tensor | None, stream: Stream
+    model: LowRankGP, residual: Tensor, clusters: Tensor | None, draws: int, stream: Stream
 ) -> tuple[Tensor, Tensor]:
     """Draws of δβ from the first k residuals, and the residuals ``(draws, k)`` of each refit."""
     features = model.features
@@ -41,17 +40,13 @@ def draw_errors(
     noise = model.noise[:k]
 
     if clusters is None:
-        signs = (stream.integers(2, constants.DRAWS, k) * 2 - 1) * residual.sign()
+        signs = (stream.integers(2, draws, k) * 2 - 1) * residual.sign()
     else:
-        signs = (stream.integers(2, constants.DRAWS, int(clusters.max()) + 1) * 2 - 1)[:, clusters]
+        signs = (stream.integers(2, draws, int(clusters.max()) + 1) * 2 - 1)[:, clusters]
     residuals = signs * (residual * (n / k) ** 0.5)
     e = residuals / (noise.sqrt() * (noise + model.loo_variance[:k]).sqrt())
-    score = e.new_zeros(constants.DRAWS, features.width)
-    chunks = zip(row_chunks(x, features.width), row_chunks(e.T, features.width), strict=True)
-    for scenarios, terms in chunks:
-        score.addmm_(terms.T, features(scenarios))
-
-    prior = stream.normal(features.width, constants.DRAWS).T / model.prior.sqrt()
+    score = features.sums(x, e)
+    prior = stream.normal(features.width, draws).T / model.prior.sqrt()
     root = model.covariance_root * residual.any()  # a constant y has no error
     errors = (score + prior) @ root @ root.T
     return errors, residuals - n / k * features.combine(x, errors)

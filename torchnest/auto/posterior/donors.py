@@ -17,7 +17,7 @@ from torchnest.auto import constants
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.posterior.bins import running_mean
 from torchnest.models.splines import Splines
-from torchnest.samples import Averages
+from torchnest.samples import Averages, inverse
 
 _WINDOW = 2 * constants.NEIGHBOURS + 1
 _STRIDE = 7  # has no factor in common with the window, so that each neighbour has a turn
@@ -53,21 +53,19 @@ class Donors:
     """The fitted rows in a queue: by stratum, and within one by position."""
 
     def __init__(self, position: Tensor, stratum: Tensor, ratios: Tensor | None = None) -> None:
-        by_position = position.argsort()
-        self._queue = by_position[stratum[by_position].argsort(stable=True)]
-        self._position = position[self._queue]
+        self._positions, by_position = position.sort()
+        ranks = stratum[by_position].argsort(stable=True)
+        self._queue = by_position[ranks]
         self._stratum = stratum[self._queue]
+        self._keys = self._stratum * (len(position) + 1) + ranks  # which rise along the queue
         self._by_ratio = None if ratios is None else self._resampled(ratios[self._queue])
 
     def places(self, prediction: Tensor, stratum: Tensor) -> Tensor:
         """The place in the queue of each new scenario's donor."""
-        places = torch.zeros_like(stratum)
-        for each in stratum.unique():
-            start, end = self._ends(each)
-            members = stratum == each
-            nearest = start + torch.searchsorted(self._position[start:end], prediction[members])
-            turn = prediction[members].argsort(stable=True).argsort() * _STRIDE % _WINDOW
-            places[members] = self._reflected(nearest + turn - constants.NEIGHBOURS, start, end)
+        ranks = torch.searchsorted(self._positions, prediction.contiguous())
+        nearest = torch.searchsorted(self._keys, stratum * (len(self._keys) + 1) + ranks)
+        turn = inverse(prediction.argsort(stable=True)) * _STRIDE % _WINDOW
+        places = self._reflected(nearest + turn - constants.NEIGHBOURS, *self._ends(stratum))
         return places if self._by_ratio is None else self._by_ratio[places]
 
     def rows(self, places: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ from torchnest.auto.posterior.surprises import Repeats, find_surprises
 from torchnest.inference.checks.samples import averages_vary_too_little
 from torchnest.inference.surface import Surface, Surprises
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import TINY, by_rows
+from torchnest.models.linalg import CACHE_FACTOR, TINY, by_rows
 from torchnest.samples import Averages, collapsed
 
 _NEARLY_ONE = 1 - 1e-12  # so that rounding cannot take an interpolated b past 1
@@ -71,6 +71,7 @@ class Posterior(Surface):
         ratios: The likelihood ratios of the rows of a focused run, or None.
         clusters: The cluster of each row, or None.
         repeats: The scenarios that a run simulated again, or None.
+        draws: The number of perturbed draws.
     """
 
     model: LowRankGP
@@ -86,6 +87,7 @@ class Posterior(Surface):
         ratios: Tensor | None,
         clusters: Tensor | None,
         repeats: Repeats | None,
+        draws: int = constants.DRAWS,
     ) -> None:
         super().__init__(model.y, model, hyperparameters)
         self.noise = noise
@@ -122,7 +124,7 @@ class Posterior(Surface):
 
         # Draw the errors of the coefficients and of that correction.
         residual = residual[: refitted_rows(model, clusters)] * (model.y != prediction).any()
-        self.errors, refit_residuals = draw_errors(model, residual, clusters, stream)
+        self.errors, refit_residuals = draw_errors(model, residual, clusters, draws, stream)
         self.calibration_errors = self.calibration.draw_errors(refit_residuals, stream)
 
         # Split the variance of the residuals into signal and noise.
@@ -148,6 +150,7 @@ class Posterior(Surface):
         seed: int,
         ratios: Tensor | None = None,
         repeats: Repeats | None = None,
+        draws: int = constants.DRAWS,
     ) -> Posterior:
         """The posterior of a model of these ``rows``."""
         # Inner samples that depend on each other say nothing of the noise in their average.
@@ -155,7 +158,8 @@ class Posterior(Surface):
         if rows.variance is not None and not averages_vary_too_little(rows, model):
             noise = rows.variance / rows.counts
         replicates = collapsed(rows.counts - 1)
-        return cls(model, hyperparameters, noise, replicates, seed, ratios, rows.clusters, repeats)
+        given = seed, ratios, rows.clusters, repeats, draws
+        return cls(model, hyperparameters, noise, replicates, *given)
 
     @property
     def bins(self) -> Bins:
@@ -209,24 +213,34 @@ class Posterior(Surface):
         values, spread = self.model.evaluate(scenarios, stacked).tensor_split([2])
         prediction = self.model.loo()[rows] if x is None else values[0]
         convexity = self.convexity.held_out[rows] if x is None else self.convexity(values)
+        calibrated = prediction + self.calibration(prediction, convexity)
         member = membership(self.knots, prediction)
         kappa, b = (each @ member for each in self._mix(self.share))
-        kappas, bs = (each @ member for each in self._mix(self.shares[:draws]))
-
-        # The error that a whole bin shares comes from the noise in its mean of ȳ, so κ scales only
-        # the deviations from it.
-        shared = spread @ member.T / member.sum(1).clamp_min(TINY) @ member
-        z = shared.lerp_(spread, kappas)
-        z += self.calibration.errors(self.calibration_errors[:draws], prediction, convexity)
-        z *= (1 - b).sqrt()
         if x is None:
-            z += _own_share(bs, kappa * self._leverage(rows)).mul_(self.residual[rows])
+            leverage, residuals = kappa * self._leverage(rows), self.residual[rows, None]
         else:
             stream = Stream(self.seed, "residuals", rows.device)
             donors, places = self._places(scenarios, prediction)
-            z += bs.sqrt_().mul_(self.residual[donors.resampled_rows(places, len(z), stream)])
-        calibrated = prediction + self.calibration(prediction, convexity)
-        z += calibrated
+            leverage = torch.zeros_like(kappa)
+            residuals = self.residual[donors.resampled_rows(places, len(spread), stream)].T
+
+        # The error that a whole bin shares comes from the noise in its mean of ȳ, so κ scales only
+        # the deviations from it. That error and the calibration's are both of low rank.
+        shared = spread @ member.T / member.sum(1).clamp_min(TINY)
+        kappas, bs = self._mix(self.shares[: len(spread)])
+        common = torch.cat([shared, self.calibration_errors[:draws]], 1)
+        basis = self.calibration.basis(prediction, convexity)
+
+        def of_chunk(spread: Tensor, member: Tensor, basis: Tensor, *by_row: Tensor) -> Tensor:
+            b, leverage, residuals, calibrated = by_row
+            features = torch.column_stack([member, torch.ones_like(b), basis])
+            z = (common @ features.T).addcmul_(kappas @ member.T, spread.T - shared @ member.T)
+            # c needs only a few digits, and a square root is several times faster in float32.
+            c = _own_share(bs.float() @ member.T.float(), leverage.float())
+            return z.mul_((1 - b).sqrt()).addcmul_(c.double(), residuals.T).add_(calibrated)
+
+        columns = spread.T, member.T, basis, b, leverage, residuals, calibrated
+        z = by_rows(of_chunk, *columns, width=CACHE_FACTOR * len(spread))
         if len(self._confirmed_rows) and x is None:
             self._confirmed().at_fitted(z, rows)
         elif len(self._confirmed_rows):
@@ -367,4 +381,5 @@ class Posterior(Surface):
 
 def _own_share(b: Tensor, leverage: Tensor) -> Tensor:
     """The factor c of a row's residual, for κh = ``leverage``."""
-    return (b + (1 - b) * leverage**2 + _LEAST_SQUARE).sqrt()
+    square = leverage.square()
+    return torch.addcmul(square + _LEAST_SQUARE, b, 1 - square).sqrt()
