@@ -148,7 +148,9 @@ class Run:
             skips=options.on_failure == "skip",
         )
         workers = stack.enter_context(Workers(options.executor, simulation))
-        self._sampler = Sampler(simulation, workers, device, settings.block, checkpoint, table)
+        self._sampler = Sampler(
+            simulation, workers, device, settings.block, checkpoint, table, settings.for_workers
+        )
         if not isinstance(method, Auto) and self._sampler.inherited_rounds:
             raise ValueError(
                 f'the checkpoint {options.checkpoint} has focused rounds, which method="'
@@ -246,16 +248,16 @@ class Run:
         if self._inherited and self._settings.inner is None and sampler.rows < _FIRST_FIT_ROWS:
             # The plan takes inherited rows for its pilot, so there must be enough of them to fit.
             enough = sampler.spent + 2 * (_FIRST_FIT_ROWS - sampler.rows)
-            simulating += sampler.spend(fill(sampler, min(enough, budget), 2))
+            simulating += sampler.spend(fill(sampler, min(enough, budget), 2), stage)
         if budget > sampler.spent:
-            simulating += sampler.spend(self._plan.requests(budget))
+            simulating += sampler.spend(self._plan.requests(budget), stage)
         if (
             self._table is not None
             and sampler.rows + 1 == len(self._table)
             and budget > sampler.spent
         ):
             # The probe must not cost a table its last row, so that row gets the samples left over.
-            simulating += sampler.spend(fill(sampler, budget, budget - sampler.spent))
+            simulating += sampler.spend(fill(sampler, budget, budget - sampler.spent), stage)
         self._times["simulate"] += simulating
         self._times["learn"] += time.perf_counter() - started - simulating
 
@@ -377,5 +379,6 @@ def _settings(
         table=None if table is None else digest(table)[:12],
         focus=method.focus and method.fresh_scenarios,
         record=method.learn_controls,
+        for_workers=options.executor is not None,
     )
     return checkpoint.adopt(wanted) if checkpoint else wanted

@@ -133,7 +133,7 @@ def test_a_policy_sees_each_request_filled_before_its_next():
             seen.append(sampler.samples())
         yield from fill(sampler, 41, 2)
 
-    sampler.spend(policy())
+    sampler.spend(policy(), stage=41)
     assert [samples.y.shape for samples in seen] == [(10, 2), (10, 3), (10, 3)]
     assert torch.equal(sampler.samples().y[:10, :2], seen[0].y)
     assert sampler.samples().counts.tolist() == [3] * 10 + [2] * 5

@@ -180,6 +180,13 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add("--inner", type=_count, metavar="M", help="inner samples a scenario (default: by a pilot)")
     add("--workers", type=_count, metavar="N", help="simulate in this many processes")
     add(
+        "--block",
+        type=_count,
+        metavar="N",
+        help="the most inner samples in one call of the simulator (default: a tenth of the "
+        "budget, or fewer with --workers)",
+    )
+    add(
         "--checkpoint",
         type=Path,
         metavar="FOLDER",

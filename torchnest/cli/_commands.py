@@ -80,7 +80,7 @@ def run(options: Namespace) -> None:
                 load_simulator(options.simulator, options.outer, table), options.budget,
                 inner=options.inner, confidence=options.confidence, executor=executor,
                 checkpoint=options.checkpoint, antithetic=options.antithetic,
-                tolerance=options.tolerance, on_failure=options.on_failure,
+                tolerance=options.tolerance, on_failure=options.on_failure, block=options.block,
             )  # fmt: skip
         except Exception as error:
             raise located(error) from None

@@ -67,6 +67,7 @@ class Block:
         x: The scenarios, ``(n, d)``.
         outputs: What the simulator returned. The loss is NaN wherever a sample failed.
         shocks: The recorded random numbers, as the tables of ``torchnest.shocks.tables``.
+        draws: How many random numbers the recorder saw.
         failure: The first failure in words, or "" if there was none.
         error: The exception of that failure. A checkpoint does not keep it.
         is_sole: Whether the global generators were seeded for this block, and no other thread
@@ -78,6 +79,7 @@ class Block:
     x: Tensor
     outputs: Outputs
     shocks: dict[str, Tensor] = field(default_factory=dict)
+    draws: int = 0
     failure: str = ""
     error: Exception | None = None
     is_sole: bool = False

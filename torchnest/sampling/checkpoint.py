@@ -46,6 +46,7 @@ class Settings:
         table: A digest of the simulator's fixed table of scenarios, or None.
         focus: Whether the plan may choose its scenarios.
         record: Whether the simulator's random numbers are recorded.
+        for_workers: Whether the first call had an executor, for which the default cut is finer.
     """
 
     seed: int
@@ -58,6 +59,7 @@ class Settings:
     table: str | None
     focus: bool
     record: bool
+    for_workers: bool = False
 
 
 @dataclass
@@ -176,7 +178,8 @@ class Checkpoint:
         if wanted.budget < most and wanted.budget not in stages:
             now = given("budget", wanted.budget)
             raise self.refusal(f"{given('budget', most)}, and can grow, but this run has {now}")
-        self.settings = replace(settings, focus=wanted.focus) if self._is_old else settings
+        if self._is_old:
+            self.settings = replace(settings, focus=wanted.focus, for_workers=wanted.for_workers)
         return self.settings
 
     def begin(self, stage: int) -> None:

@@ -40,6 +40,7 @@ _WITNESSES = 4  # Chosen: the scenarios in which rows must repeat, as strata can
 # Derived: a chance failure hits a call and spares both its halves at most one time in four.
 _BROKEN_CALLS = math.ceil(_EVIDENCE / math.log(4))
 _SEEDS = 2**20  # Derived: more than the samples of any call, to keep a function's seeds apart.
+_WIDTH = 16  # Cost: the recorder only counts the draws, so its tables are kept narrow.
 
 REMEDY = (
     "take all randomness from the generator or the seed that is passed in, as "
@@ -67,6 +68,8 @@ class Findings:
         calls: How many seeds have been used.
         taken: How many inner samples have been drawn, where a pair counts as two.
         has_noise: Whether the samples of one scenario were seen to vary.
+        shares_draws: Whether the scenarios of one call seem to have the same draws.
+        draws: The random numbers of one sample, or 0 if none could be seen.
         warnings: The warnings about the simulator.
         unseeded: If "outer" or "inner" gave different results for the same seed, those results.
         copy_cost: The samples that it takes to repeat the probe on a worker's copy of the
@@ -81,6 +84,8 @@ class Findings:
     calls: int = 0
     taken: int = 0
     has_noise: bool = False
+    shares_draws: bool = False
+    draws: int = 0
     warnings: tuple[str, ...] = ()
     unseeded: dict[str, Tensor] = field(default_factory=dict)
     copy_cost: int | None = None
@@ -146,7 +151,7 @@ class _Calls:
 
     def __init__(self, simulation: Simulation, findings: Findings, limit: int) -> None:
         # The two samples of a pair are kept apart, because their average could hide their noise.
-        self._simulation = replace(simulation, antithetic=False, width=0)
+        self._simulation = replace(simulation, antithetic=False, width=_WIDTH)
         self._findings = findings
         self._limit = limit
 
@@ -214,6 +219,7 @@ class _Calls:
             findings.taken += job.size
             if not block.error:
                 findings.dtype = block.job.dtype
+                findings.draws = max(findings.draws, block.draws // job.size)
                 return block.y
             if call or block.y.isnan().any():
                 return None
@@ -242,6 +248,7 @@ class _Calls:
         if is_fixed and for_fixed > _EVIDENCE:
             raise ValueError(FIXED_SEED)
         if is_shared and for_shared > _EVIDENCE:
+            self._findings.shares_draws = True
             self._findings.warnings += (_SHARED_DRAWS,)
 
     def _note_unseeded(self, method: str, same_seed: list[Tensor]) -> Tensor:

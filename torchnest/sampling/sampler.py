@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -16,17 +15,12 @@ from torchnest._runtime import seeding
 from torchnest.sampling import failures
 from torchnest.sampling.blocks import Block, Job
 from torchnest.sampling.checkpoint import Checkpoint
+from torchnest.sampling.cut import Cut, default_cut
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.monitor import Monitor
 from torchnest.sampling.policy import GivenScenarios, MoreSamples, NewScenarios, Policy, Request
 from torchnest.sampling.simulation import Simulation
 from torchnest.sampling.table import SampleTable
-
-# Cost: a request is cut into enough equal blocks to share out, each large enough to vectorise.
-# The cut decides which samples a seed gives, so a change to it needs a new checkpoint version.
-_CUT = (64, 16)  # the number of blocks, and the fewest inner samples in one
-_CUT_OF_A_FUNCTION = (256, 1)  # which gains nothing from a large block
-_LARGEST_BLOCK = 8192  # inner samples, beyond which the number of blocks is multiplied
 
 _FRESH_BLOCK = 2**14  # Cost: the scenarios in a block that has no inner samples.
 _FRESH_BLOCKS_AT_ONCE = 4  # Cost: how many of those blocks are in memory together.
@@ -40,9 +34,10 @@ class Sampler(SampleTable):
         simulation: The simulator, and how to call it.
         workers: They draw the blocks. Their shared argument is the ``simulation``.
         device: Where the samples are kept.
-        block: The inner samples in a block, or None to cut each request evenly.
+        block: The most inner samples in a block, or None for the default cut.
         checkpoint: The folder that keeps the blocks, if there is one.
         scenarios: The fixed table of scenarios to draw from, if the simulator has one.
+        for_workers: Whether the default cut makes enough blocks for workers to share.
 
     Attributes:
         monitor: It checks the simulator. Its samples are not in the table, nor in ``spent``.
@@ -57,6 +52,7 @@ class Sampler(SampleTable):
         block: int | None = None,
         checkpoint: Checkpoint | None = None,
         scenarios: Tensor | None = None,
+        for_workers: bool = False,
     ) -> None:
         names = simulation.simulator.names if simulation.is_function else None
         super().__init__(names, simulation.antithetic)
@@ -66,6 +62,7 @@ class Sampler(SampleTable):
         self._workers = workers
         self._device = device
         self._block = block
+        self._for_workers = for_workers
         self._checkpoint = checkpoint
         self._scenarios = scenarios
         self._early_rows = 0  # how many of the first _HOPELESS_ROWS have finished
@@ -99,13 +96,13 @@ class Sampler(SampleTable):
             for depth in sorted({job.depth for job in inherited}):
                 self._draw([job for job in inherited if job.depth == depth])
 
-    def spend(self, policy: Policy) -> float:
-        """Fill each request of the ``policy`` in turn, and return the seconds that drawing took."""
+    def spend(self, policy: Policy, stage: int) -> float:
+        """Fill each request of a ``stage`` in turn, and return the seconds that drawing took."""
         seconds = 0.0
         seeds_used = self._checkpoint.history.seeds_used if self._checkpoint else 0
         for request in policy:
             started = time.perf_counter()
-            jobs = self._jobs(request)
+            jobs = self._jobs(request, self._cut(stage))
             firsts = accumulate((job.size for job in jobs), initial=seeds_used + self.spent)
             self._draw([replace(job, first=k) for job, k in zip(jobs, firsts, strict=False)])
             if self.example:
@@ -121,7 +118,7 @@ class Sampler(SampleTable):
         drawn = self._workers.map(Simulation.scenarios, [(_FRESH_BLOCK, seed) for seed in seeds])
         return [x.to(self._device) for x in drawn]
 
-    def _jobs(self, request: Request) -> list[Job]:
+    def _jobs(self, request: Request, cut: Cut) -> list[Job]:
         def job(batch: int, depth: int, rows: int | Tensor, m: int, origin: int = 0) -> Job:
             # A copy, because a view would be sent to the worker with all of its storage.
             x = None if isinstance(rows, int) else rows.to(self._simulation.device, copy=True)
@@ -132,25 +129,26 @@ class Sampler(SampleTable):
         new = max(self.batches, default=-1) + 1  # the numbers of inherited batches may have gaps
         match request:
             case NewScenarios(n, m, expected_m):
-                plain = self._plain(self._sizes(n, expected_m))
+                plain = self._plain(cut.sizes(n, expected_m))
                 return [job(batch, 0, rows, m) for batch, rows in enumerate(plain, new)]
             case GivenScenarios(x, m):
-                given = x.split(self._sizes(len(x), m))
+                given = x.split(cut.sizes(len(x), m))
                 return [job(batch, 0, rows, m, self.rows) for batch, rows in enumerate(given, new)]
             case MoreSamples(m):
-                depths = {k: sum(b.job.m for b in blocks) for k, blocks in self.batches.items()}
-                shallow = sorted((batch, depth) for batch, depth in depths.items() if depth < m)
-                return [job(k, depth, self.batches[k][0].x, m - depth) for k, depth in shallow]
+                jobs = []
+                for batch, blocks in sorted(self.batches.items()):
+                    x, depth = blocks[0].x, sum(block.job.m for block in blocks)
+                    # The rows of a batch stay together, so it is their samples that are cut.
+                    for more in Cut(cut.most).sizes(max(m - depth, 0), len(x)):
+                        jobs.append(job(batch, depth, x, more))
+                        depth += more
+                return jobs
 
-    def _sizes(self, n: int, m: int) -> list[int]:
-        """How many of n scenarios, which are to have m inner samples each, go in each block."""
+    def _cut(self, stage: int) -> Cut:
         if self._block:
-            rows = max(self._block // m, 1)
-            return [min(rows, n - start) for start in range(0, n, rows)]
-        wave, least = _CUT_OF_A_FUNCTION if self._simulation.is_function else _CUT
-        waves = math.ceil(n * m / (wave * _LARGEST_BLOCK))
-        blocks = min(waves * wave, max(n * m // least, 1), n)
-        return [n // blocks + (k < n % blocks) for k in range(blocks)]
+            return Cut(self._block)
+        device, is_function = self._simulation.device, self._simulation.is_function
+        return default_cut(stage, self.monitor.findings, device, is_function, self._for_workers)
 
     def _plain(self, sizes: list[int]) -> Sequence[int | Tensor]:
         """For each new block of plain scenarios, its size or its rows of the fixed table.

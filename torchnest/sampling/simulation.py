@@ -148,7 +148,7 @@ class Simulation:
                 outputs = {k: v.mean(1).unflatten(0, (job.n, job.m)) for k, v in outputs.items()}
             tables = recorder.tables(self.width).items()
             shocks = {name: torch.as_tensor(table, device=self.device) for name, table in tables}
-            block = Block(replace(job, dtype=dtype), x, outputs, shocks)
+            block = Block(replace(job, dtype=dtype), x, outputs, shocks, recorder.draws)
             if len(bad := block.y.isnan().any(1).nonzero()):
                 not_finite = ValueError(f"simulator.{self._method} gave NaN or infinity")
                 return self._blamed(block, not_finite, seed, int(bad[0]))

@@ -6,6 +6,7 @@ is left out, and so is a row in which every sample failed.
 
 from __future__ import annotations
 
+from bisect import insort
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -46,7 +47,7 @@ class SampleTable:
         self._antithetic = antithetic
 
     def add(self, block: Block) -> None:
-        """Add a block. Batches may come in any order, but the blocks of one must come in theirs."""
+        """Add a block. They may come in any order, once the first of their batch is there."""
         if not block.y.isnan().all():
             self.example = self.example or block
             pair = self.example, block
@@ -55,7 +56,7 @@ class SampleTable:
             check_same("parts", (part_names(each.outputs) for each in pair))
         self.rows += 0 if block.job.batch in self.batches else block.job.n
         self.spent += block.job.size
-        self.batches.setdefault(block.job.batch, []).append(block)
+        insort(self.batches.setdefault(block.job.batch, []), block, key=lambda each: each.job.depth)
 
     def blocks(self) -> list[Block]:
         return [block for block, _, _ in self._placed()]

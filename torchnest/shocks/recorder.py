@@ -51,6 +51,7 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.generator = generator
         self.is_recording = True
+        self.draws = 0  # how many numbers it has seen
         self.thread = threading.get_ident()  # the draws of other threads have no fixed order
         self._n = n
         self._m = m
@@ -91,6 +92,7 @@ class Recorder(TorchFunctionMode):
         except Exception:  # arguments that we do not know, or that the call itself will refuse
             return func(*args, **kwargs)
         result = func(*args, **kwargs)
+        self.draws += result.numel() if isinstance(result, Tensor) else np.size(result)
         try:
             self._keep(name, _copy(result), arguments)
         except Exception:  # as under vmap; nothing of ours may fail a simulation
