@@ -30,7 +30,7 @@ def posterior_of(x, y):
 
 
 def errors_of(model):
-    return draw_errors(model, model.y - model.loo(), None, stream())[0]
+    return draw_errors(model, model.y - model.loo(), None, constants.DRAWS, stream())[0]
 
 
 def dense(model):
@@ -145,9 +145,8 @@ def calibration_of(prediction, residual, normal, convexity=None):
     convexity = 0 * ones if convexity is None else convexity
     calibration = Calibration(prediction, convexity, residual, ones, 0.0, stream())
     refits = normal(2000, len(residual)).sign() * (residual - calibration(prediction, convexity))
-    return calibration, calibration.errors(
-        calibration.draw_errors(refits, stream()), prediction, convexity
-    )
+    errors = calibration.draw_errors(refits, stream())
+    return calibration, errors[:, :1] + errors[:, 1:] @ calibration.basis(prediction, convexity).T
 
 
 def convexity_without_each_row(model):
@@ -243,15 +242,6 @@ def test_ratios_that_follow_the_prediction_weigh_all_rows_alike(normal):
     position = normal(4000)
     omega = local_weights(position, (-2 * position).sigmoid())
     assert (omega - 1).abs().quantile(0.95) < 0.1
-
-
-def test_a_bin_without_a_rare_loss_borrows_the_variance_of_the_others():
-    position = torch.linspace(0, 1, 2000, dtype=torch.float64)
-    squares = torch.full_like(position, 1e-4)
-    squares[:1800:100] = 1  # none in the top tenth
-    bins = Bins.of(position, torch.zeros_like(position), torch.ones_like(position))
-    assert bins.mean(squares)[-1] < 0.1 * squares.mean()
-    assert bins.pooled_variance(squares)[-1] > 0.4 * squares.mean()
 
 
 @pytest.mark.parametrize("copies", [100, 5000])

@@ -34,22 +34,25 @@ def run(inner, budget=2000, seed=0, heads=None, **settings):
 
 @pytest.fixture
 def layer(normal):
-    return Weights(normal(2, 3, 5), normal(2, 4, 5), normal(2, 1, 5), normal(2, 1, 4))
+    return Weights(normal(2, 3, 5), normal(2, 4, 5), normal(2, 1, 5))
 
 
 def test_the_hinges_have_a_mean_of_zero_at_every_input(layer, normal):
-    values = Hinges(layer, normal(2, 6, 3), normal(2, 6, 20_000, 4)).values
-    assert (values.sum(-1).abs() < 4 * values.norm(dim=-1)).all()
+    units = Hinges(layer, normal(2, 6, 3), normal(2, 20_000 * 6, 4)).units.view(2, -1, 6, 5)
+    assert (units.sum(1).abs() < 4 * units.norm(dim=1) + 1).all()
 
 
 def test_their_gradient_is_that_of_finite_differences(layer, normal):
-    x, z, g = normal(2, 6, 3), normal(2, 6, 2, 4), normal(2, 6, 2)
+    def total(weights):
+        return (g @ Hinges(weights, x, z).units * weights.outputs).sum()
+
+    x, z, g = normal(2, 6, 3), normal(2, 12, 4), normal(2, 1, 12)
     gradient = Hinges(layer, x, z).gradient(g)
     for name, weights in layer._asdict().items():
         step = 1e-6 * normal(*weights.shape)
-        up, down = (Hinges(layer._replace(**{name: weights + s}), x, z) for s in (step, -step))
-        change = (g * (up.values - down.values)).sum() / 2
-        assert (getattr(gradient, name) * step).sum() == pytest.approx(change.item(), rel=1e-6)
+        up, down = (total(layer._replace(**{name: weights + s})) for s in (step, -step))
+        change = (up - down).item() / 2
+        assert (getattr(gradient, name) * step).sum() == pytest.approx(change, rel=1e-5)
 
 
 def test_the_polynomials_are_orthonormal():

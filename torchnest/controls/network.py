@@ -100,11 +100,14 @@ class Network:
                 ).T
         return values
 
+    @torch.inference_mode()  # in which small operations take a fifth less time
     def _train(self, minibatches: list[_Minibatch], steps: int) -> None:
         weights = self._weights
         parameters = [*weights, self._slopes]
         means, squares = ([torch.zeros_like(each) for each in parameters] for _ in range(2))
         counts = [each.new_zeros(()) for each in parameters]
+        # The lasso spares the constant 1.
+        penalised = weights.inputs[:, :-1], weights.scores
         for step, (x, z, direct, target) in zip(range(steps), cycle(minibatches)):
             hinges = Hinges(weights, x, z)
             error = target.baddbmm(weights.outputs, hinges.units.mT, beta=-1)
@@ -113,8 +116,8 @@ class Network:
                 weighting = _weighting(error)
             g = weighting.bmm(error).view_as(target)
             gradient = hinges.gradient(g)
-            _add_lasso(gradient.inputs[:, :-1], weights.inputs[:, :-1])  # not on the constant 1
-            _add_lasso(gradient.scores, weights.scores)
+            _add_lasso(gradient.inputs[:, :-1], penalised[0])
+            _add_lasso(gradient.scores, penalised[1])
             rate = constants.LEARNING_RATE * (1 - step / steps)
             gradients = [*gradient, g.bmm(direct)]
             _adam_step(parameters, gradients, means, squares, [], counts, lr=rate, fused=True)

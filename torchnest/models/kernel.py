@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -15,6 +17,8 @@ from torchnest.models.splines import Splines
 
 _SOFTENING = 1e-8  # on squared distances, so that rounding cannot reach a rough kernel's cusp
 _JITTER = 1e-10
+
+_Map = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,8 @@ class Features:
 
     def sums(self, x: Tensor, weights: Tensor) -> Tensor:
         """``weights @ φ(x)`` for rows ``(k, len(x))``, with W applied once."""
+        if _needs_only(weights, x):
+            return _LinearMap.apply(weights, self.width, self.sums, self.combine, x)
 
         def of_chunk(rows: Tensor, their_weights: Tensor) -> Tensor:
             u = self.splines.standardize(rows)
@@ -99,6 +105,8 @@ class Features:
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """``coefficients @ φ(x)ᵀ`` for rows ``(k, width)``, with φ's linear maps applied once."""
+        if _needs_only(coefficients, x):
+            return _LinearMap.apply(coefficients, len(x), self.combine, self.sums, x)
         additive, matern_part = coefficients.tensor_split([self.splines.width], 1)
         curves = self.splines.combination(additive)
         matern_part = matern_part @ self.nystrom.whitener.T
@@ -110,6 +118,30 @@ class Features:
             return value.addmm_(matern_part, self.nystrom.to_centres(u).T) if self.rank else value
 
         return by_rows(of_chunk, x, width=width, task="predicting")
+
+
+def _needs_only(rows: Tensor, x: Tensor) -> bool:
+    """Whether a gradient is to reach the ``rows``, but not x."""
+    return torch.is_grad_enabled() and rows.requires_grad and not x.requires_grad
+
+
+class _LinearMap(torch.autograd.Function):
+    """``function(x, rows)``, which is linear in the rows and has so many ``columns``.
+
+    Its gradient is its transpose. Autograd would instead keep the features of all of x in memory.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, rows: Tensor, columns: int, function: _Map, transpose: _Map, x: Tensor
+    ) -> Tensor:
+        ctx.transpose = partial(transpose, x)
+        # The rows are often zeros that only carry a gradient.
+        return function(x, rows) if rows.any() else rows.new_zeros(len(rows), columns)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return ctx.transpose(gradient), None, None, None, None
 
 
 class StructuredKernel(gpytorch.kernels.Kernel):

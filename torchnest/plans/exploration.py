@@ -26,9 +26,12 @@ def tail_edges(pool: Tensor) -> Tensor:
 
     The first are those of the upper tails, and the second those of the negated inputs.
     """
-    beyond = [len(pool) >> k for k in range(2, len(pool).bit_length())]
-    ordered = pool.T.sort().values
-    return torch.stack([ordered.flip(1)[:, beyond], -ordered[:, beyond]])
+    tails = torch.stack([pool.T, -pool.T])
+    edges = []
+    for k in range(2, len(pool).bit_length()):  # halving is several times faster than a sort
+        tails = tails.topk((len(pool) >> k) + 1, sorted=False).values
+        edges.append(tails.amin(-1))
+    return torch.stack(edges, -1)
 
 
 def rarity(x: Tensor, edges: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ from torchnest.auto.posterior.bins import interpolate, membership
 from torchnest.auto.posterior.surface import Posterior
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.plans import constants
-from torchnest.plans.exploration import importance, rarity, similarity, tail_edges
+from torchnest.plans.exploration import importance, rarity, similarity
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +69,12 @@ class Density:
 
 
 def next_round(
-    posterior: Posterior, heads: Heads, pool: Tensor
+    posterior: Posterior, heads: Heads, pool: Tensor, edges: Tensor
 ) -> tuple[dict[str, Tensor], Tensor]:
     """The fields of a focused round's density, from a ``pool``; none if plain rows will do.
 
     With them come the surprises that are worth simulating again, the most important first.
+    The ``edges`` are those of the inputs' tails.
     """
     everywhere = torch.arange(len(pool), device=pool.device)
     draws = posterior.perturbed(pool, everywhere)
@@ -93,15 +94,16 @@ def next_round(
     if not (gain > constants.FOCUS_GAIN or (near > constants.RARE_SHARE and gain.isfinite())):
         return {}, unsettled
     parts |= {"knots": knots, "values": values * (1 - constants.RARE_SHARE - near)}
-    return parts | on_rare_scenarios(pool, constants.RARE_SHARE), unsettled
+    return parts | on_rare_scenarios(pool, edges, constants.RARE_SHARE), unsettled
 
 
-def on_rare_scenarios(pool: Tensor, share: float, most: float = 0.0) -> dict[str, Tensor]:
+def on_rare_scenarios(
+    pool: Tensor, edges: Tensor, share: float, most: float = 0.0
+) -> dict[str, Tensor]:
     """The part of q that is in proportion to 1 / s, for the least tail share s of any input.
 
     It has the same bounds as the part by influence, unless ``most`` gives a higher upper bound.
     """
-    edges = tail_edges(pool)
     levels = edges.shape[-1] + 1
     shares = rarity(pool, edges).bincount(minlength=levels).double() / len(pool)
     values = 2 ** torch.arange(levels, dtype=pool.dtype, device=pool.device)

@@ -30,6 +30,7 @@ from torchnest.controls.batch import calls
 from torchnest.controls.control import Learned, learn
 from torchnest.controls.dependence import share_noise
 from torchnest.plans import constants
+from torchnest.plans.exploration import tail_edges
 from torchnest.plans.focus import Density, choose, next_round, on_rare_scenarios
 from torchnest.plans.pilot import later_inner, pilot
 from torchnest.samples import Averages, Samples, pooled, select
@@ -188,7 +189,9 @@ class AutoPlan(Plan):
         def decide() -> Decision:
             pool = next(candidates := self._drawn.candidates())
             # Its rows then reach about as far into the tails as the fresh scenarios will.
-            parts = on_rare_scenarios(pool, share=1.0, most=constants.RARE_CANDIDATES / rows)
+            parts = on_rare_scenarios(
+                pool, self._tail_edges(pool), share=1.0, most=constants.RARE_CANDIDATES / rows
+            )
             return self._choose(parts, None, candidates, rows)
 
         if rows > 0:
@@ -201,7 +204,7 @@ class AutoPlan(Plan):
 
         def decide() -> Decision:
             pool = next(candidates := self._drawn.candidates())
-            parts, unsettled = next_round(interim.posterior, heads, pool)
+            parts, unsettled = next_round(interim.posterior, heads, pool, self._tail_edges(pool))
             again = unsettled[: int(constants.REPEAT_SHARE * rows / times)].repeat(times, 1)
             if not parts:
                 return {"again": again}
@@ -215,6 +218,12 @@ class AutoPlan(Plan):
         yield (
             self._round(interim, decision, m) if decision else NewScenarios(rows - len(again), m, m)
         )
+
+    def _tail_edges(self, pool: Tensor) -> Tensor:
+        """The edges of the inputs' tails, which one pool fixes for all rounds."""
+        known = (density.edges for _, density in self._rounds.values())
+        edges = next((each for each in known if each is not None), None)
+        return tail_edges(pool) if edges is None else edges
 
     def _choose(
         self, parts: Decision, posterior: Posterior | None, candidates: Iterable[Tensor], rows: int

@@ -132,7 +132,8 @@ def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stre
     permutations = round(1 / constants.SURPRISE_CHANCE) - 1
     levels = stream.levels(permutations * len(rows)).view(-1, len(rows))
     comparisons = order[places - reach + (levels * (2 * reach + 1)).long()]
-    means = torch.stack([weights @ x[each] for each in [rows, *comparisons]])
+    sets = torch.cat([rows[None], comparisons]).split(max(constants.SAMPLE_ROWS // len(rows), 1))
+    means = torch.cat([weights @ x[each] for each in sets])
     centre, scale = standardizer(means)
     distances = ((means - centre) * scale).norm(dim=1)
     return bool(distances[0] > distances[1:].max())
