@@ -45,6 +45,23 @@ class Mirrored(Linear):
         return x.sum(1, keepdim=True) + self.noise * shocks + 0.02 * (shocks**2 - 1)
 
 
+class SoldPut:
+    """The README's simulator, which names no device."""
+
+    def outer(self, n, generator):
+        return 100 * (0.2 * torch.randn(n, 1, generator=generator)).exp()
+
+    def inner(self, x, m, generator):
+        return (100 - x * (0.4 * torch.randn(len(x), m, generator=generator) - 0.08).exp()).relu()
+
+
+class GlobalOnGpu(Linear):
+    """Its noise comes from CUDA's global generator, though it lives on the CPU."""
+
+    def inner(self, x, m, generator):
+        return x[:, :1] + torch.randn(len(x), m, device="cuda").cpu()
+
+
 class Fatal(Linear):
     """Ends its process, once, in the fourth block, which follows the probe's three calls."""
 

@@ -26,16 +26,16 @@ if TYPE_CHECKING:
     from torchnest.models.ridge import KernelRidge
     from torchnest.replication import Accuracy, replicate
     from torchnest.reporting import report
-    from torchnest.result import Diagnostics, Estimate, Result
+    from torchnest.result import Diagnostics, Estimate, Progress, Result
     from torchnest.samples import Samples
     from torchnest.validation import Validation
 
 __all__ = [
     "KRR", "Accuracy", "Auto", "CVaR", "DataWarning", "Diagnostics", "Estimate", "Exceedance",
     "Expectation", "ExpectedExcess", "Head", "Information", "InformationTable", "KernelRidge",
-    "MaternKernel", "Mean", "NestedEstimator", "NotFittedError", "Quadratic", "Regression",
-    "Result", "Samples", "Standard", "TuningWarning", "VaR", "Validation", "credible_interval",
-    "evppi", "plots", "replicate", "report", "simulators", "theory", "tuning",
+    "MaternKernel", "Mean", "NestedEstimator", "NotFittedError", "Progress", "Quadratic",
+    "Regression", "Result", "Samples", "Standard", "TuningWarning", "VaR", "Validation",
+    "credible_interval", "evppi", "plots", "replicate", "report", "simulators", "theory", "tuning",
     "value_of_information",
 ]  # fmt: skip
 

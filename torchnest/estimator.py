@@ -25,7 +25,7 @@ from torchnest.inference.scenarios import Scenarios, new_scenarios
 from torchnest.methods import Method, Regression, as_method
 from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
-from torchnest.result import Result
+from torchnest.result import Progress, Result
 from torchnest.running import Options, Run
 from torchnest.samples import Samples, as_samples, checked_samples, count_samples, pair_up
 from torchnest.simulators import Simulator
@@ -285,6 +285,7 @@ class NestedEstimator(nn.Module):
         antithetic: bool = False,
         tolerance: float | None = None,
         on_failure: str = "raise",
+        callback: Callable[[Progress], object] | None = None,
     ) -> Result:
         """Simulate, fit and estimate.
 
@@ -293,17 +294,20 @@ class NestedEstimator(nn.Module):
             budget: The most inner samples to draw, in all. A few dozen of them check the simulator.
             inner: The inner samples for each scenario, m. By default the method chooses.
             confidence: Of the intervals.
-            executor: A Dask ``Client`` or a ``concurrent.futures`` executor. It does not change
-                the result.
+            executor: A Dask ``Client`` or a ``concurrent.futures`` executor. Any number of workers
+                gives one result, and so does a run without an executor if ``block`` is given.
             checkpoint: A folder that keeps finished blocks, so that the same call resumes, and
                 a larger budget or a tighter tolerance pays only for the difference.
-            block: About how many inner samples make one seeded block of work.
+            block: The most inner samples in one call of the simulator. By default that is a tenth
+                of the budget if memory allows, and with an executor each round has 64 blocks.
             antithetic: Whether the two samples of ``inner(x, 2, generator)`` are an antithetic
                 pair. ``budget`` and ``inner`` count both.
             tolerance: Stop once every interval lies within this share of its value, such as 0.02.
                 ``budget`` is then a cap, and a warning says if it came first.
             on_failure: ``"raise"`` stops at a sample that raises or is not finite, and gives its
                 scenario and seed. ``"skip"`` goes on without it, and a warning says what was lost.
+            callback: It gets a ``Progress`` after each round, which costs a quick fit and does not
+                change the result. If it raises, the run stops and keeps its samples.
 
         Returns:
             An ``Estimate`` for each head. The estimator keeps the fit and its ``samples``.
@@ -327,6 +331,7 @@ class NestedEstimator(nn.Module):
             block=block,
             antithetic=antithetic,
             on_failure=on_failure,
+            callback=callback,
         )
         options = given.checked()
         device = simulator_device(simulator, self._device)

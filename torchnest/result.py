@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from torchnest._runtime.display import as_html, as_json, as_text, estimate_cells, estimate_titles
 from torchnest._runtime.optional import optional
 
-__all__ = ["Diagnostics", "Estimate", "Result", "Trial"]
+__all__ = ["Diagnostics", "Estimate", "Progress", "Result", "Trial"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,30 @@ class Trial:
 
     parameters: dict[str, float]
     scores: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run has come. Its ``callback`` gets one after each round.
+
+    Attributes:
+        spent: The inner samples so far, with those that a checkpoint already had.
+        budget: The most that the run will draw.
+        values: A rough value of each head by name, from a quick fit with no learnt control. It is
+            empty if the samples cannot be fitted yet.
+
+    Examples:
+        >>> import torchnest as tn
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+        >>> seen = []
+        >>> result = estimator.run(tn.simulators.Newsvendor(1), 1000, inner=4, callback=seen.append)
+        >>> seen[-1].spent, seen[-1].budget, list(seen[-1].values)
+        (1000, 1000, ['mean'])
+    """
+
+    spent: int
+    budget: int
+    values: dict[str, float]
 
 
 @dataclass(frozen=True)

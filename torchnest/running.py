@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,20 +32,20 @@ from torchnest.methods import Auto, Method
 from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
 from torchnest.plans import stopping
-from torchnest.result import Result, noted
+from torchnest.result import Progress, Result, noted
 from torchnest.samples import Samples
 from torchnest.sampling.checkpoint import Checkpoint, Settings, locked
 from torchnest.sampling.duplicates import merged
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.fingerprint import digest
-from torchnest.sampling.policy import fill
+from torchnest.sampling.policy import Policy, fill
 from torchnest.sampling.sampler import Sampler
 from torchnest.sampling.simulation import Simulation
 from torchnest.shocks.tables import table_width
 from torchnest.simulators import Simulator
 from torchnest.simulators._function import FunctionSimulator
 
-_ROUGH_FIT = Auto(trials=1, rank=32)  # Cost: it gives the estimates beside the progress bar.
+_ROUGH_FIT = Auto(trials=1, rank=32)  # Cost: it gives the values of a ``Progress``.
 _FIRST_FIT_ROWS = 50  # Chosen: the fewest scenarios from which a plan chooses m for the rest.
 _OF_A_TABLE = "The heads refer to the table of scenarios, so its own sampling adds no error."
 _NO_DRAWS = "No control was learnt: the checkpoint's blocks hold no draws."
@@ -63,6 +64,7 @@ class Options:
     block: int | None
     antithetic: bool
     on_failure: str
+    callback: Callable[[Progress], object] | None
 
     @property
     def draws_per_sample(self) -> int:
@@ -75,6 +77,8 @@ class Options:
             raise ValueError(f"inner must be even for antithetic pairs, got {inner}")
         if self.on_failure not in ("raise", "skip"):
             raise ValueError(f'on_failure must be "raise" or "skip", got {self.on_failure!r}')
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function of one argument, got {self.callback!r}")
         return replace(
             self,
             budget=integer("budget", self.budget) // self.draws_per_sample,
@@ -128,8 +132,6 @@ class Run:
     ) -> None:
         simulator_device, device = devices
         simulator, table = _without_table(simulator, options, device)
-        m = _inner(method, options.inner, options.budget, table)
-        method.check_budget(options.budget, m, options.antithetic, device)
         if table is not None:
             method.check_table(table)
 
@@ -138,6 +140,8 @@ class Run:
             stack.enter_context(locked(Path(options.checkpoint)))
             checkpoint = Checkpoint(Path(options.checkpoint), simulator, device)
         settings = _settings(simulator, simulator_device, table, method, seed, options, checkpoint)
+        method.check_budget(options.budget, settings.inner, options.antithetic, device)
+        settings = checkpoint.adopt(settings) if checkpoint else settings
         simulation = Simulation(
             simulator,
             settings.seed,
@@ -188,6 +192,8 @@ class Run:
         what = "simulating" if tolerance is None else "simulating, up to"
         with bar(what, budget * self._options.draws_per_sample) as shown:
             self._sampler.on_block = partial(self._show, shown)
+            if (callback := self._options.callback) is not None:
+                self._sampler.on_round = lambda: callback(self._progress())
             self._sampler.resume()
             if tolerance is not None:
                 result = self._to_tolerance(tolerance)
@@ -245,21 +251,23 @@ class Run:
             self._checkpoint.begin(stage)
         budget = stage - self._probe(stage)
         simulating = time.perf_counter() - started
+        simulating += sampler.spend(self._requests(budget), stage)
+        self._times["simulate"] += simulating
+        self._times["learn"] += time.perf_counter() - started - simulating
+
+    def _requests(self, budget: int) -> Policy:
+        """The plan's requests, and any that inherited blocks or a table need around them."""
+        sampler = self._sampler
         if self._inherited and self._settings.inner is None and sampler.rows < _FIRST_FIT_ROWS:
             # The plan takes inherited rows for its pilot, so there must be enough of them to fit.
             enough = sampler.spent + 2 * (_FIRST_FIT_ROWS - sampler.rows)
-            simulating += sampler.spend(fill(sampler, min(enough, budget), 2), stage)
+            yield from fill(sampler, min(enough, budget), 2)
         if budget > sampler.spent:
-            simulating += sampler.spend(self._plan.requests(budget), stage)
-        if (
-            self._table is not None
-            and sampler.rows + 1 == len(self._table)
-            and budget > sampler.spent
-        ):
+            yield from self._plan.requests(budget)
+        lacks_a_row = self._table is not None and sampler.rows + 1 == len(self._table)
+        if lacks_a_row and budget > sampler.spent:
             # The probe must not cost a table its last row, so that row gets the samples left over.
-            simulating += sampler.spend(fill(sampler, budget, budget - sampler.spent), stage)
-        self._times["simulate"] += simulating
-        self._times["learn"] += time.perf_counter() - started - simulating
+            yield from fill(sampler, budget, budget - sampler.spent)
 
     def _probe(self, stage: int) -> int:
         """Probe the simulator if the stage has room, and return the samples that checks take."""
@@ -324,16 +332,23 @@ class Run:
     def _show(self, shown: Bar, size: int, was_stored: bool) -> None:
         shown.advance(size * self._options.draws_per_sample, was_stored)
         if not was_stored:
-            shown.remark(self._rough_estimates)
+            shown.remark(self._remark)
 
-    def _rough_estimates(self) -> str:
-        """The text beside the progress bar."""
+    def _remark(self) -> str:
+        return ", ".join(f"{name} ≈ {value:.3g}" for name, value in self._progress().values.items())
+
+    @torch.no_grad()
+    def _progress(self) -> Progress:
+        """How far the run has come, for a callback or for the text beside the progress bar."""
+        values = {}
         # There may be too few samples as yet. A real fault is raised by the final fit.
         with suppress(Exception):
             fit, _ = _ROUGH_FIT.fit(self._plan.samples(), self._heads, self._settings.seed)
-            values = results.values(fit, self._heads, Scenarios.of(fit.samples, None, None))
-            return ", ".join(f"{name} ≈ {value:.3g}" for name, value in values.items())
-        return ""
+            found = results.values(fit, self._heads, Scenarios.of(fit.samples, None, None))
+            values = {name: value.item() for name, value in found.items()}
+        each = self._options.draws_per_sample
+        spent = each * self._sampler.spent + self._sampler.monitor.taken
+        return Progress(spent, each * self._options.budget, values)
 
 
 def _without_table(
@@ -351,12 +366,6 @@ def _without_table(
     return replace(simulator, table=None), table
 
 
-def _inner(method: Method, inner: int | None, budget: int, table: Tensor | None) -> int | None:
-    """The user's m, or else the method's, which grows until each row of a table is drawn once."""
-    m = inner or method.default_inner(budget)
-    return max(m, budget // len(table)) if m and not inner and table is not None else m
-
-
 def _settings(
     simulator: Simulator,
     device: torch.device,
@@ -366,12 +375,16 @@ def _settings(
     options: Options,
     checkpoint: Checkpoint | None,
 ) -> Settings:
-    """The settings of a run. One that resumes keeps those with which it began."""
+    """The settings that a call asks for. Those that it leaves open are the checkpoint's."""
     before = checkpoint.settings if checkpoint else None
-    wanted = Settings(
+    budget = (before or options).budget
+    m = options.inner or method.default_inner(budget)
+    if m and not options.inner and table is not None:
+        m = max(m, budget // len(table))  # so that no row of the table is drawn twice
+    return Settings(
         seed=seeding.resolve(checkpoint.seed if checkpoint and seed is None else seed),
         budget=options.budget,
-        inner=_inner(method, options.inner, (before or options).budget, table),
+        inner=m,
         controls=bool(method.controls) and hasattr(simulator, "inner_with_controls"),
         block=options.block or (before.block if before else None),
         antithetic=options.antithetic,
@@ -381,4 +394,3 @@ def _settings(
         record=method.learn_controls,
         for_workers=options.executor is not None,
     )
-    return checkpoint.adopt(wanted) if checkpoint else wanted

@@ -116,9 +116,9 @@ def test_evppi_gives_its_rows_in_the_order_asked(data, capsys):
 
 
 def test_run_with_workers_and_a_checkpoint(capsys, short_loops):
-    flags = "--budget 1e3 --head var:0.9 --seed 0 --json --workers 1 --checkpoint run"
+    flags = "--budget 1e3 --head var:0.9 --seed 0 --json --workers 1 --block 50 --checkpoint run"
     assert main(["run", f"{Path(__file__).parents[1] / 'toys.py'}:Linear", *flags.split()]) == 0
-    expected = tn.NestedEstimator({"var:0.9": tn.VaR(0.9)}, seed=0).run(Linear(), 1000)
+    expected = tn.NestedEstimator({"var:0.9": tn.VaR(0.9)}, seed=0).run(Linear(), 1000, block=50)
     assert json.loads(capsys.readouterr().out)["estimates"] == expected.to_dict()["estimates"]
     assert list(Path("run").glob("block-*.pt"))
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import fake_device
@@ -10,9 +11,10 @@ import torch
 from fake_device import CPU, DEVICE
 from matplotlib.figure import Figure
 from torch import nn
-from toys import Linear
+from toys import Linear, SoldPut
 
 import torchnest as tn
+from torchnest._runtime import seeding
 from torchnest.inference import estimates
 
 FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
@@ -207,6 +209,35 @@ def test_a_simulator_runs_where_it_lives(simulator, moved, draws_on, fits_on):
     result = made.run(simulator, 40, inner=2, block=40)
     assert (simulator.given, device_of(made)) == (draws_on, fits_on)
     assert_same(result, estimator().run(Plain(), 40, inner=2, block=40))
+
+
+def test_a_simulator_that_names_no_device_follows_the_default_one():
+    expected = estimator().run(SoldPut(), 40, inner=2, block=20)
+    with DEVICE, ThreadPoolExecutor(1) as pool:
+        for executor in (None, pool):
+            result = (made := estimator()).run(SoldPut(), 40, inner=2, block=20, executor=executor)
+            assert device_of(made) == DEVICE
+            assert_same(result, expected)
+        (made := estimator()).run(Linear(), 40, inner=2)
+        assert device_of(made) == CPU
+
+
+def test_the_recipe_of_a_failure_names_the_device():
+    simulator = Module(DEVICE)
+    simulator.inner = lambda x, m, generator: x.expand(-1, m) * torch.nan
+    with pytest.raises(ValueError, match=r'Generator\("fake:0"\).*device="fake:0"\)'):
+        estimator().run(simulator, 40, inner=2)
+
+
+def test_large_random_tensors_are_drawn_there(monkeypatch):
+    monkeypatch.setattr(torch, "as_tensor", pytest.fail)
+    first, second = (seeding.Stream(0, "test", DEVICE) for _ in range(2))
+    normals, integers = first.normal(4, 2**16), first.integers(3, 2**18)
+    assert normals.device == integers.device == DEVICE
+    assert normals.std().item() == pytest.approx(1, abs=0.01)
+    assert integers.cpu().bincount().tolist() == pytest.approx([2**18 / 3] * 3, rel=0.02)
+    assert second.normal(4, 2**16).equal(normals)
+    assert not second.normal(4, 2**16).equal(normals)
 
 
 def test_on_the_cpu_outer_is_not_tried_out():

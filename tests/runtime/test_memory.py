@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 import torchnest as tn
 from torchnest._runtime import memory
@@ -47,3 +48,12 @@ def test_a_fit_that_the_container_cannot_hold_is_refused(root):
     x = np.linspace(0, 1, 500)
     with pytest.raises(ValueError, match=r"500 rows.*0\.0 GiB are free"):
         tn.KernelRidge(x, x, nu=2.5, lengthscale=1, regularization=1e-3)
+
+
+def test_the_blocks_in_a_gpus_cache_count_as_free(monkeypatch):
+    monkeypatch.setattr("torch.cuda.mem_get_info", lambda _: (80, 10_000))
+    monkeypatch.setattr("torch.cuda.memory_reserved", lambda _: 1000)
+    monkeypatch.setattr("torch.cuda.memory_allocated", lambda _: 280)
+    memory.fits_memory("a fit", 100, torch.device("cuda"), "")
+    with pytest.raises(ValueError, match="a fit needs"):
+        memory.fits_memory("a fit", 101, torch.device("cuda"), "")

@@ -250,7 +250,7 @@ def test_a_tighter_tolerance_pays_for_the_difference(tmp_path):
     loose, _ = run(Linear(0.1), tmp_path / "a", 10**5, inner=2, tolerance=0.15)
     simulator = Linear(0.1)
     tight, _ = run(simulator, tmp_path / "a", 10**5, inner=2, tolerance=0.09)
-    assert 0 < simulator.drawn - (tight.spent - loose.spent) <= BLOCK < tight.spent - loose.spent
+    assert 0 < simulator.drawn - (tight.spent - loose.spent) <= 2 * BLOCK < tight.spent / 2
     assert tight == run(Linear(0.1), tmp_path / "b", 10**5, inner=2, tolerance=0.09)[0]
 
 
@@ -258,5 +258,5 @@ def test_a_tolerance_goes_on_from_a_budget(tmp_path):
     first, _ = run(Linear(0.1), tmp_path, 2000, inner=2)
     simulator = Linear(0.1)
     second, _ = run(simulator, tmp_path, 10**5, inner=2, tolerance=0.08)
-    assert 0 < simulator.drawn - (second.spent - first.spent) <= BLOCK
+    assert 0 < simulator.drawn - (second.spent - first.spent) <= 2 * BLOCK
     assert second["var"].interval[1] < 1.08 * second["var"].value

@@ -3,6 +3,7 @@
 import multiprocessing
 import random
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -60,13 +61,13 @@ def global_states():
 @pytest.mark.parametrize("source", GLOBALS)
 def test_global_generators_are_seeded_and_restored(source, pool):
     before = global_states()
-    result, samples = run(Escaping(source))
+    result, samples = run(Escaping(source), block=16)
     assert global_states() == before
     assert distinct_noise(samples) > samples.y.numel() - 5 > 950  # float32 has ties
-    assert run(Escaping(source), executor=pool)[0] == result
+    assert run(Escaping(source), executor=pool, block=16)[0] == result
     with ThreadPoolExecutor(3) as threads:
         samples = run(Escaping(source), executor=threads)[1]
-    assert distinct_noise(samples) > samples.y.numel() - 5 > 950
+    assert distinct_noise(samples) > samples.y.numel() - 5 > 920  # the probe was made twice
 
 
 def test_a_function_that_ignores_its_seed_for_a_global_state_can_be_repeated(pool):
@@ -134,7 +135,8 @@ def test_workers_take_the_callers_default_dtype(pool):
     assert pool.submit(torch.get_default_dtype).result() == torch.float32
     torch.set_default_dtype(torch.float64)
     try:
-        assert run(Escaping("torch"), executor=pool)[0] == run(Escaping("torch"))[0]
+        there, here = (run(Escaping("torch"), executor=each, block=50) for each in (pool, None))
+        assert there[0] == here[0]
     finally:
         torch.set_default_dtype(torch.float32)
     assert pool.submit(torch.get_default_dtype).result() == torch.float32
@@ -183,6 +185,13 @@ def test_workers_do_not_share_a_scratch_tensor(pool):
             return noise.add_(x[:, :1])  # a view of the scratch, which the next block overwrites
 
     simulator = Scratch()
-    serial, parallel = (run(simulator, executor=executor)[1] for executor in (None, pool))
+    serial, parallel = (run(simulator, executor=each, block=16)[1] for each in (None, pool))
     assert torch.equal(serial.y, parallel.y)
     assert len(serial.y.unique()) == serial.y.numel() > 950
+
+
+def test_cudas_generators_are_left_alone_where_cuda_cannot_be_used(monkeypatch):
+    inherited = SimpleNamespace(get_state=pytest.fail, manual_seed=pytest.fail)
+    monkeypatch.setattr("torch.cuda.default_generators", (inherited,))
+    monkeypatch.setattr("torch.cuda.is_initialized", lambda: False)  # as in a forked worker
+    assert run(Escaping("torch"))[0].spent == 1000

@@ -28,11 +28,13 @@ def expected():
         return estimator().run(Linear(), 1000)
 
 
-def test_any_executor_gives_the_same_result(expected):
+def test_any_executor_gives_the_same_result():
     forked = ProcessPoolExecutor(2, multiprocessing.get_context("fork"))
-    for executor in (ThreadPoolExecutor(3), forked):
+    results = []
+    for executor in (ThreadPoolExecutor(1), ThreadPoolExecutor(3), forked):
         with executor:
-            assert estimator().run(Linear(), 1000, executor=executor) == expected
+            results.append(estimator().run(Linear(), 1000, executor=executor))
+    assert results[0] == results[1] == results[2]
 
 
 @pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
@@ -45,7 +47,7 @@ def test_a_failed_run_keeps_its_samples_and_resumes(error, fail_after, expected,
     mended = Linear()
     assert estimator(seed=None).run(mended, 1000, checkpoint=tmp_path) == expected
     replayed = mended.drawn - (expected.spent - failing.drawn)
-    assert 0 < replayed <= max(0.15 * failing.drawn, 2 * 31)  # more, as an attribute has changed
+    assert 0 < replayed <= 6 * 100  # six blocks, as an attribute has changed
 
 
 def test_a_killed_run_resumes(expected, tmp_path):
@@ -72,7 +74,7 @@ def test_a_full_disk_and_a_damaged_block(expected, tmp_path, monkeypatch):
     assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
     drawn = simulator.drawn
     assert estimator().run(simulator, 1000, checkpoint=tmp_path) == expected
-    assert simulator.drawn - 2 * 32 < drawn < 1000  # two blocks are drawn again, as a check
+    assert simulator.drawn - 2 * 100 < drawn < 1000  # two blocks are drawn again, as a check
 
 
 def test_a_checkpoint_of_other_settings_is_refused(tmp_path):

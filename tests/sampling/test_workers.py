@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import psutil
@@ -69,8 +69,8 @@ def client():
 @pytest.mark.xdist_group("dask")
 class TestDask:
     def test_a_simulator_is_sent_once(self, client, tmp_path):
-        result = standard().run(Logged(tmp_path), 1000, executor=client)
-        assert result == standard().run(Linear(), 1000)
+        result = standard().run(Logged(tmp_path), 1000, executor=client, block=20)
+        assert result == standard().run(Linear(), 1000, block=20)
         assert count(tmp_path, "pickled*") == 1 < count(tmp_path)
 
     def test_replicate(self, client):
@@ -116,7 +116,9 @@ def test_the_rounds_of_a_default_run_keep_64_workers_busy(simulator, monkeypatch
     longest, run = [], Workers.run
     monkeypatch.setattr(Workers, "run", counted)
     method = tn.Auto(trials=1, learn_controls=False)
-    result = tn.NestedEstimator({"var": tn.VaR(0.99)}, method=method, seed=0).run(simulator, 10_000)
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.99)}, method=method, seed=0)
+    with ThreadPoolExecutor(1) as pool:
+        result = estimator.run(simulator, 10_000, executor=pool)
     assert result.focused
     assert result.spent / sum(longest) > 56
 

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchnest._runtime.seeding import running_sums
+
 FEW_EFFECTIVE = 30  # Chosen: the usual least size of a sample whose mean is about normal.
 
 # Cost: a head that takes no weights is given equally likely scenarios instead. There are at least
@@ -71,7 +73,7 @@ def equally_weighted(z: Tensor, weights: Tensor, least: int = _EQUAL_SCENARIOS) 
         if counts.sum() <= size and (counts / counts.round() - 1).abs().max() < _WHOLE:
             return z.repeat_interleave(counts.round().long(), -1)
     values, order = z.sort()
-    cdf = probabilities(z, weights)[order].cumsum(-1)
+    cdf = running_sums(probabilities(z, weights)[order])
     levels = (torch.arange(size, dtype=cdf.dtype, device=z.device) + 0.5) / size
     index = torch.searchsorted(cdf, levels.expand(*z.shape[:-1], size).contiguous())
     return values.gather(-1, index.clamp_max(len(weights) - 1))

@@ -12,6 +12,11 @@ from torchnest._runtime import seeding
 CPU = torch.device("cpu")
 
 
+def default_device() -> torch.device:
+    """Where this thread makes a tensor whose device is not given."""
+    return torch.empty(0).device
+
+
 def has_float64(device: torch.device) -> bool:
     if device == CPU:
         return True
@@ -41,9 +46,11 @@ def simulator_device(simulator: Any, estimator_device: torch.device | None) -> t
                 "pass simulator.cpu()"
             )
         return device
-    device = estimator_device or CPU
-    if device != CPU and (_holds_tensors(simulator, device) or _draws_on(simulator, device)):
-        return device
+    for device in dict.fromkeys([estimator_device or CPU, default_device()]):
+        if device == CPU or device.type == "meta" or not has_float64(device):
+            continue
+        if _holds_tensors(simulator, device) or _draws_on(simulator, device):
+            return device
     return CPU
 
 

@@ -76,7 +76,7 @@ def seeded_globals(
         _SHARED.threads.append(thread)
         _SHARED.overlaps += len(set(_SHARED.threads)) > 1
         _SHARED.seed = seed
-        _seed_all(seed)
+        _seed_all(seed, is_worker=bool(callers_dtype))
     try:
         yield usage
     finally:
@@ -89,7 +89,9 @@ def seeded_globals(
 
 
 def _torch_generators() -> list[torch.Generator]:
-    return [torch.default_generator, *torch.cuda.default_generators]
+    # A forked worker inherits its parent's CUDA generators, but cannot use them.
+    on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
+    return [torch.default_generator, *on_gpus]
 
 
 def _save_states(restore: ExitStack) -> None:
@@ -99,13 +101,15 @@ def _save_states(restore: ExitStack) -> None:
         restore.callback(generator.set_state, generator.get_state())
 
 
-def _seed_all(seed: int) -> None:
+def _seed_all(seed: int, is_worker: bool = False) -> None:
     # Each library gets a seed of its own, since NumPy and torch make the same stream from one seed.
     first, second, third = np.random.SeedSequence(seed).generate_state(3).tolist()
     random.seed(first)
     np.random.seed(second)
     for generator in _torch_generators():
         generator.manual_seed(third)
+    if is_worker and not torch.cuda.is_initialized():
+        torch.cuda.manual_seed_all(third)  # which takes effect once the simulator starts CUDA
 
 
 def _have_moved_since(seed: int) -> bool:

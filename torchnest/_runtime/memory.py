@@ -33,9 +33,15 @@ def _control_groups() -> set[PurePosixPath]:
     return {group for each in own for group in (each, *each.parents)}
 
 
+def _available_on_gpu(device: torch.device) -> int:
+    """The driver counts the blocks in torch's cache as used, but torch can use them again."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
 def fits_memory(what: str, numbers: float, device: torch.device, remedy: str) -> None:
     """Refuse work that holds more float64 numbers than the device has room for."""
-    free = torch.cuda.mem_get_info(device)[0] if device.type == "cuda" else available()
+    free = _available_on_gpu(device) if device.type == "cuda" else available()
     if _BYTES * numbers > free:
         raise ValueError(
             f"{what} needs about {_BYTES * numbers / _GIB:,.1f} GiB of memory and "

@@ -17,7 +17,8 @@ from torchnest.inference.fit import Solution
 from torchnest.methods._base import Method, normalize
 from torchnest.plans.plan import AutoPlan
 from torchnest.samples import Samples
-from torchnest.sampling.policy import Drawn, Plan
+from torchnest.sampling.policy import Plan
+from torchnest.sampling.sampler import Sampler
 
 # Cost: what a fit holds at once, beside the samples and one copy of x.
 _NUMBERS_PER_ROW = 25
@@ -67,7 +68,7 @@ class Auto(Method):
         return None
 
     def plan(
-        self, drawn: Drawn, m: int | None, seed: int, focus: Heads | None, learns: bool
+        self, drawn: Sampler, m: int | None, seed: int, focus: Heads | None, learns: bool
     ) -> Plan:
         return AutoPlan(drawn, m, seed, focus, learns, self._check_samples)
 

@@ -19,7 +19,8 @@ from torchnest.inference.checks.samples import sample_warnings
 from torchnest.inference.diagnostics import diagnose
 from torchnest.inference.fit import Fit, Solution
 from torchnest.samples import Samples, pooled
-from torchnest.sampling.policy import Drawn, EvenPlan, Plan
+from torchnest.sampling.policy import EvenPlan, Plan
+from torchnest.sampling.sampler import Sampler
 
 _INNER = 5  # Chosen: among the values of m that did best for Wang, Wang and Zhang.
 _LEAST_DRAWN = 2  # the fewest scenarios of a run, and the least m that a plan would choose
@@ -77,7 +78,7 @@ class Method:
         self._check_size(self._least_rows, d, device)
 
     def plan(
-        self, drawn: Drawn, m: int | None, seed: int, focus: Heads | None, learns: bool
+        self, drawn: Sampler, m: int | None, seed: int, focus: Heads | None, learns: bool
     ) -> Plan:
         """What a run draws. The arguments are those of ``AutoPlan``."""
         assert m is not None

@@ -19,6 +19,7 @@ TINY = 1e-300  # a floor for a denominator that may be 0
 CACHE_FACTOR = 8  # Cost: a width this much larger gives chunks that stay in the cache.
 
 _CHUNK_CELLS = 2**20  # Cost: the numbers in one working table of a chunk, 8 MiB in float64.
+_GPU_CHUNK_CELLS = 2**25  # Cost: the same on a GPU, which pays for each operation that it starts.
 _USUAL_WIDTH = 64  # Cost: the numbers that a pass is assumed to work out for each row.
 _BLOCK = 256  # Cost: a product of fewer rows or columns is mostly overhead.
 _JITTERS = (1e-13, 1e-10, 1e-7, 1e-4)  # shares of the diagonal, tried in turn on a singular matrix
@@ -26,8 +27,9 @@ _ROUNDINGS = 4  # the values of a constant column may differ by this many roundi
 
 
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
-    """The rows of x, in chunks for which a table of ``width`` columns takes a few megabytes."""
-    return x.split(max(_BLOCK, _CHUNK_CELLS // max(width, 1)))
+    """The rows of x, in chunks for which a table of ``width`` columns suits their device."""
+    cells = _CHUNK_CELLS if x.device.type == "cpu" else _GPU_CHUNK_CELLS
+    return x.split(max(_BLOCK, cells // max(width, 1)))
 
 
 def by_rows(

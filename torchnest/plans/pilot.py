@@ -25,11 +25,12 @@ from torchnest.auto.interim import interim_residuals
 from torchnest.models.linalg import TINY
 from torchnest.plans import constants
 from torchnest.samples import Averages, Samples
-from torchnest.sampling.policy import Drawn, MoreSamples, NewScenarios, Request
+from torchnest.sampling.policy import MoreSamples, NewScenarios, Request
+from torchnest.sampling.sampler import Sampler
 
 
 def pilot(
-    drawn: Drawn, budget: int, seed: int, check: Callable[[Samples], None], has_rounds: bool
+    drawn: Sampler, budget: int, seed: int, check: Callable[[Samples], None], has_rounds: bool
 ) -> Generator[Request, None, int]:
     """Yield the pilot's requests, and return its m. ``check`` refuses unusable samples."""
     least, _ = constants.PILOT_INNER

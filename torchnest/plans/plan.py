@@ -32,7 +32,8 @@ from torchnest.plans import constants
 from torchnest.plans.focus import Density, choose, next_round, on_rare_scenarios
 from torchnest.plans.pilot import later_inner, pilot
 from torchnest.samples import Averages, Samples, pooled, select
-from torchnest.sampling.policy import Drawn, GivenScenarios, NewScenarios, Plan, Policy, fill
+from torchnest.sampling.policy import GivenScenarios, NewScenarios, Plan, Policy, fill
+from torchnest.sampling.sampler import Sampler
 
 Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its density
 
@@ -69,7 +70,7 @@ class AutoPlan(Plan):
 
     def __init__(
         self,
-        drawn: Drawn,
+        drawn: Sampler,
         m: int | None,
         seed: int,
         focus: Heads | None,

@@ -68,6 +68,7 @@ class Block:
         outputs: What the simulator returned. The loss is NaN wherever a sample failed.
         shocks: The recorded random numbers, as the tables of ``torchnest.shocks.tables``.
         draws: How many random numbers the recorder saw.
+        splits: How often a call was halved because it ran out of memory, which changes its draws.
         failure: The first failure in words, or "" if there was none.
         error: The exception of that failure. A checkpoint does not keep it.
         is_sole: Whether the global generators were seeded for this block, and no other thread
@@ -80,6 +81,7 @@ class Block:
     outputs: Outputs
     shocks: dict[str, Tensor] = field(default_factory=dict)
     draws: int = 0
+    splits: int = 0
     failure: str = ""
     error: Exception | None = None
     is_sole: bool = False
@@ -112,6 +114,20 @@ def assembled(pieces: Iterable[tuple[Outputs, int, int]], n: int, m: int) -> Out
                 outputs[name] = table.new_full((n, m, *table.shape[2:]), math.nan)
             outputs[name][row : row + len(table), column : column + table.shape[1]] = table
     return outputs
+
+
+def joined(job: Job, x: Tensor, halves: list[Block]) -> Block:
+    """The block of a job that was drawn in two ``halves``, or in the first of them alone."""
+    placed = [(half, k * halves[0].job.n) for k, half in enumerate(halves)]
+    outputs = assembled([(half.outputs, row, 0) for half, row in placed], job.n, job.m)
+    # A table of shocks is kept if every half that gave any sample has it.
+    placed = [(half, row) for half, row in placed if not half.y.isnan().all()]
+    shapes = [{name: table.shape[2:] for name, table in half.shocks.items()} for half, _ in placed]
+    names = [k for k in (shapes[0] if shapes else ()) if shapes[0][k] == shapes[-1].get(k)]
+    pieces = [({name: half.shocks[name] for name in names}, row, 0) for half, row in placed]
+    shocks = {name: table.nan_to_num() for name, table in assembled(pieces, job.n, job.m).items()}
+    error = next((half.error for half in halves if half.error), None)
+    return Block(job, x, outputs, shocks, splits=sum(half.splits for half in halves), error=error)
 
 
 def check_same(what: str, values: Iterable[object]) -> None:

@@ -58,6 +58,12 @@ class Workers:
             return 0
         return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
+    @property
+    def threads(self) -> int:
+        """How many threads may use the caller's own shared argument at once."""
+        is_pool = isinstance(self._executor, ThreadPoolExecutor)
+        return getattr(self._executor, "_max_workers", 1) if is_pool else 1
+
     def run(self, function: Callable[..., Any], tasks: Tasks, keep: Keep) -> None:
         """Run the tasks, and pass each result to ``keep`` as soon as it is ready.
 

@@ -25,9 +25,10 @@ _ARGUMENTS_OF_A_FUNCTION = (
 )
 
 
-def of_outer(error: Exception, n: int, seed: int, is_function: bool) -> Exception:
+def of_outer(error: Exception, n: int, generator: torch.Generator, is_function: bool) -> Exception:
     """Explain an error that was raised as n scenarios were drawn."""
-    where = f"it came from simulator.outer({n}, {_generator(seed)})"
+    recipe = _generator(generator.initial_seed(), generator.device)
+    where = f"it came from simulator.outer({n}, {recipe})"
     return _explained(error, where if is_function else f"{where}; note that {_GENERATOR}")
 
 
@@ -39,20 +40,21 @@ def of_sample(error: Exception, scenario: np.ndarray, seed: int) -> Exception:
 
 def of_call(error: Exception, call: str, seed: int, block: Block, row: int | None) -> Exception:
     """Explain the error of a vectorised ``call``. The ``row`` is None if none failed by itself."""
-    job = block.job
+    job, device = block.job, block.x.device
     error.scenarios = block.x.cpu().numpy()  # type: ignore[attr-defined]
     drawn = "error.scenarios"
     if job.x is None:
-        generator = "generator" if job.has_one_generator else _generator(job.seed)
+        generator = "generator" if job.has_one_generator else _generator(job.seed, device)
         drawn = f"simulator.outer({job.n}, {generator})"
     if row is None:
         where = f"in one of {job.n} scenarios, which passed in smaller calls with other seeds"
     else:
         where = f"in the scenario {block.x[row].tolist()}, row {row} of x"
+    place = "" if device.type == "cpu" else f', device="{device}"'
     return _explained(
         error,
-        f"{where}; to repeat it, call {call} with generator = {_generator(seed)} and "
-        f"x = torch.as_tensor({drawn}, dtype={job.dtype or torch.float64})",
+        f"{where}; to repeat it, call {call} with generator = {_generator(seed, device)} and "
+        f"x = torch.as_tensor({drawn}, dtype={job.dtype or torch.float64}{place})",
     )
 
 
@@ -86,8 +88,15 @@ def in_words(error: Exception) -> str:
     return "; ".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
 
 
-def _generator(seed: int) -> str:
-    return f"torch.Generator().manual_seed({seed})"
+def is_out_of_memory(error: Exception) -> bool:
+    # Torch's allocator for the CPU raises a plain RuntimeError, which only its text tells apart.
+    is_of_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return is_of_cpu or isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+
+
+def _generator(seed: int, device: torch.device) -> str:
+    place = "" if device.type == "cpu" else f'"{device}"'
+    return f"torch.Generator({place}).manual_seed({seed})"
 
 
 def _explained(error: Exception, text: str) -> Exception:

@@ -54,6 +54,7 @@ class Monitor:
         workers: They make the calls. Their shared argument is the ``simulation``.
         scenarios: The simulator's fixed table of scenarios, if it has one.
         remember: It makes some findings, or takes them from a checkpoint.
+        draws_ahead: Whether the probe makes its usual calls together, so that workers wait less.
 
     Attributes:
         findings: What the probe has seen so far.
@@ -66,6 +67,7 @@ class Monitor:
         workers: Workers,
         scenarios: Tensor | None,
         remember: Callable[[str, Callable[[], dict[str, Any]]], dict[str, Any]],
+        draws_ahead: bool,
     ) -> None:
         self.findings = probe.Findings()
         self.notes: list[str] = []
@@ -73,6 +75,7 @@ class Monitor:
         self._workers = workers
         self._scenarios = scenarios
         self._remember = remember
+        self._threads = workers.threads if draws_ahead else 0
         self._copies: list[probe.Findings] = []  # those of each copy that has been probed
         self._is_replayed = True
         self._is_quiet = False
@@ -137,7 +140,8 @@ class Monitor:
             if (x := self._scenarios) is not None:
                 stream = seeding.Stream(self._simulation.seed, "probe", x.device)
                 x = x[stream.permutation(len(x))[: probe.SCENARIOS]]
-            (findings,) = self._workers.map(probe.probe, [(x, inner, usual, most, widest)])
+            task = x, inner, usual, most, widest, self._threads
+            (findings,) = self._workers.map(probe.probe, [task])
             if findings.m and not findings.has_noise:
                 later = _LATER_CALLS * max(probe.CALL_SIZE, 2 * (m or 0))
                 later = probe.CALL_SIZE if self._simulation.is_function else later

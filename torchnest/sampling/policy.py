@@ -8,14 +8,16 @@ its decisions through ``remember``.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from torch import Tensor
 
 from torchnest.samples import Samples
-from torchnest.sampling.recorded import Recorded
+
+if TYPE_CHECKING:
+    from torchnest.sampling.sampler import Sampler
 
 
 @dataclass(frozen=True)
@@ -46,29 +48,6 @@ Request = NewScenarios | GivenScenarios | MoreSamples
 Policy = Iterator[Request]
 
 
-class Drawn(Protocol):
-    """What a policy may read. ``Sampler`` and ``SampleTable`` describe each member."""
-
-    @property
-    def spent(self) -> int: ...
-
-    @property
-    def rows(self) -> int: ...
-
-    @property
-    def inherited_rounds(self) -> dict[int, dict[str, Tensor]]: ...
-
-    def samples(self) -> Samples: ...
-
-    def origins(self) -> Tensor: ...
-
-    def recorded(self) -> list[Recorded]: ...
-
-    def candidates(self) -> Iterator[Tensor]: ...
-
-    def remember(self, name: str, decide: Callable[[], dict[str, Tensor]]) -> dict[str, Tensor]: ...
-
-
 class Plan(Protocol):
     """A method's way to spend a budget."""
 
@@ -86,7 +65,7 @@ class Plan(Protocol):
 class EvenPlan(Plan):
     """Plain scenarios, with m inner samples each."""
 
-    drawn: Drawn
+    drawn: Sampler
     m: int
 
     def requests(self, budget: int) -> Policy:
@@ -99,6 +78,6 @@ class EvenPlan(Plan):
         return self.samples(), ()
 
 
-def fill(drawn: Drawn, budget: int, m: int) -> Policy:
+def fill(drawn: Sampler, budget: int, m: int) -> Policy:
     """Spend what is left of the budget on new scenarios."""
     yield NewScenarios((budget - drawn.spent) // m, m, expected_m=m)

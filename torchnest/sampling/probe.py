@@ -16,15 +16,17 @@ whatever their law. The calls go on for as long as they agree, until this chance
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchnest._runtime import seeding
 from torchnest.sampling import failures
-from torchnest.sampling.blocks import Job, check_same
+from torchnest.sampling.blocks import Block, Job, check_same
 from torchnest.sampling.simulation import Simulation
 
 SCENARIOS = 8  # Cost: the scenarios in a call of outer.
@@ -100,6 +102,7 @@ def probe(
     usual: int,
     most: int,
     widest: float = math.inf,
+    threads: int = 0,
 ) -> Findings:
     """Probe a simulator before any of its blocks are drawn.
 
@@ -110,6 +113,8 @@ def probe(
         usual: ``inner`` is not called at all if the usual three calls would take more samples.
         most: The most samples to take while the calls go on agreeing.
         widest: ``inner`` is not called if the scenarios have more inputs than this.
+        threads: How many threads may make the usual three calls ahead of their need, or 0 to make
+            each only once it is needed. The findings are the same for any number above 0.
     """
     simulation.is_probed = True
     findings = Findings()
@@ -119,8 +124,12 @@ def probe(
     findings.x = x = drawn if x is None else x
     assert x is not None
     m = 2 if simulation.antithetic else inner if inner and 1 < inner < _INNER else _INNER
-    if x.shape[1] > widest or _USUAL_CALLS * calls.rows(m) * m > usual:
+    cost = _USUAL_CALLS * calls.rows(m) * m
+    if x.shape[1] > widest or cost > usual:
         return findings
+    if threads and 2 * cost <= usual and not simulation.is_function:
+        with suppress(Exception):  # the calls that follow meet the error again, and explain it
+            calls.draw_ahead(x[0], m, threads)
 
     y = None
     if inner and inner != m and not (simulation.antithetic or simulation.is_function):
@@ -154,6 +163,8 @@ class _Calls:
         self._simulation = replace(simulation, antithetic=False, width=_WIDTH)
         self._findings = findings
         self._limit = limit
+        self._each = 2 if simulation.antithetic else 1  # a run counts a pair as one sample
+        self._ahead: dict[tuple[int, bool], Block] = {}  # by the seed, and whether it is a repeat
 
     def examine_outer(self) -> Tensor:
         """Note whether ``outer`` ignores or escapes its seed, and return some scenarios."""
@@ -195,6 +206,22 @@ class _Calls:
             if not len(unseeded) or _log_orders(unseeded) > _EVIDENCE or has_enough:
                 return
 
+    def draw_ahead(self, scenario: Tensor, m: int, threads: int) -> None:
+        """Make the usual three calls now, for ``inner`` to take their results later."""
+        keys = [(1, False), (2, False), (1, True)]
+        jobs = [self._job(k, scenario, m) for k, _ in keys]
+        draw = partial(self._simulation.draw, is_replay=True)
+        with ThreadPoolExecutor(threads) as pool:
+            blocks = list(pool.map(draw, jobs) if threads > 1 else map(draw, jobs))
+        self._findings.taken += sum(block.job.size for block in blocks if not block.error)
+        if any(block.error for block in blocks):
+            return
+        # Calls that share a generator disturb each other, which could hide a fixed seed.
+        first, _, again = blocks
+        shares = any(block.used_globals for block in blocks) or not first.y.equal(again.y)
+        if threads == 1 or not shares:
+            self._ahead = dict(zip(keys, blocks, strict=True))
+
     def rows(self, m: int) -> int:
         """The rows of a call. They are neither 1 nor m, so that no column broadcasts by chance."""
         return 1 if self._simulation.is_function else max(CALL_SIZE // m, 3 if m <= _INNER else 2)
@@ -205,21 +232,20 @@ class _Calls:
         The result is None if the limit does not allow the call, or if a sample was skipped.
         """
         simulation, findings = self._simulation, self._findings
-        x = scenario.repeat(self.rows(m), 1)
         for _ in range(_BROKEN_CALLS):
-            if findings.taken + len(x) * m > self._limit:
+            job = self._job(call or findings.calls + 1, scenario, m)
+            ahead = self._ahead.pop((job.batch, call is not None), None)
+            cost = 0 if ahead else job.size
+            if findings.taken + cost > self._limit:
                 return None
             findings.calls += call is None
-            k = call or findings.calls
-            seed = seeding.derive(simulation.seed, "probe", k, 0)
-            job = Job(k, 0, len(x), m, seed, x, first=-k * _SEEDS, dtype=findings.dtype)
-            block = simulation.draw(job)
+            block = ahead or simulation.draw(job)
             if block.error and not simulation.skips:
                 break
-            findings.taken += job.size
+            findings.taken += cost
             if not block.error:
                 findings.dtype = block.job.dtype
-                findings.draws = max(findings.draws, block.draws // job.size)
+                findings.draws = max(findings.draws, math.ceil(self._each * block.draws / job.size))
                 return block.y
             if call or block.y.isnan().any():
                 return None
@@ -227,6 +253,12 @@ class _Calls:
         # ones gets here. Its arrays broadcast by accident, so even those samples would be wrong.
         assert block.error
         raise failures.with_remedy(block.error, simulation.is_function, has_worked=False)
+
+    def _job(self, k: int, scenario: Tensor, m: int) -> Job:
+        """The call with the k-th seed."""
+        x = scenario.repeat(self.rows(m), 1)
+        seed = seeding.derive(self._simulation.seed, "probe", k, 0)
+        return Job(k, 0, len(x), m, seed, x, first=-k * _SEEDS, dtype=self._findings.dtype)
 
     def _look_for_repeats(self, scenarios: Tensor, y: Tensor) -> None:
         """Refuse a fixed seed, and warn of rows that share their draws."""

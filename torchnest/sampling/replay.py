@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -18,6 +19,9 @@ _OF_SIZE = {torch.float32: 1e-6, torch.float64: 1e-12}
 
 _SHARE = 0.04  # Cost: the share of the stored samples that is drawn again.
 _SHARE_IF_CHANGED = 0.15  # Cost: that share, if an attribute of the simulator has changed.
+# Cost: where blocks are large, so many of them are drawn again whatever their share.
+_BLOCKS = 2
+_BLOCKS_IF_CHANGED = 6  # which is enough for all the extremes of the loss
 _TRIES = 200  # Cost: the samples in which rare noise that ignores the seed may show itself.
 _TRIED_SHARE = 0.05  # Cost: the most that those may be, as a share of the stored samples.
 
@@ -44,6 +48,9 @@ def gives_the_same(stored: list[Block], workers: Workers, has_changed: bool) -> 
             raise again.error
         if _agree(again, block, spread):
             continue
+        if again.splits != block.splits:  # other draws, because memory ran out only once
+            verdict = None
+            continue
         # Threads share the global generators, so no seed repeats what they draw from those.
         if again.used_globals and not (again.is_sole and block.is_sole):
             return None
@@ -59,9 +66,8 @@ def gives_the_same(stored: list[Block], workers: Workers, has_changed: bool) -> 
 def _most_telling(stored: list[Block], has_changed: bool) -> list[Block]:
     """The blocks at the extremes, where a changed cap, floor or rare branch would show.
 
-    The block with the highest sample is always among them, and so is the one with the highest
-    average in the last focused round. If the simulator ``has_changed``, so are all extremes of the
-    loss. Others follow, up to a share of the stored samples.
+    The first is the block with the highest sample, and the second the one with the highest average
+    in the last focused round. The other extremes of the loss follow, and then those of the inputs.
     """
 
     def extremes(blocks: list[Block], table: Callable[[Block], Tensor]) -> list[Block]:
@@ -73,17 +79,16 @@ def _most_telling(stored: list[Block], has_changed: bool) -> list[Block]:
     def averages(block: Block) -> Tensor:
         return block.y.nanmean(1, keepdim=True)
 
-    stored = [block for block in stored if not block.failure] or stored
+    stored = [block for block in stored if not (block.failure or block.splits)] or stored
     last = max(block.job.origin for block in stored)
     focused = extremes([block for block in stored if last and block.job.origin == last], averages)
     highest, lowest = extremes(stored, lambda block: block.y.reshape(-1, 1))
-    others = [lowest, *focused, *extremes(stored, averages)]
-    chosen = list(dict.fromkeys([highest, *focused[:1], *(others if has_changed else ())]))
-    allowed = (_SHARE_IF_CHANGED if has_changed else _SHARE) * sum(b.job.size for b in stored)
-    for block in [*others, *extremes(stored, lambda block: block.x)]:
-        if block not in chosen and sum(each.job.size for each in [*chosen, block]) <= allowed:
-            chosen.append(block)
-    return chosen
+    ranked = [highest, *focused[:1], lowest, *focused, *extremes(stored, averages)]
+    ranked = list(dict.fromkeys([*ranked, *extremes(stored, lambda block: block.x)]))
+    share, least = (_SHARE_IF_CHANGED, _BLOCKS_IF_CHANGED) if has_changed else (_SHARE, _BLOCKS)
+    allowed = share * sum(block.job.size for block in stored)
+    totals = accumulate(block.job.size for block in ranked)
+    return ranked[: max(sum(total <= allowed for total in totals), least)]
 
 
 def _agree(a: Block, b: Block, spread: float) -> bool:

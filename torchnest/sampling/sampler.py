@@ -42,6 +42,7 @@ class Sampler(SampleTable):
     Attributes:
         monitor: It checks the simulator. Its samples are not in the table, nor in ``spent``.
         on_block: It is called with the size of each block, and whether that was already stored.
+        on_round: It is called after each request that has added samples.
     """
 
     def __init__(
@@ -56,8 +57,11 @@ class Sampler(SampleTable):
     ) -> None:
         names = simulation.simulator.names if simulation.is_function else None
         super().__init__(names, simulation.antithetic)
-        self.monitor = Monitor(simulation, workers, scenarios, self.remember)
+        # A given block makes a run agree with one on workers, so it must be probed as that is.
+        draws_ahead = for_workers or bool(block)
+        self.monitor = Monitor(simulation, workers, scenarios, self.remember, draws_ahead)
         self.on_block: Callable[[int, bool], None] = lambda size, was_stored: None
+        self.on_round: Callable[[], object] = lambda: None
         self._simulation = simulation
         self._workers = workers
         self._device = device
@@ -108,6 +112,8 @@ class Sampler(SampleTable):
             if self.example:
                 self.monitor.after_request(self.blocks())
             seconds += time.perf_counter() - started
+            if jobs:
+                self.on_round()
         return seconds
 
     def _outer(self, seeds: list[int]) -> list[Tensor]:

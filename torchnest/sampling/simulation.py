@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 import platform
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +15,10 @@ from torch import Tensor
 
 from torchnest._data.inputs import as_loss, as_matrix, as_tensor
 from torchnest._runtime import seeding
-from torchnest._runtime.global_rng import seeded_globals
+from torchnest._runtime.devices import CPU, default_device
+from torchnest._runtime.global_rng import Loan, seeded_globals
 from torchnest.sampling import failures
-from torchnest.sampling.blocks import Block, Job, Outputs, as_outputs, assembled, check_same
+from torchnest.sampling.blocks import Block, Job, Outputs, as_outputs, check_same, joined
 from torchnest.shocks.recorder import Recorder
 from torchnest.simulators._function import FunctionSimulator, sample_seeds
 
@@ -49,6 +51,7 @@ class Simulation:
     is_probed: bool = False
     _callers_process: tuple[str, int] = field(default_factory=_this_process)
     _callers_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
+    _callers_device: torch.device = field(default_factory=default_device)
 
     @property
     def is_function(self) -> bool:
@@ -86,15 +89,21 @@ class Simulation:
     def _method(self) -> str:
         return "inner_with_controls" if self.controls else "inner"
 
-    def _seeded(self, seed: int, watches: bool = False) -> AbstractContextManager[Any]:
-        return seeded_globals(seed, self._callers_dtype if self._is_in_a_worker else None, watches)
+    @contextmanager
+    def _seeded(self, seed: int, watches: bool = False) -> Iterator[Loan]:
+        """The context of every call to the simulator."""
+        dtype = self._callers_dtype if self._is_in_a_worker else None
+        # A default device belongs to one thread, so a worker would not have the caller's.
+        default = nullcontext() if self._callers_device == CPU else self.device
+        with default, seeded_globals(seed, dtype, watches) as usage:
+            yield usage
 
     def _outer(self, n: int, generator: torch.Generator) -> Tensor:
         try:
             drawn = self.simulator.outer(n, generator)
             x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
         except Exception as error:
-            failures.of_outer(error, n, generator.initial_seed(), self.is_function)
+            failures.of_outer(error, n, generator, self.is_function)
             raise
         if len(x) != n:
             raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
@@ -158,10 +167,15 @@ class Simulation:
         return self._by_halves(job, x, errors[-1], seed)
 
     def _by_halves(self, job: Job, x: Tensor, error: Exception, seed: int) -> Block:
-        """Repeat a call that raised on each half of its scenarios, to find those that fail."""
+        """Repeat a call that raised on each half of its scenarios, to find those that fail.
+
+        A call that ran out of memory has not failed if its halves pass.
+        """
         if job.n == 1:
             lost = Block(job, x, {"y": x.new_full((1, job.m), math.nan)})
             return self._blamed(lost, error, seed, 0)
+        if is_too_large := failures.is_out_of_memory(error):
+            error.__traceback__ = None  # whose frames still hold the memory
         halves: list[Block] = []
         for k, rows in enumerate(x.tensor_split(2)):
             if self.skips or not any(half.error for half in halves):
@@ -169,10 +183,10 @@ class Simulation:
                 with self._seeded(smaller.seed):
                     generator = seeding.generator(smaller.seed, self.device)
                     halves.append(self._at_once(smaller, rows, generator))
-        pieces = [(half.outputs, k * halves[0].job.n, 0) for k, half in enumerate(halves)]
-        block = Block(job, x, assembled(pieces, job.n, job.m))
-        cause = next((half.error for half in halves if half.error), None)
-        return replace(block, error=cause) if cause else self._blamed(block, error, seed, None)
+        block = joined(job, x, halves)
+        if is_too_large:
+            block = replace(block, splits=block.splits + 1)
+        return block if block.error or is_too_large else self._blamed(block, error, seed, None)
 
     def _blamed(self, block: Block, error: Exception, seed: int, row: int | None) -> Block:
         """The block with its error, which now says how to repeat the call."""

@@ -48,7 +48,7 @@ class SampleTable:
 
     def add(self, block: Block) -> None:
         """Add a block. They may come in any order, once the first of their batch is there."""
-        if not block.y.isnan().all():
+        if not (block.failure and block.y.isnan().all()):
             self.example = self.example or block
             pair = self.example, block
             check_same("number of inputs", (each.x.shape[1] for each in pair))
@@ -67,8 +67,8 @@ class SampleTable:
         is_gap = outputs["y"].isnan()
         counts = (~is_gap).sum(1).double()
         for table in outputs.values():
-            table[is_gap] = 0
-        if any(block.failure for block in self.blocks()):
+            table.masked_fill_(is_gap if table.ndim == 2 else is_gap[..., None], 0)
+        if has_failures := self._has_failures():
             rows = torch.arange(self.rows, device=counts.device)[:, None]
             order = is_gap.argsort(dim=1, stable=True)[:, : int(counts.max())]
             outputs = {name: table[rows, order] for name, table in outputs.items()}
@@ -77,28 +77,28 @@ class SampleTable:
         samples = Samples(
             self._x(), y, controls, counts, self._names, antithetic=self._antithetic, parts=parts
         )
-        return samples if counts.all() else select(samples, counts > 0)
+        return select(samples, counts > 0) if has_failures and not counts.all() else samples
 
     def origins(self) -> Tensor:
         """The ``Job.origin`` of each row of ``samples``, which tells the round that drew it."""
         starts = self._first_blocks()
         origins = torch.cat([each.x.new_full((each.job.n,), each.job.origin) for each in starts])
-        return origins.long()[self._is_kept()]
+        return (origins[self._is_kept()] if self._has_failures() else origins).long()
 
     def recorded(self) -> list[Recorded]:
         """The blocks from which a control can be learnt, without any row that had a failure."""
-        is_kept = self._is_kept()
-        positions = is_kept.cumsum(0) - 1  # of each row in ``samples``
+        positions = self._is_kept().cumsum(0) - 1  # of each row in ``samples``
         placed = [
             (block, slice(row, row + block.job.n), column)
             for block, row, column in self._placed()
-            if block.shocks or not block.failure  # a block that was drawn by halves has no shocks
+            if block.shocks or not block.failure  # a block that failed whole has no shocks
         ]
         blocks = usable(
             [Recorded(positions[rows], k, b.y, _controls(b), b.shocks) for b, rows, k in placed]
         )
-        if not (has_failed := self._has_failed()).any():
+        if not self._has_failures():
             return blocks
+        has_failed = self._has_failed()
         pairs = zip(blocks, placed, strict=True)
         blocks = [block.part(~has_failed[rows]) for block, (_, rows, _) in pairs]
         return [block for block in blocks if len(block.rows)]
@@ -137,7 +137,12 @@ class SampleTable:
         batches = sorted(self.batches.items())
         return [torch.cat([block.y for block in blocks], 1).isnan() for _, blocks in batches]
 
+    def _has_failures(self) -> bool:
+        return any(block.failure for block in self.blocks())
+
     def _is_kept(self) -> Tensor:
+        if not self._has_failures():
+            return self._first_blocks()[0].x.new_ones(self.rows, dtype=torch.bool)
         return torch.cat([~cells.all(1) for cells in self._failed_cells()])
 
     def _has_failed(self) -> Tensor:

@@ -25,6 +25,7 @@ from torchnest.shocks.sites import Site
 from torchnest.shocks.tables import Tables, tabulate
 
 _HELD = 2**24  # Cost: a site that holds more draws than this sums neighbouring steps.
+_HELD_ON_GPU = 2**28  # Derived: as many as a block has there, so that all blocks get equal tables.
 _LEAST_STEPS = 8  # Chosen: the fewest steps that such summing leaves.
 _MOST_HELD = 2**26  # Cost: a site whose steps cannot be summed is dropped at this many draws.
 _CALLS_PER_SAMPLE = 100  # Cost: recording stops if a simulator makes more calls than this.
@@ -53,6 +54,7 @@ class Recorder(TorchFunctionMode):
         self.is_recording = True
         self.draws = 0  # how many numbers it has seen
         self.thread = threading.get_ident()  # the draws of other threads have no fixed order
+        self._held = _HELD if generator.device.type == "cpu" else _HELD_ON_GPU
         self._n = n
         self._m = m
         self._rng = np.random.default_rng(seed)
@@ -115,7 +117,7 @@ class Recorder(TorchFunctionMode):
             self._sites[key] = Site(law, self._rng)
         if site := self._sites[key]:
             site.add(values, arguments)
-            if site.size > _HELD and not self._shrink(site):
+            if site.size > self._held and not self._shrink(site):
                 self._sites[key] = None
         self._calls_left -= 1
         if not self._calls_left or len(self._sites) > _MOST_SITES:

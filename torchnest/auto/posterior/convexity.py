@@ -24,6 +24,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchnest._runtime.seeding import running_sums
 from torchnest.auto import constants
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.gp import LowRankGP
@@ -74,7 +75,7 @@ def _sample_by_leverage(leverage: Tensor) -> tuple[Tensor, Tensor]:
     The rows are in a random order, so a systematic sample serves.
     """
     chances = (leverage / constants.CONVEXITY_LEVERAGE).clamp_max_(1)
-    reached = chances.cumsum(0).add_(0.5).floor_()
+    reached = running_sums(chances).add_(0.5).floor_()
     (rows,) = reached.diff(prepend=reached.new_zeros(1)).nonzero(as_tuple=True)
     return rows, 1 / chances[rows]
 
