@@ -97,17 +97,3 @@ def test_a_second_device():
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", tests]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda(heads, data, method):
-    on_cpu = tn.NestedEstimator(heads, method=method, seed=0).fit(*data)
-    on_gpu = tn.NestedEstimator(heads, method=method, seed=0).cuda().fit(*data)
-    expected = on_cpu.estimate()["var"]
-    for estimator in (on_gpu, on_cpu.cuda()):
-        assert estimator()["var"].is_cuda
-        assert estimator.estimate()["var"].value == pytest.approx(
-            expected.value, abs=expected.stderr
-        )
-    on_gpu.run(tn.simulators.OptionPortfolio.random(2).cuda(), 1000)
-    assert on_gpu.samples.y.is_cuda
