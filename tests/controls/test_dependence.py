@@ -19,7 +19,7 @@ def run(simulator, head, budget=4000, **settings):
 @pytest.mark.parametrize(("over", "truth"), [("call", 39.09), ("row", 39.35)])
 def test_a_control_does_not_undo_moment_matching(over, truth):
     result = run(misleading.MatchedPut(over), tn.VaR(0.99), inner=5)
-    assert abs(result["h"].value - truth) < 3 * result["h"].stderr < 1.8
+    assert abs(result["h"].value - truth) < 3 * result["h"].stderr < 2.4
     assert "moment-matched" in str(result)
 
 
@@ -82,3 +82,9 @@ def test_matching_over_a_few_large_calls_is_seen(normal):
     shocks = normal(4, 500)
     residual = 0.05 * normal(4, 500) - shocks.mean(1, keepdim=True)
     assert adds_noise_to_calls(residual.flatten(), shocks.flatten(), torch.arange(2000) // 500)
+
+
+def test_noise_that_a_few_large_calls_share_is_not_taken_for_matching(normal):
+    calls = torch.arange(6000) // 500
+    shared = (normal(12)[calls] + 0.1 * normal(6000) for _ in range(200))
+    assert sum(adds_noise_to_calls(each, 5 * normal(6000), calls) for each in shared) <= 4

@@ -17,6 +17,7 @@ LEAST_NOISE_REMOVED = 0.02  # Chosen: a control that removes less of the varianc
 CONTROL_MEAN_STDERRS = 5  # Chosen: nor is one whose mean lies this many standard errors from 0.
 CLEAR_STDERRS = 4  # Chosen: beyond this, a test of terms or of moment matching is not chance.
 MATCHED_SLOPE = 0.1  # Chosen: matching matters if the control adds this share of itself to a call.
+MATCHED_STDERRS = 3  # Chosen: the t that their correlation must reach, where calls may be few.
 SHARED_CHANCE = 1e-3  # Chosen: the chance of taking independent rows of a call for a cluster.
 
 # --- The linear part

@@ -29,14 +29,19 @@ def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> boo
     """Whether the sum R_g of the residuals in a call falls as the sum C_g of its controls rises.
 
     Both are ``(n,)``. The slope Σ R_g C_g / Σ C_g² must be both steep and clear. Its numerator has
-    the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls.
+    the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls. But that
+    variance is too small if the rows of a call share noise, so the sums must also correlate.
     """
     left, subtracted, squares = (
         group_sums(each, calls) for each in (residual, control, residual.square())
     )
     product = left @ subtracted
     is_clear = -product > constants.CLEAR_STDERRS * (subtracted.square() @ squares).sqrt()
-    return bool(is_clear and -product > constants.MATCHED_SLOPE * subtracted.square().sum())
+    is_steep = -product > constants.MATCHED_SLOPE * subtracted.square().sum()
+    # t² = (G − 1) ρ² / (1 − ρ²), for the correlation ρ of G sums.
+    squared = (product / (left.norm() * subtracted.norm())).square()
+    is_correlated = (len(left) - 1) * squared >= constants.MATCHED_STDERRS**2 * (1 - squared)
+    return bool(is_clear & is_steep & is_correlated)
 
 
 def share_noise(residual: Tensor, calls: Tensor, rounds: Tensor) -> bool:

@@ -41,7 +41,7 @@ Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its d
 
 _SHARED_NOISE = (
     "The scenarios of one call of the simulator share part of their noise, and the errors allow "
-    "for that. Draws of their own would make the errors smaller."
+    "for that. Draws of their own, or a small block, would make the errors smaller."
 )
 
 
