@@ -26,7 +26,7 @@ from torchnest._runtime.threads import one_thread
 from torchnest.inference import results
 from torchnest.inference.checks.skipped import skipped_warning
 from torchnest.inference.fit import Fit
-from torchnest.inference.scenarios import Scenarios
+from torchnest.inference.scenarios import GROUPS, Scenarios
 from torchnest.methods import Auto, Method
 from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
@@ -287,15 +287,14 @@ class Run:
         fit, self.warnings = self._method.fit(samples, self._heads, self._settings.seed)
         self.fit = self._with_findings(fit, notes, has_merged=table is not None)
 
+        started = time.perf_counter()
         if table is None and self._method.fresh_scenarios:
-            more = self._sampler.fresh_scenarios
-            self._scenarios = Scenarios(
-                next(more(range(1))), more=more, useless_error=useless_error
-            )
+            more = self._sampler.fresh_scenarios(GROUPS, fit.surfaces[0].predict)
+            self._scenarios = Scenarios(more(0), more=more, useless_error=useless_error)
         result = result_of(self.fit, self._heads, self._scenarios, self._options.confidence)
         if table is not None:  # the note is not the fit's, as it is not true of a later estimate
             result = noted(result, _OF_A_TABLE)
-        estimating = self._times.get("estimate", 0.0) + result.times["estimate"]
+        estimating = self._times.get("estimate", 0.0) + time.perf_counter() - started
         self._times = result.times | {"estimate": estimating}
         probed = self._sampler.monitor.taken
         return replace(result, times=dict(self._times), spent=result.spent + probed, probed=probed)

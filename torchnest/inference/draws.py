@@ -2,7 +2,8 @@
 
     value        the median, over pairs of opposite draws, of the pair's mean head
     fit error    the standard deviation of the head over the perturbed draws
-    outer error  its standard deviation over bootstrap resamples of the scenarios
+    outer error  its standard deviation over bootstrap resamples of the scenarios, or for fresh
+                 ones, which depend on each other, over halves of their independent groups
 
 The two kinds of draw answer two questions. A *paired* draw spreads over the scenarios as Z does,
 which a smooth fit does not. The *perturbed* draws differ from each other as the fits to other inner
@@ -13,19 +14,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
-from statistics import mean
 
 import torch
 from torch import Tensor
 
 from torchnest._data.weights import FEW_EFFECTIVE, effective_number, probabilities
 from torchnest._head import Head, Heads
-from torchnest._runtime.progress import progress
 from torchnest._runtime.seeding import Stream
 from torchnest.inference import estimates
 from torchnest.inference.fit import Fit, is_mean
-from torchnest.inference.scenarios import Scenarios
+from torchnest.inference.influence import InfluenceCurve
+from torchnest.inference.scenarios import GROUPS, Scenarios
 from torchnest.inference.surface import Surface, Surprises
 
 # Cost: the fewest and the most scenarios behind a fit error, and within those, for each fitted row.
@@ -59,6 +60,7 @@ class Draws:
         surface: The surface to draw from.
         heads: The heads to measure, by name.
         scenarios: The scenarios to draw at.
+        earlier: The draws over the first few blocks of fresh ``scenarios``, which are then kept.
 
     Attributes:
         paired: The draws that give the heads their values, ``(sides, pairs, count)``.
@@ -68,7 +70,14 @@ class Draws:
         rows: Over the fitted scenarios, the surface's row of each.
     """
 
-    def __init__(self, fit: Fit, surface: Surface, heads: Heads, scenarios: Scenarios) -> None:
+    def __init__(
+        self,
+        fit: Fit,
+        surface: Surface,
+        heads: Heads,
+        scenarios: Scenarios,
+        earlier: Draws | None = None,
+    ) -> None:
         self.fit = fit
         self.surface = surface
         self.heads = heads
@@ -78,7 +87,13 @@ class Draws:
         self.rows: Tensor | slice = slice(None)
         if scenarios.first is not None:
             self.count = len(scenarios.blocks) * len(scenarios.first)
-            self.paired = surface.paired(scenarios, self.count, fit.gradient_carrier())
+            done = len(earlier.scenarios.blocks) if earlier else 0
+            blocks = replace(scenarios, blocks=scenarios.blocks[done:])
+            self.paired = surface.paired(blocks, self.count, fit.gradient_carrier())
+            if earlier:  # more scenarios may get fewer pairs, but they share the fit and its error
+                pairs = self.paired.shape[1]
+                self.paired = torch.cat([earlier.paired[:, :pairs], self.paired], -1)
+                self.perturbed, self.fit_errors = earlier.perturbed, earlier.fit_errors
         else:
             self.count = len(fit.pooled.y)
             self.clusters = fit.clusters
@@ -117,7 +132,7 @@ class Draws:
         fit, scenarios, surface = self.fit, self.scenarios, self.surface
         least, most = _PERTURBED_SCENARIOS
         size = min(max(_PERTURBED_PER_ROW * len(fit.order), least), most)
-        x = scenarios.leading(size)
+        x = scenarios.first
         weights = fit.row_weights(scenarios.weights) if x is None else scenarios.weights
         stream = Stream(fit.seed, "scenarios", fit.order.device)
         kept, weights = subsample(len(fit.order if x is None else x), weights, size, stream)
@@ -152,6 +167,12 @@ class Draws:
         return self.paired[0, 0, order], weights, clusters
 
     @cached_property
+    def curves(self) -> dict[str, InfluenceCurve]:
+        """The influence of each head."""
+        z, weights, _ = self.ordered
+        return {name: InfluenceCurve.of(head, z, weights) for name, head in self.heads.items()}
+
+    @cached_property
     def tails(self) -> dict[str, float]:
         """The probability of the tail that decides each head, or 1 if none does."""
         z, weights, _ = self.ordered
@@ -162,6 +183,12 @@ class Draws:
         """The standard error that the sampling of scenarios gives to each head."""
         if self.scenarios.fitted_rows is not None:  # the heads refer to the table itself
             return dict.fromkeys(self.heads, 0.0)
+        if self.scenarios.more is not None:
+            groups = self.paired[0, 0].view(len(self.scenarios.blocks), GROUPS, -1).transpose(0, 1)
+            errors = estimates.by_halves(
+                lambda z: [self.apply(head, z, None) for head in self.heads.values()], groups
+            )
+            return dict(zip(self.heads, errors, strict=True))
         z, weights, clusters = self.ordered
         # A resample must reach well into each head's tail. The error of an average falls as 1 / √k
         # however small k is, so averages ask for nothing.
@@ -185,9 +212,10 @@ class Draws:
 
     @cached_property
     def surprises(self) -> Surprises | None:
-        """Those of the surface, with the probabilities that they have among these scenarios."""
+        """Those of the surface if any may be real, with their probabilities in these scenarios."""
         scenarios, surface = self.scenarios, self.surface
-        if (surprises := surface.surprises) is None:
+        surprises = surface.surprises
+        if surprises is None or not (surprises.is_confirmed | surprises.is_doubtful).any():
             return None
         if scenarios.first is None:
             shares = probabilities(surface.y, self.fit.row_weights(scenarios.weights))
@@ -200,26 +228,23 @@ class Draws:
         """One draw of Z at the surface's own rows."""
         return self.surface.paired(None, len(self.fit.order), None)[0, 0]
 
-    def over(self, batches: list[Scenarios]) -> Draws:
-        """The draws over the first of some equal batches, with the values and errors of them all.
+    def over(self, checked: int, blocks: int) -> Draws:
+        """The draws over so many ``checked`` blocks of fresh scenarios, to read the warnings from.
 
-        The batches are independent, so their values are averaged, and their outer errors shrink.
-        They share one fit, and so its error.
+        Their values, outer errors and count are those over all the ``blocks``, which may be more.
         """
+        draws = self.extended(checked)
+        whole = draws.extended(blocks)
+        draws.values, draws.outer_errors = whole.values, whole.outer_errors
+        draws.count = whole.count
+        return draws
 
-        def measured(batch: Scenarios) -> tuple[dict[str, float], dict[str, float]]:
-            draws = Draws(self.fit, self.surface, self.heads, batch)
-            return draws.values, draws.outer_errors
-
-        others = [measured(batch) for batch in progress(batches[1:], "estimating")]
-        first = Draws(self.fit, self.surface, self.heads, batches[0])
-        values, errors = zip((first.values, first.outer_errors), *others, strict=True)
-        for name in self.heads:
-            first.values[name] = mean(each[name] for each in values)
-            first.outer_errors[name] = math.hypot(*(each[name] for each in errors)) / len(batches)
-        first.count *= len(batches)
-        first.perturbed, first.fit_errors = self.perturbed, self.fit_errors
-        return first
+    def extended(self, blocks: int) -> Draws:
+        """These draws, with those of further fresh scenarios up to so many ``blocks``."""
+        if blocks == len(self.scenarios.blocks):
+            return self
+        scenarios = replace(self.scenarios, blocks=range(blocks))
+        return Draws(self.fit, self.surface, self.heads, scenarios, self)
 
     def _rows_with_samples(self, fitted_rows: Tensor) -> tuple[Tensor, Tensor]:
         """Which scenarios of a table were simulated, and the surface's row of each that was."""

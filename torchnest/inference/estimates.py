@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 
 import torch
-from scipy import special
+from scipy import linalg, special
 from torch import Tensor
 
 from torchnest._data.weights import weighted
@@ -106,6 +106,32 @@ def bootstrap(
     else:
         values = list(map(statistics, _cluster_resamples(clusters, size, stream)))
     return [deviation(torch.cat(each)) * (size / n) ** 0.5 for each in zip(*values, strict=True)]
+
+
+def by_halves(statistics: Callable[[Tensor], list[Tensor]], groups: Tensor) -> list[float]:
+    """The standard errors of some statistics of G independent ``groups``, ``(G, ...)``.
+
+    Each row of a Hadamard matrix but the first splits the groups into two halves, A and B. Then
+
+        stderr² = the mean over those splits of (θ_A − θ_B)² / 4,
+
+    with G − 1 degrees of freedom (McCarthy, 1969). For a mean, that is the variance of the groups
+    over G. But a half reaches into a tail that a single group may miss, and unlike a jackknife it
+    shows when a quantile lies near a jump.
+
+    Args:
+        statistics: Maps values ``(halves, k)`` to a list of each statistic's, ``(halves,)``.
+        groups: The values. G is a power of 2.
+    """
+    splits = linalg.hadamard(len(groups))[1:].argsort(kind="stable")
+    batch = max(_BATCH // groups.numel(), 1)
+    values = [
+        statistics(groups[orders].reshape(2 * len(orders), -1))
+        for orders in torch.as_tensor(splits, device=groups.device).split(batch)
+    ]
+    halves = torch.stack([torch.cat(each) for each in zip(*values, strict=True)]) / 2
+    gaps = halves[:, ::2] - halves[:, 1::2]
+    return [math.hypot(*each) / len(splits) ** 0.5 for each in gaps.tolist()]
 
 
 def _cluster_resamples(clusters: Tensor, size: int, stream: Stream) -> Iterator[Tensor]:

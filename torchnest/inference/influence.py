@@ -85,6 +85,12 @@ class InfluenceCurve:
         eta = head.score_transform if head.is_average else None
         return cls(z, probabilities(z, weights), slopes, values, eta)
 
+    def deviation(self) -> float:
+        """The standard deviation of ψ. Over √n, it is the error of n independent scenarios."""
+        terms = self.values - self.shares @ self.values
+        scale = terms.abs().max().clamp_min(TINY)  # so that the squares cannot overflow
+        return (scale * (self.shares @ (terms / scale).square()).sqrt()).item()
+
     def slope(self, at: Tensor) -> Tensor:
         """I at any losses."""
         return self.slopes[self._below(at)]

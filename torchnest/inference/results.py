@@ -19,8 +19,9 @@ from torchnest.inference.draws import Draws, draws_for
 from torchnest.inference.estimates import with_interval
 from torchnest.inference.fit import Fit
 from torchnest.inference.influence import InfluenceCurve
-from torchnest.inference.scenarios import Scenarios
+from torchnest.inference.scenarios import GROUPS, Measured, Scenarios
 from torchnest.inference.unexplained import rarest_seen, unexplained_errors
+from torchnest.models.linalg import TINY
 from torchnest.result import Estimate, Result
 from torchnest.samples import count_samples
 
@@ -53,7 +54,7 @@ def result(
     warnings = list(fit.diagnostics.warnings)
     for draws in groups:
         for name, head in draws.heads.items():
-            curve = InfluenceCurve.of(head, *draws.ordered[:2])
+            curve = draws.curves[name]
             estimates[name] = _estimate(draws, name, curve, confidence)
             warnings += [f"{name}: {w}" for w in head_warnings(draws, head, curve, estimates[name])]
     if scenarios.first is not None:
@@ -89,12 +90,12 @@ def result(
 def _with_enough_scenarios(groups: list[Draws], fresh: Scenarios, budget: int) -> list[Draws]:
     """The draws over as many ``fresh`` scenarios as those over the first block call for."""
     measured = [
-        (draws.values[name], draws.fit_errors[name], draws.outer_errors[name])
+        Measured(draws.values[k], draws.fit_errors[k], draws.outer_errors[k], curve.deviation())
         for draws in groups
-        for name in draws.heads
+        for k, curve in draws.curves.items()
     ]
     blocks = fresh.blocks_needed(measured, budget, min(min(d.tails.values()) for d in groups))
-    return groups if blocks == 1 else [draws.over(fresh.batches(blocks)) for draws in groups]
+    return [draws.over(*blocks) for draws in groups]
 
 
 def _estimate(draws: Draws, name: str, curve: InfluenceCurve, confidence: float) -> Estimate:
@@ -103,7 +104,8 @@ def _estimate(draws: Draws, name: str, curve: InfluenceCurve, confidence: float)
     stderr² = fit error² + outer error²
     γ stderr³ = γ_fit · fit error³ + γ_outer · outer error³ + Σ t³,
 
-    where the fit error includes the ``unexplained`` ones, and t runs over confirmed surprises.
+    where the fit error includes the ``unexplained`` ones, and t runs over confirmed surprises. The
+    outer error of fresh scenarios rests on a few groups, and so takes away degrees of freedom.
     """
     unexplained, t, omitted = unexplained_errors(draws, curve)
     fit_error = math.hypot(draws.fit_errors[name], unexplained)
@@ -111,8 +113,11 @@ def _estimate(draws: Draws, name: str, curve: InfluenceCurve, confidence: float)
     unit = stderr or 1  # in which no cube can overflow
     of_fit, dof = skewness.fit_shape(draws, curve, draws.tails[name], fit_error / unit)
     gamma = of_fit * (fit_error / unit) ** 3 + (t / unit).pow(3).sum().item()
-    if draws.scenarios.more is None:  # fresh scenarios are too many for their skewness to matter
-        of_outer = skewness.outer_skewness(curve, clusters=draws.ordered[2])
-        gamma += of_outer * (draws.outer_errors[name] / unit) ** 3
+    outer_error = draws.outer_errors[name]
+    of_outer = skewness.outer_skewness(curve, clusters=draws.ordered[2])
+    if draws.scenarios.more is not None and outer_error:
+        of_outer = skewness.of_fresh_scenarios(of_outer, curve, draws.count, outer_error)
+        dof = 1 / max(1 / dof + (outer_error / unit) ** 4 / (GROUPS - 1), TINY)
+    gamma += of_outer * (outer_error / unit) ** 3
     value, ends = draws.values[name], draws.heads[name].value_range
     return with_interval(value, stderr, confidence, ends, dof=dof, skewness=gamma, omitted=omitted)

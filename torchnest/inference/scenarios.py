@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchnest._data.inputs import as_scenarios, as_weights
+from torchnest._runtime.progress import progress
 from torchnest.models.linalg import TINY
 from torchnest.samples import Samples, pooled
+
+# Chosen: the independent groups of fresh scenarios. More would measure the outer error better, but
+# shorter Sobol sequences would make it larger.
+GROUPS = 8
 
 # Derived: with an outer error of a third of the fit's, the total is √(1 + 1/9), 5% above the fit's.
 _OUTER_SHARE = 1 / 3
@@ -20,13 +25,25 @@ _OUTER_SHARE = 1 / 3
 # limit is in proportion to the budget, so that the outer error too falls as its square root.
 _SCENARIOS_PER_SAMPLE = 25
 _ALWAYS_ALLOWED_SCENARIOS = 2**18
-# Cost: a head that rests on a small tail is allowed this many scenarios in it, up to one batch.
-_TAIL_SCENARIOS = 1000
+# Derived: quasi-random scenarios stop sooner, once they are worth that limit. They must plainly be
+# better, by this factor in the error. Independent ones seem so once in 36 times, for eight groups.
+_PLAINLY_BETTER = 2
+# Cost: the fewest scenarios in a head's tail, and how many a small tail is allowed, up to a limit.
+_TAIL_SCENARIOS = (100, 1000)
 _SMALL_TAIL = 0.005
+_MOST_FOR_A_TAIL = 2**20
 # Cost: a like limit on the cells, where a cell is one input of one scenario.
 _CELLS_PER_SAMPLE = 1000
 _ALWAYS_ALLOWED_CELLS = 2**25
-_BATCH = 2**20  # Cost: the most scenarios whose draws are in memory at once.
+
+
+class Measured(NamedTuple):
+    """What the first block of fresh scenarios says of one head."""
+
+    value: float
+    fit_error: float
+    outer_error: float
+    deviation: float  # the outer error that one independent scenario would give
 
 
 def new_scenarios(x: Any, fitted: Samples) -> Tensor:
@@ -42,8 +59,9 @@ class Scenarios:
     Attributes:
         first: The first block, or None for the fitted scenarios. A user's are all in this block.
         weights: Those of its scenarios, or None for equal ones.
-        more: For fresh scenarios, a function that yields the blocks with the given numbers, the
-            same ones at each call. The first block has the number 0.
+        more: For fresh scenarios, a function from a number to that block, the same one at each
+            call. The first block has the number 0. Each is cut into ``GROUPS`` equal slices, and
+            a group consists of the same slice of every block.
         useless_error: A relative error that is too large to be of use. If a head's error would stay
             above it even with more blocks, they are not drawn.
         blocks: The numbers of the blocks that make up these scenarios.
@@ -53,7 +71,7 @@ class Scenarios:
 
     first: Tensor | None = None
     weights: Tensor | None = None
-    more: Callable[[range], Iterable[Tensor]] | None = None
+    more: Callable[[int], Tensor] | None = None
     useless_error: float = math.inf
     blocks: range = range(1)
     fitted_rows: Tensor | None = None
@@ -78,48 +96,43 @@ class Scenarios:
         return 1.0 if self.fitted_rows is None else (self.fitted_rows < 0).double().mean().item()
 
     def __iter__(self) -> Iterator[Tensor]:
-        has_first = 0 in self.blocks
-        if self.first is not None and has_first:
+        if self.first is not None and 0 in self.blocks:
             yield self.first
         if self.more is not None:
-            yield from self.more(self.blocks[has_first:])
+            yield from map(self.more, progress([k for k in self.blocks if k], "estimating"))
 
-    def leading(self, count: int) -> Tensor | None:
-        """The first block, with as many fresh ones as it takes to come near ``count`` scenarios."""
-        if self.first is None or self.more is None:
-            return self.first
-        return torch.cat(list(replace(self, blocks=range(max(count // len(self.first), 1)))))
-
-    def batches(self, blocks: int) -> list[Scenarios]:
-        """Equal batches that have about so many ``blocks`` in all, and that each fit in memory."""
-        assert self.first is not None
-        count = math.ceil(blocks / max(_BATCH // len(self.first), 1))
-        size = blocks // count
-        return [replace(self, blocks=range(k * size, (k + 1) * size)) for k in range(count)]
-
-    def blocks_needed(
-        self, heads: list[tuple[float, float, float]], budget: int, tail: float
-    ) -> int:
-        """How many blocks of fresh scenarios make the outer errors small beside the fit errors.
-
-        Over k blocks an outer error falls by √k, so k = (outer error / (share · fit error))².
-
-        Args:
-            heads: Each head's value, fit error and outer error over the first block.
-            budget: The inner samples that were fitted.
-            tail: The probability of the smallest tail that decides a head.
-        """
+    def most_blocks(self, budget: int, tail: float = 1.0) -> int:
+        """The blocks that are allowed to a fit of so many inner samples, and to a head's tail."""
         assert self.first is not None
         size, d = self.first.shape
-        for_the_tail = int(min(_TAIL_SCENARIOS / tail, _BATCH)) if tail < _SMALL_TAIL else 0
+        for_the_tail = min(_TAIL_SCENARIOS[1] / tail, _MOST_FOR_A_TAIL) if tail < _SMALL_TAIL else 0
         most = min(
-            max(_ALWAYS_ALLOWED_SCENARIOS, _SCENARIOS_PER_SAMPLE * budget, for_the_tail),
+            max(_ALWAYS_ALLOWED_SCENARIOS, _SCENARIOS_PER_SAMPLE * budget, int(for_the_tail)),
             max(_ALWAYS_ALLOWED_CELLS, _CELLS_PER_SAMPLE * budget) // d,
         )
-        ratio = max(outer / max(fit, TINY) for _, fit, outer in heads)
-        wanted = math.ceil(min(ratio / _OUTER_SHARE, most) ** 2)  # capped, or it could overflow
-        blocks = max(min(wanted, most // size), 1)
-        for value, fit, outer in heads:
+        return max(most // size, 1)
+
+    def blocks_needed(self, heads: list[Measured], budget: int, tail: float) -> tuple[int, int]:
+        """How many blocks reach well into the ``tail``, and how many make the outer errors small.
+
+        Over k blocks an outer error falls by √k, or faster if they are quasi-random. So
+
+            k = (outer error / aim)²,    aim = max(share · fit error, deviation / √limit).
+
+        The number is chosen once. To go on until an error looks small would favour errors that
+        were measured too low.
+        """
+        assert self.first is not None
+        size, most = len(self.first), self.most_blocks(budget, tail)
+        for_the_tail = min(math.ceil(_TAIL_SCENARIOS[0] / tail / size), most)
+        blocks = for_the_tail
+        for head in heads:
+            aim, independent = _OUTER_SHARE * head.fit_error, head.deviation / size**0.5
+            if _PLAINLY_BETTER * head.outer_error < independent:
+                aim = max(aim, independent / most**0.5)
+            ratio = min(head.outer_error / max(aim, TINY), most)  # capped, or it could overflow
+            blocks = max(blocks, min(math.ceil(ratio**2), most))
+        for value, fit, outer, _ in heads:
             if math.hypot(fit, outer / blocks**0.5) > self.useless_error * abs(value):
-                return 1
-        return blocks
+                return 1, 1
+        return for_the_tail, blocks

@@ -9,9 +9,11 @@ from torch import Tensor
 from torchnest._data.clusters import group_sums
 from torchnest.inference.draws import Draws
 from torchnest.inference.influence import InfluenceCurve
+from torchnest.inference.scenarios import GROUPS
 
 _SKEW_STDERRS = 3  # Chosen: a smaller skewness of the residuals could be that of normal ones.
 _LEAST_DOF = 5  # Chosen: rare losses would give fewer, but the skewness allows for those.
+_EXTREME_SKEWNESS = 2  # Derived: that of an exponential tail.
 
 
 def fit_shape(
@@ -48,7 +50,7 @@ def fit_shape(
     if draws.fit.given.focused is not None:  # the tail then has more than its share of the rows
         k = max(k, int(curve.slope(draws.surface.fitted().loo()).count_nonzero()))
     dof = max(2 * k / max(r.pow(4).mean().item() - 1, 1), _LEAST_DOF)
-    if draws.scenarios.more is not None:  # the outer error of so many scenarios is certain
+    if draws.scenarios.more is not None:  # the outer error of fresh scenarios brings its own
         dof *= min(1 / fit_share, len(r)) ** 4
     return skewness, min(dof, most)
 
@@ -66,3 +68,14 @@ def outer_skewness(curve: InfluenceCurve, clusters: Tensor | None) -> float:
         terms = group_sums(terms, clusters)
     terms /= terms.abs().max()  # so that their powers cannot overflow
     return (terms.pow(3).sum() / terms.norm() ** 3).nan_to_num(0.0).item()
+
+
+def of_fresh_scenarios(skewness: float, curve: InfluenceCurve, count: int, error: float) -> float:
+    """γ_outer of ``count`` fresh scenarios with this ``error``, from that of the ``curve``'s own.
+
+    Independent ones would have the ``skewness`` times √(n / count). Quasi-random ones leave only
+    the furthest part of a tail to chance, so γ grows by the factor by which they cut the error. It
+    stops where nothing is left to chance but the most extreme scenario of each group.
+    """
+    gamma = skewness * len(curve.z) ** 0.5 / count * curve.deviation() / error
+    return math.copysign(min(abs(gamma), _EXTREME_SKEWNESS / GROUPS**0.5), gamma)

@@ -46,6 +46,7 @@ from torchnest.samples import filled_cells
 
 _DRAWS = 96  # Derived: each error is then good to 1 / √(2 · 96), about 7%.
 _KEPT_SCENARIOS = 2**12  # Cost: about so many scenarios stand for all in the errors.
+_MOST_SCENARIOS = 2**20  # Cost: the most fresh scenarios behind the shares.
 _SHARE_PRIOR = 0.5  # Chosen: how far a part's share of the spread may be from that of the noise.
 _NEIGHBOUR_ERROR = 0.5  # Chosen: the share by which a correction from nearby rows may be off.
 # Calibrated (study.py parts): what the fits miss is shared out as if it were normal, which may be
@@ -82,8 +83,11 @@ def with_contributions(result: Result, fit: Fit, heads: Heads, scenarios: Scenar
     if fit.given.parts is None:
         return result
     started = time.perf_counter()
-    if scenarios.first is not None:  # one batch gives the shares, though all of them gave the total
-        scenarios, *_ = scenarios.batches(result.scenarios // len(scenarios.first))
+    if scenarios.first is not None and scenarios.more is not None:
+        # Sobol points that are aligned with the total do less for its parts, which so take more.
+        most = max(_MOST_SCENARIOS // len(scenarios.first), 1)
+        blocks = max(scenarios.most_blocks(result.spent), result.scenarios // len(scenarios.first))
+        scenarios = replace(scenarios, blocks=range(min(blocks, most)))
     estimates = dict(result.estimates)
     additive = {name: head for name, head in heads.items() if has_contributions(head)}
     for draws in draws_for(fit, additive, scenarios):
@@ -134,7 +138,7 @@ def _contributions(draws: Draws, result: Result) -> dict[str, list[Estimate]]:
             sums -= sums.mean(0)
             variance += sums.square().mean(0)
             with_total += sums.sum(1) @ sums / _DRAWS
-        # The parts follow the total by these slopes. So they share out what other batches add to
+        # The parts follow the total by these slopes. So they share out what other scenarios do to
         # its value, and whatever error it has beyond those above.
         slopes = with_total / with_total.sum().clamp_min(TINY)
         values += slopes * (total.value - draws.values[name])

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate, count
 from typing import Any
 
@@ -16,7 +17,7 @@ from torchnest._runtime import seeding
 from torchnest.sampling import failures
 from torchnest.sampling.blocks import Block, Job
 from torchnest.sampling.checkpoint import Checkpoint
-from torchnest.sampling.executors import Workers
+from torchnest.sampling.executors import Tasks, Workers
 from torchnest.sampling.monitor import Monitor
 from torchnest.sampling.policy import GivenScenarios, MoreSamples, NewScenarios, Policy, Request
 from torchnest.sampling.simulation import Simulation
@@ -28,8 +29,10 @@ _CUT = (64, 16)  # the number of blocks, and the fewest inner samples in one
 _CUT_OF_A_FUNCTION = (256, 1)  # which gains nothing from a large block
 _LARGEST_BLOCK = 8192  # inner samples, beyond which the number of blocks is multiplied
 
-_FRESH_BLOCK = 2**14  # Cost: the scenarios in a block that has no inner samples.
-_FRESH_BLOCKS_AT_ONCE = 4  # Cost: how many of those blocks are in memory together.
+_CANDIDATES = 2**14  # Cost: the scenarios in a block of candidates.
+# Cost: a block of fresh scenarios has about one for each inner sample, within these limits on one
+# call of ``outer``: its fewest scenarios, and its most cells.
+_FRESH_CALL = (2**11, 2**20)
 _HOPELESS_ROWS = 50  # Chosen: a run gives up if this many first scenarios all fail.
 
 
@@ -83,13 +86,39 @@ class Sampler(SampleTable):
     def candidates(self) -> Iterator[Tensor]:
         """Endless blocks of scenarios, among which a plan can choose its next request."""
         for k in count():
-            yield from self._outer([seeding.derive(self._simulation.seed, "pool", self.rows, k)])
+            seed = seeding.derive(self._simulation.seed, "pool", self.rows, k)
+            if (table := self._scenarios) is not None:
+                stream = seeding.Stream(seed, "table", self._device)
+                yield table[stream.integers(len(table), _CANDIDATES)]
+            else:
+                yield self._outer([(_CANDIDATES, seed)])
 
-    def fresh_scenarios(self, numbers: range) -> Iterator[Tensor]:
-        """The blocks of scenarios with these ``numbers``, over which the heads are applied."""
-        seeds = [seeding.derive(self._simulation.seed, "fresh", k) for k in numbers]
-        for start in range(0, len(seeds), _FRESH_BLOCKS_AT_ONCE):
-            yield from self._outer(seeds[start : start + _FRESH_BLOCKS_AT_ONCE])
+    def fresh_scenarios(
+        self, groups: int, predict: Callable[[Tensor], Tensor]
+    ) -> Callable[[int], Tensor]:
+        """A function from a number to that block of the scenarios over which heads are applied.
+
+        A block has so many equal and independent ``groups``, one after the other. Where it can be
+        done, each group goes on along a Sobol sequence of its own from one block to the next. The
+        sequence is aligned with the fitted loss, which ``predict`` gives.
+        """
+        assert self.monitor.findings.x is not None
+        least, cells = _FRESH_CALL
+        wanted = min(self.spent // groups, cells // self.monitor.findings.x.shape[1])
+        n = 2 ** (max(wanted, least).bit_length() - 1)
+        design = None
+        if trial := self._workers.map(Simulation.quasi_random, [(n,)])[0]:
+            design = trial.design.aligned(trial.scores, predict(trial.x.to(self._device)))
+        derive = partial(seeding.derive, self._simulation.seed)
+
+        def block(k: int) -> Tensor:
+            tasks = []
+            for group in range(groups):
+                intercept = design and partial(design.replacer, derive("sobol", group), k)
+                tasks.append((n, derive("fresh", group, k), intercept))
+            return self._outer(tasks)
+
+        return block
 
     def resume(self) -> None:
         """Refuse a checkpoint of another simulator, and take over any inherited blocks."""
@@ -113,13 +142,9 @@ class Sampler(SampleTable):
             seconds += time.perf_counter() - started
         return seconds
 
-    def _outer(self, seeds: list[int]) -> list[Tensor]:
-        """A block of scenarios for each seed."""
-        if (table := self._scenarios) is not None:
-            streams = (seeding.Stream(seed, "table", self._device) for seed in seeds)
-            return [table[stream.integers(len(table), _FRESH_BLOCK)] for stream in streams]
-        drawn = self._workers.map(Simulation.scenarios, [(_FRESH_BLOCK, seed) for seed in seeds])
-        return [x.to(self._device) for x in drawn]
+    def _outer(self, tasks: Tasks) -> Tensor:
+        """The scenarios of several calls, each with the arguments of ``Simulation.scenarios``."""
+        return torch.cat(self._workers.map(Simulation.scenarios, tasks)).to(self._device)
 
     def _jobs(self, request: Request) -> list[Job]:
         def job(batch: int, depth: int, rows: int | Tensor, m: int, origin: int = 0) -> Job:

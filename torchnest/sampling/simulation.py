@@ -17,6 +17,7 @@ from torchnest._runtime import seeding
 from torchnest._runtime.global_rng import seeded_globals
 from torchnest.sampling import failures
 from torchnest.sampling.blocks import Block, Job, Outputs, as_outputs, assembled, check_same
+from torchnest.shocks.quasi import Intercept, Trial, find_design
 from torchnest.shocks.recorder import Recorder
 from torchnest.simulators._function import FunctionSimulator, sample_seeds
 
@@ -56,10 +57,15 @@ class Simulation:
         return isinstance(self.simulator, FunctionSimulator)
 
     @torch.no_grad()
-    def scenarios(self, n: int, seed: int) -> Tensor:
-        """n scenarios without inner samples, ``(n, d)``."""
-        with self._seeded(seed):
-            return self._outer(n, seeding.generator(seed, self.device))
+    def scenarios(self, n: int, seed: int, intercept: Intercept | None = None) -> Tensor:
+        """n scenarios without inner samples, ``(n, d)``. Their draws may be intercepted."""
+        generator = seeding.generator(seed, self.device)
+        with self._seeded(seed), intercept(generator) if intercept else nullcontext():
+            return self._outer(n, generator)
+
+    def quasi_random(self, n: int) -> Trial | None:
+        """How Sobol points can replace the draws of n scenarios, or None if they cannot."""
+        return find_design(self.scenarios, n, seeding.derive(self.seed, "design", n))
 
     @torch.no_grad()
     def draw(self, job: Job, is_replay: bool = False) -> Block:
@@ -147,7 +153,7 @@ class Simulation:
             if self.antithetic:
                 outputs = {k: v.mean(1).unflatten(0, (job.n, job.m)) for k, v in outputs.items()}
             tables = recorder.tables(self.width).items()
-            shocks = {name: torch.as_tensor(table, device=self.device) for name, table in tables}
+            shocks = {name: table.to(self.device) for name, table in tables}
             block = Block(replace(job, dtype=dtype), x, outputs, shocks)
             if len(bad := block.y.isnan().any(1).nonzero()):
                 not_finite = ValueError(f"simulator.{self._method} gave NaN or infinity")

@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
 
 Shape = tuple[int, ...]
 
@@ -30,7 +31,7 @@ class Layout(NamedTuple):
         rule: The name of the layout, which is the same for any n and m.
     """
 
-    arrange: Callable[[np.ndarray], np.ndarray]
+    arrange: Callable[[Tensor], Tensor]
     rule: str
 
 
@@ -88,8 +89,8 @@ def _moved(shape: Shape, sample_axes: tuple[int, ...], rule: str) -> Layout:
     others = [size for axis, size in enumerate(shape) if axis not in sample_axes and size > 1]
     steps = others[0] if others else 1
 
-    def arrange(draws: np.ndarray) -> np.ndarray:
-        first = np.moveaxis(draws.reshape(shape), sample_axes, range(len(sample_axes)))
+    def arrange(draws: Tensor) -> Tensor:
+        first = draws.reshape(shape).movedim(sample_axes, tuple(range(len(sample_axes))))
         return first.reshape(samples, steps, math.prod(shape) // (samples * steps))
 
     return Layout(arrange, rule)
@@ -124,10 +125,11 @@ def _in_chunks(shapes: list[Shape], n: int, m: int) -> Iterator[Layout]:
             yield Layout(partial(_joined, layouts, sizes, 0), rule)
 
 
-def _joined(layouts: list[Layout], sizes: list[int], axis: int, draws: np.ndarray) -> np.ndarray:
+def _joined(layouts: list[Layout], sizes: list[int], axis: int, draws: Tensor) -> Tensor:
     """Arrange each part by its own layout, and join them as samples (axis 0) or as steps (1)."""
-    parts = np.split(draws, np.cumsum(sizes[:-1], dtype=int))
-    arranged = [layout.arrange(part) for layout, part in zip(layouts, parts, strict=True)]
+    pairs = zip(layouts, draws.split(sizes), strict=True)
+    arranged = [layout.arrange(part) for layout, part in pairs]
     if axis:
-        arranged = [each.reshape(len(each), -1, 1) for each in arranged]
-    return np.concatenate(arranged, axis)
+        return torch.cat([each.flatten(1) for each in arranged], 1)[..., None]
+    # The steps stay first in memory, where the calls of a loop put them, since that copies fastest.
+    return torch.cat([each.transpose(0, 1) for each in arranged], 1).transpose(0, 1)

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchnest._runtime import seeding
 from torchnest.shocks.laws import COUNTS, Shocks, standardize
 from torchnest.shocks.layout import Shape
 
-_BATCH = 2**12  # Cost: small calls are standardised together, this many draws at a time.
+_LARGE_CALL = 2**12  # Cost: a call of so many draws is standardised alone, and can be merged.
+_BATCH = 2**16  # Cost: smaller calls are standardised together, this many draws at a time.
 
 
 class Site:
-    """The draws that one site made for one block.
+    """The draws that one site made for one block. They stay on the device that they came from.
 
     Args:
         law: The name of their distribution in ``scipy.stats``.
-        rng: The source of the random numbers that ``standardize`` needs.
+        seed: The seed of the random numbers that ``standardize`` needs.
 
     Attributes:
         shapes: The shape of each call's draws.
@@ -25,25 +30,28 @@ class Site:
         size: The number of draws that are held.
     """
 
-    def __init__(self, law: str, rng: np.random.Generator) -> None:
+    def __init__(self, law: str, seed: int) -> None:
         self.law = law
         self.shapes: list[Shape] = []
         self.merged: list[int] = []
         self.size = 0
-        self._rng = rng
-        self._waiting: list[list[np.ndarray]] = []
+        self._seed = seed
+        self._generator: torch.Generator | None = None
+        self._waiting: list[tuple[Any, ...]] = []
         self._waiting_size = 0
         self._done: list[Shocks] = []
-        self._counts: list[np.ndarray] = []
+        self._counts: list[Tensor] = []
 
-    def add(self, values: np.ndarray, arguments: list[np.ndarray]) -> None:
+    def add(self, values: Any, arguments: list[Any]) -> None:
         """Add the draws of one call. The arrays are kept, so the caller must not change them."""
-        self.shapes.append(values.shape)
+        shape = tuple(getattr(values, "shape", ()))
+        size = math.prod(shape)
+        self.shapes.append(shape)
         self.merged.append(1)
-        self.size += values.size
-        self._waiting.append([values, *arguments])
-        self._waiting_size += values.size
-        if self._waiting_size >= _BATCH:
+        self.size += size
+        self._waiting.append((values, *arguments))
+        self._waiting_size += size
+        if size >= _LARGE_CALL or self._waiting_size >= _BATCH:
             self._standardize()
 
     def merge(self) -> bool:
@@ -59,7 +67,7 @@ class Site:
         for kept, dropped in zip(self._done[k], self._done[k + 1], strict=True):
             if kept is not None:
                 kept += dropped
-        self.size -= self._done.pop(k + 1).scores.size
+        self.size -= len(self._done.pop(k + 1).scores)
         self.merged[k] += self.merged.pop(k + 1)
         self.shapes.pop()
         self._counts.clear()
@@ -70,37 +78,44 @@ class Site:
         self._standardize()
         if len(self._done) > 1:
             scores, innovations = zip(*self._done, strict=True)
-            joined = None if innovations[0] is None else np.concatenate(innovations)
-            self._done = [Shocks(np.concatenate(scores), joined)]
+            joined = None if innovations[0] is None else torch.cat(innovations)
+            self._done = [Shocks(torch.cat(scores), joined)]
         return self._done[0]
 
-    def counts(self) -> np.ndarray | None:
+    def counts(self) -> Tensor | None:
         """The raw draws if they are counts, which may say how many draws another site makes."""
         self._standardize()
         is_whole = self._counts and max(self.merged) == 1
-        return np.concatenate(self._counts) if is_whole else None
+        return torch.cat(self._counts) if is_whole else None
 
     def _standardize(self) -> None:
         if not self._waiting:
             return
-        shapes = [call[0].shape for call in self._waiting]
+        shapes = self.shapes[-len(self._waiting) :]
         draws, *given = zip(*self._waiting, strict=True)
-        values = np.concatenate(draws, axis=None) if len(draws) > 1 else draws[0].reshape(-1)
-        arguments = [_join(each, shapes) for each in given]
-        self._done.append(standardize(self.law, values, arguments, self._rng))
+        if isinstance(draws[0], Tensor):
+            values = _joined(draws, shapes)
+        else:
+            values = torch.from_numpy(np.concatenate(draws, axis=None))
+        arguments = [_joined(each, shapes) for each in given]
+        self._generator = self._generator or seeding.generator(self._seed, values.device)
+        self._done.append(standardize(self.law, values, arguments, self._generator))
         if self.law in COUNTS:
-            self._counts.append(values.astype(np.int64))
+            self._counts.append(values.long())
         self._waiting = []
         self._waiting_size = 0
 
 
-def _join(arrays: tuple[np.ndarray, ...], shapes: list[Shape]) -> np.ndarray:
-    """One argument of several calls, with an entry for each draw, or one entry if all agree."""
-    if len(arrays) == 1 and arrays[0].shape in ((), shapes[0]):
-        return arrays[0].reshape(-1) if arrays[0].ndim else arrays[0]
-    if not any(array.ndim for array in arrays):
-        each = np.array(arrays)
-        is_constant = (each == each[0]).all()
-        return arrays[0] if is_constant else each.repeat([math.prod(shape) for shape in shapes])
+def _joined(arrays: tuple[Any, ...], shapes: list[Shape]) -> Any:
+    """One argument of several calls: a tensor with an entry for each draw, or a single number."""
     pairs = zip(arrays, shapes, strict=True)
-    return np.concatenate([a if a.shape == s else np.full(s, a) for a, s in pairs], axis=None)
+    if tensors := [each for each in arrays if isinstance(each, Tensor)]:
+        flat = [torch.as_tensor(a, device=tensors[0].device).expand(s).flatten() for a, s in pairs]
+        return torch.cat(flat) if len(flat) > 1 else flat[0]
+    if not any(getattr(array, "ndim", 0) for array in arrays):
+        each = np.array(arrays, float)
+        if (each == each[0]).all():
+            return float(each[0])
+        return torch.from_numpy(each.repeat(list(map(math.prod, shapes))))
+    whole = [a if getattr(a, "shape", ()) == s else np.full(s, a) for a, s in pairs]
+    return torch.from_numpy(np.concatenate(whole, axis=None, dtype=float))

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
+import torch
 from scipy.special import ndtr
 from torch import Tensor
 
@@ -33,11 +34,14 @@ _MANY_CHANNELS = 64  # Chosen: fewer are kept if all channels would have more nu
 _LEAST_POLYNOMIALS = 3  # Chosen: but a level, a trend and a bend are kept wherever there is room.
 _SHORT = 12  # Chosen: a run of no more steps is kept as it is.
 _POOLED = (4, 2048)  # Cost: the least and the most draws of a sample that are counted into bins.
-# Chosen: the edges of those bins, as scores.
-_EDGES = np.array([-2.9, -2.4, -2, -1.6, -1.1, -0.5, 0, 0.5, 1.1, 1.6, 2, 2.4, 2.9])
-_CHANCES = np.diff(ndtr(_EDGES), prepend=0, append=1)
+# Chosen: the edges of those bins, in tenths of a score.
+_EDGES = np.array([-29, -24, -20, -16, -11, -5, 0, 5, 11, 16, 20, 24, 29])
+_CHANCES = np.diff(ndtr(_EDGES / 10), prepend=0, append=1)
+_TENTHS = np.arange(_EDGES[0], _EDGES[-1] + 2)  # each stands for the scores that round up to it
+_BIN_OF_TENTH = np.eye(len(_CHANCES))[np.searchsorted(_EDGES, _TENTHS)]
+_COUNTED_AT_ONCE = 2**20  # Cost: the draws that are counted together.
 
-Tables = dict[str, np.ndarray]
+Tables = dict[str, Tensor]
 
 
 def table_width(budget: int) -> int:
@@ -59,15 +63,15 @@ def tabulate(sites: Sequence[Site], n: int, m: int, width: int) -> Tables:
         for reading in readings:  # a run keeps only one of them, so each has the same room
             rooms.append(room)
             for name, table in reading:
-                if table[0].size <= rooms[-1]:
-                    rooms[-1] -= table[0].size
-                    table = table.astype(np.float32, order="C").reshape(n, m, *table.shape[1:])
+                if table[0].numel() <= rooms[-1]:
+                    rooms[-1] -= table[0].numel()
+                    table = table.float().contiguous().unflatten(0, (n, m))
                     tables.setdefault(f"{name} #{k}", table)
         room = min(rooms)
     return tables
 
 
-def _of_regular(site: Site, layout: Layout, width: int) -> Iterator[tuple[str, np.ndarray]]:
+def _of_regular(site: Site, layout: Layout, width: int) -> Iterator[tuple[str, Tensor]]:
     """The tables of a site that has as many draws for one sample as for another."""
     scores, innovations = site.draws()
     scores = layout.arrange(scores)
@@ -80,11 +84,11 @@ def _of_regular(site: Site, layout: Layout, width: int) -> Iterator[tuple[str, n
         yield f"{INNOVATIONS} {pattern}", _reduced(layout.arrange(innovations), merged, width)
     least, most = _POOLED
     if least <= sum(merged) * channels <= most and max(merged) == 1:
-        owners = np.arange(samples).repeat(steps * channels)
-        yield f"{POOLED} {pattern}", _bins(scores.ravel(), owners, samples)[:, None]
+        owners = torch.arange(samples, device=scores.device)[:, None]
+        yield f"{POOLED} {pattern}", _bins(scores.transpose(0, 1), owners, samples)[:, None]
 
 
-def _of_counted(site: Site, counter: Site, layout: Layout) -> Iterator[tuple[str, np.ndarray]]:
+def _of_counted(site: Site, counter: Site, layout: Layout) -> Iterator[tuple[str, Tensor]]:
     """The table of a site that draws as many numbers as an earlier ``counter`` drew, like claims.
 
     The sums of a random number of draws are not normal, but their mean is still zero.
@@ -92,26 +96,33 @@ def _of_counted(site: Site, counter: Site, layout: Layout) -> Iterator[tuple[str
     counts = counter.counts()
     if counts is None or counts.sum() != site.size or max(site.merged) > 1:
         return
-    owners = np.arange(len(counts)).repeat(counts)
     scores, innovations = site.draws()
+    counts = counts.to(scores.device)
+    owners = torch.repeat_interleave(counts, output_size=site.size)
     summed = [scores] if innovations is None else [scores, innovations]
-    columns = [np.bincount(owners, each, len(counts)) for each in summed]
-    columns += list(_bins(scores, owners, len(counts)).T)
-    table = np.stack([layout.arrange(column).sum((1, 2)) for column in columns], 1)
+    columns = [torch.segment_reduce(each.double(), "sum", lengths=counts) for each in summed]
+    columns += _bins(scores[None], owners, len(counts)).unbind(1)
+    table = torch.stack([layout.arrange(column).sum((1, 2)) for column in columns], 1)
     yield f"{POOLED} counted {site.law} by {layout.rule}", table[:, None]
 
 
-def _bins(scores: np.ndarray, owners: np.ndarray, size: int) -> np.ndarray:
-    """How many more of each owner's scores lie in each bin than are expected to."""
-    bins = np.zeros(len(scores), np.int8)
-    for edge in _EDGES.astype(scores.dtype):
-        bins += scores > edge
-    counts = np.bincount(owners * len(_CHANCES) + bins, minlength=size * len(_CHANCES))
-    counts = counts.reshape(size, -1)
-    return counts - counts.sum(1, keepdims=True) * _CHANCES
+def _bins(scores: Tensor, owners: Tensor, size: int) -> Tensor:
+    """How many more of each owner's scores lie in each bin than are expected to.
+
+    The ``owners`` broadcast to each step of the ``scores``, which are ``(steps, ...)``. The scores
+    are first counted by tenths, because rounding is several times faster than a search.
+    """
+    low, high = int(_TENTHS[0]), int(_TENTHS[-1])
+    counts = scores.new_zeros(size * len(_TENTHS))
+    zeros = (owners * len(_TENTHS) - low).expand_as(scores[0]).contiguous()
+    for steps in scores.split(max(_COUNTED_AT_ONCE // max(zeros.numel(), 1), 1)):
+        cells = (10 * steps).ceil_().clamp_(low, high).long().add_(zeros).flatten()
+        counts.scatter_add_(0, cells, counts.new_ones(1).expand(len(cells)))
+    counts = counts.view(size, -1).double() @ counts.new_tensor(_BIN_OF_TENTH).double()
+    return counts - counts.sum(1, keepdim=True) * counts.new_tensor(_CHANCES)
 
 
-def _reduced(draws: np.ndarray, merged: tuple[int, ...], width: int) -> np.ndarray:
+def _reduced(draws: Tensor, merged: tuple[int, ...], width: int) -> Tensor:
     """At most ``width`` numbers of each sample. Each step is the sum of some ``merged`` calls."""
     _, steps, channels = draws.shape
     # One long axis may as well be of products or of obligors as of time, so it is kept whole.
@@ -119,11 +130,12 @@ def _reduced(draws: np.ndarray, merged: tuple[int, ...], width: int) -> np.ndarr
     if max(merged) == 1 and steps * channels <= width and (channels == 1 or is_short):
         return draws
     if channels > width:
-        draws = draws @ _polynomials((1,) * channels, _POLYNOMIALS)
+        draws = draws @ draws.new_tensor(_polynomials((1,) * channels, _POLYNOMIALS))
         channels = _POLYNOMIALS
     wanted = min(max(_MANY_CHANNELS // channels, _LEAST_POLYNOMIALS), _POLYNOMIALS)
     kept = min(wanted, width // channels, steps)
-    return _polynomials(merged, kept).T @ draws
+    basis = draws.new_tensor(_polynomials(merged, kept))
+    return torch.tensordot(basis.T, draws.transpose(0, 1), 1).transpose(0, 1)
 
 
 def in_time(table: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from torchnest.shocks.recorder import recorded_rng
+from torchnest.shocks.interceptor import intercepted_rng
 
 
 @runtime_checkable
@@ -58,4 +58,4 @@ def numpy_rng(generator: torch.Generator) -> np.random.Generator:
         (4, 2)
     """
     words = torch.randint(2**62, (2,), generator=generator, device=generator.device)
-    return recorded_rng(generator, np.random.default_rng(words.tolist()))
+    return intercepted_rng(generator, np.random.default_rng(words.tolist()))
