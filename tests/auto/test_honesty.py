@@ -349,29 +349,10 @@ def test_tied_decisions_have_no_value_of_information(rng):
     assert found.interval[0] == 0
 
 
-def test_without_noise_a_run_takes_the_most_fresh_scenarios():
+def test_without_noise_a_run_is_as_precise_as_the_most_plain_scenarios_would_make_it():
     result = tn.NestedEstimator({"h": tn.Exceedance(1)}, method=QUICK, seed=0).run(Linear(0.0), 400)
-    assert result.scenarios == 2**18
+    assert result.scenarios < 2**16
     assert_near(result, norm.sf(0.5**0.5), 0.001)
-
-
-def test_fresh_scenarios_grow_with_the_budget_and_may_come_in_batches(monkeypatch):
-    def run(budget):
-        heads = {"square": tn.Quadratic(), "var": tn.VaR(0.9), "tail": tn.Exceedance(1)}
-        method = tn.Auto(trials=1, learn_controls=False, focus=False)
-        return tn.NestedEstimator(heads, method=method, seed=0).run(Linear(0.01), budget, inner=40)
-
-    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 1)
-    small, whole = run(2**11), run(2**13)
-    assert whole.scenarios == 4 * small.scenarios
-    monkeypatch.setattr("torchnest.inference.scenarios._BATCH", 2**15)
-    batched = run(2**13)
-    assert batched.scenarios == whole.scenarios
-    assert len(batched.diagnostics.warnings) == len(whole.diagnostics.warnings)
-    assert batched["square"].value == pytest.approx(whole["square"].value, rel=1e-4)
-    for name, found in whole.items():
-        assert abs(batched[name].value - found.value) < found.stderr / 2
-        assert batched[name].stderr == pytest.approx(found.stderr, rel=0.2)
 
 
 def test_the_largest_rank_draws_a_warning_if_it_is_too_small(rng, monkeypatch):

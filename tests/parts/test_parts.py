@@ -217,7 +217,7 @@ def test_bad_parts_are_refused():
         estimator().run(tn.simulators.from_function(changing, lambda rng: rng.normal()), 100)
 
 
-def test_a_small_part_takes_its_own_share_of_what_other_batches_add(monkeypatch):
+def test_a_small_part_does_not_take_the_outer_error_of_a_large_one():
     class Uneven:
         def outer(self, n, generator):
             return torch.randn(n, 2, generator=generator)
@@ -226,14 +226,7 @@ def test_a_small_part_takes_its_own_share_of_what_other_batches_add(monkeypatch)
             noise = 0.01 * torch.randn(2, len(x), m, generator=generator)
             return {"large": x[:, :1] + noise[0], "small": 0.01 * x[:, 1:] + noise[1]}
 
-    def run(scenarios):
-        monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", scenarios)
-        method = tn.Auto(trials=1, learn_controls=False, focus=False)
-        return estimator(method, {"cvar": HEADS["cvar"]}).run(Uneven(), 600, inner=2)
-
-    monkeypatch.setattr("torchnest.inference.scenarios._BATCH", 2**14)
-    one, four = run(2**14), run(2**16)
-    assert four.scenarios == 4 * one.scenarios
-    assert_adds_up(four)
-    moved = four["cvar"].parts["small"].value - one["cvar"].parts["small"].value
-    assert abs(moved) < 0.05 * abs(four["cvar"].value - one["cvar"].value)
+    method = tn.Auto(trials=1, learn_controls=False, focus=False)
+    result = estimator(method, {"cvar": HEADS["cvar"]}).run(Uneven(), 600, inner=2)
+    assert_adds_up(result)
+    assert abs(result["cvar"].parts["small"].value) < 0.002

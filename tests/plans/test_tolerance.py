@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from toys import Linear
 
@@ -32,12 +33,13 @@ def test_a_stage_that_is_far_from_the_tolerance_draws_few_fresh_scenarios():
 
         def outer(self, n, generator):
             self.scenarios += n
-            return super().outer(n, generator)
+            return np.sort(super().outer(n, generator), 0)  # which keeps the draws plain
 
     simulator, made = Counted(0.1), estimator(method=tn.Auto(trials=1, focus=False))
     result = made.run(simulator, 1500, inner=2, block=500, tolerance=1e-4)
     assert result.scenarios > 2**14
-    assert simulator.scenarios == 24 + result.n + 2**14 + result.scenarios
+    checks = 24 + 2 * 3 * 2**11  # the probe, and the test for Sobol points in each stage
+    assert simulator.scenarios == checks + result.n + 2**14 + result.scenarios
 
 
 def test_it_says_when_the_cap_came_first():

@@ -209,6 +209,37 @@ def test_a_simulator_runs_where_it_lives(simulator, moved, draws_on, fits_on):
     assert_same(result, estimator().run(Plain(), 40, inner=2, block=40))
 
 
+class Mixed(Following):
+    """It draws from each of the usual laws."""
+
+    def inner(self, x, m, generator):
+        def empty():
+            return x.new_empty(len(x), m)
+
+        y = x + empty().normal_(1, 2, generator=generator) + empty().uniform_(generator=generator)
+        y += empty().log_normal_(0, 0.5, generator=generator)
+        y += empty().exponential_(generator=generator)
+        y += empty().bernoulli_(0.3, generator=generator)
+        rates = empty().fill_(2)
+        return y + torch.poisson(rates, generator) + torch._standard_gamma(rates, generator)
+
+
+def test_no_draw_leaves_the_device_of_a_run_that_learns_a_control(monkeypatch):
+    left = []
+    for name in ("numpy", "tolist", "cpu"):
+
+        def leave(self, *args, method=getattr(fake_device.OnDevice, name), **kwargs):  # noqa: B008
+            left.append(self.numel())
+            return method(self, *args, **kwargs)
+
+        monkeypatch.setattr(fake_device.OnDevice, name, leave)
+    made = estimator(tn.Auto(trials=1, focus=False))
+    result = made.to(DEVICE).run(Mixed(), 1500, inner=2, block=500)
+    assert max(left, default=0) < 100
+    assert result.diagnostics.noise_removed > 0.9
+    assert result.scenarios >= 2**14
+
+
 def test_on_the_cpu_outer_is_not_tried_out():
     sizes = []
     simulator = SimpleNamespace(inner=Plain().inner)

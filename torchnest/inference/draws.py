@@ -131,8 +131,13 @@ class Draws:
         """
         fit, scenarios, surface = self.fit, self.scenarios, self.surface
         least, most = _PERTURBED_SCENARIOS
-        size = min(max(_PERTURBED_PER_ROW * len(fit.order), least), most)
+        per_row = _PERTURBED_PER_ROW if scenarios.more is None else 1
+        size = min(max(per_row * len(fit.order), least), most)
         x = scenarios.first
+        if x is not None and scenarios.more is not None:
+            # Whole groups are more even than a random subset, and so half as many serve.
+            size += -size % (len(x) // GROUPS)
+            x = x[:size]
         weights = fit.row_weights(scenarios.weights) if x is None else scenarios.weights
         stream = Stream(fit.seed, "scenarios", fit.order.device)
         kept, weights = subsample(len(fit.order if x is None else x), weights, size, stream)

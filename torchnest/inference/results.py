@@ -109,11 +109,16 @@ def _estimate(draws: Draws, name: str, curve: InfluenceCurve, confidence: float)
     """
     unexplained, t, omitted = unexplained_errors(draws, curve)
     fit_error = math.hypot(draws.fit_errors[name], unexplained)
-    stderr = math.hypot(fit_error, draws.outer_errors[name])
+    outer_error = draws.outer_errors[name]
+    if draws.scenarios.more is not None and not draws.heads[name].is_average:
+        # Even scenarios can pin a quantile down to its nearest neighbours, whose gaps are then too
+        # few to measure. So half of the most that one scenario could move the head is added.
+        reach = (curve.values.max() - curve.values.min()).item()
+        outer_error = math.hypot(outer_error, reach / draws.count / 2)
+    stderr = math.hypot(fit_error, outer_error)
     unit = stderr or 1  # in which no cube can overflow
     of_fit, dof = skewness.fit_shape(draws, curve, draws.tails[name], fit_error / unit)
     gamma = of_fit * (fit_error / unit) ** 3 + (t / unit).pow(3).sum().item()
-    outer_error = draws.outer_errors[name]
     of_outer = skewness.outer_skewness(curve, clusters=draws.ordered[2])
     if draws.scenarios.more is not None and outer_error:
         of_outer = skewness.of_fresh_scenarios(of_outer, curve, draws.count, outer_error)

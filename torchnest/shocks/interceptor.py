@@ -126,8 +126,8 @@ def copied(value: Any) -> Any:
     """A number as it is, and otherwise a tensor or an array that the simulator cannot change."""
     if isinstance(value, (float, int)):
         return value
-    if isinstance(value, np.ndarray):
-        return np.array(value, float if value.dtype.hasobject else None)
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.copy()
     return value.detach().clone() if isinstance(value, Tensor) else np.array(value, float)
 
 

@@ -225,4 +225,6 @@ def replaced(law: str, standard: Any, values: Any, arguments: list[Any]) -> Any:
     if isinstance(values, float):
         return float(drawn)
     values[...] = drawn  # in place, since the call may have filled the simulator's own array
+    if is_torch and law == "uniform":  # as in torch, a draw is never rounded up to the upper end
+        values.masked_fill_(values >= location + scale, location)
     return values

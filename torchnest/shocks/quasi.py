@@ -34,7 +34,7 @@ class _Cells(NamedTuple):
     """Where the draws of one site come from."""
 
     shapes: list[Shape]  # of its calls
-    index: Tensor  # for each of its draws, end to end, a cell of the flattened points
+    numbers: Tensor  # for each of its draws, end to end, that of a cell of the flattened points
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +183,7 @@ class _Replacer(Interceptor):
         if (cells := self._cells.get(site)) is None:
             return values
         if site not in self._left:
-            scores = self._scores.index_select(0, cells.index.to(self._scores.device))
+            scores = self._scores.index_select(0, cells.numbers.to(self._scores.device))
             self._left[site] = 0, laws.from_scores(law, scores, values)
         call, standard = self._left[site]
         shape = getattr(values, "shape", ())

@@ -65,7 +65,7 @@ class Site:
             return False
         k = min(range(calls - 1), key=lambda k: self.merged[k] + self.merged[k + 1])
         for kept, dropped in zip(self._done[k], self._done[k + 1], strict=True):
-            if kept is not None:
+            if kept is not None and dropped is not None:
                 kept += dropped
         self.size -= len(self._done.pop(k + 1).scores)
         self.merged[k] += self.merged.pop(k + 1)

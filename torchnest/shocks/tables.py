@@ -39,7 +39,7 @@ _EDGES = np.array([-29, -24, -20, -16, -11, -5, 0, 5, 11, 16, 20, 24, 29])
 _CHANCES = np.diff(ndtr(_EDGES / 10), prepend=0, append=1)
 _TENTHS = np.arange(_EDGES[0], _EDGES[-1] + 2)  # each stands for the scores that round up to it
 _BIN_OF_TENTH = np.eye(len(_CHANCES))[np.searchsorted(_EDGES, _TENTHS)]
-_COUNTED_AT_ONCE = 2**20  # Cost: the draws that are counted together.
+_COUNTED_AT_ONCE = 2**18  # Cost: so many draws are counted together, and stay in the cache.
 
 Tables = dict[str, Tensor]
 

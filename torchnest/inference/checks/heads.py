@@ -120,7 +120,7 @@ def _has_atom(draws: Draws, point: float, tail: float, shares: Tensor) -> bool:
     if draws.perturbed is None:
         return False
     z, perturbed = draws.paired[0, :_DRAWS], draws.perturbed[0]
-    nearest = (perturbed[0] - point).abs().argsort()[:_NEAREST]
+    nearest = (-(perturbed[0] - point).abs()).topk(min(_NEAREST, perturbed.shape[1])).indices
     error = perturbed[:, nearest].std(0).median()
     distance = (z - point).abs()
     is_within = distance < max(_ATOM_REACHES) * _ATOM_WIDER * error
@@ -189,10 +189,11 @@ def _sizes(head: Head, z: Tensor, median: Tensor) -> Tensor:
 def _extrapolation_warnings(draws: Draws, head: Head, stderr: float) -> Iterator[str]:
     """A message if the estimate rests on values of Z beyond every inner average."""
     low, high = draws.surface.y.aminmax()
-    if low <= draws.paired.min() and draws.paired.max() <= high:
+    z = draws.paired[:, :_DRAWS]
+    if low <= z.min() and z.max() <= high:
         return
-    without = draws.value(head, torch.clamp(draws.paired, low, high)).item()
-    if not math.isclose(without, draws.value(head).item(), abs_tol=_EXTRAPOLATED_STDERRS * stderr):
+    value, without = (draws.value(head, each).item() for each in (z, z.clamp(low, high)))
+    if not math.isclose(without, value, abs_tol=_EXTRAPOLATED_STDERRS * stderr):
         yield (
             "the estimate rests on extrapolation, to scenarios whose fitted loss lies beyond "
             f"every inner average; without that it would be {without:.3g}; check that the trend "
