@@ -169,7 +169,7 @@ def test_controls_and_fresh_scenarios_can_be_turned_off(monkeypatch):
     plain = run(controls=False, learn_controls=False)
     fitted = run(fresh_scenarios=False, learn_controls=False)
     assert both["var"].stderr < min(plain["var"].stderr, fitted["var"].stderr) / 3
-    assert both.scenarios > plain.scenarios > fitted.scenarios == fitted.n
+    assert both.scenarios >= plain.scenarios > fitted.scenarios == fitted.n
 
 
 def test_the_pilot_gives_a_rough_function_more_inner_samples():

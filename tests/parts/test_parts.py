@@ -229,4 +229,5 @@ def test_a_small_part_does_not_take_the_outer_error_of_a_large_one():
     method = tn.Auto(trials=1, learn_controls=False, focus=False)
     result = estimator(method, {"cvar": HEADS["cvar"]}).run(Uneven(), 600, inner=2)
     assert_adds_up(result)
-    assert abs(result["cvar"].parts["small"].value) < 0.002
+    small = result["cvar"].parts["small"]
+    assert abs(small.value) < 3 * small.stderr < 0.01

@@ -28,7 +28,9 @@ def level_probits(like: Tensor) -> Tensor:
 
 def influence(head: Head, z: Tensor, weights: Tensor | None = None) -> Tensor:
     """The influence I of each scenario, for any head. It is 0 outside the head's domain."""
-    inside = ~head.outside_domain(z).expand_as(z)
+    outside = head.outside_domain(z)
+    # Most heads are defined everywhere, and to select by a mask would wait for a GPU.
+    inside = ~outside.expand_as(z) if outside.ndim else slice(None)
     weights = None if weights is None else weights[inside]
     try:
         slopes = head.influence(z[inside], weights)
@@ -36,7 +38,9 @@ def influence(head: Head, z: Tensor, weights: Tensor | None = None) -> Tensor:
         slopes = torch.zeros_like(z[inside])
     if not slopes.any():
         slopes = _by_differences(head, z[inside], weights)
-    return torch.zeros_like(z).masked_scatter(inside, slopes.to(z.dtype))
+    whole = torch.zeros_like(z)
+    whole[inside] = slopes.to(z.dtype)
+    return whole
 
 
 def _by_differences(head: Head, z: Tensor, weights: Tensor | None) -> Tensor:

@@ -89,11 +89,12 @@ def result(
 
 def _with_enough_scenarios(groups: list[Draws], fresh: Scenarios, budget: int) -> list[Draws]:
     """The draws over as many ``fresh`` scenarios as those over the first block call for."""
-    measured = [
-        Measured(draws.values[k], draws.fit_errors[k], draws.outer_errors[k], curve.deviation())
-        for draws in groups
-        for k, curve in draws.curves.items()
-    ]
+    measured = []
+    for draws in groups:
+        for name, head in draws.heads.items():
+            rough = draws.value(head, draws.paired[:, :1]).item()
+            errors = draws.fit_errors[name], draws.outer_errors[name]
+            measured.append(Measured(rough, *errors, draws.curves[name].deviation()))
     blocks = fresh.blocks_needed(measured, budget, min(min(d.tails.values()) for d in groups))
     return [draws.over(*blocks) for draws in groups]
 
@@ -110,11 +111,11 @@ def _estimate(draws: Draws, name: str, curve: InfluenceCurve, confidence: float)
     unexplained, t, omitted = unexplained_errors(draws, curve)
     fit_error = math.hypot(draws.fit_errors[name], unexplained)
     outer_error = draws.outer_errors[name]
-    if draws.scenarios.more is not None and not draws.heads[name].is_average:
-        # Even scenarios can pin a quantile down to its nearest neighbours, whose gaps are then too
-        # few to measure. So half of the most that one scenario could move the head is added.
+    if draws.scenarios.more is not None and not curve.slopes[[0, -1]].any():
+        # The head counts the scenarios past some point, as a quantile does. Even groups may all
+        # have the same count by chance, so the error is at least the effect of one scenario.
         reach = (curve.values.max() - curve.values.min()).item()
-        outer_error = math.hypot(outer_error, reach / draws.count / 2)
+        outer_error = max(outer_error, reach / draws.count)
     stderr = math.hypot(fit_error, outer_error)
     unit = stderr or 1  # in which no cube can overflow
     of_fit, dof = skewness.fit_shape(draws, curve, draws.tails[name], fit_error / unit)

@@ -131,7 +131,7 @@ class Scenarios:
             if _PLAINLY_BETTER * head.outer_error < independent:
                 aim = max(aim, independent / most**0.5)
             ratio = min(head.outer_error / max(aim, TINY), most)  # capped, or it could overflow
-            blocks = max(blocks, min(math.ceil(ratio**2), most))
+            blocks = max(blocks, min(round(ratio**2), most))
         for value, fit, outer, _ in heads:
             if math.hypot(fit, outer / blocks**0.5) > self.useless_error * abs(value):
                 return 1, 1
