@@ -102,9 +102,9 @@ class Sampler(SampleTable):
         done, each group goes on along a Sobol sequence of its own from one block to the next. The
         sequence is aligned with the fitted loss, which ``predict`` gives.
         """
-        assert self.monitor.findings.x is not None
+        assert self.example is not None
         least, cells = _FRESH_CALL
-        wanted = min(self.spent // groups, cells // self.monitor.findings.x.shape[1])
+        wanted = min(self.spent // groups, cells // self.example.x.shape[1])
         n = 2 ** (max(wanted, least).bit_length() - 1)
         design = None
         if trial := self._workers.map(Simulation.quasi_random, [(n,)])[0]:
