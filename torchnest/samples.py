@@ -22,6 +22,7 @@ _BY_ROW = (
     "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios", "clusters", "stderr"
 )  # fmt: skip
 _ROUNDING = 1e-9  # The parts may miss their sum by this share of the largest of them.
+_LONG_COLUMN = 2**16  # Cost: a shorter column takes too little memory to matter.
 _LEAST_REPLICATES = 10  # Chosen: fewer degrees of freedom say too little of the noise.
 _KNOWN_NOISE = 1000  # Chosen: an average of known error counts as one of at least so many samples,
 _MOST_PRECISE = 1e-4  # and that error is at least this share of the largest.
@@ -125,8 +126,9 @@ def _of_known_errors(stderr: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def collapsed(column: Tensor) -> Tensor:
-    """The column, for reading only. If its values are all equal, it takes the memory of one."""
-    return column[:1].clone().expand_as(column) if (column == column[:1]).all() else column
+    """The column, for reading only. If long and all equal, it takes the memory of one."""
+    is_even = len(column) > _LONG_COLUMN and (column == column[:1]).all()
+    return column[:1].clone().expand_as(column) if is_even else column
 
 
 def _variance(samples: Samples) -> Tensor | None:
@@ -142,6 +144,7 @@ def _variance(samples: Samples) -> Tensor | None:
 
 def select(samples: Samples, rows: Tensor) -> Samples:
     """Some of the rows, without any focused ones beside them."""
+    rows = rows.nonzero()[:, 0] if rows.dtype == torch.bool else rows  # once for all tables
     tables = {name: getattr(samples, name) for name in _BY_ROW}
     chosen = {name: table[rows] for name, table in tables.items() if table is not None}
     parts = each_part(samples.parts, lambda y: y[rows])

@@ -34,13 +34,15 @@ def checked_weights(weights: Any, n: int, device: torch.device) -> Tensor:
         raise ValueError(
             f"weights must have shape ({n},), one for each scenario; got {tuple(weights.shape)}"
         )
-    if len(bad := (~weights.isfinite() | (weights < 0)).nonzero()):
-        index = int(bad[0])
+    is_bad = ~weights.isfinite() | (weights < 0)
+    has_bad, has_any = torch.stack([is_bad.any(), weights.any()]).tolist()
+    if has_bad:
+        index = int(is_bad.nonzero()[0])
         raise ValueError(
             f"weights must be finite and not negative, but weight {index} (counting from 0) is "
             f"{weights[index]:g}; repair it, or make it 0"
         )
-    if not weights.any():
+    if not has_any:
         raise ValueError("the weights are all zero; give at least one scenario some weight")
     return weights
 

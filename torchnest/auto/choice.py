@@ -45,8 +45,9 @@ def choose(
 
     errors = {name: torch.stack([*map(squares, candidates)]) * e for name, e in emphases.items()}
     trace = []
+    variance = data.scale.item() ** 2
     for k, candidate in enumerate(candidates):
-        scores = {PLAIN: math.exp(candidate.deviance / n) * data.scale.item() ** 2}
+        scores = {PLAIN: math.exp(candidate.deviance / n) * variance}
         scores |= {f"head {name}": each[k].mean().item() for name, each in errors.items()}
         trace.append(Trial(hyperparameters(candidate, candidate.signal_to_noise, n), scores))
     return {name: clear_winner(candidates, best, each) for name, each in errors.items()}, trace

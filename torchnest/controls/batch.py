@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnest._data.clusters import group_sums
 from torchnest.controls import constants
 from torchnest.models.linalg import TINY, standardizer
 from torchnest.sampling.recorded import Recorded
@@ -30,8 +31,9 @@ class Batch:
     tables: dict[str, Tensor]  # the shocks, each table (k, w, steps, channels)
 
     @cached_property
-    def rows_by_fold(self) -> list[Tensor]:
-        return [(self.fold == k).nonzero()[:, 0] for k in range(constants.LEARNING_FOLDS)]
+    def rows_by_fold(self) -> tuple[Tensor, ...]:
+        sizes = group_sums(torch.ones_like(self.fold), self.fold, constants.LEARNING_FOLDS)
+        return self.fold.argsort(stable=True).split(sizes.tolist())
 
 
 def calls(blocks: Sequence[Recorded], rows: Tensor) -> Tensor:

@@ -32,9 +32,9 @@ def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> boo
     the variance Σ C_g² Σ_(i in g) r_i², which can be had from a few large calls. But that
     variance is too small if the rows of a call share noise, so the sums must also correlate.
     """
-    left, subtracted, squares = (
-        group_sums(each, calls) for each in (residual, control, residual.square())
-    )
+    left, subtracted, squares = group_sums(
+        torch.stack([residual, control, residual.square()], 1), calls
+    ).T
     product = left @ subtracted
     is_clear = -product > constants.CLEAR_STDERRS * (subtracted.square() @ squares).sqrt()
     is_steep = -product > constants.MATCHED_SLOPE * subtracted.square().sum()

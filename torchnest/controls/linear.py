@@ -27,6 +27,7 @@ from torchnest.models.linalg import TINY, gram
 from torchnest.models.splines import Layout
 
 _LEAST_NOISE = 1e-7  # as a share of the target's variance; less is lost in float32's rounding
+_ROUNDING = 4e-6  # a ridge of this share keeps products in float32 positive definite
 
 
 class Linear:
@@ -81,7 +82,7 @@ class _Design:
         folds = torch.arange(constants.LEARNING_FOLDS, device=rows.device)
         self._is_used = (batch.fold[rows] != folds[:, None]).float()  # (folds, k)
         self._sizes = rows.new_tensor([each.shape[-1] for each in groups])
-        self.group = torch.repeat_interleave(self._sizes)
+        self.group = torch.repeat_interleave(self._sizes, output_size=table.shape[-1] - 1)
         self.scale = self._scale[:-1]
         self.no_coefficients = table.new_zeros(len(folds), len(self.group))
         sums, squares = self._is_used @ self._table[0], self._is_used @ self._squares[0]
@@ -111,14 +112,17 @@ class _Design:
         """The coefficients of the scaled terms that each fold keeps, from the other folds."""
         self._multiply(is_kept.any(0))
         coefficients = self.no_coefficients.clone()
-        for fold, size in enumerate(self._fold_sizes):
-            (kept,) = is_kept[fold, self._columns[:-1]].nonzero(as_tuple=True)
+        is_kept = is_kept[:, self._columns[:-1]]
+        by_fold = is_kept.nonzero()[:, 1].split(is_kept.sum(1).tolist())
+        for fold, (size, kept) in enumerate(zip(self._fold_sizes, by_fold, strict=True)):
             if len(kept):
                 weighted = torch.tensordot(precision[fold].double(), self._products[fold], 1)
                 n = (sum(self._fold_sizes) - size) * precision.shape[1]
                 moments = Moments(weighted[kept][:, kept], weighted[-1, kept], weighted[-1, -1], n)
                 terms = self._columns[kept]
-                coefficients[fold, terms] = _ridge(moments, self.group[terms], steps).float()
+                coefficients[fold, terms] = _ridge(
+                    moments, self.group[terms], len(self._sizes), steps
+                )
         return coefficients
 
     def _multiply(self, is_needed: Tensor) -> None:
@@ -128,19 +132,21 @@ class _Design:
             table = self._table.index_select(-1, columns).mul_(self._scale[columns])
             parts = table.split(self._fold_sizes, 1)
             own = torch.stack([torch.stack(list(map(gram, part))) for part in parts]).double()
+            own.diagonal(0, -2, -1).mul_(1 + _ROUNDING)
             self._columns, self._products = columns, own.sum(0) - own
 
 
-def _ridge(moments: Moments, group: Tensor, steps: int) -> Tensor:
+def _ridge(moments: Moments, group: Tensor, groups: int, steps: int) -> Tensor:
     """The posterior mean of the coefficients. ``group`` numbers the group of each term."""
-    _, group, sizes = group.unique(return_inverse=True, return_counts=True)
     layout = Layout(group, torch.arange(len(group), device=group.device))
     # Each group's variance starts from the slopes that its terms have when they are fitted alone.
     slopes = moments.cross / moments.gram.diagonal().clamp_min(TINY)
-    start = group_sums(slopes.square(), group, len(sizes)) / sizes + TINY
+    ones = torch.ones_like(slopes)
+    start = group_sums(slopes.square(), group, groups) / group_sums(ones, group, groups) + TINY
     variance = moments.total / moments.n
-    variances = Variances(start, torch.ones_like(slopes), START_NOISE * variance)
+    variances = Variances(start, ones, START_NOISE * variance)
     for _ in range(steps):
         variances, _ = evidence_step(moments, layout, variances)
         variances = replace(variances, noise=variances.noise.maximum(_LEAST_NOISE * variance))
-    return moments.solve(variances.prior(layout), variances.noise)[0]
+    mean, _ = moments.solve(variances.prior(layout), variances.noise, retries=False)
+    return mean.float().nan_to_num_(0.0, 0.0, 0.0)

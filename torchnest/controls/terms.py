@@ -15,6 +15,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from torchnest._data.clusters import group_sums
 from torchnest.controls import constants
 from torchnest.controls.batch import Batch
 from torchnest.controls.pairs import LEAST_SQUARE, contrasts, precisions
@@ -65,8 +66,8 @@ def _slopes(scores: Tensor, batch: Batch) -> Tensor:
     """Each channel's slope over the other folds, in root mean squares, ``(folds, channels)``."""
     target = contrasts(batch.target)
     products = ((target * precisions(target))[..., None] * contrasts(scores, 1)).sum(1)
-    folds = range(constants.LEARNING_FOLDS)
-    slopes = torch.stack([products[batch.fold != fold].sum(0) for fold in folds])
+    own = group_sums(products, batch.fold, constants.LEARNING_FOLDS)
+    slopes = own.sum(0) - own
     return slopes / (slopes.square().mean(1, keepdim=True) + LEAST_SQUARE).sqrt()
 
 

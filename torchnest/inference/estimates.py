@@ -53,7 +53,7 @@ def apply_head(head: Head, z: Tensor, weights: Tensor | None, *, random: bool = 
 def _within_domain(head: Head, z: Tensor) -> Tensor:
     """``z``, with the k values past each end of the domain replaced by the k nearest inside it."""
     outside = head.outside_domain(z)
-    if not outside.any() or outside.double().mean() >= _MOST_STRAYS:
+    if not outside.ndim or not outside.any() or outside.double().mean() >= _MOST_STRAYS:
         return z  # if there are too many, the head will refuse them
     inside = z[~outside]
     below = outside & (z.detach() < inside.mean())

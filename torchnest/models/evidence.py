@@ -17,6 +17,7 @@ coefficient k. The steps are those of MacKay (1992):
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -29,6 +30,7 @@ from torchnest.models.splines import Layout, Part, Splines
 # These guard against rounding, for a y of about unit size.
 LEAST_NOISE = 1e-10
 _VARIANCE_RANGE = (1e-12, 1e8)
+_JITTER = 1e-13
 _LEAST_GAMMA = 1e-12
 _LEAST_RESIDUAL_DOF = 0.5
 
@@ -46,11 +48,11 @@ class Moments:
         """The moments of the first ``width`` features alone."""
         return Moments(self.gram[:width, :width], self.cross[:width], self.total, self.n)
 
-    def solve(self, prior: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    def solve(self, prior: Tensor, noise: Tensor, retries: bool = True) -> tuple[Tensor, Tensor]:
         """μ = S ΦᵀPy / σ², and the upper triangle U with UUᵀ = S = (ΦᵀPΦ / σ² + V⁻¹)⁻¹."""
         inverse = self.gram / noise
         inverse.diagonal().add_(1 / prior)
-        root = inverse_root(inverse)
+        root = inverse_root(inverse, 0.0 if retries else _JITTER, retries=retries)
         return root @ (self.cross @ root) / noise, root
 
 
@@ -77,9 +79,12 @@ class Variances:
 
 
 def evidence_step(moments: Moments, layout: Layout, old: Variances) -> tuple[Variances, Tensor]:
-    """One of MacKay's steps, for any grouping of the features into parts and inputs; and γ."""
+    """One of MacKay's steps, for any grouping of the features into parts and inputs; and γ.
+
+    They are not finite if rounding has made the solve fail.
+    """
     prior = old.prior(layout)
-    mean, root = moments.solve(prior, old.noise)
+    mean, root = moments.solve(prior, old.noise, retries=False)
     gamma = (1 - root.square().sum(1) / prior).clamp_min(_LEAST_GAMMA)
     size = mean.square() / prior
 
@@ -104,19 +109,28 @@ def maximize_evidence(
     """The structured kernel's variances, once they have settled, or after ``cap`` steps."""
     width = len(layout.part)
     least, most = constants.EVIDENCE_STEPS
+    steps = min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)
     variances = start
-    for _ in range(min(max(int(constants.EVIDENCE_WORK / width**3), least), cap or most)):
-        before = variances.prior(layout) / variances.noise
-        variances, gamma = evidence_step(moments, layout, variances)
-        parts, relevance = variances.parts, variances.relevance
-        parts[Part.LEVEL] = constants.LEVEL_VARIANCE
-        relevance[-1] = 1.0
-        # Only the products τ ω matter, so ω is given the scale that its prior likes best.
-        if len(relevance) > 1:
-            scale = relevance[:-1].reciprocal().mean()
-            relevance[:-1] *= scale
-            parts[Part.LINEAR : Part.COMMON] /= scale
-        change = (variances.prior(layout) / variances.noise / before).log()
-        if gamma[1:] @ change[1:].square() < constants.EVIDENCE_TOLERANCE:  # all but the level
+    for _ in range(0, steps, 2):  # in pairs, since each test waits for a GPU
+        middle, _ = _structured_step(moments, layout, variances)
+        last, gamma = _structured_step(moments, layout, middle)
+        change = (last.prior(layout) / middle.prior(layout) * (middle.noise / last.noise)).log()
+        size = (gamma[1:] @ change[1:].square()).item()  # of all but the level
+        variances = last if math.isfinite(size) else variances
+        if not size >= constants.EVIDENCE_TOLERANCE:
             break
     return variances
+
+
+def _structured_step(moments: Moments, layout: Layout, old: Variances) -> tuple[Variances, Tensor]:
+    """A step that keeps the level's prior flat, and the relevance of no one input at 1."""
+    variances, gamma = evidence_step(moments, layout, old)
+    parts, relevance = variances.parts, variances.relevance
+    parts[Part.LEVEL].fill_(constants.LEVEL_VARIANCE)
+    relevance[-1].fill_(1.0)
+    # Only the products τ ω matter, so ω is given the scale that its prior likes best.
+    if len(inputs := relevance[:-1]):
+        scale = inputs.reciprocal().mean()
+        inputs.mul_(scale)
+        parts[Part.LINEAR : Part.COMMON].div_(scale)
+    return variances, gamma

@@ -105,17 +105,18 @@ def _block_ends(a: Tensor) -> list[tuple[int, int]]:
     return list(pairwise(width * k // count for k in range(count + 1)))
 
 
-def inverse_root(matrix: Tensor, jitter: float = 0.0) -> Tensor:
+def inverse_root(matrix: Tensor, jitter: float = 0.0, *, retries: bool = True) -> Tensor:
     """The upper triangle U with UUᵀ = matrix⁻¹.
 
-    The diagonal is raised by ``jitter`` times itself, and further if rounding requires it.
+    The diagonal is raised by ``jitter`` times itself, and further if rounding requires it. To find
+    that out waits for a GPU. Without ``retries`` nothing waits, and a failure gives no finite U.
     """
     for extra in (jitter, *_JITTERS):
         raised = matrix.clone()
         raised.diagonal().mul_(1 + max(extra, jitter))
         lower, failed = torch.linalg.cholesky_ex(raised)
-        if not failed:
-            identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
+        if not (retries and failed):
+            identity = (1 / (failed == 0).to(lower.dtype)).expand(len(lower)).diag()
             return torch.linalg.solve_triangular(lower, identity, upper=False).T
     raise ValueError("the samples span too many orders of magnitude to fit; rescale x or y")
 

@@ -145,7 +145,8 @@ def _transform(u: Tensor, knots: Tensor) -> Tensor:
     line = torch.stack([torch.ones_like(knots), knots], -1)
     natural = torch.linalg.qr(line, mode="complete").Q[..., 2:]
     roughness = natural.mT @ (knots[..., None] - knots[:, None]).abs().pow(3) @ natural
-    cubic = torch.linalg.solve_triangular(torch.linalg.cholesky(roughness), natural.mT, upper=False)
+    lower, _ = torch.linalg.cholesky_ex(roughness)  # distinct knots make it positive definite
+    cubic = torch.linalg.solve_triangular(lower, natural.mT, upper=False)
 
     # Less their regression on 1 and u.
     values = cubic @ _cubes(u, knots)
@@ -157,7 +158,7 @@ def _transform(u: Tensor, knots: Tensor) -> Tensor:
     covariance = curves @ curves.mT
     ridge = _RIDGE * values.square().sum((1, 2))[:, None] + _RIDGE_FLOOR
     covariance.diagonal(0, 1, 2).add_(ridge)
-    nearest = torch.linalg.solve(covariance, curves @ u.T.square()[..., None])
+    nearest = torch.linalg.solve_ex(covariance, curves @ u.T.square()[..., None]).result
     rotation = torch.linalg.qr(nearest, mode="complete").Q.mT
     rotation = rotation * torch.where(rotation[:, :1] @ nearest < 0, -1.0, 1.0)
 

@@ -130,7 +130,7 @@ def _by_influence(
     influences = Influences(posterior.predict(pool), resolution)
     knots = influences.knots
     shares = influences.member.mean(1)
-    squares = [influences(head, draws) for head in heads.values()]
+    squares = [influences(head, draws[::2]) for head in heads.values()]
     needs = (torch.stack(squares) * _noise(posterior, knots)).sqrt()
     needs /= (needs @ shares)[:, None]
     values = _bounded(needs.norm(dim=0), shares)

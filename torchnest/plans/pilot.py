@@ -17,6 +17,7 @@ import math
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchnest.auto.averages import controlled_averages
@@ -75,9 +76,9 @@ class _Split:
     @classmethod
     def of(cls, rows: Averages) -> _Split:
         assert rows.variance is not None  # every row of a pilot has replicates
-        noise = rows.variance.mean().item()
-        total = rows.y.var().item()
-        signal = total - (rows.variance / rows.counts).mean().item()
+        means = rows.variance.mean(), rows.y.var(), (rows.variance / rows.counts).mean()
+        noise, total, of_noise = torch.stack(means).tolist()
+        signal = total - of_noise
         return cls(max(signal, constants.NEGLIGIBLE * total, TINY), noise)
 
 

@@ -254,15 +254,17 @@ class AutoPlan(Plan):
         origin = self._drawn.origins()
         if not origin.any():
             return samples
-        self._inherit_rounds(samples, origin)
+        if self._drawn.inherited_rounds:
+            self._inherit_rounds(samples, origin)
         is_counted = torch.isin(origin, origin.new_tensor([0, *self._rounds]))  # not the repeats
-        x = samples.x[is_counted]
+        (counted,) = is_counted.nonzero(as_tuple=True)
+        x = samples.x[counted]
         mixture = (origin == 0).sum().expand(len(x))
         for first, (interim, density) in self._rounds.items():
-            prediction = None if interim is None else interim.predictions(samples.x)[is_counted]
+            prediction = None if interim is None else interim.predictions(samples.x)[counted]
             mixture = mixture + (origin == first).sum() * density(x, prediction)
         ratios = torch.zeros_like(samples.counts)
-        ratios[is_counted] = len(x) / mixture.to(x.dtype)
+        ratios[counted] = len(x) / mixture.to(x.dtype)
         return replace(samples, likelihood_ratios=ratios)
 
     def _split(self, samples: Samples) -> Samples:

@@ -80,9 +80,9 @@ def find_surprises(
     """
     scale = scale + _ROUNDING * (y.max() - y.min()) + TINY
     sizes, rows = ((y - expected).abs() / scale).topk(min(constants.MOST_SURPRISES, len(y)))
-    is_surprise = sizes > constants.SURPRISE_STDERRS
-    rows, sizes = rows[is_surprise], sizes[is_surprise]
-    if not len(rows):
+    count = int((sizes > constants.SURPRISE_STDERRS).sum())
+    rows, sizes = rows[:count], sizes[:count]
+    if not count:
         return None
     observed, stderr = y[rows], noise[rows]
     residual = observed - expected[rows]
@@ -110,15 +110,17 @@ def find_surprises(
 
     is_doubtful = torch.zeros_like(is_open)
     for side in (is_open & (residual > 0), is_open & (residual < 0)):
-        weights = sizes[side].log() - math.log(constants.SURPRISE_STDERRS)
-        if (side & ~is_confirmed).any() and _lie_together(x, fitted, rows[side], weights, stream):
-            is_doubtful |= side & ~is_confirmed
+        if (side & ~is_confirmed).any():
+            weights = (sizes.log() - math.log(constants.SURPRISE_STDERRS)) * side
+            is_doubtful |= side & ~is_confirmed & _lie_together(x, fitted, rows, weights, stream)
     return Surprises(
         rows, expected[rows], observed, stderr, shares[rows], is_confirmed, is_doubtful, is_repeated
     )
 
 
-def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stream: Stream) -> bool:
+def _lie_together(
+    x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stream: Stream
+) -> Tensor:
     """Whether the ``rows`` lie further to one side than others with like ``fitted`` values would.
 
     This is a permutation test. Its statistic is the distance between the mean input of the rows and
@@ -136,4 +138,4 @@ def _lie_together(x: Tensor, fitted: Tensor, rows: Tensor, weights: Tensor, stre
     means = torch.cat([weights @ x[each] for each in sets])
     centre, scale = standardizer(means)
     distances = ((means - centre) * scale).norm(dim=1)
-    return bool(distances[0] > distances[1:].max())
+    return distances[0] > distances[1:].max()

@@ -124,15 +124,15 @@ def _has_atom(draws: Draws, point: float, tail: float, shares: Tensor) -> bool:
     error = perturbed[:, nearest].std(0).median()
     distance = (z - point).abs()
     is_within = distance < max(_ATOM_REACHES) * _ATOM_WIDER * error
-    distance = distance[is_within]
-    masses = shares.expand_as(z)[is_within] / len(z)
+    draw, scenario = is_within.nonzero(as_tuple=True)
+    reaches = error.new_tensor(_ATOM_REACHES) * error
+    windows = torch.stack([reaches, _ATOM_WIDER * reaches])
+    near, wider = (
+        (distance[draw, scenario] < windows[..., None]).double() @ shares[scenario] / len(z)
+    )
     least = max(_ATOM_TAIL * tail, _ATOM_SCENARIOS / len(shares))
-    narrow = _ATOM_SPREAD * z.std()
-    for reach in _ATOM_REACHES:
-        near, wider = (masses[distance < reach * k * error].sum() for k in (1, _ATOM_WIDER))
-        if reach * error < narrow and near > least and near > _ATOM_SHARE * wider:
-            return True
-    return False
+    is_narrow = reaches < _ATOM_SPREAD * z.std()
+    return bool((is_narrow & (near > least) & (near > _ATOM_SHARE * wider)).any())
 
 
 def _is_grid_too_coarse(draws: Draws, head: Head, stderr: float) -> bool:

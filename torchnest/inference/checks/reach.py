@@ -70,5 +70,5 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
 def moves_constant_input(fit: Fit, x: Tensor) -> Tensor:
     """Which scenarios have another value of an input that is constant in the fitted ones."""
     low, high = fit.input_range
-    constant = low == high
+    (constant,) = (low == high).nonzero(as_tuple=True)
     return ((x[:, constant] - low[constant]).abs() > _ROUNDING * low[constant].abs()).any(1)

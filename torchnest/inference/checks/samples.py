@@ -71,11 +71,11 @@ def _roughness_warning(cause: str, remedy: str) -> str:
 
 def averages_vary_too_little(rows: Averages, model: Smoother | None) -> bool:
     """Whether the replicates claim more noise than the residuals r hold: E r² < E variance / m."""
-    is_replicated = rows.counts > 1
-    if rows.variance is None or is_replicated.sum() < _LEAST_TERMS:
+    (replicated,) = (rows.counts > 1).nonzero(as_tuple=True)
+    if rows.variance is None or len(replicated) < _LEAST_TERMS:
         return False
-    squares = (rows.y - (rows.y.mean() if model is None else model.loo())).square_()[is_replicated]
-    noise = (rows.variance / rows.counts)[is_replicated]
+    squares = (rows.y - (rows.y.mean() if model is None else model.loo())).square_()[replicated]
+    noise = (rows.variance / rows.counts)[replicated]
     deficits = noise - squares
     # Rare losses that never meet in a row leave a deficit that is certain, but slight.
     least = _LEAST_DEFICIT * noise.mean() + (_FLOAT64_ROUNDING * rows.y.abs().max()).square()
