@@ -2,27 +2,12 @@ import matplotlib
 import pytest
 import torch
 from hypothesis import settings
-from short import shorten
 
 import torchnest as tn
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
-
-
-@pytest.fixture(scope="module")
-def few_fresh_scenarios():
-    """For modules of many small runs, most of whose time these would take."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**15)
-        patch.setattr("torchnest.inference.scenarios._SCENARIOS_PER_SAMPLE", 5)
-        yield
-
-
-@pytest.fixture
-def short_loops(monkeypatch):
-    shorten(monkeypatch)
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ def test_every_public_name_loads_and_is_documented():
         assert name in reference
 
 
-def test_scikit_learn_checks(short_loops):
+def test_scikit_learn_checks():
     check_estimator(NestedRegressor(method=tn.Auto(trials=2)))
 
 

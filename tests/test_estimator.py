@@ -11,8 +11,6 @@ from toys import Linear
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 
 def test_seeded_runs_repeat_and_keep_to_the_budget(heads, method):
     simulator = Linear()

@@ -16,8 +16,6 @@ import torchnest as tn
 from torchnest.plans.pilot import later_inner
 from torchnest.samples import Averages, as_samples
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
-
 HEADS = {"square": tn.Quadratic(), "var": tn.VaR(0.9), "cvar": tn.CVaR(0.9), "top": tn.VaR(0.91)}
 TRUTH = {"square": 2, "var": 2**0.5 * norm.ppf(0.9), "cvar": 2**0.5 * norm.pdf(norm.ppf(0.9)) / 0.1}
 
@@ -45,7 +43,7 @@ def test_awkward_problems_are_within_four_standard_errors(name):
     assert result["var"].stderr < (0.5 if "noise" in name else 0.1) * truth["var"]
 
 
-def test_intervals_cover_and_are_not_wasteful(short_loops):
+def test_intervals_cover_and_are_not_wasteful():
     def experiment(seed):
         method = tn.Auto(trials=1, learn_controls=False)  # which would leave no noise to test
         estimator = tn.NestedEstimator({k: HEADS[k] for k in TRUTH}, method=method, seed=seed)
@@ -160,7 +158,6 @@ def test_controls_remove_their_share_of_the_noise(m, normal):
 
 
 def test_controls_and_fresh_scenarios_can_be_turned_off(monkeypatch):
-    monkeypatch.setattr("torchnest.inference.scenarios._ALWAYS_ALLOWED_SCENARIOS", 2**18)
 
     def run(**settings):
         return tn.NestedEstimator(HEADS, method=tn.Auto(**settings), seed=0).run(Controlled(), 2000)

@@ -30,7 +30,7 @@ def posterior_of(x, y):
 
 
 def errors_of(model):
-    return draw_errors(model, model.y - model.loo(), None, constants.DRAWS, stream())[0]
+    return draw_errors(model, model.y - model.loo(), None, 4000, stream())[0]
 
 
 def dense(model):
@@ -48,8 +48,7 @@ def linear(normal):
     return posterior_of(x, x @ normal(60) / 60**0.5 + 2 * normal(800))
 
 
-def test_the_errors_have_the_dense_posterior_covariance(linear, normal, monkeypatch):
-    monkeypatch.setattr(constants, "DRAWS", 4000)
+def test_the_errors_have_the_dense_posterior_covariance(linear, normal):
     model = linear.model
     errors = errors_of(model)
     contrasts = torch.cat([normal(800, 5), torch.ones(800, 1)], 1)
@@ -62,13 +61,12 @@ def test_the_errors_have_the_dense_posterior_covariance(linear, normal, monkeypa
 def test_the_errors_follow_noise_that_the_model_misses(normal, monkeypatch):
     """With equal precisions forced on it, the slope's variance is E[x²ε²] / n, not σ² / n."""
     monkeypatch.setattr(constants, "NOISE_LEAST_ROWS", math.inf)
-    monkeypatch.setattr(constants, "DRAWS", 2000)
     x = normal(4000)
     model = posterior_of(x, 3 * x + x.abs() * normal(4000)).model
     slopes = model.evaluate(model.x, errors_of(model)) @ model.x[:, 0] / 4000
     terms = x**4
     stderr = (3 * terms.square().mean() / 4000).sqrt() / terms.mean()
-    assert abs(slopes.var() * 4000 / terms.mean() - 1) < 3 * (stderr**2 + 2 / 2000) ** 0.5
+    assert abs(slopes.var() * 4000 / terms.mean() - 1) < 3 * (stderr**2 + 2 / 4000) ** 0.5
 
 
 def test_paired_draws_restore_the_dense_posterior_variance(linear):

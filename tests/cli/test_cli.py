@@ -115,7 +115,7 @@ def test_evppi_gives_its_rows_in_the_order_asked(data, capsys):
     assert "EVPPI of c, b" in Path("page.html").read_text("utf-8")
 
 
-def test_run_with_workers_and_a_checkpoint(capsys, short_loops):
+def test_run_with_workers_and_a_checkpoint(capsys):
     flags = "--budget 1e3 --head var:0.9 --seed 0 --json --workers 1 --block 50 --checkpoint run"
     assert main(["run", f"{Path(__file__).parents[1] / 'toys.py'}:Linear", *flags.split()]) == 0
     expected = tn.NestedEstimator({"var:0.9": tn.VaR(0.9)}, seed=0).run(Linear(), 1000, block=50)
@@ -154,7 +154,7 @@ def test_help_does_not_import_torch():
     assert not [line for line in done.stderr.splitlines() if line.endswith(" torch")]
 
 
-def test_demo(capsys, short_loops):
+def test_demo(capsys):
     assert main(["demo"]) == 0
     rows = [line[10:].split() for line in capsys.readouterr().out.splitlines()[3:8]]
     for true, value, stderr in (map(float, row[:3]) for row in rows):

@@ -8,8 +8,6 @@ from toys import Linear
 import torchnest as tn
 from torchnest.controls.dependence import adds_noise_to_calls, adds_noise_to_rows, share_noise
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
-
 
 def run(simulator, head, budget=4000, **settings):
     estimator = tn.NestedEstimator({"h": head}, method=tn.Auto(trials=1), seed=0)

@@ -58,7 +58,7 @@ def test_whole_weights_give_the_values_of_repeated_rows(method, data):
         assert found.value == pytest.approx(expected[name].value, abs=slack)
 
 
-def test_every_way_to_pass_them_agrees(data, normal, tmp_path, short_loops):
+def test_every_way_to_pass_them_agrees(data, normal, tmp_path):
     weights = (0.5 * normal(200)).exp()
     weighted, plain = estimator().fit(*data, weights=weights), estimator().fit(*data)
     result = weighted.estimate()

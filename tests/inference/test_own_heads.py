@@ -11,8 +11,6 @@ from toys import Linear
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
-
 
 class Shortfall(tn.Head):
     """CVaR, where the tail holds a whole number of scenarios. It takes no weights."""
@@ -73,7 +71,7 @@ def test_a_twin_of_one_of_ours_gets_the_same_estimate(method, data, copied):
     assert estimator.heads == heads
 
 
-def test_the_error_bar_of_a_new_head_covers(short_loops):
+def test_the_error_bar_of_a_new_head_covers():
     class Spread(tn.Head):
         def forward(self, z, weights=None):
             return tn.VaR(0.75)(z, weights) - tn.VaR(0.25)(z, weights)

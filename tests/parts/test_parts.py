@@ -12,8 +12,6 @@ from toys import Books, two_books
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
-
 LEVEL = 0.95
 WITH_TOTAL = Books.LOADINGS @ Books.LOADINGS.sum(0)
 SLOPES = WITH_TOTAL / WITH_TOTAL.sum() ** 0.5  # Cov(Z_k, Z) / sd(Z)
@@ -141,7 +139,7 @@ def test_tied_scenarios_share_alike():
         assert result[name].parts["a"].value == pytest.approx(0.5)
 
 
-def test_a_focused_run_resumes_and_is_saved_whole(tmp_path, short_loops):
+def test_a_focused_run_resumes_and_is_saved_whole(tmp_path):
     made = estimator()
     result = made.run(Books(), 3000, checkpoint=tmp_path / "run")
     assert result.focused

@@ -50,7 +50,7 @@ class Shortfall(torch.nn.Module):
         return torch.from_numpy(np.sort(z.numpy())[..., -round(z.shape[-1] / 100) :].mean(-1))
 
 
-def test_a_tolerance_waits_until_the_run_has_explored_for_a_head_of_one_s_own(short_loops):
+def test_a_tolerance_waits_until_the_run_has_explored_for_a_head_of_one_s_own():
     class Own(tn.Head):
         def forward(self, z, weights=None):
             return tn.CVaR(0.99)(z, weights)
@@ -172,7 +172,7 @@ def test_the_rare_round_gives_the_far_tails_their_probability():
     assert rows.weights[is_far].sum() / rows.weights.sum() == pytest.approx(20 * 2e-4, rel=0.15)
 
 
-def test_a_table_that_was_all_simulated_hides_no_scenario(short_loops):
+def test_a_table_that_was_all_simulated_hides_no_scenario():
     table = tn.simulators.from_function(claims, np.linspace(20, 60, 100))
     result = estimator(tn.CVaR(0.8), tn.Auto(trials=1)).run(table, 12_000, tolerance=0.1)
     assert result.diagnostics.unseen_scenario == 0

@@ -8,14 +8,12 @@ from toys import Linear
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("few_fresh_scenarios")
-
 
 def estimator(seed=0, method="standard"):
     return tn.NestedEstimator({"square": tn.Quadratic()}, method=method, seed=seed)
 
 
-def test_it_stops_within_the_tolerance_and_draws_no_more(tmp_path, short_loops):
+def test_it_stops_within_the_tolerance_and_draws_no_more(tmp_path):
     simulator, made = Linear(3.0), estimator(method=tn.Auto(trials=1, learn_controls=False))
     result = made.run(simulator, 10**6, tolerance=0.15, checkpoint=tmp_path)
     found = result["square"]

@@ -5,7 +5,6 @@ import runpy
 
 import pytest
 from pages import BLOCK, PAGES, ROOT, commands, outputs, pictures
-from short import shorten
 
 import torchnest as tn
 from torchnest.cli._arguments import parse
@@ -19,8 +18,6 @@ def numbers(text):
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text(encoding="utf-8")
-    if "```text" not in text:  # so it shows no figures
-        shorten(monkeypatch)
     # Rounding differs between machines, and can send a run's focus to other scenarios.
     # So the tolerance is about three standard errors of the difference of two runs.
     share = 0.15 if page.stem == "queue" else 0.035

@@ -21,7 +21,7 @@ FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
 
 
 @pytest.fixture(autouse=True)
-def shorter_loops(short_loops, monkeypatch):
+def shorter_loops(monkeypatch):
     """Each operation on the device goes through Python."""
     monkeypatch.setattr(estimates, "_RESAMPLES", 3)
     monkeypatch.setattr("torchnest.models.constants.EVIDENCE_STEPS", (2, 2))

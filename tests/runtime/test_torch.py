@@ -10,8 +10,6 @@ from torch.utils import backend_registration
 
 import torchnest as tn
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
 
 

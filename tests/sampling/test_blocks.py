@@ -13,8 +13,6 @@ from torchnest.sampling.cut import Cut
 from torchnest.sampling.fixed_seeds import repeat_their_noise
 from torchnest.simulators import numpy_rng
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 
 def estimator(method="standard", seed=0):
     return tn.NestedEstimator({"var": tn.VaR(0.99)}, method=method, seed=seed)

@@ -7,8 +7,6 @@ from toys import Linear, Mirrored
 import torchnest as tn
 from torchnest.samples import count_samples
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 
 def estimator(method):
     return tn.NestedEstimator({"var": tn.VaR(0.9)}, method=method, seed=0)

@@ -14,8 +14,6 @@ from toys import Linear
 import torchnest as tn
 from torchnest.samples import pooled
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 BLOCK = 100
 
 

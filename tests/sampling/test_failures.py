@@ -15,8 +15,6 @@ import torchnest as tn
 from torchnest.samples import pooled
 from torchnest.simulators import from_function
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 
 class Brittle(Controlled):
     """It fails, in the given way, where ``is_bad`` says so of the scenarios."""

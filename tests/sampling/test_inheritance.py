@@ -12,8 +12,6 @@ import torchnest as tn
 from torchnest.samples import pooled
 from torchnest.simulators import from_function
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 QUICK = tn.Auto(trials=1)
 

@@ -15,8 +15,6 @@ from torchnest.sampling.probe import probe
 from torchnest.sampling.simulation import Simulation
 from torchnest.simulators import from_function, numpy_rng
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 QUICK = tn.Auto(trials=1, learn_controls=False)
 
 

@@ -4,7 +4,6 @@ from concurrent.futures.process import BrokenProcessPool
 
 import pytest
 import torch
-from short import shorten
 from toys import Fatal, Linear
 
 import torchnest as tn
@@ -14,8 +13,6 @@ from torchnest.sampling.policy import MoreSamples, NewScenarios, fill
 from torchnest.sampling.sampler import Sampler
 from torchnest.sampling.simulation import Simulation
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 
 def estimator(seed=0, method="auto"):
     return tn.NestedEstimator({"var": tn.VaR(0.9)}, method=method, seed=seed)
@@ -23,9 +20,7 @@ def estimator(seed=0, method="auto"):
 
 @pytest.fixture(scope="module")
 def expected():
-    with pytest.MonkeyPatch.context() as patch:
-        shorten(patch)
-        return estimator().run(Linear(), 1000)
+    return estimator().run(Linear(), 1000)
 
 
 def test_any_executor_gives_the_same_result():

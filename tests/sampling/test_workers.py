@@ -19,8 +19,6 @@ import torchnest as tn
 from torchnest._runtime import progress
 from torchnest.sampling.executors import Workers
 
-pytestmark = pytest.mark.usefixtures("short_loops")
-
 ROOT = Path(__file__).parents[2]
 PATH = os.pathsep.join(str(ROOT / folder) for folder in ("examples", "tests"))
 
@@ -33,9 +31,8 @@ def run(budget, folder, executor=None):
     return estimator.run(simulator, budget, executor=executor, checkpoint=folder, block=10)
 """
 ON_DASK = """
-import sys, distributed, pytest, short
+import sys, distributed
 
-short.shorten(pytest.MonkeyPatch())
 run(400, sys.argv[1], distributed.Client(sys.argv[2]))
 """
 

@@ -168,7 +168,7 @@ def exact_run(outer, heads, seed, **options):
 
 
 @pytest.mark.parametrize("outer", [REPLACED["rows"], KEPT["a misleading view"]])
-def test_intervals_hold_where_the_outer_error_is_all(outer, few_fresh_scenarios):
+def test_intervals_hold_where_the_outer_error_is_all(outer):
     heads = {"var": tn.VaR(0.95), "cvar": tn.CVaR(0.95), "tail": tn.Exceedance(2)}
     point = stats.norm.ppf(0.95)
     truths = [2**0.5 * point, 2**0.5 * stats.norm.pdf(point) / 0.05, stats.norm.sf(2**0.5)]

@@ -85,7 +85,7 @@ SETTLED_OUTER_VARIANCE = 0.02  # Chosen: it stands for outer sampling, which rem
 DRAWS = 128  # Derived: the fit error is then good to 1 / √(2 · 128), about 6%.
 INTERIM_DRAWS = 8  # Cost: the draws from which a run plans a round.
 PAIRS = (3, 32)  # Cost: the fewest and the most pairs of opposite draws behind a value.
-PAIRED_VALUES = 2**20  # Cost: pairs × scenarios, within that range. So many rows need one pair.
+PAIRED_VALUES = 2**18  # Cost: pairs × scenarios, within that range. So many rows need one pair.
 BOOTSTRAP_ROWS_PER_FEATURE = 8  # Cost: the fewest residuals with random signs, for each feature.
 
 # The bins of similar predictions.

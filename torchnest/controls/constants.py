@@ -34,5 +34,5 @@ NETWORK_START = 0.5  # Calibrated: the deviation that the inputs, f̂ and 1 each
 NETWORK_STEPS = 280  # Cost: the steps of Adam.
 SAMPLES_PER_STEP = 8  # Cost: a small run takes only one step for this many samples.
 NETWORK_BATCH = 352  # Calibrated: the samples of one step.
-LEARNING_RATE = 0.03  # Calibrated: twice this left more noise where the scores are many.
+LEARNING_RATE = 0.045  # Calibrated: twice this left more noise where the scores are many.
 GROUP_LASSO = 0.003  # Calibrated.
