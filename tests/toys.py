@@ -131,3 +131,8 @@ def two_books(scenario, seed):
     """It fails where the scenario is negative."""
     rng = np.random.default_rng(seed)
     return {"claims": rng.poisson(scenario[0]), "premium": -0.5 * scenario[0]}
+
+
+def error_ratio(accuracy, truth):
+    """The root mean square of the errors in standard errors, which is 1 for right error bars."""
+    return np.sqrt(np.mean([((e.value - truth) / e.stderr) ** 2 for e in accuracy.estimates]))

@@ -66,6 +66,9 @@ OF_THE_POSTERIOR: dict[str, dict[str, Any]] = {
     },
     "convexity": {"auto.constants.CONVEXITY_SCALES": _ZERO},
     "calibration floor": {"auto.constants.CALIBRATION_FLOOR": 0.0},
+    "pooled variance": {
+        "auto.posterior.bins.Bins.pooled_variance": lambda bins, squares: bins.mean(squares)
+    },
     "jitter": {"auto.constants.POSITION_JITTER": 0.0},
     "strata": {"auto.constants.STRATA_ROUGHNESS": math.inf},
     "donor resampling": {

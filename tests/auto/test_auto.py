@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import norm
 from studies import problems
-from toys import Controlled, Linear
+from toys import Controlled, Linear, error_ratio
 
 import torchnest as tn
 from torchnest.plans.pilot import later_inner
@@ -43,15 +43,28 @@ def test_awkward_problems_are_within_four_standard_errors(name):
     assert result["var"].stderr < (0.5 if "noise" in name else 0.1) * truth["var"]
 
 
+def test_the_intervals_of_many_fits_cover():
+    def experiment(seed):
+        generator = torch.Generator().manual_seed(seed)
+        x = torch.as_tensor(simulator.outer(400, generator))
+        estimator = tn.NestedEstimator({k: HEADS[k] for k in TRUTH}, method=method, seed=seed)
+        return estimator.fit(x, simulator.inner(x, 3, generator)).estimate()
+
+    simulator, method = Linear(3.0), tn.Auto(trials=1)
+    coverages = [each.coverage for each in tn.replicate(experiment, TRUTH, 150).values()]
+    assert min(coverages) > 0.9
+    assert 0.925 < sum(coverages) / len(coverages) < 0.99
+
+
 def test_intervals_cover_and_are_not_wasteful():
     def experiment(seed):
         method = tn.Auto(trials=1, learn_controls=False)  # which would leave no noise to test
         estimator = tn.NestedEstimator({k: HEADS[k] for k in TRUTH}, method=method, seed=seed)
         return estimator.run(Linear(3.0), 1500, inner=3, block=500)
 
-    runs = 30
+    runs = 20
     for name, accuracy in tn.replicate(experiment, TRUTH, runs).items():
-        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / runs) ** 0.5
+        assert error_ratio(accuracy, TRUTH[name]) < 1.3
         assert abs(accuracy.bias) < 3.5 * accuracy.bias_stderr
         stderr = sum(e.stderr for e in accuracy.estimates) / runs / TRUTH[name]
         assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * runs) ** 0.5

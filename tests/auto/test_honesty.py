@@ -48,7 +48,7 @@ def test_rare_defaults_are_not_understated(rng):
 
     found = tn.replicate(experiment, {"h": default_chance(norm.ppf(0.99))}, 20)["h"]
     assert abs(found.bias) < 3 * found.bias_stderr
-    assert found.coverage > 0.95 - 3 * (0.95 * 0.05 / 20) ** 0.5
+    assert found.coverage > 0.88
 
 
 def test_a_loss_that_compounds_keeps_more_of_its_tail(rng, monkeypatch):

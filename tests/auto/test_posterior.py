@@ -291,3 +291,12 @@ def test_a_pass_over_the_rows_lets_go_of_each_chunk(normal, monkeypatch):
     estimator.fit(x, x[:, :1].exp() + normal(3000, 2))
     assert len(held) >= 36
     assert max(held) <= 3  # the first, the last and the new one
+
+
+def test_a_bin_without_a_rare_loss_borrows_the_variance_of_the_others():
+    position = torch.linspace(0, 1, 2000, dtype=torch.float64)
+    squares = torch.full_like(position, 1e-4)
+    squares[:1800:100] = 1  # none in the top tenth
+    bins = Bins.of(position, torch.zeros_like(position), torch.ones_like(position))
+    assert bins.mean(squares)[-1] < 0.1 * squares.mean()
+    assert bins.pooled_variance(squares)[-1] > 0.4 * squares.mean()

@@ -7,7 +7,7 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 from scipy.stats import norm
-from toys import Linear
+from toys import Linear, error_ratio
 
 import torchnest as tn
 
@@ -83,9 +83,8 @@ def test_the_error_bar_of_a_new_head_covers():
 
     truth = 2 * 2**0.5 * norm.ppf(0.75)
     accuracy = tn.replicate(experiment, {"iqr": truth}, 30)["iqr"]
-    stderr = sum(e.stderr for e in accuracy.estimates) / 30 / truth
-    assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 30) ** 0.5
-    assert abs(math.log(stderr / accuracy.rrmse)) < 3.5 / (2 * 30) ** 0.5
+    assert accuracy.coverage >= 0.9
+    assert 0.5 < error_ratio(accuracy, truth) < 1.2
 
 
 def test_the_default_tail_follows_the_influence(normal):

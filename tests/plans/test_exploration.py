@@ -40,7 +40,9 @@ def assert_right(found, truth, most_stderr):
 )
 def test_a_run_finds_a_hidden_region(simulator, level, truth):
     assert simulator.cvar(level) == pytest.approx(truth, abs=2e-3)
-    assert_right(estimator(tn.CVaR(level)).run(simulator, 10_000)["h"], truth, 0.04 * truth)
+    found = estimator(tn.CVaR(level)).run(simulator, 10_000)["h"]
+    # A missed region costs a tenth or more. An outer error has only seven degrees of freedom.
+    assert abs(found.value - truth) < 5 * found.stderr < 0.2 * truth
 
 
 class Shortfall(torch.nn.Module):

@@ -22,7 +22,7 @@ def test_it_stops_within_the_tolerance_and_draws_no_more(tmp_path):
     assert 1500 < result.spent == simulator.drawn < 20_000
     assert not result.diagnostics.warnings
     assert made.run(simulator, 10**6, tolerance=0.15, checkpoint=tmp_path) == result
-    assert simulator.drawn - result.spent < 0.04 * result.spent  # a few blocks are drawn again
+    assert simulator.drawn - result.spent < 0.2 * result.spent  # two blocks are drawn again
 
 
 def test_a_stage_that_is_far_from_the_tolerance_draws_few_fresh_scenarios():

@@ -11,6 +11,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
+from toys import error_ratio
 
 import torchnest as tn
 from torchnest.samples import pooled
@@ -114,8 +115,8 @@ def test_rows_whose_losses_no_fit_explains_carry_their_own_noise():
     simulator = from_function(inner, np.arange(65))
     heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9)}
     truth = {name: head(torch.tensor(z)).item() for name, head in heads.items()}
-    for accuracy in tn.replicate(experiment, truth, 10).values():
-        assert accuracy.coverage > 0.95 - 3 * (0.95 * 0.05 / 10) ** 0.5
+    for name, accuracy in tn.replicate(experiment, truth, 20).items():
+        assert error_ratio(accuracy, truth[name]) < 1.3
         assert all(estimate.stderr < 0.4 for estimate in accuracy.estimates)
 
 

@@ -13,6 +13,7 @@ and it would fit f instead of the noise.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -60,7 +61,7 @@ class Linear:
     def __call__(self, groups: list[Tensor], batch: Batch) -> Tensor:
         """Each sample's value by the fit of its own fold, ``(k, w)``."""
         coefficients = self.coefficients.split([each.shape[-1] for each in groups], 1)
-        values = sum(terms @ each.T for terms, each in zip(groups, coefficients, strict=True))
+        values = reduce(Tensor.add_, map(nn.functional.linear, groups, coefficients))
         return values[torch.arange(len(batch.fold), device=batch.fold.device), :, batch.fold]
 
 

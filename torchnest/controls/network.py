@@ -100,7 +100,6 @@ class Network:
                 ).T
         return values
 
-    @torch.inference_mode()  # in which small operations take a fifth less time
     def _train(self, minibatches: list[_Minibatch], steps: int) -> None:
         weights = self._weights
         parameters = [*weights, self._slopes]

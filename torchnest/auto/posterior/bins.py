@@ -17,6 +17,8 @@ from torch import Tensor
 from torchnest.auto import constants
 from torchnest.models.linalg import TINY, by_rows, over_rows
 
+_LEAST_OTHERS = 1e-9  # a smaller share of a row's own square is only rounding
+
 
 def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> Tensor:
     """The median, and the quantiles that cut off each of the ``tails`` on either side.
@@ -102,3 +104,23 @@ class Bins:
     def rows(self) -> Tensor:
         """The effective number of rows in each bin."""
         return 1 / self.sum(lambda weights: weights.square().sum(1))
+
+    def pooled_variance(self, squares: Tensor) -> Tensor:
+        """Each bin's mean of the ``squares``, shrunk towards the mean over all rows.
+
+        If the kurtosis is K, only about one row in K is large. A bin that happens to hold no large
+        row would get both a low mean and a small variance. So each bin gets K rows' worth of the
+        overall mean. To measure K, each square is compared with the *other* squares in its bin,
+        because one rare loss may make up nearly all of that bin's mean.
+        """
+        own = self.mean(squares)
+
+        def ratios(position: Tensor, row_weights: Tensor, squares: Tensor) -> Tensor:
+            member = membership(self.knots, position)
+            others = own @ member - row_weights * squares * (1 / self.totals @ member.square())
+            return squares / others.clamp_min(_LEAST_OTHERS * squares + TINY)
+
+        kurtosis = (
+            by_rows(ratios, self.position, self.row_weights, squares).square_().mean().clamp_min(1)
+        )
+        return own.lerp(squares.mean(), kurtosis / (kurtosis + self.rows)).clamp_min(TINY)

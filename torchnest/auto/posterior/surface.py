@@ -329,7 +329,7 @@ class Posterior(Surface):
         prediction = self.model.loo()
         v = self.model.loo_variance
         residual = (self.y - prediction).index_fill_(0, self._confirmed_rows, 0.0)
-        pooled = bins.mean(residual.square().mul_(precision))
+        pooled = bins.pooled_variance(residual.square().mul_(precision))
         variance = interpolate(pooled, self.knots, prediction).div_(precision).add_(v)
         variance /= self._omega(bins.position)
         missed = (v.mean() / (v.mean() + prediction.var() + TINY)).item()
