@@ -3,7 +3,7 @@
 import pytest
 import torch
 from studies.problems import misleading
-from toys import Linear
+from toys import Linear, SoldPut
 
 import torchnest as tn
 from torchnest.controls.dependence import adds_noise_to_calls, adds_noise_to_rows, share_noise
@@ -72,8 +72,24 @@ def test_independent_samples_pass_each_test(normal):
         residual = 0.01 * (normal(2000, 3) - control) + normal(2000, 1) + rounds[:, None]
         assert not adds_noise_to_rows(residual, control)
         assert not adds_noise_to_calls(residual.sum(1), 10 * control.sum(1), calls)
-    alarms = sum(share_noise(normal(2000) + rounds, calls, rounds) for _ in range(200))
+    alarms = sum(share_noise(normal(2000) + rounds, calls, rounds, rounds) for _ in range(200))
     assert alarms <= 2
+
+
+def test_skewed_averages_of_unequal_counts_share_no_noise(normal):
+    calls = torch.arange(6000) // 1000
+    counts = 1 + 7 * (calls > 2)
+    claims = normal(6000, 8).exp()
+    assert not share_noise(
+        claims[:, 0].where(counts == 1, claims.mean(1)), calls, 0 * calls, counts
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_nearly_perfect_control_makes_no_clusters(seed):
+    estimator = tn.NestedEstimator({"h": tn.CVaR(0.99)}, method=tn.Auto(trials=1), seed=seed)
+    estimator.run(SoldPut(), 10_000)
+    assert estimator.samples.clusters is None
 
 
 def test_matching_over_a_few_large_calls_is_seen(normal):

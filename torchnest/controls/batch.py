@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import torch
 from torch import Tensor
@@ -17,11 +18,12 @@ from torchnest.models.linalg import TINY, standardizer
 from torchnest.sampling.recorded import Recorded
 
 _BATCH_SAMPLES = 2**12  # Cost: a CPU applies a control to about this many samples at once.
+_GPU_BATCH_SAMPLES = 2**16  # Cost: the same for a GPU.
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """k rows of w samples each. The samples of a row share a scenario, and w is 1 or 2."""
+    """k rows of w samples each. The samples of a row share a scenario. In training, w is 1 or 2."""
 
     u: Tensor  # (k, d) the inputs, standardised and with their tails pulled in
     prediction: Tensor  # (k,) the first fit f̂, treated in the same way
@@ -87,12 +89,12 @@ class Batches:
         vars(others).update(blocks=blocks, _x=x, _f=f, _fold=fold)
         return others
 
-    def training(self) -> Batch:
-        """The samples to fit: in pairs if most have a partner, and from the most scenarios."""
+    def training(self, most: int) -> Batch:
+        """About ``most`` samples to fit: in pairs if most have a partner, and from the most scenarios."""
         total = sum(block.y.numel() for block in self.blocks)
         paired = [block for block in self.blocks if block.y.shape[1] > 1]
         w = 2 if 2 * sum(block.y.numel() for block in paired) > total else 1
-        share = min(constants.LEARNING_SAMPLES / total, 1)
+        share = min(most / total, 1)
         parts = []
         for block in paired if w == 2 else self.blocks:
             n, m = block.y.shape
@@ -101,18 +103,18 @@ class Batches:
         return self._batch(parts, w)
 
     def __iter__(self) -> Iterator[Batch]:
-        """All samples, one to a row, in the order of the blocks."""
-        waiting: list[Recorded] = []
-        for block in self.blocks:
-            n, m = block.y.shape
-            step = max(_BATCH_SAMPLES // m, 1) if block.y.is_cpu else n
-            for start in range(0, n, step):
-                waiting.append(block.part(slice(start, start + step)))
-                if sum(each.y.numel() for each in waiting) >= _BATCH_SAMPLES / 2:
-                    yield self._batch(waiting, 1)
-                    waiting.clear()
-        if waiting:
-            yield self._batch(waiting, 1)
+        """All samples, in the order of the blocks. A row has all the samples of its block."""
+        for m, alike in groupby(self.blocks, lambda block: block.y.shape[1]):
+            step = max((_BATCH_SAMPLES if self._x.is_cpu else _GPU_BATCH_SAMPLES) // m, 1)
+            waiting: list[Recorded] = []
+            for block in alike:
+                for start in range(0, len(block.rows), step):
+                    waiting.append(block.part(slice(start, start + step)))
+                    if 2 * sum(len(each.rows) for each in waiting) >= step:
+                        yield self._batch(waiting, m)
+                        waiting.clear()
+            if waiting:
+                yield self._batch(waiting, m)
 
     def _batch(self, blocks: list[Recorded], w: int) -> Batch:
         def joined(tables: list[Tensor]) -> Tensor:

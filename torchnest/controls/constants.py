@@ -8,7 +8,7 @@ were calibrated were set on simulators that no report uses.
 LEARNING_LEAST = (50, 400)  # Chosen: the fewest scenarios, and samples, to learn a control from.
 LEARNING_SAMPLES = 2**15  # Cost: the most samples that it is fitted to.
 LEARNING_FOLDS = 4  # Cost.
-CALLS_PER_FOLD = 2  # Chosen: with fewer, folds of whole calls would be too unequal.
+CALLS_PER_FOLD = 16  # Chosen: with fewer, folds of whole calls would be too unlike each other.
 PREDICTION_STDERRS = 10  # Chosen: f̂ is scaled as if it varied by this many errors of its mean.
 TAMED_DEVIATIONS = 2  # Chosen: past this many deviations, an input grows only as its logarithm.
 

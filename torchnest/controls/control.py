@@ -44,7 +44,8 @@ class Learned:
 def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: bool) -> Learned:
     """The control of the ``samples``, whose shocks are in the ``blocks``.
 
-    A ``quick`` one, for an interim fit, has no network and screens its terms only once.
+    A ``quick`` one, for an interim fit, has no network, learns from at most a quarter as many
+    samples, and screens its terms only once.
     """
     least_rows, least_samples = constants.LEARNING_LEAST
     if len(samples.x) < least_rows or samples.counts.sum() < least_samples:
@@ -58,7 +59,7 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     fold = folds(blocks, samples.x)
     additive, f = _held_out_fit(samples, fold, seed)
     batches = Batches(blocks, samples.x, f, fold)
-    training = batches.training()
+    training = batches.training(constants.LEARNING_SAMPLES // (4 if quick else 1))
     if not noise_variance(training.target) > _ROUNDING:
         return Learned(obstacle="the samples have no noise")
 
@@ -93,7 +94,7 @@ def _apply(control: Callable[[Batch], Tensor], batches: Batches, samples: Sample
     """The control of the samples in the ``batches``, in a table like y, which is 0 elsewhere."""
     table = torch.zeros_like(samples.y)
     with torch.autocast(table.device.type, enabled=False):
-        values = [control(batch)[:, 0] for batch in batches]
+        values = [control(batch).flatten() for batch in batches]
     scaled = torch.cat([table.new_zeros(0), *values]) * batches.scale
     sizes = [block.y.numel() for block in batches.blocks]
     for block, own in zip(batches.blocks, scaled.split(sizes), strict=True):

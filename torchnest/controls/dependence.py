@@ -44,17 +44,20 @@ def adds_noise_to_calls(residual: Tensor, control: Tensor, calls: Tensor) -> boo
     return bool(is_clear & is_steep & is_correlated)
 
 
-def share_noise(residual: Tensor, calls: Tensor, rounds: Tensor) -> bool:
+def share_noise(residual: Tensor, calls: Tensor, rounds: Tensor, counts: Tensor) -> bool:
     """Whether the residuals of one call have the same sign more often than chance would give.
 
-    The signs are taken about the median of their round, since the fit may be off where a round
-    focused. Then Σ_g R_g² / n_g is χ², with a degree of freedom for each call, less one a round.
+    The signs are taken about the median of the rows with the same round and count of samples. The
+    fit may be off where a round focused, and the median of a skewed average depends on its count.
+    Then Σ_g R_g² / n_g is χ², with a degree of freedom for each call, less at least one a round.
     """
-    signs = torch.zeros_like(residual)
-    for each in rounds.unique():
-        own = residual[rounds == each]
-        signs[rounds == each] = (own - own.median()).sign()
-    counts = group_sums(signs.abs(), calls)
-    chi_square = (group_sums(signs, calls).square() / counts.clamp_min(TINY)).sum().item()
-    dof = int(counts.count_nonzero()) - len(rounds.unique())
+    kinds = (rounds * (counts.max().long() + 1) + counts.long()).unique(return_inverse=True)[1]
+    order = residual.argsort()
+    order = order[kinds[order].argsort(stable=True)]
+    sizes = kinds.bincount()
+    medians = residual[order[sizes.cumsum(0) - 1 - sizes // 2]]
+    signs = (residual - medians[kinds]).sign()
+    sums, rows = group_sums(torch.stack([signs, signs.abs()], 1), calls).T
+    chi_square = (sums.square() / rows.clamp_min(TINY)).sum().item()
+    dof = int(rows.count_nonzero()) - len(rounds.unique())
     return dof > 0 and special.chdtrc(dof, chi_square) < constants.SHARED_CHANCE

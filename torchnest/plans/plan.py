@@ -145,7 +145,9 @@ class AutoPlan(Plan):
         additive = fit_additive(rows)
         residual = rows.y - additive.predict(rows.x)
         together = calls(blocks, torch.arange(len(samples.x), device=order.device))
-        is_shared = share_noise(residual, together[order], self._drawn.origins()[order])
+        is_shared = share_noise(
+            residual, together[order], self._drawn.origins()[order], rows.counts
+        )
         return together if is_shared else None
 
     def _learn(self, samples: Samples, quick: bool) -> Learned:

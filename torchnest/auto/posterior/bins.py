@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchnest.auto import constants
-from torchnest.models.linalg import TINY, by_rows, over_rows
+from torchnest.models.linalg import CACHE_FACTOR, TINY, by_rows, over_rows
 
 _LEAST_OTHERS = 1e-9  # a smaller share of a row's own square is only rounding
 
@@ -33,16 +33,28 @@ def tail_knots(prediction: Tensor, tails: Sequence[float], least_rows: int) -> T
 
 def membership(knots: Tensor, prediction: Tensor) -> Tensor:
     """``(bins, predictions)``, so that ``values @ membership`` interpolates between the knots."""
-    above = torch.searchsorted(knots, prediction.detach().contiguous()).clamp(1, len(knots) - 1)
-    gap = (knots[above] - knots[above - 1]).clamp_min(TINY)
-    nearness = ((prediction - knots[above - 1]) / gap).clamp(0, 1)
+    below, nearness = _between(knots, prediction)
     shares = prediction.new_zeros(len(knots), len(prediction))
-    return shares.scatter(0, torch.stack([above - 1, above]), torch.stack([1 - nearness, nearness]))
+    return shares.scatter_(
+        0, torch.stack([below, below + 1]), torch.stack([1 - nearness, nearness])
+    )
 
 
 def interpolate(values: Tensor, knots: Tensor, prediction: Tensor) -> Tensor:
-    """``values @ membership``, without holding that matrix."""
-    return by_rows(lambda each: values @ membership(knots, each), prediction)
+    """``values @ membership``, without making that matrix."""
+
+    def of_chunk(each: Tensor) -> Tensor:
+        below, nearness = _between(knots, each)
+        return values[..., below].lerp(values[..., below + 1], nearness)
+
+    return by_rows(of_chunk, prediction, width=CACHE_FACTOR)
+
+
+def _between(knots: Tensor, prediction: Tensor) -> tuple[Tensor, Tensor]:
+    """The knot below each prediction, and how far it lies towards the next one, from 0 to 1."""
+    below = torch.searchsorted(knots[1:-1], prediction.detach().contiguous())
+    gaps = knots.diff().clamp_min(TINY)
+    return below, ((prediction - knots[below]) / gaps[below]).clamp(0, 1)
 
 
 def local_weights(position: Tensor, ratios: Tensor) -> Tensor:

@@ -300,8 +300,9 @@ class Posterior(Surface):
 
     def _own_shares(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The factors b and c of some fitted rows."""
-        member = membership(self.knots, self.model.loo()[rows])
-        kappa, b = (each @ member for each in self._mix(self.share))
+        kappa, b = interpolate(
+            torch.stack(self._mix(self.share)), self.knots, self.model.loo()[rows]
+        )
         return b, _own_share(b, kappa * self._leverage(rows))
 
     def _stream(self) -> Stream:
@@ -359,8 +360,7 @@ class Posterior(Surface):
         spread: Tensor,
     ) -> Tensor:
         """Z for each sign of the ``spread`` ``(scenarios, pairs)``, as ``paired`` gives it."""
-        member = membership(self.knots, prediction)
-        kappa, b = (each @ member for each in self._mix(self.share))
+        kappa, b = interpolate(torch.stack(self._mix(self.share)), self.knots, prediction)
         centre = prediction + self.calibration(prediction, convexity)
         centre = centre + _own_share(b, kappa * leverage) * residual
         spread = spread.T * (kappa * (1 - b).sqrt())
