@@ -9,6 +9,7 @@ misleading   whether the intervals hold on problems that are made to mislead the
 parts        whether those of contributions hold
 information  whether those of the value of information hold
 health       the value of information on published data
+clock        error against time, beside least squares
 speed        time and memory, beside other libraries
 figures      draw a study's picture from its tables
 truth        recompute the true values of the published problems
@@ -29,6 +30,7 @@ MODULES = {
     "parts": "studies.parts",
     "information": "studies.information",
     "health": "studies.health",
+    "clock": "studies.clock",
     "speed": "studies.speed",
     "figures": "studies.harness.figures",
     "truth": "studies.problems.truth",

@@ -1,7 +1,8 @@
-"""What each heuristic of the default fit earns: the same samples are fitted with and without it.
+"""What each heuristic of the default earns: the same samples are fitted with and without it.
 
 random    every heuristic, on problems that are drawn at random
 targeted  each heuristic, on the problems that it is made for
+run       the heuristics of a run, on both kinds of problem; these runs share only their seeds
 
 The table compares the method without a heuristic to the default, so an error ratio above 1 or a
 fall in coverage is what the heuristic earns. The results decide what the default contains, so the
@@ -12,7 +13,7 @@ import argparse
 import copy
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cache, partial
 from typing import Any
 from unittest import mock
@@ -22,7 +23,7 @@ import torch
 from torch import Tensor
 
 import torchnest as tn
-from studies import calibration
+from studies import calibration, misleading, problems
 from studies.harness import coverage
 from studies.harness.runner import (
     Row,
@@ -32,6 +33,7 @@ from studies.harness.runner import (
     chosen_names,
     open_runner,
 )
+from studies.problems import Problem
 from studies.problems.generated import RandomProblem
 from studies.problems.targeted import TARGETED
 from torchnest.auto.rank import solve
@@ -40,6 +42,14 @@ NEW_SCENARIOS = 2**13
 TRUE_SCENARIOS = 2**20
 TARGETED_RUNS = 30
 TARGETED_HEADS = {"var": tn.VaR(0.98), "cvar": tn.CVaR(0.98), "quadratic": tn.Quadratic()}
+BUDGET = 10_000
+RANDOM_RUNS = 60  # A run takes far longer than a fit.
+TARGETED_BY_RUNS = {
+    "a remote region": ("rare scenarios",),
+    "an option on a spread": ("repeats", "near surprises"),
+    "too fine": ("roughness of the pilot",),
+    "a hedged book": ("network",),
+}
 _ZERO = (1e-9, 1e-9)  # a range of prior scales that holds its coefficients at 0
 
 # What to replace in the package to turn each heuristic off. The first ones change the model.
@@ -76,7 +86,17 @@ OF_THE_POSTERIOR: dict[str, dict[str, Any]] = {
     },
     "surprises": {"auto.constants.MOST_SURPRISES": 0},
 }
-WITHOUT = OF_THE_MODEL | OF_THE_POSTERIOR
+OF_A_RUN: dict[str, dict[str, Any]] = {
+    "rare scenarios": {
+        "plans.constants.ROUND_ENDS": (0.37, 0.37, 0.62, 1.0),
+        "plans.constants.RARE_SHARE": 1e-9,
+    },
+    "repeats": {"plans.constants.REPEAT_SHARE": 0.0},
+    "near surprises": {"plans.constants.NEAR_SHARE": 0.0},
+    "roughness of the pilot": {"plans.constants.ROUGH_SHARE": math.inf},
+    "network": {"controls.constants.NETWORK_SCORES": 0},
+}
+WITHOUT = OF_THE_MODEL | OF_THE_POSTERIOR | OF_A_RUN
 DEFAULT = "default"
 
 
@@ -114,7 +134,7 @@ def _on_random(seed: int) -> dict[str, list[Row]]:
     y = problem.inner(x, problem.m, generator)
     new = problem.outer(NEW_SCENARIOS, generator)
     truth = calibration.true_values(TRUE_SCENARIOS, seed)
-    by_name = results(problem.heads, x, y, new, seed, WITHOUT)
+    by_name = results(problem.heads, x, y, new, seed, OF_THE_MODEL | OF_THE_POSTERIOR)
     labels = calibration.labels(problem)
     return {name: calibration.records(labels, truth, each) for name, each in by_name.items()}
 
@@ -137,11 +157,47 @@ def _on_targeted(name: str, seed: int) -> dict[str, list[Row]]:
     return {k: calibration.records({"seed": seed}, truth, each) for k, each in by_name.items()}
 
 
-def _rows(problems: str, by_seed: list[dict[str, list[Row]]]) -> list[Row]:
+def _runs(problem: Problem, budget: int, seed: int, names: Iterable[str]) -> dict[str, tn.Result]:
+    """The result of the default run, and of that without each of the named heuristics."""
+    by_name = {}
+    for name in (DEFAULT, *names):
+        with nullcontext() if name == DEFAULT else without(name):
+            estimator = tn.NestedEstimator(problem.heads, seed=seed)
+            by_name[name] = estimator.run(problem.simulator, budget)
+    return by_name
+
+
+def _run_on_random(seed: int) -> dict[str, list[Row]]:
+    problem = RandomProblem(seed)
+    truth = calibration.true_values(TRUE_SCENARIOS, seed)
+    budget = min(problem.n * problem.m, BUDGET)
+    by_name = _runs(Problem(problem, problem.heads, {}), budget, seed, OF_A_RUN)
+    labels = calibration.labels(problem)
+    return {k: calibration.records(labels, truth, {"run": each}) for k, each in by_name.items()}
+
+
+@cache
+def _problem_of_a_run(name: str) -> Problem:
+    if name in problems.TOYS:
+        return problems.toy(name)
+    case = misleading.CASES[name]
+    assert isinstance(case, misleading.RunCase)
+    heads, truth = ({k: pair[j] for k, pair in case.heads.items()} for j in range(2))
+    return Problem(case.simulator, heads, truth)  # type: ignore[arg-type]
+
+
+def _run_on_targeted(name: str, seed: int) -> dict[str, list[Row]]:
+    problem = _problem_of_a_run(name)
+    truth = {k: {"value": value, "ill_posed": ""} for k, value in problem.truth.items()}
+    by_name = _runs(problem, BUDGET, seed, TARGETED_BY_RUNS[name])
+    return {k: calibration.records({"seed": seed}, truth, {"run": r}) for k, r in by_name.items()}
+
+
+def _rows(on: str, by_seed: list[dict[str, list[Row]]]) -> list[Row]:
     joined = {name: [record for each in by_seed for record in each[name]] for name in by_seed[0]}
     default = joined.pop(DEFAULT)
     return [
-        {"heuristic": name, "on": problems} | row
+        {"heuristic": name, "on": on} | row
         for name, records in joined.items()
         for row in coverage.comparison(records, default)
     ]
@@ -160,7 +216,16 @@ def targeted(runner: Runner, count: int) -> list[Row]:
     ]
 
 
-STUDIES = {"random": random, "targeted": targeted}
+def run(runner: Runner, count: int) -> list[Row]:
+    seeds = range(min(count, RANDOM_RUNS))
+    rows = _rows("random problems", runner.map("ablation-run", _run_on_random, seeds))
+    for name in TARGETED_BY_RUNS:
+        seeds = range(min(count, TARGETED_RUNS // 2))
+        rows += _rows(name, runner.map(f"ablation-{name}", partial(_run_on_targeted, name), seeds))
+    return rows
+
+
+STUDIES = {"random": random, "targeted": targeted, "run": run}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ insurance   the same on the insurance data, which --data holds
 scaling     n = 100,000 and 1,000,000, with peak memory
 simulation  the portfolio's inner samples, against NumPy
 run         the time that run takes beyond the simulator's, and its memory on long, wide paths
+operations  the calls, tensor operations and waits for a GPU of the README's run
 parallel    a simulator of 100 ms a sample, on 64 threads
 shared      two jobs at once, against one
 huge        n = 10,000,000 of 10 inputs, with peak memory; it takes minutes, and is not in "all"
@@ -32,8 +33,9 @@ from torch import Tensor
 import torchnest as tn
 from studies import problems
 from studies.harness import peers
+from studies.harness.operations import counting
 from studies.problems.base import head_values
-from studies.problems.timing import DATA, Data, LongPaths, Slow, interacting
+from studies.problems.timing import DATA, Data, LongPaths, Slow, SoldPut, interacting
 
 T = TypeVar("T")
 
@@ -187,10 +189,12 @@ class _TimedSimulator:
     def __init__(self, simulator: tn.simulators.Simulator) -> None:
         self.simulator = simulator
         self.seconds = {"outer": 0.0, "inner": 0.0}
+        self.calls = {"outer": 0, "inner": 0}
 
     def _call(self, name: str, *args: Any) -> Tensor:
         result, seconds = _timed(getattr(self.simulator, name), *args)
         self.seconds[name] += seconds
+        self.calls[name] += 1
         return result
 
     def outer(self, n: int, generator: torch.Generator) -> Tensor:
@@ -237,6 +241,14 @@ def run() -> None:
         print(f"  budget {budget:,}, noise removed {removed}: {peak:.2f} GiB")
 
 
+def operations() -> None:
+    simulator = _TimedSimulator(SoldPut())
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.99), "cvar": tn.CVaR(0.99)}, seed=0)
+    with counting() as counts:
+        estimator.run(simulator, 10_000)
+    print(f"the README's run: {simulator.calls['inner']} calls of inner, {dict(counts)}")
+
+
 def parallel() -> None:
     slow = Slow()
     function = tn.simulators.from_function(slow.sample, lambda rng: rng.normal(size=30))
@@ -279,7 +291,10 @@ def _benchmarks(folder: Path | None = None) -> dict[str, Callable[[], None]]:
         "small": partial(against_peers, 2_000, *exact_peers),
         "medium": partial(against_peers, 20_000, peers.nystroem),
         "insurance": partial(insurance, folder),
-    } | {each.__name__: each for each in (scaling, simulation, run, parallel, shared, huge)}
+    } | {
+        each.__name__: each
+        for each in (scaling, simulation, run, operations, parallel, shared, huge)
+    }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

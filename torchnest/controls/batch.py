@@ -90,7 +90,7 @@ class Batches:
         return others
 
     def training(self, most: int) -> Batch:
-        """About ``most`` samples to fit: in pairs if most have a partner, and from the most scenarios."""
+        """Up to ``most`` samples to fit, from the most scenarios. They are pairs if most can be."""
         total = sum(block.y.numel() for block in self.blocks)
         paired = [block for block in self.blocks if block.y.shape[1] > 1]
         w = 2 if 2 * sum(block.y.numel() for block in paired) > total else 1

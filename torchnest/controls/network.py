@@ -91,13 +91,12 @@ class Network:
             return values.view(-1, len(x)) * self._scale + self._slopes[fold, 0, -1] * linear.T
 
         columns = _inputs(batch), network_scores(batch), linear
+        width = constants.NETWORK_UNITS * linear.shape[1] * CACHE_FACTOR
         values = torch.empty_like(linear)
         for fold, rows in enumerate(batch.rows_by_fold):
             if len(rows):
                 own = (each[rows] for each in columns)
-                values[rows] = by_rows(
-                    partial(of_fold, fold), *own, width=CACHE_FACTOR * constants.NETWORK_UNITS
-                ).T
+                values[rows] = by_rows(partial(of_fold, fold), *own, width=width).T
         return values
 
     def _train(self, minibatches: list[_Minibatch], steps: int) -> None:
@@ -105,18 +104,19 @@ class Network:
         parameters = [*weights, self._slopes]
         means, squares = ([torch.zeros_like(each) for each in parameters] for _ in range(2))
         counts = [each.new_zeros(()) for each in parameters]
-        # The lasso spares the constant 1.
-        penalised = weights.inputs[:, :-1], weights.scores
         for step, (x, z, direct, target) in zip(range(steps), cycle(minibatches)):
             hinges = Hinges(weights, x, z)
             error = target.baddbmm(weights.outputs, hinges.units.mT, beta=-1)
             error = error.baddbmm_(self._slopes, direct.mT).view(len(x), -1, x.shape[1])
             if step % _STEPS_PER_WEIGHTING == 0:
                 weighting = _weighting(error)
+                # The lasso, too, moves only slowly. It spares the constant 1.
+                shrinkage = _lasso(weights.inputs), _lasso(weights.scores)
+                shrinkage[0][:, -1] = 0
             g = weighting.bmm(error).view_as(target)
             gradient = hinges.gradient(g)
-            _add_lasso(gradient.inputs[:, :-1], penalised[0])
-            _add_lasso(gradient.scores, penalised[1])
+            gradient.inputs.addcmul_(weights.inputs, shrinkage[0])
+            gradient.scores.addcmul_(weights.scores, shrinkage[1])
             rate = constants.LEARNING_RATE * (1 - step / steps)
             gradients = [*gradient, g.bmm(direct)]
             _adam_step(parameters, gradients, means, squares, [], counts, lr=rate, fused=True)
@@ -149,7 +149,7 @@ def _weighting(error: Tensor) -> Tensor:
     return contrasts(contrasts(p.diag()), 0) / (loss * error[0].numel())
 
 
-def _add_lasso(gradient: Tensor, weights: Tensor) -> None:
-    """Add the gradient of a penalty on the norm of each input's, or each score's, weights."""
-    norms = torch.linalg.vector_norm(weights, dim=2, keepdim=True).add_(LEAST_SQUARE)
-    gradient.addcdiv_(weights, norms, value=constants.GROUP_LASSO)
+def _lasso(weights: Tensor) -> Tensor:
+    """The penalty on the norm of each input's weights has their gradient times this factor."""
+    norms = torch.linalg.vector_norm(weights, dim=2, keepdim=True)
+    return constants.GROUP_LASSO / norms.add_(LEAST_SQUARE)

@@ -31,7 +31,8 @@ _ROUNDINGS = 4  # the values of a constant column may differ by this many roundi
 def row_chunks(x: Tensor, width: int) -> tuple[Tensor, ...]:
     """The rows of x, in chunks for which a table of ``width`` columns suits their device."""
     cells = _CHUNK_CELLS if x.device.type == "cpu" else _GPU_CHUNK_CELLS
-    return x.split(max(_BLOCK, cells // max(width, 1)))
+    rows = max(_BLOCK, cells // max(width, 1))
+    return x.split(rows) if len(x) > rows else (x,)
 
 
 def by_rows(
@@ -116,8 +117,8 @@ def inverse_root(matrix: Tensor, jitter: float = 0.0, *, retries: bool = True) -
         raised.diagonal().mul_(1 + max(extra, jitter))
         lower, failed = torch.linalg.cholesky_ex(raised)
         if not (retries and failed):
-            identity = (1 / (failed == 0).to(lower.dtype)).expand(len(lower)).diag()
-            return torch.linalg.solve_triangular(lower, identity, upper=False).T
+            identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
+            return torch.linalg.solve_triangular(lower, identity.div_(failed == 0), upper=False).T
     raise ValueError("the samples span too many orders of magnitude to fit; rescale x or y")
 
 

@@ -29,6 +29,7 @@ COLOURS = {
     "krr": "C2",
     "krr, plain score": "C3",
     "regression": "C1",
+    "least squares": "C1",
     "standard": "0.45",
     "exact f": "k",
 }
@@ -119,6 +120,26 @@ def rate(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def clock(table: pd.DataFrame) -> Figure:
+    """Each method's error against its time. A point is labelled with its budget's power of ten."""
+    figure = Figure((7.5, 4.4), layout="constrained")
+    ax = figure.subplots()
+    ax.grid(color="0.92")
+    for method, line in table.groupby("method", sort=False):
+        style = {"color": COLOURS[method], "linewidth": 2.5 if method == "auto" else 1.2}
+        _line(ax, line, "seconds", "rrmse", label=method, **style)
+        for point in line.itertuples():
+            place = point.seconds, point.rrmse
+            label = f"$10^{{{np.log10(point.budget):.0f}}}$"
+            ax.annotate(label, place, (5, 3), textcoords="offset points", color=COLOURS[method])
+    _log_errors(ax)
+    ax.set(xscale="log", xlabel="seconds on one thread", ylabel="relative RMSE (%)")
+    ax.set_title(TITLES["portfolio"])
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False)
+    return figure
+
+
 def calibration(table: pd.DataFrame) -> Figure:
     """The coverage for each kind of problem, with the designs side by side.
 
@@ -206,6 +227,7 @@ def newsvendor(table: pd.DataFrame) -> Figure:
 
 FIGURES = {
     "rate": rate,
+    "clock": clock,
     "calibration": calibration,
     "convergence": convergence,
     "tuning": convergence,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from sklearn.kernel_approximation import Nystroem
@@ -16,6 +17,7 @@ from sklearn.linear_model import RidgeCV
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from torch import Tensor
 
 import torchnest as tn
 
@@ -58,6 +60,28 @@ def nystroem(x: np.ndarray, y: np.ndarray) -> Predictor:
     """scikit-learn's Nyström features of rank 1,500, with a ridge tuned over 19 penalties."""
     features = Nystroem(gamma=0.02, n_components=1500, random_state=0)
     return _on_standard_inputs([features, RidgeCV(np.logspace(-6, 3, 19))], x, y)
+
+
+def least_squares(simulator: Any, budget: int, seed: int) -> Tensor:
+    """Least-squares Monte Carlo as a user would write it, with five inner samples a scenario.
+
+    It returns the fit at its own scenarios, from 1, u, u² and u³ of each standardised input u.
+    """
+
+    def features(x: Tensor) -> Tensor:
+        u = (x - centre) / scale
+        return torch.cat([torch.ones_like(u[:, :1]), u, u**2, u**3], 1)
+
+    generator = torch.Generator().manual_seed(seed)
+    x = simulator.outer(budget // 5, generator)
+    centre, scale = x.mean(0), x.std(0)
+    products = 0
+    for rows in x.split(2**13):
+        table = torch.column_stack([features(rows), simulator.inner(rows, 5, generator).mean(1)])
+        products += table.T @ table
+    assert isinstance(products, Tensor)
+    slopes = torch.linalg.solve(products[:-1, :-1], products[:-1, -1])
+    return torch.cat([features(rows) @ slopes for rows in x.split(2**13)])
 
 
 def numpy_portfolio(

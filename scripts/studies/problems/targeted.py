@@ -100,6 +100,12 @@ TARGETED = {
         lambda x: np.exp(0.5 * _index(x)),
         lambda rng, x, z: z * rng.lognormal(-1.125, 1.5, z.shape),
     ),
+    "a rare inner event": Targeted(
+        ("pooled variance",),
+        (2000, 2, 5),
+        lambda x: x[:, 0] + 2,
+        lambda rng, x, z: rng.normal(z - 2) + 4000 * (rng.random(z.shape) < 1 / 2000),
+    ),
     "rough in one region": Targeted(
         ("strata", "donor resampling"),
         (1500, 3, 4),

@@ -43,6 +43,17 @@ def interacting(n: int, d: int = 30, m: int = 5) -> Data:
 DATA = {"portfolio": portfolio, "interacting": interacting}
 
 
+class SoldPut:
+    """The README's example."""
+
+    def outer(self, n: int, generator: torch.Generator) -> Tensor:
+        return 100 * (0.2 * torch.randn(n, 1, generator=generator)).exp()
+
+    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Tensor:
+        shock = torch.randn(len(x), m, generator=generator)
+        return (100 - x * (0.4 * shock - 0.08).exp()).relu()
+
+
 class LongPaths:
     """A put on each of 100 assets, simulated in 250 steps, so that a sample has many draws."""
 
