@@ -15,6 +15,7 @@ nav:
       - reporting.md
       - information.md
       - heads.md
+      - tuning.md
       - scaling.md
   - Background:
       - method.md

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
 from torchnest.information import Information, InformationTable
 from torchnest.replication import Accuracy
-from torchnest.result import Result
+from torchnest.result import Result, Trial
 from torchnest.validation import Validation
 
 if TYPE_CHECKING:
@@ -276,11 +276,12 @@ def _curve(ax: Axes, places: list[Any], rows: list[Information], label: str | No
     ax.fill_between(at, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
 
 
-def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
+def tuning(result: Result | Sequence[Trial], *, ax: Axes | None = None) -> Axes:
     """Each trial's scores, as their excess over the best of the search, with the best so far.
 
     Args:
-        result: The result of a method that has something to tune.
+        result: The result of a method that has something to tune, or the trials of a search.
+            Failed trials have no dot.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -292,15 +293,19 @@ def tuning(result: Result, *, ax: Axes | None = None) -> Axes:
         >>> ax.lines[0].get_xdata().tolist()  # a trial for each order of the polynomial
         [1, 2, 3, 4, 5]
     """
-    if not result.trace:
-        raise ValueError("this result has no tuning trace; use a method with something to tune")
+    trace = result.trace if isinstance(result, Result) else result
+    if not isinstance(trace, Sequence) or not all(isinstance(each, Trial) for each in trace):
+        raise TypeError("result must be a Result, or a list of trials as tuning.search returns")
+    if not trace:
+        raise ValueError("there is no tuning trace; use a method with something to tune")
     ax = _axes(ax)
-    trials = np.arange(1, len(result.trace) + 1)
-    for k, name in enumerate(result.trace[0].scores):
-        scores = np.array([trial.scores[name] for trial in result.trace])
-        excess = 100 * (scores - scores.min()) / (scores.min() or 1)
+    trials = np.arange(1, len(trace) + 1)
+    for k, name in enumerate(trace[0].scores):
+        scores = np.array([trial.scores[name] for trial in trace])
+        least = min(scores[np.isfinite(scores)], default=0)
+        excess = 100 * (scores - least) / (abs(least) or 1)
         ax.plot(trials, excess, ".", color=f"C{k}")
-        best = np.minimum.accumulate(excess)
+        best = np.fmin.accumulate(excess)
         ax.step(trials, best, where="post", color=f"C{k}", label=_literal(name))
     ax.set_yscale("symlog", linthresh=1)
     ax.yaxis.set_major_formatter("{x:g}")

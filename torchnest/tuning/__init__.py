@@ -2,6 +2,7 @@
 
 from torchnest.result import Trial
 from torchnest.tuning._exact import CrossValidation
-from torchnest.tuning._search import SearchSpace, search
+from torchnest.tuning._search import search
+from torchnest.tuning._space import Integer, Linear, SearchSpace
 
-__all__ = ["CrossValidation", "SearchSpace", "Trial", "search"]
+__all__ = ["CrossValidation", "Integer", "Linear", "SearchSpace", "Trial", "search"]

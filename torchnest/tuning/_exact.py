@@ -14,7 +14,7 @@ from torchnest._runtime import seeding
 from torchnest.models import ridge
 from torchnest.models.matern import matern, squared_distances
 from torchnest.samples import as_samples
-from torchnest.tuning._search import SearchSpace
+from torchnest.tuning._space import SearchSpace
 
 # Calibrated (portfolio): a rougher kernel can interpolate the noise at almost no cost to
 # the score, which spoils about one run in ten.
