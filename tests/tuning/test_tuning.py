@@ -141,3 +141,30 @@ def test_botorch_goes_on_to_minimise_the_heads_score(data, monkeypatch):
     plain, tail = trace(tn.Mean()), trace(tn.CVaR(0.9))
     assert [t.parameters for t in tail[:-2]] == [t.parameters for t in plain]
     assert steered[-1] == pytest.approx([t.scores["head own"] for t in tail[1:-1]])
+
+
+def test_likelihood_ratios_undo_the_crowding_of_focused_rows(normal):
+    # The rows are N(1.5, 1) and Z is N(0, 1), whose upper tenth begins at 1.28.
+    z = normal(4000) + 1.5
+    ratios = (-1.5 * z).exp()
+    heads = {"mean": tn.Mean(), "cvar": tn.CVaR(0.9)}
+    (found,) = emphasis(heads, z, ratios).values()
+    assert found.mean() == pytest.approx(1)
+    relative = found / (ratios / ratios.mean())
+    assert relative[z < 0].max() < 0.11 < 6 < relative[z > 1.8].min() < 10
+
+
+def test_the_heads_steer_the_last_trials_of_a_focused_run(monkeypatch):
+    def spy(points, scores, *others):
+        steered.append(scores)
+        return propose(points, scores, *others)
+
+    steered, propose = [], tn.tuning._search._propose
+    monkeypatch.setattr(tn.tuning._search, "_propose", spy)
+    simulator = tn.simulators.MaternFunction(2, nu=2.5)
+    method = tn.Auto(learn_controls=False)
+    estimator = tn.NestedEstimator({"own": tn.CVaR(0.95)}, method=method, seed=0)
+    trace = estimator.run(simulator, 10_000).trace
+    assert estimator.samples.focused is not None
+    assert len(steered) == 4
+    assert steered[-1] == pytest.approx([t.scores["head own"] for t in trace[1:-1]])

@@ -7,13 +7,12 @@ import time
 from torchnest._head import Heads
 from torchnest.auto.additive import fit_additive
 from torchnest.auto.averages import averages_and_repeats
-from torchnest.auto.choice import choose
+from torchnest.auto.choice import choose, head_trials
 from torchnest.auto.noise import weigh
 from torchnest.auto.order import shuffle
 from torchnest.auto.posterior.surface import Posterior
 from torchnest.auto.rank import solve_or_drop
 from torchnest.auto.search import search_matern
-from torchnest.auto.sweep import lowest
 from torchnest.inference.fit import Solution
 from torchnest.samples import Samples
 
@@ -23,6 +22,7 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     # 1. Order the rows at random, so that the first few can stand for all, and merge copies.
     # Rows that repeat a surprise are set apart: they check the fit, so they must not be in it.
     order, copies = shuffle(samples, seed)
+    ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
 
     # 2. Subtract the controls, and average each scenario's inner samples.
     rows, repeats = averages_and_repeats(samples, order, seed)
@@ -34,15 +34,13 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     # 4. Model the noise, so that noisy rows count for less.
     additive, precision = weigh(additive)
 
-    # 5. Search for the Matérn part, which takes up what the additive part leaves.
-    candidates = search_matern(additive, trials, seed)
-    best = lowest(candidates)
+    # 5. Search for the Matérn part, which takes up what the additive part leaves. The rows of a
+    # focused run depend on the heads anyway, so there the heads' trials replace some plain ones.
+    steered = head_trials(trials)
+    candidates = search_matern(additive, trials if ratios is None else trials - steered, seed)
 
-    # 6. Search on for the heads' T-dependent scores, and let each head choose by its own. A run
-    # with rounds skips this. Its rows already crowd into the tails, where the heads are decided.
-    scored = heads if samples.likelihood_ratios is None else {}
-    own, trace = choose(scored, candidates, additive, trials, seed)
-    chosen = {name: own.get(name, best) for name in heads}
+    # 6. Search on for the heads' T-dependent scores, and let each head choose by its own.
+    best, chosen, trace = choose(heads, candidates, additive, ratios, steered, seed)
     winners = list(dict.fromkeys([best, *chosen.values()]))
     tuning_time = time.perf_counter() - started
 
@@ -51,7 +49,6 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     del additive, precision  # two numbers for each row, as step 8 needs the most memory
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.
-    ratios = None if samples.likelihood_ratios is None else samples.likelihood_ratios[order]
     surfaces = [
         Posterior.of(s.model, s.hyperparameters, rows, seed, ratios, repeats) for s in solved
     ]

@@ -9,16 +9,18 @@ BoTorch minimises the leave-one-out deviance over ν and ℓ, with ν rounded to
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-
-from torch import Tensor
 
 from torchnest.auto import constants
 from torchnest.auto.additive import AdditiveFit
 from torchnest.auto.metric import guess_metric, stretch
 from torchnest.auto.sweep import Candidate, Sweep, lowest
-from torchnest.tuning import SearchSpace, search
+from torchnest.result import Trial
+from torchnest.tuning import SearchSpace
+from torchnest.tuning._search import extend
+
+_SPACE = SearchSpace(nu=constants.NU_RANGE, lengthscale=constants.LENGTHSCALE_RANGE)
 
 
 def search_matern(
@@ -50,9 +52,9 @@ def search_matern(
         metric = guess_metric(sweep, additive.variances.relevance[:-1], alone.residual)
         firsts.append(sweep(metric, alone.nu, alone.lengthscale))
     first = refined(lowest(firsts))
-    start = list(constants.FIRST_TRIALS)
-    tried = _trials(sweep, first.metric, [first], start, lambda each: each.deviance, trials, seed)
-    candidates = [alone, *tried]
+    fixed = constants.FIRST_TRIALS[1:]
+    tried = _resume(sweep, [first], lambda each: each.deviance, trials - 1, seed, fixed)
+    candidates = [alone, first, *tried]
     best = lowest(candidates)
     last = best if best in (alone, first) else refined(best)
     return candidates if last is best else [*candidates, last]
@@ -65,37 +67,35 @@ def search_further(
     trials: int,
     seed: int,
 ) -> list[Candidate]:
-    """Continue a search for another ``score``, with half as many of BoTorch's trials again."""
+    """The candidates of so many more ``trials``, for another ``score``."""
     done = candidates[1:]
-    more = math.ceil((trials - len(constants.FIRST_TRIALS)) / 2)
-    if lowest(candidates) is candidates[0] or more < 1:  # no head may choose a worse Matérn part
-        return []
-    start = [(min(each.nu, constants.NU_RANGE[1]), each.lengthscale) for each in done]
-    metric = lowest(done).metric
-    return _trials(Sweep(additive), metric, done, start, score, len(done) + more, seed)[len(done) :]
+    return _resume(Sweep(additive), done, score, trials, seed) if done and trials else []
 
 
-def _trials(
+def _resume(
     sweep: Sweep,
-    metric: Tensor,
     done: list[Candidate],
-    start: list[tuple[float, float]],
     score: Callable[[Candidate], float],
     trials: int,
     seed: int,
+    fixed: Sequence[tuple[float, float]] = (),
 ) -> list[Candidate]:
-    """Try each (ν, ℓ) of ``start``, and then BoTorch's. The first few are already ``done``."""
+    """More ``trials`` with the best metric so far: each ``fixed`` (ν, ℓ), and then BoTorch's."""
+    metric = lowest(done).metric
     tried: list[Candidate] = []
 
     def objective(nu: float, lengthscale: float) -> float:
-        k = len(tried)
-        tried.append(done[k] if k < len(done) else sweep(metric, *_rounded(nu, lengthscale)))
+        tried.append(sweep(metric, *_rounded(nu, lengthscale)))
         return score(tried[-1])
 
-    space = SearchSpace(nu=constants.NU_RANGE, lengthscale=constants.LENGTHSCALE_RANGE)
-    points = [{"nu": nu, "lengthscale": lengthscale} for nu, lengthscale in start]
-    search(objective, space, trials=trials, start=points, seed=seed)
+    history = [Trial(_point(each.nu, each.lengthscale), {"score": score(each)}) for each in done]
+    points = [_point(*each) for each in fixed]
+    extend(history, objective, _SPACE, len(done) + trials, seed, points)
     return tried
+
+
+def _point(nu: float, lengthscale: float) -> dict[str, float]:
+    return {"nu": min(nu, constants.NU_RANGE[1]), "lengthscale": lengthscale}
 
 
 def _rounded(nu: float, lengthscale: float) -> tuple[float, float]:
