@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchnest._checks import DataWarning, NotFittedError, probability
@@ -22,7 +23,7 @@ from torchnest.inference import results
 from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios, new_scenarios
-from torchnest.methods import Method, Regression, as_method
+from torchnest.methods import Method, as_method
 from torchnest.methods._intervals import result_of
 from torchnest.parts import with_contributions
 from torchnest.result import Progress, Result
@@ -378,6 +379,7 @@ class NestedEstimator(nn.Module):
         *,
         heads: Mapping[str, nn.Module] | None = None,
         features: Callable[[Tensor], Any] | None = None,
+        kernel: Kernel | None = None,
     ) -> Self:
         """Read a saved fit onto the CPU. A file holds no code, so your own is passed again.
 
@@ -385,6 +387,8 @@ class NestedEstimator(nn.Module):
             path: A file that ``save`` wrote, in this release or an earlier one.
             heads: Those of the heads that have your own code, by name. An ``Expectation`` is one.
             features: Those of a ``Regression``.
+            kernel: That of a ``KRR``, built as it was for the fit. The file holds its tuned
+                parameters. It does not hold an ``acquisition``, which only later fits would use.
 
         Returns:
             The fitted estimator.
@@ -401,7 +405,7 @@ class NestedEstimator(nn.Module):
             >>> loaded.estimate()["root"].value
             2.0
         """
-        saved = formats.load(path, heads or {}, features)
+        saved = formats.load(path, heads or {}, features if kernel is None else kernel)
         estimator = cls(saved.heads, method=saved.method, seed=saved.seed)
         estimator.set_extra_state(saved.state)
         nn.ModuleList(estimator.heads.values()).load_state_dict(saved.parameters, strict=False)
@@ -419,9 +423,8 @@ class NestedEstimator(nn.Module):
         return formats.pack_state(self._fit)
 
     def set_extra_state(self, state: dict[str, Any], device: torch.device | None = None) -> None:
-        features = self.method.features if isinstance(self.method, Regression) else None
         with _ordinary_tensors():
-            fit = formats.unpack_state(state, features, device or self._device)
+            fit = formats.unpack_state(state, self.method, device or self._device)
         if fit is not None and set(fit.choice) != set(self._names):
             raise ValueError(
                 f"the state is for the heads {list(fit.choice)}, not {list(self._names)}; "

@@ -3,25 +3,32 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchnest._checks import integer, positive
-from torchnest._head import Heads
+from torchnest._head import Head, Heads
+from torchnest._runtime.memory import fits_memory
+from torchnest._runtime.threads import one_thread
 from torchnest.auto.averages import controlled_averages
 from torchnest.inference.fit import Solution
 from torchnest.inference.surface import Surface
 from torchnest.methods._base import Method, normalize
-from torchnest.models.ridge import KernelRidge, check_exact_size
-from torchnest.result import Trial
+from torchnest.models.any_kernel import check_kernel, own_copy
+from torchnest.models.ridge import check_exact_size
 from torchnest.samples import Averages, Samples
-from torchnest.tuning import SearchSpace
-from torchnest.tuning._paper import search_exact
-from torchnest.tuning._scores import PLAIN, best, score_names
+from torchnest.tuning import SearchSpace, _kernels
+from torchnest.tuning._gradient import trained_kernels
+from torchnest.tuning._paper import Candidate, Tuner, winner_of
+from torchnest.tuning._scores import PLAIN, score_names
+
+_FEW_PARAMETERS = 4  # Chosen: the most that a few dozen trials of BoTorch can tune.
+_NUMBERS_PER_CENTRE = 60_000  # Cost: a sweep at a given rank holds three tables of 20,000 rows.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,8 +42,13 @@ class KRR(Method):
         objective: ``"dependent"`` tunes each head on its own score, and ``"plain"`` all of them
             on the squared error.
         folds: The number of folds of the score, or None for leave-one-out.
-        trials: The length of the search, which all heads share. By default it is 10 to 36, and
-            at least three for each score.
+        trials: The length of the search, which all heads share. By default it is 12 for each of the
+            kernel's free parameters. A few more follow if the search has to raise its rank.
+        kernel: Any GPyTorch kernel, in place of the Matérn one. The fit tunes the parameters that
+            require a gradient, on a copy: up to four by BoTorch, and more by their gradient.
+        acquisition: Builds the search's BoTorch acquisition function, as in ``tuning.search``.
+        rank: The number of centres of a Nyström approximation to R, which takes time and memory
+            linear in n. By default R is exact.
 
     Examples:
         >>> import torchnest as tn
@@ -52,6 +64,9 @@ class KRR(Method):
     objective: Literal["dependent", "plain"] = "dependent"
     folds: int | None = None
     trials: int | None = None
+    kernel: Kernel | None = None
+    acquisition: Callable[[Any, Tensor], Any] | None = None
+    rank: int | None = None
 
     name: ClassVar[str] = "krr"
 
@@ -59,43 +74,78 @@ class KRR(Method):
         normalize(self, lambda name, nu: positive(name, nu, finite=False), "nu")
         normalize(self, positive, "lengthscale", "regularization")
         normalize(self, lambda name, folds: integer(name, folds, 2), "folds")
-        normalize(self, integer, "trials")
+        normalize(self, integer, "trials", "rank")
+        if self.kernel is not None:
+            check_kernel(self.kernel, self.nu, self.lengthscale)
+        if not (self.acquisition is None or callable(self.acquisition)):
+            raise TypeError(
+                "acquisition must be a function of (model, best_f) that builds a BoTorch "
+                f"acquisition function, got {self.acquisition!r}"
+            )
         if self.objective not in ("dependent", "plain"):
             raise ValueError(f'objective must be "dependent" or "plain", got {self.objective!r}')
 
     def _check_size(self, n: int, d: int, device: torch.device) -> None:
         super()._check_size(n, d, device)
-        check_exact_size(n, device)
+        if self.rank is None:
+            check_exact_size(n, device)
+        else:
+            rank = min(self.rank, n)
+            numbers = rank * min(3 * n, _NUMBERS_PER_CENTRE) + 2 * n * d
+            fits_memory(f"a fit of {n:,} rows at rank {rank:,}", numbers, device, "lower the rank")
 
     def _dense_work(self, n: int, d: int) -> float:
-        return n**3
+        return min(self.rank or n, n) ** 3
 
     def _solve(self, samples: Samples, heads: Heads, seed: int) -> Solution:
         rows = controlled_averages(samples, seed)
-        given = {name: getattr(self, name) for name in ("nu", "lengthscale", "regularization")}
-        fixed = {name: value for name, value in given.items() if value is not None}
-        if fixed == given:
-            return Solution(rows, (_surface(rows, fixed),), dict.fromkeys(heads, 0))
-
         started = time.perf_counter()
         score_of, warnings = self._score_names(heads, rows.y)
         own_scores = {score_of[k]: head for k, head in heads.items() if score_of[k] != PLAIN}
         scores = {PLAIN: None} | own_scores
-        trace, space = search_exact(
-            rows.x, rows.y, scores, fixed, folds=self.folds, trials=self.trials, seed=seed
-        )
-        winners = [best(trace, score) for score in scores]
-        winners = [trial for k, trial in enumerate(winners) if trial not in winners[:k]]
-        choice = {name: winners.index(best(trace, score_of[name])) for name in heads}
+        with one_thread():  # the search takes more threads for each large step
+            family = self._family(rows, scores, seed)
+            settings = self.regularization, self.rank, self.folds, self.trials, self.acquisition
+            tuner = Tuner(rows.x, rows.y, scores, family, *settings, seed)
+            if self.regularization and not family.ranges and len(family.starts) <= 1:
+                point = family.starts[0] if family.starts else {}
+                given = family.parameters(point) | {"regularization": self.regularization}
+                surface = Surface(rows.y, tuner.fit(point, given)(rows.x, rows.y), given)
+                return Solution(rows, (surface,), dict.fromkeys(heads, 0))
+            candidates = tuner.run()
         tuning_time = time.perf_counter() - started
+
+        winners = list(dict.fromkeys(winner_of(candidates, score) for score in scores))
+        choice = {name: winners.index(winner_of(candidates, score_of[name])) for name in heads}
+        models = tuner.models(winners)
+        surfaces = [
+            Surface(rows.y, model, winner.trial.parameters)
+            for model, winner in zip(models, winners, strict=True)
+        ]
         return Solution(
             rows,
-            tuple(_surface(rows, trial.parameters) for trial in winners),
+            tuple(surfaces),
             choice,
-            tuple(trace),
-            warnings=(*warnings, *_bound_warnings(winners, choice, space)),
+            tuple(candidate.trial for candidate in candidates),
+            warnings=(*warnings, *_bound_warnings(winners, choice, SearchSpace(**tuner.ranges))),
             times={"tune": tuning_time},
         )
+
+    def _family(
+        self, rows: Averages, scores: Mapping[str, Head | None], seed: int
+    ) -> _kernels.Family:
+        """The kernels that the search chooses among."""
+        if self.kernel is None:
+            return _kernels.matern_family(rows.x, self.nu, self.lengthscale)
+        kernel = own_copy(self.kernel, rows.x)
+        count = sum(raw.numel() for raw in _kernels.free_parameters(kernel))
+        if not count:
+            return _kernels.listed_family([kernel])
+        first = [kernel, _kernels.on_scale_of(kernel, rows.x)]
+        if count <= _FEW_PARAMETERS:
+            return _kernels.free_family(first)
+        trained = trained_kernels(first, rows.x, rows.y, scores.values(), self.regularization, seed)
+        return _kernels.listed_family(trained)
 
     def _score_names(self, heads: Heads, y: Tensor) -> tuple[dict[str, str], list[str]]:
         """The score that tunes each head, and a warning for each that cannot have its own."""
@@ -113,17 +163,15 @@ class KRR(Method):
         return score_names(heads, self.folds) | dict.fromkeys(undefined, PLAIN), warnings
 
 
-def _surface(rows: Averages, hyperparameters: dict[str, float]) -> Surface:
-    return Surface(rows.y, KernelRidge(rows.x, rows.y, **hyperparameters), hyperparameters)
-
-
 def _bound_warnings(
-    winners: list[Trial], choice: dict[str, int], space: SearchSpace
+    winners: list[Candidate], choice: dict[str, int], space: SearchSpace
 ) -> Iterator[str]:
-    """A warning for each winning trial that lies at an end of its range."""
-    for k, trial in enumerate(winners):
+    """A warning for each winning trial whose ν, ℓ or λ lies at an end of its range."""
+    for k, winner in enumerate(winners):
+        trial = winner.trial
         names = ", ".join(name for name in choice if choice[name] == k)
-        if names and (edge := space.on_bound(trial.parameters)):
+        edge = [name for name in space.on_bound(winner.point) if name in trial.parameters]
+        if names and edge:
             values = " and ".join(f"{name} = {trial.parameters[name]:.3g}" for name in edge)
             yield (
                 f"{names}: the optimum lies on a bound of the search range, at {values}; "

@@ -1,50 +1,59 @@
-"""Exact kernel ridge regression."""
+"""Kernel ridge regression, exactly and at low rank."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchnest._checks import positive
 from torchnest._runtime.memory import fits_memory
+from torchnest.models.any_kernel import NystromKernel, check_kernel, matern_kernel, matrix, own_copy
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.matern import MaternKernel
+from torchnest.models.clusters import LEVERAGE_GAP
+from torchnest.models.linalg import by_rows, gram, inverse_root, over_rows, times_upper
 from torchnest.samples import as_samples
 
-_MATRICES = 6  # of n × n numbers, that a search holds at once
+# Cost: the n × n matrices that are held at once.
+_SOLVE_MATRICES = 1.1  # by a solve, which factorises in place
+_LOO_MATRICES = 2.1  # by leave-one-out, which copies parts of the factor
+
 _KERNEL_ROWS = 64  # Cost: the rows of a kernel matrix that are worked out at once.
 _INVERSE_BLOCKS = 8  # Cost: with fewer, more zeros are solved for; with more, more is copied.
 
 
-def check_exact_size(n: int, device: torch.device) -> None:
+def check_exact_size(n: int, device: torch.device, matrices: float = _SOLVE_MATRICES) -> None:
     """Refuse an exact fit of n rows if it would not fit in memory."""
-    remedy = 'use method="auto", which is low-rank at this size, or fewer scenarios'
+    remedy = 'use KRR(rank=...) or method="auto", which are low-rank, or fewer scenarios'
     what = f"an exact fit of {n:,} rows ({n:,} × {n:,} matrices)"
-    fits_memory(what, _MATRICES * n**2, device, remedy)
+    fits_memory(what, matrices * n**2, device, remedy)
 
 
 class SingularError(ValueError):
     """R + nλI is not positive definite in float64."""
 
 
-def lower_triangle(like: Tensor, block: Callable[[slice, int], Tensor]) -> Tensor:
+def _lower_triangle(kernel: Kernel, x: Tensor) -> Tensor:
     """The lower half of a kernel matrix, which is all that a factorisation reads.
 
-    ``block(rows, end)`` gives those rows of the matrix, up to the column ``end``.
+    It is stored by columns, since LAPACK would otherwise work on a copy.
     """
-    kernel = like.new_zeros(len(like), len(like))
-    for start in range(0, len(like), _KERNEL_ROWS):
-        end = start + _KERNEL_ROWS
-        kernel[start:end, :end] = block(slice(start, end), end)
-    return kernel
+    upper = x.new_zeros(len(x), len(x))
+    for start in range(0, len(x), _KERNEL_ROWS):
+        rows = slice(start, start + _KERNEL_ROWS)
+        upper[rows, start:] = matrix(kernel, x[rows], x[start:])
+    return upper.T
 
 
-def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
-    """The Cholesky factor of kernel + noise · I, overwriting ``kernel``. Jitter would change λ."""
-    kernel.diagonal().add_(noise)
-    lower, failed = torch.linalg.cholesky_ex(kernel)
+def factor(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
+    """The Cholesky factor of A = k(x, x) + diag(noise). Jitter would change λ."""
+    if _has_gradients([x, noise, *kernel.parameters()]):
+        lower, failed = torch.linalg.cholesky_ex(matrix(kernel, x, x) + noise.diag())
+    else:
+        lower, failed = _lower_triangle(kernel, x), x.new_empty((), dtype=torch.int32)
+        lower.diagonal().add_(noise)
+        torch.linalg.cholesky_ex(lower, out=(lower, failed))
     if not lower.is_meta and failed:
         raise SingularError(
             "the kernel matrix is singular at this regularization; "
@@ -54,8 +63,9 @@ def factor(kernel: Tensor, noise: Tensor | float) -> Tensor:
 
 
 def solve_factored(lower: Tensor, y: Tensor) -> Tensor:
-    """α = A⁻¹ȳ, for the Cholesky factor of A."""
-    return torch.cholesky_solve(y[:, None], lower)[:, 0]
+    """α = A⁻¹ȳ, for the Cholesky factor of A. Torch's ``cholesky_solve`` would copy the factor."""
+    half = torch.linalg.solve_triangular(lower, y[:, None], upper=False)
+    return torch.linalg.solve_triangular(lower.T, half, upper=True)[:, 0]
 
 
 def _inverse_diagonal(lower: Tensor) -> Tensor:
@@ -82,13 +92,15 @@ def leave_one_out(lower: Tensor, y: Tensor) -> Tensor:
 class KernelRidge(FixedNoiseGP):
     """f̂(x) = k(x, X) (R + nλI)⁻¹ ȳ: an ``ExactGP`` with zero mean and fixed noise nλ.
 
-    R is the Matérn matrix of the scenarios.
+    R is the kernel matrix of the scenarios. Give either ``nu`` and ``lengthscale``, for the Matérn
+    kernel, or a ``kernel``.
 
     Args:
         x: The scenarios, ``(n, d)`` or ``(n,)``.
         y: Their inner averages, ``(n,)``, or inner samples ``(n, m)`` to be averaged.
         nu: The smoothness ν.
         lengthscale: ℓ, in the units of ``x``.
+        kernel: Any GPyTorch kernel. The model works on its own copy, in float64.
         regularization: λ.
 
     Examples:
@@ -102,24 +114,51 @@ class KernelRidge(FixedNoiseGP):
     _solved: tuple[dict[str, Tensor], list[Tensor]] | None = None
 
     def __init__(
-        self, x: Any, y: Any, *, nu: float, lengthscale: float, regularization: float
+        self,
+        x: Any,
+        y: Any,
+        *,
+        nu: float | None = None,
+        lengthscale: float | None = None,
+        kernel: Kernel | None = None,
+        regularization: float,
     ) -> None:
         samples = as_samples(x, y)
         x = samples.x
         n = len(x)
-        check_exact_size(n, x.device)
-        with torch.device(x.device):
-            kernel = MaternKernel(nu)
-        kernel.lengthscale = positive("lengthscale", lengthscale)
+        self._check_size(n, x.device)
+        if kernel is not None:
+            check_kernel(kernel, nu, lengthscale)
+            kernel = own_copy(kernel, x)
+        elif nu is None or lengthscale is None:
+            raise TypeError("KernelRidge needs both nu and lengthscale, or else a kernel")
+        else:
+            kernel = matern_kernel(nu, positive("lengthscale", lengthscale), x.device)
         noise = x.new_full((n,), n * positive("regularization", regularization))
         super().__init__(x, samples.y.mean(1), noise, kernel)
         self._given = (nu, lengthscale, regularization)
         self._names = samples.names
 
+    _check_size = staticmethod(check_exact_size)
+
     # As given, and read-only: changes go through ``covar_module`` and ``likelihood``.
     nu = property(lambda self: self._given[0])
     lengthscale = property(lambda self: self._given[1])
     regularization = property(lambda self: self._given[2])
+
+    @property
+    def kernel(self) -> Kernel | None:
+        """The model's copy of the kernel that was given, or None if none was."""
+        return self.base_kernel if self.nu is None else None
+
+    @property
+    def base_kernel(self) -> Kernel:
+        """The k of the prediction, f̂(x) = k(x, centres) · coefficients."""
+        return self.covar_module
+
+    @property
+    def centres(self) -> Tensor:
+        return self.x
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True) -> None:
         super().set_train_data(inputs, targets, strict)
@@ -134,10 +173,16 @@ class KernelRidge(FixedNoiseGP):
         """The prediction for each row from all the others, ``(n,)``. The ridge stays nλ."""
         return self._cached("loo").clone()
 
+    def assume_loo(self, held_out: Tensor) -> None:
+        """Let ``loo`` return a close approximation until the model changes. It saves cubic work."""
+        self._cached("coefficients")
+        assert self._solved is not None
+        self._solved[0]["loo"] = held_out
+
     def _cached(self, name: str) -> Tensor:
         """One result of a solve. It is solved again after any change, and to carry gradients."""
         state = self._state()
-        if self._has_gradients():
+        if _has_gradients(state):
             return self._solve_for(name)[name]
         results, former_state = self._solved or ({}, state)
         if name not in results or not all(map(_same, state, former_state)):
@@ -148,30 +193,95 @@ class KernelRidge(FixedNoiseGP):
 
     def _solve_for(self, name: str) -> dict[str, Tensor]:
         """The coefficients, and only if they are asked for, the costlier held-out predictions."""
-        lower = self._factor()
+        if name == "loo":
+            check_exact_size(len(self.x), self.x.device, _LOO_MATRICES)
+        lower = factor(self.covar_module, self.x, self.noise)
         held_out = {"loo": leave_one_out(lower, self.y)} if name == "loo" else {}
         return {"coefficients": solve_factored(lower, self.y), **held_out}
 
     def _state(self) -> list[Tensor]:
         """All that a solve depends on."""
-        kernel = self.covar_module
-        return [self.x, self.y, self.noise, kernel.lengthscale, self.y.new_tensor(kernel.nu)]
+        kernel = self.base_kernel
+        nu = self.y.new_tensor([part.nu for part in kernel.modules() if hasattr(part, "nu")])
+        return [self.x, self.y, self.noise, nu, *kernel.parameters(), *kernel.buffers()]
 
-    def _has_gradients(self) -> bool:
-        return torch.is_grad_enabled() and any(part.requires_grad for part in self._state())
-
-    def _factor(self) -> Tensor:
-        x = self.x
-        if self._has_gradients():
-            return factor(self._basis(x).clone(), self.noise)
-        kernel = lower_triangle(x, lambda rows, end: self.covar_module.forward(x[rows], x[:end]))
-        return factor(kernel, self.noise)
+    def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        is_fitted = x is self.centres and not _has_gradients(self._state())
+        if is_fitted and coefficients is self.coefficients:
+            return self.y - self.noise * coefficients  # Rα = ȳ − nλα, without making R again
+        return super().evaluate(x, coefficients)
 
     def _basis(self, x: Tensor) -> Tensor:
-        return self.covar_module.forward(x, self.x)
+        return matrix(self.base_kernel, x, self.centres)
 
     def solve(self, y: Tensor) -> Tensor:
-        return solve_factored(self._factor(), y)
+        return solve_factored(factor(self.covar_module, self.x, self.noise), y)
+
+
+class LowRankRidge(KernelRidge):
+    """Kernel ridge regression with the Nyström kernel of some ``centres``, in memory linear in n.
+
+    With the features Φ of that kernel, the weights of the features have the posterior
+
+        S = (ΦᵀΦ / nλ + I)⁻¹,    μ = S Φᵀȳ / nλ,
+
+    and the coefficients of k(x, centres) are Wμ. The other arguments are those of ``KernelRidge``.
+    """
+
+    def __init__(self, x: Any, y: Any, *, centres: Tensor, **settings: Any) -> None:
+        super().__init__(x, y, **settings)
+        self.covar_module = NystromKernel(self.covar_module, centres.clone()).eval()
+
+    @staticmethod
+    def _check_size(n: int, device: torch.device) -> None:  # type: ignore[override]
+        """No table is larger than the samples, or than a chunk of rows."""
+
+    @property
+    def base_kernel(self) -> Kernel:
+        return self.covar_module.base_kernel
+
+    @property
+    def centres(self) -> Tensor:
+        return self.covar_module.centres
+
+    @property
+    def covariance_root(self) -> Tensor:
+        """The upper triangle U with UUᵀ = S, so that a variance costs only the rank."""
+        return self._cached("covariance_root")
+
+    def _solve_for(self, name: str) -> dict[str, Tensor]:
+        whitener = self.covar_module.whitener()
+        chunks: dict[str, Any] = {"width": len(whitener), "task": "fitting"}
+        data = self.x, self.y, self.noise
+
+        def products(x: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+            table = torch.cat([self.covar_module.features(x, whitener), y[:, None]], 1)
+            return gram(table / noise.sqrt()[:, None])
+
+        def held_out(x: Tensor, y: Tensor, noise: Tensor) -> Tensor:
+            # f̂₋ᵢ = ȳ_i − (ȳ_i − f̂_i) / (1 − h_i), with the leverage h_i = φ_iᵀSφ_i / nλ
+            features = self.covar_module.features(x, whitener)
+            leverage = times_upper(features, root).square().sum(1) / noise
+            return y - (y - features @ mean) / (1 - leverage).clamp_min(LEVERAGE_GAP)
+
+        sums = over_rows(products, *data, **chunks)
+        root = inverse_root(sums[:-1, :-1] + torch.ones_like(sums[-1, :-1]).diag())
+        mean = root @ (sums[-1, :-1] @ root)
+        loo = {"loo": by_rows(held_out, *data, **chunks)} if name == "loo" else {}
+        return {"coefficients": whitener @ mean, "covariance_root": root, **loo}
+
+    def solve(self, y: Tensor) -> Tensor:
+        whitener, root = self.covar_module.whitener(), self.covariance_root
+
+        def cross(x: Tensor, weights: Tensor) -> Tensor:
+            return weights @ self._basis(x)
+
+        sums = over_rows(cross, self.x, y / self.noise, width=len(root))
+        return whitener @ (root @ (sums @ whitener @ root))
+
+
+def _has_gradients(parts: list[Tensor]) -> bool:
+    return torch.is_grad_enabled() and any(part.requires_grad for part in parts)
 
 
 def _same(a: Tensor, b: Tensor) -> bool:

@@ -15,7 +15,7 @@ from torch import nn
 
 from torchnest._runtime import files, seeding
 from torchnest.inference.fit import Fit
-from torchnest.methods import Method
+from torchnest.methods import KRR, Method, Regression
 from torchnest.storage import migrations
 from torchnest.storage.records import CODE, VERSION, pack, pack_head, unpack
 
@@ -29,12 +29,19 @@ def pack_state(fit: Fit | None) -> dict[str, Any]:
     return {"version": VERSION, "fit": pack(fit and replace(fit, given=fit.samples))}
 
 
-def unpack_state(
-    state: dict[str, Any], features: Function | None, device: torch.device | None
-) -> Fit | None:
-    """Rebuild the fit from a state that this release or an earlier one stored."""
+def unpack_state(state: dict[str, Any], method: Method, device: torch.device | None) -> Fit | None:
+    """Rebuild the fit from a state that this release or an earlier one stored.
+
+    The state holds no code, so the ``method`` gives any features or kernel of the user's.
+    """
     files.check_version("this state", state["version"], VERSION)
-    return unpack(migrations.upgrade_state(state)["fit"], features, device)
+    return unpack(migrations.upgrade_state(state)["fit"], _code_of(method), device)
+
+
+def _code_of(method: Method) -> Function | None:
+    if isinstance(method, KRR):
+        return method.kernel
+    return method.features if isinstance(method, Regression) else None
 
 
 @dataclass(frozen=True)
@@ -57,11 +64,11 @@ def save(path: files.StrPath, saved: Saved) -> None:
         "parameters": saved.parameters,
         "state": saved.state,
     }
-    _refuse_unloadable(content)
+    _refuse_unloadable(content, saved.method)
     files.write(path, _FORMAT, VERSION, content)
 
 
-def _refuse_unloadable(content: dict[str, Any]) -> None:
+def _refuse_unloadable(content: dict[str, Any], method: Method) -> None:
     """Try to read back the parts that users control: heads, settings and a subclass's state."""
     try:
         buffer = io.BytesIO()
@@ -73,25 +80,24 @@ def _refuse_unloadable(content: dict[str, Any]) -> None:
             "keep only tensors and builtins in a head's state, and in any extra state"
         ) from error
     for record in (*content["heads"].values(), content["method"]):
-        unpack(record, features=torch.clone)  # the constructors check the values
+        unpack(record, _code_of(method))  # the constructors check the values
     model = content["state"]["fit"]["surfaces"][0]["model"] or {}
     if model.get("function") and not content["method"].get("function"):
         raise ValueError(
             "cannot save: the fit used features that the method no longer has; "
             "put that method back, or fit again"
         )
+    unpack(model.get("kernel"), _code_of(method))  # the method must still have the fit's kernel
 
 
-def load(
-    path: files.StrPath, own_heads: Mapping[str, nn.Module], features: Function | None
-) -> Saved:
-    """Read a file. It holds no code, so the user passes their own heads and features again."""
+def load(path: files.StrPath, own_heads: Mapping[str, nn.Module], code: Function | None) -> Saved:
+    """Read a file. It holds no code, so the user passes their heads, features or kernel again."""
     content = files.read(path, _FORMAT, VERSION)
     try:
         content = migrations.upgrade_file(content)
         return Saved(
             heads=_unpack_heads(content["heads"], own_heads),
-            method=unpack(content["method"], features),
+            method=unpack(content["method"], code),
             seed=content["seed"],
             parameters=content["parameters"],
             state=content["state"],

@@ -22,7 +22,8 @@ _DEFAULTS: dict[str, Content] = {
     "auto": {"trials": 8, "rank": None}
     | dict.fromkeys(["controls", "fresh_scenarios", "learn_controls", "focus"], True),
     "krr": {"objective": "dependent"}
-    | dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials"]),
+    | dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials", "kernel", "rank"]),
+    "kernel ridge": {"kernel": None},
     "regression": {"order": None},
     "samples": {"antithetic": False}
     | dict.fromkeys(["weights", "learned", "focused", "likelihood_ratios"])

@@ -13,6 +13,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from torchnest import heads, methods
@@ -23,11 +24,12 @@ from torchnest.inference.surface import Surface
 from torchnest.models.gp import LowRankGP
 from torchnest.models.kernel import Features, Nystrom
 from torchnest.models.polynomial import Polynomial
-from torchnest.models.ridge import KernelRidge
+from torchnest.models.ridge import KernelRidge, LowRankRidge
 from torchnest.models.splines import Splines
 from torchnest.models.warp import Warp
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
+from torchnest.storage.kernels import given_kernel, pack_kernel, unpack_kernel
 
 VERSION = 8
 CODE = {"kind": "code"}  # stands for a user's own function or head, which a file never holds
@@ -55,7 +57,7 @@ _KINDS = {
     "cvar": _Kind(heads.CVaR, "level"),
     # Methods
     "auto": _Kind(methods.Auto, "trials rank controls fresh_scenarios learn_controls focus"),
-    "krr": _Kind(methods.KRR, "nu lengthscale regularization objective folds trials"),
+    "krr": _Kind(methods.KRR, "nu lengthscale regularization objective folds trials kernel rank"),
     "regression": _Kind(methods.Regression, "order", function="features"),
     "standard": _Kind(methods.Standard),
     # Any fit
@@ -74,7 +76,8 @@ _KINDS = {
     ),
     "surface": _Kind(Surface, "y model hyperparameters"),
     # The models that are solved again when they are read
-    "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale regularization"),
+    "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale kernel regularization"),
+    "low-rank ridge": _Kind(LowRankRidge, "x y nu lengthscale kernel regularization centres"),
     "polynomial": _Kind(Polynomial, "x y order", function="features"),
     # The default method's fit
     "posterior": _Kind(
@@ -112,7 +115,11 @@ def pack(value: Any) -> Any:
     record: dict[str, Any] = {"kind": name}
     for field, attribute in _KINDS[name].attributes.items():
         item = getattr(value, attribute)
-        record[field] = CODE if field == "function" and item is not None else pack(item)
+        if isinstance(item, Kernel):
+            is_tuned = isinstance(value, KernelRidge)
+            record[field] = pack_kernel(item, value.x) if is_tuned else {"kind": "given kernel"}
+        else:
+            record[field] = CODE if field == "function" and item is not None else pack(item)
     return record
 
 
@@ -134,21 +141,25 @@ def pack_head(head: nn.Module) -> Any:
 
 
 def unpack(
-    value: Any, features: Callable[..., Any] | None = None, device: torch.device | None = None
+    value: Any, code: Callable[..., Any] | None = None, device: torch.device | None = None
 ) -> Any:
-    """The inverse of ``pack``. The only code in a method or a fit is a regression's features."""
+    """The inverse of ``pack``. A method's only ``code`` is a regression's features, or a kernel."""
     if isinstance(value, Tensor):
         return value.to(device or value.device, copy=value.is_inference())
     if isinstance(value, tuple):
-        return tuple(unpack(item, features, device) for item in value)
+        return tuple(unpack(item, code, device) for item in value)
     if not isinstance(value, dict):
         return value
     if value["kind"] == "mapping":
-        return {key: unpack(item, features, device) for key, item in value["items"].items()}
+        return {key: unpack(item, code, device) for key, item in value["items"].items()}
     if value["kind"] == "code":
-        if features is None:
+        if code is None:
             raise ValueError("this fit used your own features; pass them again as features=...")
-        return features
+        return code
+    if value["kind"] == "given kernel":
+        return given_kernel(code)
+    if value["kind"] == "tuned kernel":
+        return unpack_kernel(value, code, device)
     kind = _KINDS[value["kind"]]
     fields = kind.attributes.items()
-    return kind.cls(**{name: unpack(value[field], features, device) for field, name in fields})
+    return kind.cls(**{name: unpack(value[field], code, device) for field, name in fields})

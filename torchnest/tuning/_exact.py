@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchnest._checks import integer, positive
-from torchnest._head import Head, as_head
+from torchnest._checks import integer
+from torchnest._head import as_head
 from torchnest._runtime import seeding
-from torchnest.models import ridge
-from torchnest.models.matern import matern, squared_distances
+from torchnest.models.matern import squared_distances
+from torchnest.models.ridge import KernelRidge, SingularError, check_exact_size
 from torchnest.samples import as_samples
+from torchnest.tuning._scores import Folds, score
 from torchnest.tuning._search import SearchSpace
 
 # Calibrated (portfolio): a rougher kernel can interpolate the noise at almost no cost to
@@ -21,9 +24,10 @@ from torchnest.tuning._search import SearchSpace
 _NU_RANGE = (2.0, 200.0)
 _SHORTEST = 50  # Chosen: ℓ runs from the median distance over this,
 _LONGEST = 100  # to the median distance times this.
-_REGULARIZATION_RANGE = (1e-11, 1.0)  # Chosen: from near where float64 fails, to a flat fit.
+REGULARIZATION_RANGE = (1e-11, 1.0)  # Chosen: from near where float64 fails, to a flat fit.
 
-_DISTANCE_ROWS = 200  # Cost: the rows whose distances give that median.
+_DISTANCE_ROWS = 200  # Cost: the distances from so many rows,
+_DISTANCE_COLUMNS = 5000  # to so many others, give that median.
 
 
 class CrossValidation:
@@ -60,26 +64,11 @@ class CrossValidation:
         seed: int = 0,
     ) -> None:
         samples = as_samples(x, y)
-        n = len(samples.x)
-        self._y = samples.mean
-        self._head = head
-        ridge.check_exact_size(n, self._y.device)
-        self._squared = squared_distances(samples.x, samples.x)
-        self._folds: tuple[Tensor, ...] = ()
-        if folds is not None:
-            folds = integer("folds", folds, 2)
-            if folds > n:
-                raise ValueError(f"folds must be at most the {n} rows, got {folds}")
-            order = seeding.Stream(seed, "folds", self._y.device).permutation(n)
-            self._folds = order.tensor_split(folds)
-        apart = self._squared[:: 1 + n // _DISTANCE_ROWS]
-        apart = apart[apart > 0]
-        distance = apart.median().sqrt().item() if len(apart) else 1.0
-        self.space = SearchSpace(
-            nu=_NU_RANGE,
-            lengthscale=(distance / _SHORTEST, distance * _LONGEST),
-            regularization=_REGULARIZATION_RANGE,
-        )
+        self._x, self._y = samples.x, samples.mean
+        self._head = None if head is None else as_head(head)
+        check_exact_size(len(self._y), self._y.device)
+        self._folds = split(self._y, folds, seed)
+        self.space = SearchSpace(**matern_ranges(self._x), regularization=REGULARIZATION_RANGE)
 
     def __call__(self, nu: float, lengthscale: float, regularization: float) -> float:
         """The score, which is infinite where the fit is singular.
@@ -89,50 +78,42 @@ class CrossValidation:
             lengthscale: ℓ, in the units of ``x``.
             regularization: λ.
         """
-        held_out = self.held_out(nu, lengthscale, positive("regularization", regularization))
-        return self.score(held_out, None if self._head is None else as_head(self._head)).item()
+        fit = partial(KernelRidge, nu=nu, lengthscale=lengthscale, regularization=regularization)
+        predictions = held_out(fit(self._x, self._y), fit, self._folds)
+        return score(predictions, self._y, self._head, self._folds).item()
 
-    def held_out(self, nu: float, lengthscale: float, regularization: float) -> Tensor:
-        """Each row's prediction from outside its fold, ``(n,)``; NaN where the fit is singular."""
-        y = self._y
-        kernel = self._kernel(nu, lengthscale)
-        try:
-            if not self._folds:
-                return ridge.leave_one_out(ridge.factor(kernel, len(y) * regularization), y)
-            kernel = kernel.tril() + kernel.tril(-1).T
-            held_out = torch.empty_like(y)
-            for k, fold in enumerate(self._folds):
-                rest = torch.cat(self._folds[:k] + self._folds[k + 1 :])
-                lower = ridge.factor(kernel[rest[:, None], rest], len(rest) * regularization)
-                held_out[fold] = kernel[fold[:, None], rest] @ ridge.solve_factored(lower, y[rest])
-            return held_out
-        except ridge.SingularError:
-            return torch.full_like(y, math.nan)
 
-    def sweep(self, nu: float, lengthscale: float, grid: Tensor) -> Tensor:
-        """Leave-one-out predictions ``(len(grid), n)`` for a grid of λ."""
-        # With R = U diag(e) Uᵀ, A⁻¹ = U diag(1 / (e + nλ)) Uᵀ and loo_i = ȳ_i − (A⁻¹ȳ)_i / (A⁻¹)_ii
-        values, vectors = torch.linalg.eigh(self._kernel(nu, lengthscale))
-        inverse = 1 / (values.clamp_min(0) + len(values) * grid[:, None])
-        alpha = (inverse * (self._y @ vectors)) @ vectors.T
-        return self._y - alpha / (inverse @ vectors.square().T)
+def split(y: Tensor, folds: int | None, seed: int) -> Folds:
+    """The rows of each fold. Leave-one-out has no folds."""
+    if folds is None:
+        return ()
+    folds = integer("folds", folds, 2)
+    if folds > len(y):
+        raise ValueError(f"folds must be at most the {len(y)} rows, got {folds}")
+    return seeding.Stream(seed, "folds", y.device).permutation(len(y)).tensor_split(folds)
 
-    def score(self, held_out: Tensor, head: Head | None) -> Tensor:
-        """The head's score for each row of predictions."""
-        if head is not None and self._folds:
-            try:
-                gaps = [head(held_out[..., fold]) - head(self._y[fold]) for fold in self._folds]
-            except ValueError:  # a singular fit, or predictions outside the domain of η
-                return held_out.new_full(held_out.shape[:-1], math.inf)
-            error = torch.stack(gaps, -1)
-        elif head is not None and head.score_transform is not None:
-            error = head.score_transform(held_out) - head.score_transform(self._y)
-        else:
-            error = held_out - self._y
-        return error.square().mean(-1).nan_to_num(math.inf, math.inf)
 
-    def _kernel(self, nu: float, lengthscale: float) -> Tensor:
-        nu = positive("nu", nu, finite=False)
-        scale = positive("lengthscale", lengthscale) ** -2
-        r2 = self._squared
-        return ridge.lower_triangle(r2, lambda rows, end: matern(r2[rows, :end] * scale, nu))
+def matern_ranges(x: Tensor) -> dict[str, tuple[float, float]]:
+    """The ranges of ν and ℓ, which follow the scale of x."""
+    rows, columns = (x[:: 1 + len(x) // most] for most in (_DISTANCE_ROWS, _DISTANCE_COLUMNS))
+    apart = squared_distances(rows, columns)
+    apart = apart[apart > 0]
+    distance = apart.median().sqrt().item() if len(apart) else 1.0
+    return {"nu": _NU_RANGE, "lengthscale": (distance / _SHORTEST, distance * _LONGEST)}
+
+
+def held_out(
+    model: KernelRidge, refit: Callable[[Tensor, Tensor], KernelRidge], folds: Folds
+) -> Tensor:
+    """Each row's prediction from outside its fold, ``(n,)``; NaN where a fit is singular."""
+    x, y = model.x, model.y
+    try:
+        if not folds:
+            return model.loo()
+        predictions = torch.empty_like(y)
+        for k, fold in enumerate(folds):
+            rest = torch.cat(folds[:k] + folds[k + 1 :])
+            predictions[fold] = refit(x[rest], y[rest]).predict(x[fold])
+        return predictions
+    except SingularError:
+        return torch.full_like(y, math.nan)
