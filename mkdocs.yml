@@ -9,6 +9,7 @@ nav:
       - tutorials/study.md
       - tutorials/queue.md
       - tutorials/training.md
+      - tutorials/kernel.md
   - Guides:
       - simulators.md
       - data.md

@@ -8,6 +8,8 @@ simulation  the portfolio's inner samples, against NumPy
 run         the time that run takes beyond the simulator's, and its memory on long, wide paths
 parallel    a simulator of 100 ms a sample, on 64 threads
 shared      two jobs at once, against one
+krr         "krr" with its interval at n = 2,000 and 4,000, and its exact score at the chosen point
+krr_large   "krr" at n = 20,000, and at rank 256 at n = 1,000,000, with peak memory; not in "all"
 huge        n = 10,000,000 of 10 inputs, with peak memory; it takes minutes, and is not in "all"
 
 "Error" is the mean relative error of the five heads, against the exact f on the same scenarios.
@@ -159,6 +161,47 @@ def huge() -> None:
     print(f"  peak {peak:.2f} GiB, or {peak - size:.2f} beyond the data")
 
 
+def _rough(n: int) -> Data:
+    """Samples of the paper's test function at its roughest."""
+    simulator, generator = (
+        tn.simulators.MaternFunction(10, nu=0.5),
+        torch.Generator().manual_seed(0),
+    )
+    x = simulator.outer(n, generator)
+    f = simulator.conditional_mean(x)
+    return Data(
+        x, simulator.inner(x, 5, generator), f, problems.five_heads(f.median().item(), 0.99)
+    )
+
+
+def krr() -> None:
+    """It uses only the public interface, so the ratios come from running it on another release."""
+    _estimate(interacting(200), "krr")
+    for problem, make in {"portfolio": DATA["portfolio"], "rough": _rough}.items():
+        for n in (2_000, 4_000):
+            data = make(n)
+            result, seconds = _timed(_estimate, data, "krr")
+            print(f"{problem}, n = {n:,}: {seconds:.1f} s")
+            for name, head in data.heads.items():
+                score = tn.tuning.CrossValidation(data.x, data.y, head)
+                print(f"  {name}: exact score {score(**result.hyperparameters[name]):.6g}")
+
+
+def _krr_large(n: int, rank: int | None) -> str:
+    _warm_up()
+    data = DATA["portfolio"](n)
+    data = data._replace(heads={"excess": data.heads["excess"]})  # which has a score of its own
+    result, seconds = _timed(_estimate, data, tn.KRR(rank=rank))
+    error = _error({"excess": result["excess"].value}, data)
+    return f"{seconds:.0f} s, of which {result.times['tune']:.0f} to tune, error {error:.2%}"
+
+
+def krr_large() -> None:
+    for n, rank in [(20_000, None), (10**6, 256)]:
+        line, peak = _in_new_process(_krr_large, n, rank)
+        print(f"portfolio, n = {n:,}, rank {rank or n:,}: {line}, peak {peak:.2f} GiB")
+
+
 def _simulate(budget: int) -> None:
     portfolio, generator = problems.portfolio(100).simulator, torch.Generator().manual_seed(0)
     portfolio.inner(portfolio.outer(2_000, generator), budget // 2_000, generator)
@@ -275,11 +318,12 @@ def shared() -> None:
 
 def _benchmarks(folder: Path | None = None) -> dict[str, Callable[[], None]]:
     exact_peers = peers.kernel_ridge_search, peers.gaussian_process, peers.himalaya
+    others = scaling, simulation, run, parallel, shared, krr, krr_large, huge
     return {
         "small": partial(against_peers, 2_000, *exact_peers),
         "medium": partial(against_peers, 20_000, peers.nystroem),
         "insurance": partial(insurance, folder),
-    } | {each.__name__: each for each in (scaling, simulation, run, parallel, shared, huge)}
+    } | {each.__name__: each for each in others}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -289,7 +333,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(options: argparse.Namespace) -> None:
     benchmarks = _benchmarks(options.data)
-    all_but_huge = [name for name in benchmarks if name != "huge"]
+    quick = [name for name in benchmarks if name not in ("krr_large", "huge")]
     _warm_up()
-    for name in all_but_huge if "all" in options.names else options.names:
+    for name in quick if "all" in options.names else options.names:
         benchmarks[name]()

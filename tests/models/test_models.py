@@ -54,7 +54,7 @@ def test_no_stale_cache(normal):
 def test_singular_and_oversized_fits_are_refused():
     with pytest.raises(ValueError, match="raise regularization"):
         tn.KernelRidge(np.zeros(5), np.ones(5), nu=2.5, lengthscale=1, regularization=1e-30).loo()
-    with pytest.raises(ValueError, match=r"1,000,000 rows.*GiB.*auto"):
+    with pytest.raises(ValueError, match=r"1,000,000 rows.*GiB.*rank.*auto"):
         tn.NestedEstimator({"mean": tn.Mean()}, method="krr").fit(np.zeros(10**6), np.zeros(10**6))
 
 

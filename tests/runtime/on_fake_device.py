@@ -18,6 +18,7 @@ from torchnest._runtime import seeding
 from torchnest.inference import estimates
 
 FIXED = tn.KRR(nu=2.3, lengthscale=2.0, regularization=1e-3)
+OWN_KERNEL = tn.KRR(kernel=tn.MaternKernel(ard_num_dims=3), rank=20, trials=3)
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +62,9 @@ def test_the_device_refuses_what_cuda_does():
 
 
 @pytest.mark.parametrize(
-    "method", [tn.Auto(trials=1), tn.KRR(trials=1), "regression", "standard"], ids=str
+    "method",
+    [tn.Auto(trials=1), tn.KRR(trials=1), OWN_KERNEL, "regression", "standard"],
+    ids=str,
 )
 def test_a_fit_and_all_that_follows_it(method, heads, data, normal, tmp_path):
     controls = normal(200, 4, 2)
@@ -86,7 +89,7 @@ def test_a_fit_and_all_that_follows_it(method, heads, data, normal, tmp_path):
         tn.plots.leave_one_out(there, ax=Figure().subplots())
 
     there.save(tmp_path / "fit.pt")
-    loaded = tn.NestedEstimator.load(tmp_path / "fit.pt")
+    loaded = tn.NestedEstimator.load(tmp_path / "fit.pt", kernel=getattr(method, "kernel", None))
     restored = estimator(method, heads).to(DEVICE)
     restored.load_state_dict(here.state_dict())
     copies = [(loaded, CPU), (restored, DEVICE), (here.to(DEVICE), DEVICE), (there.cpu(), CPU)]

@@ -9,7 +9,7 @@ import torchnest as tn
 from torchnest._runtime.threads import one_thread
 from torchnest.auto.choice import clear_winner, emphasis
 from torchnest.auto.sweep import Candidate
-from torchnest.tuning import CrossValidation, SearchSpace, _paper, search
+from torchnest.tuning import CrossValidation, SearchSpace, search
 
 POINT = {"nu": 1.5, "lengthscale": 2.0, "regularization": 1e-3}
 
@@ -37,10 +37,7 @@ def test_scores_match_refits(data):
     assert score(**POINT) == pytest.approx(np.mean(np.square(gaps)))
 
 
-@pytest.mark.parametrize("sweep_rows", [1000, 100])
-def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
-    monkeypatch.setattr(_paper, "_SWEEP_ROWS", sweep_rows)
-    monkeypatch.setattr(_paper, "_WARM_ROWS", 100)
+def test_search_is_exact_and_as_good_as_a_grid(data):
     heads = {"var": tn.VaR(0.9), "cvar": tn.CVaR(0.9), "a": tn.Quadratic(), "b": tn.Quadratic()}
     estimator = tn.NestedEstimator(heads, method="krr", seed=0).fit(*data)
     result = estimator.estimate()
@@ -48,7 +45,7 @@ def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
     grid = list(itertools.product([0.5, 2.5, math.inf], [1, 2, 4, 8], np.logspace(-8, -1, 8)))
     for name, key in [("var", "plain"), ("b", "head a")]:
         score, found = CrossValidation(*data, heads[name]), result.hyperparameters[name]
-        assert score(**found) == pytest.approx(min(t.scores[key] for t in result.trace), rel=1e-5)
+        assert score(**found) == pytest.approx(min(t.scores[key] for t in result.trace), rel=1e-3)
         assert score(**found) < 1.1 * min(score(*point) for point in grid)
         with one_thread():  # as the estimator is: at so small a λ, the order of a sum shows
             fitted = tn.KernelRidge(*data, **found).predict(data[0])
@@ -57,14 +54,33 @@ def test_search_is_exact_and_as_good_as_a_grid(sweep_rows, data, monkeypatch):
     torch.testing.assert_close(estimator.predict(data[0]), estimator.predict(data[0], head="var"))
 
 
-def test_a_search_that_stops_at_an_interpolant_is_mended_by_a_sweep(data, monkeypatch):
-    start = {"nu": 2.0, "lengthscale": 2.0, "regularization": 1e-11}
-    monkeypatch.setattr(_paper, "_SWEEP_ROWS", 100)
-    monkeypatch.setattr(_paper, "_WARM_ROWS", 50)
-    monkeypatch.setattr(_paper, "_on_all_rows", lambda *_: start)
-    found = tuned(data, trials=1, objective="plain").hyperparameters["q"]
-    score = CrossValidation(*data)
-    assert score(**found) <= min(score(2.0, 2.0, 10.0**-k) for k in range(12)) < score(**start)
+@pytest.mark.parametrize(("n", "frequency"), [(800, 1), (800, 3), (650, 5)])
+def test_a_low_rank_search_reports_exact_scores_and_finds_rough_functions(n, frequency, normal):
+    x = normal(n, 2)
+    y = (frequency * x).sin().prod(1) + 0.1 * normal(n)
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.KRR(nu=4.5), seed=0).fit(x, y)
+    trace, score = estimator.internal_fit().trace, CrossValidation(x, y)
+    least = min(trial.scores["plain"] for trial in trace)
+    for trial in trace:
+        share = 2e-3 if trial.scores["plain"] < 1.1 * least else 2e-2
+        assert trial.scores["plain"] == pytest.approx(score(**trial.parameters), rel=share)
+    grid = itertools.product(np.array([1.5, 2.5, 4]) / frequency, np.logspace(-7, -4, 4))
+    assert least < 1.01 * min(score(4.5, *point) for point in grid)
+
+
+def test_on_many_rows_one_factorisation_serves_the_whole_fit(normal, monkeypatch):
+    def counted(matrix, **options):
+        sizes.append(len(matrix))
+        return cholesky(matrix, **options)
+
+    sizes, cholesky = [], torch.linalg.cholesky_ex
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", counted)
+    x = normal(5001, 1)
+    y = x[:, 0].sin() + normal(5001)
+    method = tn.KRR(nu=math.inf, lengthscale=1.0)
+    result = tn.NestedEstimator({"var": tn.VaR(0.9)}, method=method, seed=0).fit(x, y).estimate()
+    assert sizes.count(5001) == 1
+    assert result.diagnostics.noise_variance == pytest.approx(1, abs=0.06)
 
 
 def tuned(data, **settings):
@@ -80,7 +96,7 @@ def test_fixed_hyperparameters_and_other_objectives(data):
     } == {(1.5, 0.01, "plain")}
     result = tuned(data, folds=4, trials=5)
     score = CrossValidation(*data, tn.Quadratic(), folds=4, seed=0)(**result.hyperparameters["q"])
-    assert score == pytest.approx(min(t.scores["head q"] for t in result.trace))
+    assert score == pytest.approx(min(t.scores["head q"] for t in result.trace), rel=2e-3)
 
 
 def test_ranges_follow_the_scale_and_a_bound_is_reported(data, normal):

@@ -1,6 +1,7 @@
 """Kernel ridge regression, exactly and at low rank."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchnest._checks import positive
 from torchnest._runtime.memory import fits_memory
+from torchnest._runtime.threads import threads_for
 from torchnest.models.any_kernel import NystromKernel, check_kernel, matern_kernel, matrix, own_copy
 from torchnest.models.base import FixedNoiseGP
 from torchnest.models.clusters import LEVERAGE_GAP
@@ -34,26 +36,26 @@ class SingularError(ValueError):
     """R + nλI is not positive definite in float64."""
 
 
-def _lower_triangle(kernel: Kernel, x: Tensor) -> Tensor:
-    """The lower half of a kernel matrix, which is all that a factorisation reads.
-
-    It is stored by columns, since LAPACK would otherwise work on a copy.
-    """
-    upper = x.new_zeros(len(x), len(x))
-    for start in range(0, len(x), _KERNEL_ROWS):
-        rows = slice(start, start + _KERNEL_ROWS)
-        upper[rows, start:] = matrix(kernel, x[rows], x[start:])
-    return upper.T
-
-
 def factor(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
     """The Cholesky factor of A = k(x, x) + diag(noise). Jitter would change λ."""
     if _has_gradients([x, noise, *kernel.parameters()]):
-        lower, failed = torch.linalg.cholesky_ex(matrix(kernel, x, x) + noise.diag())
-    else:
-        lower, failed = _lower_triangle(kernel, x), x.new_empty((), dtype=torch.int32)
-        lower.diagonal().add_(noise)
-        torch.linalg.cholesky_ex(lower, out=(lower, failed))
+        return _unless_singular(*torch.linalg.cholesky_ex(matrix(kernel, x, x) + noise.diag()))
+    return factor_in_place(lambda rows, columns: matrix(kernel, x[rows], x[columns]), noise)
+
+
+def factor_in_place(block: Callable[[slice, slice], Tensor], noise: Tensor) -> Tensor:
+    """The same within one n × n table, where ``block(rows, columns)`` is a part of k(x, x)."""
+    # A factorisation reads only half of the matrix. LAPACK would copy one that is stored by rows,
+    # so the upper half is filled in and then transposed.
+    upper = noise.diag()
+    for start in range(0, len(noise), _KERNEL_ROWS):
+        rows = slice(start, start + _KERNEL_ROWS)
+        upper[rows, start:] += block(rows, slice(start, None))
+    lower, failed = upper.T, noise.new_empty((), dtype=torch.int32)
+    return _unless_singular(*torch.linalg.cholesky_ex(lower, out=(lower, failed)))
+
+
+def _unless_singular(lower: Tensor, failed: Tensor) -> Tensor:
     if not lower.is_meta and failed:
         raise SingularError(
             "the kernel matrix is singular at this regularization; "
@@ -195,8 +197,9 @@ class KernelRidge(FixedNoiseGP):
         """The coefficients, and only if they are asked for, the costlier held-out predictions."""
         if name == "loo":
             check_exact_size(len(self.x), self.x.device, _LOO_MATRICES)
-        lower = factor(self.covar_module, self.x, self.noise)
-        held_out = {"loo": leave_one_out(lower, self.y)} if name == "loo" else {}
+        with threads_for(len(self.x) ** 3):
+            lower = factor(self.covar_module, self.x, self.noise)
+            held_out = {"loo": leave_one_out(lower, self.y)} if name == "loo" else {}
         return {"coefficients": solve_factored(lower, self.y), **held_out}
 
     def _state(self) -> list[Tensor]:

@@ -80,7 +80,7 @@ def _refuse_unloadable(content: dict[str, Any], method: Method) -> None:
             "keep only tensors and builtins in a head's state, and in any extra state"
         ) from error
     for record in (*content["heads"].values(), content["method"]):
-        unpack(record, _code_of(method))  # the constructors check the values
+        unpack(record, _code_of(method) or torch.clone)  # the constructors check the values
     model = content["state"]["fit"]["surfaces"][0]["model"] or {}
     if model.get("function") and not content["method"].get("function"):
         raise ValueError(

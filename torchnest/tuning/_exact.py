@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchnest._checks import integer
+from torchnest._checks import integer, positive
 from torchnest._head import as_head
 from torchnest._runtime import seeding
-from torchnest.models.matern import squared_distances
-from torchnest.models.ridge import KernelRidge, SingularError, check_exact_size
+from torchnest.models import ridge
+from torchnest.models.matern import matern, squared_distances
 from torchnest.samples import as_samples
 from torchnest.tuning._scores import Folds, score
 from torchnest.tuning._search import SearchSpace
@@ -28,6 +27,7 @@ REGULARIZATION_RANGE = (1e-11, 1.0)  # Chosen: from near where float64 fails, to
 
 _DISTANCE_ROWS = 200  # Cost: the distances from so many rows,
 _DISTANCE_COLUMNS = 5000  # to so many others, give that median.
+_MATRICES = 4  # Cost: the n × n matrices that the exact score holds at once.
 
 
 class CrossValidation:
@@ -64,11 +64,12 @@ class CrossValidation:
         seed: int = 0,
     ) -> None:
         samples = as_samples(x, y)
-        self._x, self._y = samples.x, samples.mean
-        self._head = None if head is None else as_head(head)
-        check_exact_size(len(self._y), self._y.device)
+        self._y = samples.mean
+        self._head = head
+        ridge.check_exact_size(len(self._y), self._y.device, _MATRICES)
+        self._squared = squared_distances(samples.x, samples.x)
         self._folds = split(self._y, folds, seed)
-        self.space = SearchSpace(**matern_ranges(self._x), regularization=REGULARIZATION_RANGE)
+        self.space = SearchSpace(**matern_ranges(samples.x), regularization=REGULARIZATION_RANGE)
 
     def __call__(self, nu: float, lengthscale: float, regularization: float) -> float:
         """The score, which is infinite where the fit is singular.
@@ -78,9 +79,24 @@ class CrossValidation:
             lengthscale: ℓ, in the units of ``x``.
             regularization: λ.
         """
-        fit = partial(KernelRidge, nu=nu, lengthscale=lengthscale, regularization=regularization)
-        predictions = held_out(fit(self._x, self._y), fit, self._folds)
-        return score(predictions, self._y, self._head, self._folds).item()
+        nu = positive("nu", nu, finite=False)
+        scale = positive("lengthscale", lengthscale) ** -2
+        regularization = positive("regularization", regularization)
+        y, squared = self._y, self._squared
+
+        def factor(table: Tensor) -> Tensor:
+            noise = y.new_full((len(table),), len(table) * regularization)
+            return ridge.factor_in_place(lambda i, j: matern(table[i, j] * scale, nu), noise)
+
+        def predict(fold: Tensor, rest: Tensor) -> Tensor:
+            alpha = ridge.solve_factored(factor(squared[rest[:, None], rest]), y[rest])
+            return matern(squared[fold[:, None], rest] * scale, nu) @ alpha
+
+        def loo() -> Tensor:
+            return ridge.leave_one_out(factor(squared), y)
+
+        head = None if self._head is None else as_head(self._head)
+        return score(held_out(y, self._folds, loo, predict), y, head, self._folds).item()
 
 
 def split(y: Tensor, folds: int | None, seed: int) -> Folds:
@@ -103,17 +119,19 @@ def matern_ranges(x: Tensor) -> dict[str, tuple[float, float]]:
 
 
 def held_out(
-    model: KernelRidge, refit: Callable[[Tensor, Tensor], KernelRidge], folds: Folds
+    y: Tensor, folds: Folds, loo: Callable[[], Tensor], predict: Callable[[Tensor, Tensor], Tensor]
 ) -> Tensor:
-    """Each row's prediction from outside its fold, ``(n,)``; NaN where a fit is singular."""
-    x, y = model.x, model.y
+    """Each row's prediction from outside its fold, ``(n,)``; NaN where a fit is singular.
+
+    Without folds that is ``loo()``. ``predict(fold, rest)`` predicts some rows from the others.
+    """
     try:
         if not folds:
-            return model.loo()
+            return loo()
         predictions = torch.empty_like(y)
         for k, fold in enumerate(folds):
             rest = torch.cat(folds[:k] + folds[k + 1 :])
-            predictions[fold] = refit(x[rest], y[rest]).predict(x[fold])
+            predictions[fold] = predict(fold, rest)
         return predictions
-    except SingularError:
+    except ridge.SingularError:
         return torch.full_like(y, math.nan)

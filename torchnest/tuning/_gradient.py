@@ -7,12 +7,14 @@ noise of that score, so some rows are set aside, and the kernel that predicts th
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.optim.adam import adam
 
 from torchnest._head import Head
 from torchnest._runtime.progress import progress
@@ -30,6 +32,8 @@ _RATE = 0.1  # for the logarithms of hyperparameters,
 _WEIGHT_RATE = 0.01  # and for parameters without a constraint, such as a network's weights
 _ASIDE = 4  # one row in so many is set aside
 _FIRST_RIDGES = (1e-4, 1e-2, 1.0)  # the nλ to start from, as shares of the kernel's diagonal
+_ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8}  # Kingma and Ba's values
+_ADAM |= {"weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
 # Cost.
 _BATCH = 384
@@ -61,7 +65,7 @@ def trained_kernels(
         free = scale * y.new_tensor(_FIRST_RIDGES)
         ridges = free if regularization is None else y.new_tensor([len(y) * regularization])
         starts += [(kernel, each) for each in ridges]
-    plain = descent.run(*min(starts, key=lambda start: descent.check(*start, None)), None)
+    plain = descent.run(*min(starts, key=lambda start: descent.check(*start)), None)
     own = [head for head in heads if head and head.score_transform and has_gradient(head, y)]
     return list(dict.fromkeys([plain[0], *(descent.run(*plain, head)[0] for head in own)]))
 
@@ -78,7 +82,7 @@ class _Descent:
         self.checked_on = x[self._train[:_BATCH]]
 
     @torch.no_grad()
-    def check(self, kernel: Kernel, noise: Tensor, head: Head | None) -> float:
+    def check(self, kernel: Kernel, noise: Tensor, head: Head | None = None) -> float:
         """The score of the rows that were set aside, as predicted from one fixed batch."""
         x, y = self.checked_on, self._y[self._train[:_BATCH]]
         try:
@@ -98,7 +102,7 @@ class _Descent:
         log_noise = noise.detach().log().requires_grad_()
         rates = [_WEIGHT_RATE if constraint is None else _RATE for constraint in free.values()]
         pairs = zip([*all_t, log_noise], [*rates, self._ridge_rate], strict=True)
-        adam = torch.optim.Adam([{"params": [t], "lr": rate} for t, rate in pairs])
+        steps = [_adam(t, rate) for t, rate in pairs]
         with suppress(ridge.SingularError):  # the descent has gone as far as float64 allows
             for step in progress(range(_STEPS), "tuning"):
                 raw_values = assign(kernel, all_t)
@@ -107,13 +111,13 @@ class _Descent:
                     best, least, best_step = (copy.deepcopy(kernel), noise.detach()), value, step
                 if step - best_step >= _PATIENCE:
                     break
-                adam.zero_grad()
                 kernel.zero_grad()
                 self._loss(kernel, noise, head).backward(inputs=[*free, log_noise])
                 for raw, raw_value in zip(free, raw_values, strict=True):
                     if raw.grad is not None:  # the chain rule, from the raw parameter on to its t
                         raw_value.backward(raw.grad)
-                adam.step()
+                for take_step in steps:
+                    take_step()
         return best
 
     def _loss(self, kernel: Kernel, noise: Tensor, head: Head | None) -> Tensor:
@@ -122,3 +126,17 @@ class _Descent:
         x, y = self._x[rows], self._y[rows]
         inverse = torch.cholesky_inverse(ridge.factor(kernel, x, noise.expand(len(x))))
         return score(y - inverse @ y / inverse.diagonal(), y, head).log()
+
+
+def _adam(t: Tensor, rate: float) -> Callable[[], None]:
+    """One step of Adam on t. The class ``torch.optim.Adam`` would import torch's whole compiler."""
+    moments = [torch.zeros_like(t)], [torch.zeros_like(t)]
+    count = torch.zeros((), device="cpu")
+
+    @torch.no_grad()
+    def step() -> None:
+        if t.grad is not None:
+            adam([t], [t.grad], *moments, [], [count], foreach=False, lr=rate, **_ADAM)
+            t.grad = None
+
+    return step

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from torch import Tensor
 
 from torchnest.models.any_kernel import matern_kernel
@@ -78,21 +78,21 @@ def on_scale_of(kernel: Kernel, x: Tensor) -> Kernel:
     kernel = copy.deepcopy(kernel)
 
     def rescale(part: Kernel, spread: Tensor) -> None:
+        if isinstance(part, ScaleKernel):  # it only repeats the active_dims of its base kernel
+            rescale(part.base_kernel, spread)
+            return
         spread = spread if part.active_dims is None else spread[part.active_dims]
         if part.has_lengthscale and part.raw_lengthscale.requires_grad:
             is_ard = part.raw_lengthscale.numel() == len(spread)
             distance = spread * len(spread) ** 0.5 if is_ard else spread.norm()
             if part.raw_lengthscale_constraint.check(distance):
                 part.lengthscale = distance.expand_as(part.raw_lengthscale)
-        for inner in getattr(part, "kernels", ()):  # the terms of a sum or a product
-            rescale(inner, spread)
-        if isinstance(inner := getattr(part, "base_kernel", None), Kernel):
-            # A wrapper such as ScaleKernel takes over its base kernel's active_dims.
-            rescale(inner, spread if inner.active_dims is None else whole)
+        if isinstance(part, AdditiveKernel | ProductKernel):
+            for inner in part.kernels:
+                rescale(inner, spread)
 
-    whole = x.std(0)
-    whole = whole.where(whole > 0, 1.0)
-    rescale(kernel, whole)
+    deviations = x.std(0)
+    rescale(kernel, deviations.where(deviations > 0, 1.0))
     return kernel
 
 

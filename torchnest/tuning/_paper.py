@@ -2,8 +2,9 @@
 
 BoTorch moves the kernel, and each of its trials *sweeps* a grid of λ at low rank. A score is
 *trusted* if the bound of ``_sweep`` shows that the rank leaves out next to nothing, and only such
-scores are kept. Where others promise better, the rank doubles until it suffices, and the search
-goes on around the best points. If no affordable rank suffices, it goes on with exact solves.
+scores are kept. Where another promises better, its kernel is swept again at twice the rank. If
+that lowers its score by much, the low rank may have misled the search, which goes on around that
+kernel at the higher rank. If no affordable rank suffices, it goes on with exact solves.
 """
 
 from __future__ import annotations
@@ -29,16 +30,17 @@ from torchnest.tuning._scores import best, has_gradient, score
 from torchnest.tuning._search import SearchSpace, search
 from torchnest.tuning._sweep import choose_centres, exact_sweep, features_of, sweep
 
-# Calibrated (the portfolio, a rough f and an interacting one, at 2,000 rows): the relative error of
-# a score was under half of the share ē / (ē + nλ) that is left out.
+# Calibrated (the portfolio, a rough f and an interacting one, at 2,000 rows): near the optimum, the
+# relative error of a score was under half of the share ē / (ē + nλ) that is left out.
 _LEFT_OUT = 0.002  # the largest share of a trusted score
 _PROMISE = 0.0005  # Chosen: the relative gain in a score that is worth a higher rank.
+_MISLED = 0.003  # Chosen: if the higher rank then gains this much, it is worth more trials too.
 
 _SWEEP_POINTS = 89  # Derived: eight to each of λ's eleven decades.
 
 # Cost.
 _FIRST_RANK = 128
-_MOST_RANK = 1024
+_MOST_RANK = 2048
 _ROWS_PER_CENTRE = 3  # with fewer, an exact solve is quicker than a sweep
 _EXACT_SWEEP_ROWS = 600  # the most rows on which a sweep is made at full rank
 _EXACT_ROWS = 5000  # the most rows on which a few more cubic solves are quick
@@ -59,6 +61,7 @@ class Candidate:
     Attributes:
         point: Its kernel's point in the family, and any free λ as a share of the kernel's diagonal.
         held_out: Its predictions of the rows that it was scored on.
+        rank: That of the approximation behind them.
         is_trusted: Whether its scores are those of the model that it stands for.
         model: That model, if the trial has solved it.
     """
@@ -66,6 +69,7 @@ class Candidate:
     trial: Trial
     point: Point
     held_out: Tensor
+    rank: int
     is_trusted: bool
     model: KernelRidge | None = None
 
@@ -74,6 +78,10 @@ def winner_of(candidates: Sequence[Candidate], name: str) -> Candidate:
     """The candidate whose trial is the best by the score of that name."""
     trial = best([each.trial for each in candidates], name)
     return next(each for each in candidates if each.trial is trial)
+
+
+def _beats(one: Candidate, other: Candidate, name: str, share: float) -> bool:
+    return one.trial.scores[name] < (1 - share) * other.trial.scores[name]
 
 
 @dataclass(eq=False)
@@ -103,37 +111,35 @@ class Tuner:
     def __post_init__(self) -> None:
         self._folds = split(self.y, self.folds, self.seed)
         self._centres: dict[int, Tensor] = {}
+        self._swept: dict[tuple[int, str], list[Candidate]] = {}
+        self._trusted: list[Candidate] = []
+        # A score of folds or of an indicator is too noisy for a small gain to call for more rank.
+        self._steady = [
+            name
+            for name, head in self.scores.items()
+            if head is None or (not self._folds and has_gradient(head, self.y))
+        ]
         self.ranges = dict(self.family.ranges)
         if self.regularization is None:
             self.ranges["regularization"] = REGULARIZATION_RANGE
 
     def run(self) -> list[Candidate]:
         """The trusted trials, in order."""
-        n = len(self.y)
-        rank = self.rank or _FIRST_RANK
-        usual = max(
-            _TRIALS_PER_RANGE * len(self.family.ranges), _TRIALS_PER_SCORE * len(self.scores)
-        )
-        sweeps = partial(self._sweep, rank)
-        latest = self._round(sweeps, self.family.ranges, self.family.starts, self.trials or usual)
-        trusted = [each for each in latest if each.is_trusted]
-        while (promising := self._promising(latest, trusted)) and not self.rank:
-            # One kernel finds the rank that suffices, so that no whole round is spent below it.
-            starts = self._best_points(latest)
-            while promising and (higher := self._higher(rank)):
-                rank = higher
-                latest = self._sweep(rank, promising.point)
-                trusted += [each for each in latest if each.is_trusted]
-                promising = self._promising(latest, trusted)
-            if promising:
-                break
-            sweeps = partial(self._sweep, rank)
-            latest = self._round_near(sweeps, self.family.ranges, starts, _LATER_TRIALS)
-            trusted += [each for each in latest if each.is_trusted]
-        if promising:
-            more = _SOLVED_TRIALS if n <= _EXACT_ROWS else 0
-            trusted += self._round_near(self._solve, self.ranges, self._best_points(latest), more)
-        return trusted
+        ranges = self.family.ranges
+        usual = max(_TRIALS_PER_RANGE * len(ranges), _TRIALS_PER_SCORE * len(self.scores))
+        sweeps = partial(self._sweep, self.rank or _FIRST_RANK)
+        latest = self._round(sweeps, ranges, self.family.starts, self.trials or usual)
+        while True:
+            first = [winner_of(latest, name) for name in self._steady]
+            leaders = [self._raised(*pair) for pair in zip(first, self._steady, strict=True)]
+            if not all(map(self._is_settled, leaders, self._steady)):
+                self._finish_exactly(leaders)
+                return self._trusted
+            gains = zip(first, leaders, self._steady, strict=True)
+            if not any(_beats(new, old, name, _MISLED) for old, new, name in gains):
+                return self._trusted
+            sweeps = partial(self._sweep, max(each.rank for each in leaders))
+            latest = self._round_near(sweeps, ranges, leaders, _LATER_TRIALS)
 
     def models(self, winners: list[Candidate]) -> list[KernelRidge]:
         """The models that some trials stand for. The diagnostics will use the first."""
@@ -152,26 +158,34 @@ class Tuner:
             return partial(LowRankRidge, centres=self._centres_of(self.rank), **settings)
         return partial(KernelRidge, **settings)
 
-    def _higher(self, rank: int) -> int | None:
-        """The next rank, or None if it is not worth its cost."""
+    def _finish_exactly(self, leaders: list[Candidate]) -> None:
+        """Score the leaders by their own models, and on few rows search on around them."""
+        more = _SOLVED_TRIALS
+        if len(self.y) > _EXACT_ROWS:
+            pairs = zip(leaders, self._steady, strict=True)
+            leaders, more = [each for each, name in pairs if not self._is_settled(each, name)], 0
+        # A search cannot move between the kernels of a list, so each of those has its own.
+        for index in dict.fromkeys(each.point.get("index") for each in leaders):
+            own = [each for each in leaders if each.point.get("index") == index]
+            self._round_near(self._solve, self.ranges, own, more)
+
+    def _raised(self, leader: Candidate, name: str) -> Candidate:
+        """The leader in a score, at the rank that settles it or else at the highest."""
         n = len(self.y)
-        if 2 * rank <= min(_MOST_RANK, n / _ROWS_PER_CENTRE):
-            return 2 * rank
-        return n if rank < n <= _EXACT_SWEEP_ROWS else None
+        while not (self.rank or self._is_settled(leader, name)):
+            if 2 * leader.rank <= min(_MOST_RANK, n / _ROWS_PER_CENTRE):
+                rank = 2 * leader.rank
+            elif leader.rank < n <= _EXACT_SWEEP_ROWS:
+                rank = n
+            else:
+                break
+            leader = winner_of(self._sweep(rank, leader.point), name)
+        return leader
 
-    def _promising(self, latest: list[Candidate], trusted: list[Candidate]) -> Candidate | None:
-        """One of the latest trials that seems to beat all trusted ones, if there is any."""
-        for name, head in self.scores.items():
-            # A score of folds or of an indicator is too noisy for a small gain to mean anything.
-            if head is None or (not self._folds and has_gradient(head, self.y)):
-                rival = winner_of(latest, name)
-                least = winner_of(trusted, name).trial.scores[name] if trusted else math.inf
-                if not trusted or rival.trial.scores[name] < (1 - _PROMISE) * least:
-                    return rival
-        return None
-
-    def _best_points(self, candidates: list[Candidate]) -> list[Point]:
-        return [each.point for each in dict.fromkeys(winner_of(candidates, k) for k in self.scores)]
+    def _is_settled(self, leader: Candidate, name: str) -> bool:
+        """Whether some trusted trial is about as good as the leader seems to be."""
+        trusted = self._trusted
+        return bool(trusted) and not _beats(leader, winner_of(trusted, name), name, _PROMISE)
 
     def _round(
         self,
@@ -205,12 +219,11 @@ class Tuner:
         self,
         evaluate: Callable[[Point], list[Candidate]],
         ranges: Mapping[str, tuple[float, float]],
-        starts: list[Point],
+        leaders: list[Candidate],
         more: int,
     ) -> list[Candidate]:
-        """A round that tries the ``starts``, and then so many ``more`` points near them."""
-        if evaluate != self._solve:  # a sweep tries every λ, so starts that differ in λ are one
-            starts = [{k: v for k, v in each.items() if k != "regularization"} for each in starts]
+        """A round that tries the points of the ``leaders``, and then so many ``more`` near them."""
+        starts = [leader.point for leader in leaders]
         starts = [point for k, point in enumerate(starts) if point not in starts[:k]]
         near = {}
         for name, (low, high) in ranges.items():
@@ -220,6 +233,14 @@ class Tuner:
 
     def _sweep(self, rank: int, point: Point) -> list[Candidate]:
         """The best λ for each score at one kernel: among the trusted ones, and among all."""
+        point = {name: value for name, value in point.items() if name != "regularization"}
+        key = rank, ", ".join(f"{value:.10g}" for value in point.values())
+        if key not in self._swept:  # several scores may lead to one kernel
+            self._swept[key] = self._new_sweep(rank, point)
+            self._trusted += [each for each in self._swept[key] if each.is_trusted]
+        return self._swept[key]
+
+    def _new_sweep(self, rank: int, point: Point) -> list[Candidate]:
         n, x, y, folds = len(self.y), self.x, self.y, self._folds
         if self.rank and n > _SWEEP_ROWS:
             rows = Stream(self.seed, "sweep rows", x.device).permutation(n)[:_SWEEP_ROWS]
@@ -253,6 +274,7 @@ class Tuner:
                 self._trial(parameters | {"regularization": grid[row].item()}, table[row]),
                 point | ({"regularization": shares[row].item()} if fixed is None else {}),
                 predictions[row].clone(),
+                rank,
                 bool(is_trusted[row]),
             )
             for row in torch.cat(best_rows).unique().tolist()
@@ -264,11 +286,15 @@ class Tuner:
         parameters = self.family.parameters(point) | {"regularization": regularization}
         fit = self.fit(point, parameters)
         model = fit(self.x, self.y)
-        with threads_for(0 if self.rank else len(self.y) ** 3):
-            predictions = held_out(model, fit, self._folds)
+
+        def predict(fold: Tensor, rest: Tensor) -> Tensor:
+            return fit(self.x[rest], self.y[rest]).predict(self.x[fold])
+
+        predictions = held_out(self.y, self._folds, model.loo, predict)
         scores = [score(predictions, self.y, head, self._folds) for head in self.scores.values()]
         trial = self._trial(parameters, torch.stack(scores))
-        return [Candidate(trial, point, predictions, True, model)]
+        self._trusted.append(Candidate(trial, point, predictions, len(model.centres), True, model))
+        return self._trusted[-1:]
 
     def _trial(self, parameters: Point, scores: Tensor) -> Trial:
         return Trial(parameters, dict(zip(self.scores, scores.tolist(), strict=True)))
@@ -276,7 +302,7 @@ class Tuner:
     def _diagonal(self, point: Point) -> float:
         """The mean of k(x, x), which is the scale of λ. For a Matérn kernel it is 1."""
         x = self._centres_of(self.rank or _FIRST_RANK)
-        return matrix(self.family.kernel(point, x.device), x, x, diag=True).mean().item()
+        return matrix(self.family.kernel(point, x.device), x, x, diag=True).mean().item() or 1.0
 
     def _centres_of(self, rank: int) -> Tensor:
         if rank not in self._centres:
