@@ -75,11 +75,10 @@ def least_squares(simulator: Any, budget: int, seed: int) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     x = simulator.outer(budget // 5, generator)
     centre, scale = x.mean(0), x.std(0)
-    products = 0
+    products = x.new_zeros(())
     for rows in x.split(2**13):
         table = torch.column_stack([features(rows), simulator.inner(rows, 5, generator).mean(1)])
-        products += table.T @ table
-    assert isinstance(products, Tensor)
+        products = products + table.T @ table
     slopes = torch.linalg.solve(products[:-1, :-1], products[:-1, -1])
     return torch.cat([features(rows) @ slopes for rows in x.split(2**13)])
 
