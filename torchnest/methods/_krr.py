@@ -28,6 +28,7 @@ from torchnest.tuning._paper import Candidate, Tuner, winner_of
 from torchnest.tuning._scores import PLAIN, score_names
 
 _FEW_PARAMETERS = 4  # Chosen: the most that a few dozen trials of BoTorch can tune.
+_NEARLY_GAUSSIAN = 100  # Derived: past this ν, the kernel is within 0.003 of its limit.
 _NUMBERS_PER_CENTRE = 60_000  # Cost: a sweep at a given rank holds three tables of 20,000 rows.
 
 
@@ -171,6 +172,8 @@ def _bound_warnings(
         trial = winner.trial
         names = ", ".join(name for name in choice if choice[name] == k)
         edge = [name for name in space.on_bound(winner.point) if name in trial.parameters]
+        if trial.parameters.get("nu", 0) > _NEARLY_GAUSSIAN:  # there is no further to go
+            edge = [name for name in edge if name != "nu"]
         if names and edge:
             values = " and ".join(f"{name} = {trial.parameters[name]:.3g}" for name in edge)
             yield (
