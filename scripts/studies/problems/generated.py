@@ -3,7 +3,7 @@
 A problem has a law for its inputs, a shape for f = E[Y | X], a law for the noise, the sizes n and
 m, and six heads. Half of the problems also have a trap: a feature such as a rare region of large
 losses, which a fit can miss while its error bars stay narrow. A problem is a simulator, and its
-true values come from its exact f on millions of scenarios.
+true values come from its exact f on millions of quasi-random scenarios.
 
 Every draw here takes the next numbers of the seed's stream, so adding, removing or reordering one
 changes the problem of every seed.
@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from scipy.special import expit, ndtr, ndtri
+from scipy.stats import qmc
 from torch import Tensor
 
 import torchnest as tn
@@ -45,6 +46,23 @@ def _pick(rng: Generator, options: Sequence[T]) -> T:
     return options[int(rng.integers(len(options)))]
 
 
+class _QuasiRandom:
+    """Stands in for a generator, and makes each draw from the next columns of some Sobol points."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self._points = points
+
+    def random(self, shape: tuple[int, int]) -> np.ndarray:
+        columns, self._points = np.hsplit(self._points, [shape[1]])
+        return columns
+
+    def standard_normal(self, shape: tuple[int, int]) -> np.ndarray:
+        return ndtri(self.random(shape))
+
+    def pareto(self, index: float, shape: tuple[int, int]) -> np.ndarray:
+        return self.random(shape) ** (-1 / index) - 1
+
+
 class _Inputs:
     """Exchangeable inputs of one law, scaled to a mean near 0 and a deviation near 1."""
 
@@ -59,10 +77,10 @@ class _Inputs:
         self.centre = pilot.mean()
         self.scale = pilot.std()
 
-    def __call__(self, rng: Generator, n: int, d: int) -> np.ndarray:
+    def __call__(self, rng: Generator | _QuasiRandom, n: int, d: int) -> np.ndarray:
         return (self._raw(rng, n, d) - self.centre) / self.scale
 
-    def _raw(self, rng: Generator, n: int, d: int) -> np.ndarray:
+    def _raw(self, rng: Generator | _QuasiRandom, n: int, d: int) -> np.ndarray:
         if self.kind == "Pareto":
             return rng.pareto(self.tail_index, (n, d))
         if self.kind in ("bounded", "discrete"):
@@ -220,7 +238,7 @@ class _Trap:
         self._deviation = signal * _log_uniform(rng, 0.5, 5)
         self._matched_axis = _pick(rng, (None, 1))  # over a whole call, or over each row
 
-    def inputs(self, rng: Generator, n: int) -> np.ndarray:
+    def inputs(self, rng: Generator | _QuasiRandom, n: int) -> np.ndarray:
         if self.kind == "rare indicators":
             return (rng.random((n, self.d)) < self._chance / self.d).astype(float)
         return rng.standard_normal((n, self.d))
@@ -326,10 +344,16 @@ class RandomProblem:
         return self._samples(np.random.default_rng(seed), scenario[None], 1).item()
 
     def truth(self, scenarios: int) -> dict[str, Truth]:
-        """Each head's true value, from the exact f on so many scenarios."""
-        rng = np.random.default_rng([self.seed, 1])
+        """Each head's true value, from the exact f on so many scenarios.
+
+        They are SciPy's scrambled Sobol points. Independent ones would leave the true value with a
+        larger error than some estimates have.
+        """
+        columns = self._active + 1 + self._trap.d  # correlated inputs also draw a common factor
+        sobol = qmc.Sobol(columns, bits=52, seed=np.random.default_rng([self.seed, 1]))
 
         def block() -> np.ndarray:
+            rng = _QuasiRandom(sobol.random(_PILOT))
             z = self._loss(self._inputs(rng, _PILOT, self._active))
             return z + self._trap.loss(self._trap.inputs(rng, _PILOT))
 
