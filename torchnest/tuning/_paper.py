@@ -13,7 +13,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,7 +26,8 @@ from torchnest.result import Trial
 from torchnest.tuning._exact import REGULARIZATION_RANGE, held_out, split
 from torchnest.tuning._kernels import Family, Point
 from torchnest.tuning._scores import best, has_gradient, score
-from torchnest.tuning._search import SearchSpace, search
+from torchnest.tuning._search import Acquisition, extend
+from torchnest.tuning._space import SearchSpace
 from torchnest.tuning._sweep import choose_centres, exact_sweep, features_of, sweep
 
 # Calibrated (the portfolio, a rough f and an interacting one, at 2,000 rows): near the optimum, the
@@ -105,7 +105,7 @@ class Tuner:
     rank: int | None
     folds: int | None
     trials: int | None
-    acquisition: Callable[[Any, Tensor], Any] | None
+    acquisition: Acquisition | None
     seed: int
 
     def __post_init__(self) -> None:
@@ -205,14 +205,9 @@ class Tuner:
             return [each for point in starts or [{}] for each in evaluate(point)]
         first = starts[0] if starts else {}
         kept = {name: value for name, value in first.items() if name not in self.ranges}
-        search(
-            partial(objective, **kept),
-            SearchSpace(**ranges),
-            trials=trials,
-            acquisition=self.acquisition,
-            start=[{name: point[name] for name in ranges} for point in starts],
-            seed=self.seed,
-        )
+        points = [{name: point[name] for name in ranges} for point in starts]
+        space = SearchSpace(**ranges)
+        extend([], partial(objective, **kept), space, trials, self.seed, points, self.acquisition)
         return found
 
     def _round_near(

@@ -22,7 +22,7 @@ _WAITS = {
     "_linalg_eigh",
 }  # fmt: skip
 _COPIES = {"tolist", "numpy", "__array__"}
-_ON_THE_CPU = ("tuning/_search.py", "shocks/sobol.py", "shocks/interceptor.py")
+_ON_THE_CPU = ("/_search.py", "/_candidates.py", "shocks/sobol.py", "shocks/interceptor.py")
 
 
 @contextmanager
