@@ -20,6 +20,8 @@ from scipy import special
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchnest._data.clusters import group_sums
+
 _LOG_CHANCE = math.log(1e-9)  # Chosen: the chance of a false alarm after each request.
 _LAMBDAS = np.geomspace(0.005, 0.49, 30)  # Derived: below 1/2, where the bound for χ² ends.
 _ROWS = 1024  # Cost: the rows of each block that are compared.
@@ -41,22 +43,25 @@ def repeat_their_noise(blocks: list[Tensor]) -> bool:
 
 def _agree(groups: Iterable[list[Tensor]]) -> bool:
     """Whether the tables of signs in each group agree beyond chance, over all groups together."""
-    terms, counts = [], []
-    for group in (group for group in groups if len(group) > 1):
+    groups = [group for group in groups if len(group) > 1]
+    if not groups:
+        return False
+    # For each number of coins k, the sum of the terms of Q and the number of places.
+    totals = groups[0][0].new_zeros(max(map(len, groups)) + 1, 2)
+    for group in groups:
         signs = pad_sequence(group, batch_first=True)
         tosses = signs.abs().sum(0)
         sums = signs.sum(0)
         # Stratified columns differ in the same way in all rows, so the mean sign is taken out.
         sums -= tosses * sums.sum(0) / tosses.sum(0).clamp_min(1)
-        terms.append((sums.square() / tosses).flatten())
-        counts.append(tosses.flatten())
-    if not terms:
-        return False
-    q, k = torch.stack([torch.cat(terms), torch.cat(counts)]).cpu().numpy()
-    log_bounds = -_LAMBDAS * q[k > 1].sum()
-    for coins, places in zip(*np.unique(k[k > 1], return_counts=True), strict=True):
+        terms = torch.stack([sums.square() / tosses.clamp_min(1), torch.ones_like(sums)], -1)
+        totals += group_sums(terms.flatten(0, 1), tosses.flatten().long(), len(totals))
+    q, counts = totals[2:].T.cpu().numpy()
+    log_bounds = -_LAMBDAS * q.sum()
+    for coins in counts.nonzero()[0] + 2:
         heads = np.arange(coins + 1)
         exponents = np.outer(_LAMBDAS, (2 * heads - coins) ** 2 / coins)
         log_orders = -special.gammaln(heads + 1) - special.gammaln(coins - heads + 1)
-        log_bounds += places * np.logaddexp.reduce(exponents + special.log_softmax(log_orders), 1)
+        log_means = np.logaddexp.reduce(exponents + special.log_softmax(log_orders), 1)
+        log_bounds += counts[coins - 2] * log_means
     return bool(log_bounds.min() < _LOG_CHANCE)
