@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
@@ -14,7 +16,7 @@ from torch import Tensor, nn
 
 from torchnest._checks import DataWarning, NotFittedError, probability
 from torchnest._data.clusters import clusters_of
-from torchnest._data.inputs import label_warnings
+from torchnest._data.inputs import as_scenarios, label_warnings
 from torchnest._head import as_heads
 from torchnest._runtime import seeding
 from torchnest._runtime.devices import CPU, has_float64, simulator_device
@@ -32,6 +34,9 @@ from torchnest.samples import Samples, as_samples, checked_samples, count_sample
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
 from torchnest.validation import Validation, compare
+
+if TYPE_CHECKING:
+    from torchnest.models.botorch import FittedGP
 
 _CALLER = 3  # The stack level of a warning, which is past ``_warn`` and the public method.
 
@@ -90,6 +95,34 @@ class NestedEstimator(nn.Module):
         run's exception always has them, as ``error.samples``.
         """
         return self._unfitted or (self._fit.samples if self._fit else None)
+
+    @cached_property
+    def model(self) -> FittedGP:
+        """The fit of ``"auto"`` or ``"krr"``, as a GPyTorch ``ExactGP`` and a BoTorch model.
+
+        Its ``posterior(x)`` is that of E[Y | X = x] in the units of y, and has the mean
+        ``predict(x)``. The model is a copy that is kept until the next fit, so changing it leaves
+        the estimator as it is.
+
+        Examples:
+            >>> import torch
+            >>> import torchnest as tn
+            >>> generator = torch.Generator().manual_seed(0)
+            >>> x = torch.rand(500, 2, generator=generator)
+            >>> y = x.sum(1, keepdim=True) + 0.3 * torch.randn(500, 4, generator=generator)
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, seed=0).fit(x, y)
+            >>> posterior = estimator.model.posterior(torch.tensor([[0.5, 0.5]]))
+            >>> round(posterior.mean.item(), 1), posterior.variance.sqrt().item() < 0.05
+            (1.0, True)
+        """
+        from torchnest.models.botorch import FittedGP
+
+        fit = self.internal_fit()
+        with _ordinary_tensors():
+            process = copy.deepcopy(fit.surfaces[0].process())
+        names, categories = fit.given.names, fit.given.categories
+        check = partial(as_scenarios, fitted=process.model.x, names=names, categories=categories)
+        return FittedGP(process, check)
 
     def fit(
         self,
@@ -434,6 +467,7 @@ class NestedEstimator(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
+        state.pop("model", None)
         unfitted = state.pop("_unfitted")
         return state | {
             "_fit": self.get_extra_state(),  # which leaves out the autograd graph of the samples
@@ -486,6 +520,7 @@ class NestedEstimator(nn.Module):
     def _adopt(self, fit: Fit | None, unfitted: Samples | None = None) -> None:
         """Make this the estimator's fit."""
         self._fit = fit
+        vars(self).pop("model", None)
         self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
         surfaces = fit.surfaces if fit else ()
         self._models = _Models(surface.model for surface in surfaces if surface.model)

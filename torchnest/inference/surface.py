@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from torchnest.models.base import Smoother
+from torchnest.models.process import Process, RidgeProcess
+from torchnest.models.ridge import KernelRidge
 
 
 class Surprises(NamedTuple):
@@ -112,6 +114,15 @@ class Surface:
                 'leave x out, or use method="auto"'
             )
         return self.model
+
+    def process(self) -> Process:
+        """The posterior of f at single scenarios, or an error for the user if there is none."""
+        if not isinstance(self.model, KernelRidge):
+            raise ValueError(
+                "this method fits no Gaussian process, so the estimator has no model; "
+                'fit it with method="auto" or method="krr"'
+            )
+        return RidgeProcess(self.model)
 
     def predict(self, x: Tensor) -> Tensor:
         """The fitted f at some checked scenarios."""

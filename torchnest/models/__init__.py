@@ -4,4 +4,6 @@ ridge         the paper's kernel ridge regression, with the kernel of ``matern``
 polynomial    least squares on polynomials
 gp            the default's low-rank Gaussian process. Its ``kernel`` joins ``splines`` and
               Matérn features, and ``evidence`` chooses their prior variances.
+
+``process`` gives a kernel fit its posterior in the units of y, and ``botorch`` gives that to users.
 """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gpytorch
 import torch
 from torch import Tensor
 
@@ -10,6 +11,17 @@ from torchnest.models.clusters import LEVERAGE_GAP, leave_clusters_out
 from torchnest.models.evidence import Moments
 from torchnest.models.kernel import Features, StructuredKernel
 from torchnest.models.linalg import by_rows, gram, over_rows, times_upper
+
+
+class _Level(gpytorch.means.Mean):
+    """A constant prior mean. GPyTorch's own would be a parameter of the estimator."""
+
+    def __init__(self, level: Tensor) -> None:
+        super().__init__()
+        self.level = level
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.level.expand(x.shape[:-1])
 
 
 class LowRankGP(FixedNoiseGP):
@@ -31,15 +43,13 @@ class LowRankGP(FixedNoiseGP):
         loo_variance: Tensor,
     ) -> None:
         super().__init__(x, y, noise, StructuredKernel(features, prior))
+        self.mean_module = _Level(y.mean())
         self.features = features  # φ
         self.prior = prior  # V
         self.covariance_root = covariance_root  # the upper triangle U with UUᵀ = S
         self.coefficients = coefficients  # μ
         self.held_out = held_out  # f̂₋ᵢ
         self.loo_variance = loo_variance  # v_i
-
-    def forward(self, x: Tensor) -> torch.distributions.Distribution:
-        return super().forward(x) + self.y.mean().item()
 
     def loo(self) -> Tensor:
         return self.held_out

@@ -154,6 +154,6 @@ class StructuredKernel(gpytorch.kernels.Kernel):
         self.prior = prior
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left = self.features(x1) * self.prior
-        right = self.features(x2)
-        return (left * right).sum(-1) if diag else left @ right.T
+        left, right = (self.features(x.flatten(0, -2)).unflatten(0, x.shape[:-1]) for x in (x1, x2))
+        left = left * self.prior
+        return (left * right).sum(-1) if diag else left @ right.mT

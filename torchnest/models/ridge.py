@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import gpytorch
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchnest.models.any_kernel import NystromKernel, check_kernel, matern_kern
 from torchnest.models.base import FixedNoiseGP
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.linalg import by_rows, gram, inverse_root, over_rows, times_upper
+from torchnest.models.settings import exact_solves
 from torchnest.samples import as_samples
 
 # Cost: the n × n matrices that are held at once.
@@ -97,6 +99,9 @@ class KernelRidge(FixedNoiseGP):
     R is the kernel matrix of the scenarios. Give either ``nu`` and ``lengthscale``, for the Matérn
     kernel, or a ``kernel``.
 
+    Calling the model gives the posterior of f, in the units of y. For that, the kernel and the
+    noise are both multiplied by the ``scale`` that makes ȳ most likely, which leaves f̂ as it is.
+
     Args:
         x: The scenarios, ``(n, d)`` or ``(n,)``.
         y: Their inner averages, ``(n,)``, or inner samples ``(n, m)`` to be averaged.
@@ -171,6 +176,26 @@ class KernelRidge(FixedNoiseGP):
     def coefficients(self) -> Tensor:  # type: ignore[override]
         return self._cached("coefficients")
 
+    @property
+    def scale(self) -> Tensor:
+        """s² = ȳᵀ(R + nλI)⁻¹ȳ / n, the maximum likelihood estimate in ȳ ~ N(0, s²(R + nλI))."""
+        return self._cached("scale")
+
+    def __call__(self, *inputs: Tensor, **kwargs: Any) -> Any:
+        with exact_solves():
+            output = super().__call__(*inputs, **kwargs)
+            if self.prediction_strategy is None:  # the output is the prior
+                return output
+            # The ``scale`` from GPyTorch's own solve, which saves a second one.
+            scale = (self.y * self.prediction_strategy.mean_cache).mean(-1)[..., None, None]
+            covariance = output.lazy_covariance_matrix * scale
+        return gpytorch.distributions.MultivariateNormal(output.mean, covariance)
+
+    def whitened(self, x: Tensor) -> Tensor:
+        """k(x, X) L⁻ᵀ, for the Cholesky factor L of R + nλI. That factor is then kept."""
+        lower = self._cached("factor")
+        return torch.linalg.solve_triangular(lower, self._basis(x).T, upper=False).T
+
     def loo(self) -> Tensor:
         """The prediction for each row from all the others, ``(n,)``. The ridge stays nλ."""
         return self._cached("loo").clone()
@@ -194,13 +219,15 @@ class KernelRidge(FixedNoiseGP):
         return results[name]
 
     def _solve_for(self, name: str) -> dict[str, Tensor]:
-        """The coefficients, and only if they are asked for, the costlier held-out predictions."""
+        """The coefficients and the scale, and on request the costly ``"loo"`` or ``"factor"``."""
         if name == "loo":
             check_exact_size(len(self.x), self.x.device, _LOO_MATRICES)
         with threads_for(len(self.x) ** 3):
             lower = factor(self.covar_module, self.x, self.noise)
             held_out = {"loo": leave_one_out(lower, self.y)} if name == "loo" else {}
-        return {"coefficients": solve_factored(lower, self.y), **held_out}
+        coefficients = solve_factored(lower, self.y)
+        results = {"coefficients": coefficients, "scale": (self.y * coefficients).mean()}
+        return results | held_out | ({"factor": lower} if name == "factor" else {})
 
     def _state(self) -> list[Tensor]:
         """All that a solve depends on."""
@@ -252,6 +279,10 @@ class LowRankRidge(KernelRidge):
         """The upper triangle U with UUᵀ = S, so that a variance costs only the rank."""
         return self._cached("covariance_root")
 
+    def whitened(self, x: Tensor) -> Tensor:
+        """The features φ(x) = k(x, centres) W."""
+        return self.covar_module.features(x, self._cached("whitener"))
+
     def _solve_for(self, name: str) -> dict[str, Tensor]:
         whitener = self.covar_module.whitener()
         chunks: dict[str, Any] = {"width": len(whitener), "task": "fitting"}
@@ -271,7 +302,10 @@ class LowRankRidge(KernelRidge):
         root = inverse_root(sums[:-1, :-1] + torch.ones_like(sums[-1, :-1]).diag())
         mean = root @ (sums[-1, :-1] @ root)
         loo = {"loo": by_rows(held_out, *data, **chunks)} if name == "loo" else {}
-        return {"coefficients": whitener @ mean, "covariance_root": root, **loo}
+        # n s² = (ȳᵀȳ − ȳᵀΦμ) / nλ. It is at least ‖μ‖², which bounds the effect of rounding.
+        scale = (sums[-1, -1] - sums[-1, :-1] @ mean).maximum(mean @ mean) / len(self.y)
+        results = {"coefficients": whitener @ mean, "scale": scale}
+        return results | {"whitener": whitener, "covariance_root": root} | loo
 
     def solve(self, y: Tensor) -> Tensor:
         whitener, root = self.covar_module.whitener(), self.covariance_root

@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -39,3 +40,10 @@ def restored() -> Iterator[None]:
                 for name, value in attributes.items():
                     if vars(cls).get(name) is not value:
                         setattr(cls, name, value)
+
+
+@contextmanager
+def importing_botorch() -> Iterator[None]:
+    """Undo the changes that an import of BoTorch makes to settings and to warning filters."""
+    with restored(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        yield

@@ -7,7 +7,6 @@ state of a search, and to resume one is to go on with its list.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
@@ -197,7 +196,7 @@ def _design(space: SearchSpace, trials: int, seed: int) -> list[dict[str, float]
 @cache
 def _botorch() -> Any:
     """BoTorch, without its import's changes to settings and warnings."""
-    with settings.restored(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    with settings.importing_botorch():
         import botorch
     return botorch
 

@@ -45,6 +45,7 @@ from torchnest.auto.posterior.coefficients import draw_errors, refitted_rows
 from torchnest.auto.posterior.confirmed import Confirmed
 from torchnest.auto.posterior.convexity import Convexity
 from torchnest.auto.posterior.donors import Donors, Strata, stratify
+from torchnest.auto.posterior.pointwise import CalibratedProcess
 from torchnest.auto.posterior.roughness import draw_shares
 from torchnest.auto.posterior.surprises import Repeats, find_surprises
 from torchnest.inference.checks.samples import averages_vary_too_little
@@ -271,6 +272,13 @@ class Posterior(Surface):
             stream.normal(constants.DRAWS, len(rows)) * self._own_shares(rows)[1] * noise.sqrt()
         )
         return errors.addcmul_(stream.normal(constants.DRAWS, 1), self.own_shift(rows))
+
+    def process(self) -> CalibratedProcess:
+        # A variance counts the uncertainty of e² too, so it takes the mean of the draws.
+        roughness = (self.shares - self.model_share).clamp_min(0).mean(0) * self.total
+        noise = (1 - self.shares.mean(0)) * self.total
+        parts = self.calibration, self.convexity, self.knots
+        return CalibratedProcess(self.model, *parts, roughness, noise)
 
     def standard_residuals(self) -> Tensor | None:
         centred = self.residual - self.residual.mean()

@@ -1,0 +1,140 @@
+"""What is known of f after a fit, as a Gaussian process in the units of y.
+
+Scenarios here have the shape ``(..., k, d)``, with any batch dimensions in front. Covariances are
+lazy, so that the variances of k scenarios do not need a k × k matrix.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from linear_operator.operators import (
+    DiagLinearOperator,
+    LinearOperator,
+    MatmulLinearOperator,
+    SumLinearOperator,
+)
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from torchnest.models.base import FixedNoiseGP
+from torchnest.models.linalg import TINY
+from torchnest.models.ridge import KernelRidge, LowRankRidge
+
+# Chosen: shares that are added to each variance, so that close scenarios have a Cholesky factor.
+_JITTER = 1e-9  # of the variance itself
+_ROUNDING = 1e-13  # of a prior variance from which nearly all is subtracted
+_JITTER_TRIES = 8  # Chosen: if those fail, GPyTorch adds from 1e-8 to 0.1 of it, with a warning.
+
+
+class Process(ABC):
+    """A normal distribution of f, and the noise with which f is observed."""
+
+    model: FixedNoiseGP  # the fit that it comes from
+
+    def mean(self, x: Tensor) -> Tensor:
+        """The mean of f(x), ``(..., k)``."""
+        return batched(lambda rows: self.model.evaluate(rows, self.model.coefficients), x)
+
+    @abstractmethod
+    def covariance(self, a: Tensor, b: Tensor) -> LinearOperator:
+        """The covariance of f(a) with f(b). Both have the same batch dimensions."""
+
+    @abstractmethod
+    def noise(self, x: Tensor) -> Tensor:
+        """The variance about f(x) of an average like the fitted ones, ``(..., k)``."""
+
+    def joint_covariance(self, x: Tensor) -> LinearOperator:
+        """The covariance of f(x) with itself, made positive definite in spite of rounding."""
+        covariance = self.covariance(x, x)
+        jitter = _JITTER * covariance.diagonal().detach()
+        return SumLinearOperator(covariance, DiagLinearOperator(jitter))
+
+
+class RidgeProcess(Process):
+    """The Gaussian process whose posterior mean is a kernel ridge regression.
+
+    Its prior has the kernel s²k and the noise s²nλ, for the model's ``scale`` s². The covariance is
+
+        s² (k(a, b) − k(a, X) (R + nλI)⁻¹ k(X, b)),    or at low rank
+        s² (k(a, b) − φ(a)ᵀ (I − S) φ(b)).
+
+    The second keeps the prior variance of all that the features φ leave out.
+    """
+
+    model: KernelRidge
+
+    def __init__(self, model: KernelRidge) -> None:
+        self.model = model
+
+    def covariance(self, a: Tensor, b: Tensor) -> LinearOperator:
+        left = batched(self.model.whitened, a)
+        right = left if b is a else batched(self.model.whitened, b)
+        if isinstance(self.model, LowRankRidge):
+            root = self.model.covariance_root
+            left = left - left @ root @ root.T
+        prior = self.model.base_kernel(a, b)
+        return SumLinearOperator(prior, products(-left, right)) * self.model.scale
+
+    def joint_covariance(self, x: Tensor) -> LinearOperator:
+        rounding = _ROUNDING * self.model.scale * self.model.base_kernel(x, diag=True)
+        return SumLinearOperator(super().joint_covariance(x), DiagLinearOperator(rounding.detach()))
+
+    def noise(self, x: Tensor) -> Tensor:
+        return (self.model.scale * self.model.noise.mean()).expand(x.shape[:-1])
+
+
+class Conditioned(Process):
+    """A ``prior`` with mean m and covariance C, after the observations y = f(X) + noise.
+
+    With LLᵀ = C(X, X) + diag(noise) and w(a) = C(a, X) L⁻ᵀ, it has the mean and the covariance
+
+        m(a) + w(a) L⁻¹(y − m(X)),    C(a, b) − w(a) w(b)ᵀ.
+
+    The rows that the prior was fitted on are not needed again.
+    """
+
+    def __init__(self, prior: Process, x: Tensor, y: Tensor, noise: Tensor) -> None:
+        self.model = prior.model
+        self.prior = prior
+        self.x = x
+        covariance = prior.joint_covariance(x).to_dense() + noise.diag_embed()
+        self.lower = cholesky(covariance)
+        residual = (y - prior.mean(x))[..., None]
+        self.residual = torch.linalg.solve_triangular(self.lower, residual, upper=False)
+
+    def mean(self, x: Tensor) -> Tensor:
+        return self.prior.mean(x) + (self._whitened(x) @ self.residual)[..., 0]
+
+    def covariance(self, a: Tensor, b: Tensor) -> LinearOperator:
+        explained = products(-self._whitened(a), self._whitened(b))
+        return SumLinearOperator(self.prior.covariance(a, b), explained)
+
+    def joint_covariance(self, x: Tensor) -> LinearOperator:
+        whitened = self._whitened(x)
+        return SumLinearOperator(self.prior.joint_covariance(x), products(-whitened, whitened))
+
+    def noise(self, x: Tensor) -> Tensor:
+        return self.prior.noise(x)
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        cross = self.prior.covariance(x, self.x.expand(*x.shape[:-2], -1, -1)).to_dense()
+        return torch.linalg.solve_triangular(self.lower.mT, cross, upper=True, left=False)
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """The Cholesky factor. GPyTorch's jitter is a fixed number, so the units are removed first."""
+    unit = covariance.detach().diagonal(0, -2, -1).abs().mean(-1)[..., None, None] + TINY
+    return psd_safe_cholesky(covariance / unit, max_tries=_JITTER_TRIES) * unit.sqrt()
+
+
+def batched(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A function of a table of rows, applied to scenarios with batch dimensions."""
+    return function(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+
+
+def products(left: Tensor, right: Tensor) -> LinearOperator:
+    """The inner product of each row of ``left`` with each row of ``right``."""
+    return MatmulLinearOperator(left, right.mT)
