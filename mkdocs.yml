@@ -16,6 +16,7 @@ nav:
       - reporting.md
       - information.md
       - heads.md
+      - model.md
       - tuning.md
       - scaling.md
   - Background:

@@ -4,6 +4,7 @@
 rate         how the error falls with the budget, for each method
 accuracy     errors and coverage on everyday simulators and small awkward problems
 calibration  whether the intervals hold on problems that are drawn at random
+posterior    whether those of estimator.model hold at single scenarios
 ablation     what each heuristic of the default fit earns
 misleading   whether the intervals hold on problems that are made to mislead the default
 parts        whether those of contributions hold
@@ -25,6 +26,7 @@ MODULES = {
     "rate": "studies.rate",
     "accuracy": "studies.accuracy",
     "calibration": "studies.calibration",
+    "posterior": "studies.posterior",
     "ablation": "studies.ablation",
     "misleading": "studies.misleading",
     "parts": "studies.parts",
