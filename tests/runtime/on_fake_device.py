@@ -49,6 +49,19 @@ def assert_same(result, expected):
         assert found.stderr == pytest.approx(expected[name].stderr, rel=1e-5)
 
 
+@pytest.mark.parametrize("method", [tn.Auto(trials=1), FIXED, OWN_KERNEL], ids=str)
+def test_the_model_follows_the_estimator(method, data):
+    def covariance(model):
+        updated = model.condition_on_observations(data[0][:2], data[1][:2, :1])
+        return updated.posterior(data[0][:3]).distribution.covariance_matrix
+
+    made = estimator(method).fit(*data)
+    expected = covariance(made.model)
+    found = covariance(made.to(DEVICE).model)
+    assert found.device == DEVICE
+    torch.testing.assert_close(found.cpu(), expected)
+
+
 def test_the_device_refuses_what_cuda_does():
     there = torch.ones(2, device=DEVICE)
     with pytest.raises(TypeError, match="numpy"):
