@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -26,7 +25,7 @@ from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios, new_scenarios
 from torchnest.methods import Method, as_method
-from torchnest.methods._intervals import result_of
+from torchnest.methods._intervals import process_of, result_of
 from torchnest.parts import with_contributions
 from torchnest.result import Progress, Result
 from torchnest.running import Options, Run
@@ -119,7 +118,7 @@ class NestedEstimator(nn.Module):
 
         fit = self.internal_fit()
         with _ordinary_tensors():
-            process = copy.deepcopy(fit.surfaces[0].process())
+            process = process_of(fit, self.heads)
         names, categories = fit.given.names, fit.given.categories
         check = partial(as_scenarios, fitted=process.model.x, names=names, categories=categories)
         return FittedGP(process, check)

@@ -5,7 +5,7 @@ scenarios whose true value lies in the interval. The table has the mean over the
 standard error, and the coverage that a tenth of the problems fall below.
 
 auto  the default method
-krr   the published method, on fewer problems and at most 500 scenarios of each
+krr   the published method, on at most 500 scenarios of each problem
 """
 
 import argparse
@@ -26,7 +26,7 @@ from studies.harness.runner import (
 from studies.problems.generated import SHAPES, RandomProblem
 
 NEW_SCENARIOS = 2000
-PROBLEMS = {"auto": 200, "krr": 20}
+METHODS = "auto", "krr"
 KRR_SCENARIOS = 500
 
 
@@ -62,15 +62,15 @@ def summary(trials: list[Row]) -> list[Row]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_name_argument(parser, PROBLEMS)
+    add_name_argument(parser, METHODS)
     add_runner_arguments(parser)
     parser.add_argument("--first", type=int, default=500_000, help="the first seed")
-    parser.add_argument("--problems", type=int, help="in place of the method's own number")
+    parser.add_argument("--problems", type=int, default=200, help="how many to draw")
 
 
 def main(options: argparse.Namespace) -> None:
     with open_runner(options) as runner:
-        for method in chosen_names(options, PROBLEMS):
-            seeds = range(options.first, options.first + (options.problems or PROBLEMS[method]))
+        for method in chosen_names(options, METHODS):
+            seeds = range(options.first, options.first + options.problems)
             trials = runner.map(f"posterior-{method}", partial(trial, method), seeds)
             runner.write_table(f"posterior-{method}", summary(trials))

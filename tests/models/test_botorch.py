@@ -91,9 +91,10 @@ def test_the_posterior_of_krr_matches_a_dense_solve(name, at):
     cross = model.covar_module(at, x).to_dense()
     scale = y @ inverse @ y / n
     covariance = scale * (prior - cross @ inverse @ cross.T)
-    assert_close(moments(model.posterior(at)), (cross @ inverse @ y, covariance))
+    widened = model.process.inflation * covariance
+    assert_close(moments(model.posterior(at)), (cross @ inverse @ y, widened))
     noisy = model.posterior(at, observation_noise=True).variance[:, 0]
-    assert_close(noisy, covariance.diagonal() + scale * n * RIDGE)
+    assert_close(noisy, widened.diagonal() + scale * n * RIDGE)
     if name == "krr":
         ridge = tn.KernelRidge(x, y, **MATERN)
         assert_close(ridge(at).covariance_matrix, covariance)
@@ -142,6 +143,15 @@ def test_intervals_hold_where_f_is_too_rough_to_fit(normal):
     posterior = fitted("auto", *samples(600, rough)).model.posterior(at)
     errors = (posterior.mean[:, 0] - rough(at)) / posterior.variance[:, 0].sqrt()
     assert 0.8 < errors.square().mean() < 1.2
+
+
+@pytest.mark.parametrize("rank", [None, 15])
+def test_the_intervals_of_krr_count_the_bias_of_a_kernel_that_does_not_suit(rank, normal):
+    method = tn.KRR(kernel=kernels.LinearKernel() + kernels.ConstantKernel(), rank=rank, trials=2)
+    at = normal(2000, 2).mul(2**-0.5).erf().add(1) / 2
+    posterior = fitted(method, *samples(400)).model.posterior(at)
+    squares = (posterior.mean[:, 0] - hill(at)).square()
+    assert 0.7 < posterior.variance.mean() / squares.mean() < 1.4
 
 
 def test_gradients(estimator, at):

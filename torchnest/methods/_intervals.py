@@ -9,22 +9,27 @@ bias. So the interval covers both of theirs, and
 
 from __future__ import annotations
 
+import copy
 import math
+from contextlib import suppress
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import torch
 
 from torchnest._head import Heads
+from torchnest._runtime.seeding import Stream
 from torchnest.auto import constants
 from torchnest.inference import results
 from torchnest.inference.fit import Fit, is_mean
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods._auto import Auto
+from torchnest.models.process import Process, RidgeProcess
 from torchnest.result import Estimate, Result
 
 _REFERENCE = Auto(trials=len(constants.FIRST_TRIALS))  # Cost: the fixed trials, and no search.
 _REFERENCES: WeakKeyDictionary[Fit, Fit] = WeakKeyDictionary()  # each is made when first needed
+_COMPARED_ROWS = 512  # Cost: the rows at which the errors of a posterior are measured.
 
 
 def result_of(
@@ -48,6 +53,17 @@ def result_of(
         return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
     widened = {name: _covering(result[name], reference[name]) for name in biased}
     return replace(result, estimates=result.estimates | widened)
+
+
+def process_of(fit: Fit, heads: Heads) -> Process:
+    """A copy of the fit's posterior at single scenarios, whose variance counts its bias."""
+    process = copy.deepcopy(fit.surfaces[0].process())
+    if isinstance(process, RidgeProcess):
+        y = process.model.y
+        rows = Stream(fit.seed, "compared rows", y.device).permutation(len(y))[:_COMPARED_ROWS]
+        with suppress(ValueError):  # there is no reference, as ``result_of`` warns
+            process.widen(_reference(fit, heads).surfaces[0].process(), rows)
+    return process
 
 
 @torch.inference_mode(False)  # its tuning takes gradients

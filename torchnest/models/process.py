@@ -20,6 +20,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from torchnest.models.base import FixedNoiseGP
+from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.linalg import TINY
 from torchnest.models.ridge import KernelRidge, LowRankRidge
 
@@ -61,13 +62,38 @@ class RidgeProcess(Process):
         s² (k(a, b) − k(a, X) (R + nλI)⁻¹ k(X, b)),    or at low rank
         s² (k(a, b) − φ(a)ᵀ (I − S) φ(b)).
 
-    The second keeps the prior variance of all that the features φ leave out.
+    The second keeps the prior variance of all that the features φ leave out. Either holds only if
+    the kernel suits f, so it is multiplied by an ``inflation``, which ``widen`` measures.
     """
 
     model: KernelRidge
 
     def __init__(self, model: KernelRidge) -> None:
         self.model = model
+        self.inflation = 1.0
+
+    @torch.no_grad()
+    def widen(self, reference: Process, rows: Tensor) -> None:
+        """Raise the variance to the squared error that a ``reference`` expects at some fitted rows.
+
+        Each row is left out, to stand for a new scenario. With the reference's mean m and variance
+        u, and this process's variance w and leverage h at the row,
+
+            inflation = mean((f̂₋ᵢ − m)² + u) / mean(w + s²nλ h² / (1 − h)),    and at least 1.
+        """
+        model, x = self.model, self.model.x[rows]
+        error = (model.loo()[rows] - reference.mean(x)).square()
+        error += reference.covariance(x, x).diagonal()
+        variance, noise = self.covariance(x, x).diagonal().clamp_min(0), self.noise(x)
+        if isinstance(model, LowRankRidge):
+            explained = (model.whitened(x) @ model.covariance_root).square().sum(1) * model.scale
+        else:
+            explained = variance
+        leverage = explained / noise.clamp_min(TINY)
+        variance = variance + explained * leverage / (1 - leverage).clamp_min(LEVERAGE_GAP)
+        variance = variance.minimum(model.scale * model.base_kernel(x, diag=True))
+        if variance.any():
+            self.inflation = max((error.sum() / variance.sum()).item(), 1.0)
 
     def covariance(self, a: Tensor, b: Tensor) -> LinearOperator:
         left = batched(self.model.whitened, a)
@@ -76,10 +102,14 @@ class RidgeProcess(Process):
             root = self.model.covariance_root
             left = left - left @ root @ root.T
         prior = self.model.base_kernel(a, b)
-        return SumLinearOperator(prior, products(-left, right)) * self.model.scale
+        return SumLinearOperator(prior, products(-left, right)) * (
+            self.inflation * self.model.scale
+        )
 
     def joint_covariance(self, x: Tensor) -> LinearOperator:
-        rounding = _ROUNDING * self.model.scale * self.model.base_kernel(x, diag=True)
+        rounding = (
+            _ROUNDING * self.inflation * self.model.scale * self.model.base_kernel(x, diag=True)
+        )
         return SumLinearOperator(super().joint_covariance(x), DiagLinearOperator(rounding.detach()))
 
     def noise(self, x: Tensor) -> Tensor:
