@@ -18,6 +18,7 @@ nav:
       - heads.md
       - tuning.md
       - scaling.md
+      - deploy.md
   - Background:
       - method.md
       - benchmarks.md

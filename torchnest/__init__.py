@@ -28,12 +28,13 @@ if TYPE_CHECKING:
     from torchnest.reporting import report
     from torchnest.result import Diagnostics, Estimate, Progress, Result
     from torchnest.samples import Samples
+    from torchnest.storage.proxy import Proxy
     from torchnest.validation import Validation
 
 __all__ = [
     "KRR", "Accuracy", "Auto", "CVaR", "DataWarning", "Diagnostics", "Estimate", "Exceedance",
     "Expectation", "ExpectedExcess", "Head", "Information", "InformationTable", "KernelRidge",
-    "MaternKernel", "Mean", "NestedEstimator", "NotFittedError", "Progress", "Quadratic",
+    "MaternKernel", "Mean", "NestedEstimator", "NotFittedError", "Progress", "Proxy", "Quadratic",
     "Regression", "Result", "Samples", "Standard", "TuningWarning", "VaR", "Validation",
     "credible_interval", "evppi", "plots", "replicate", "report", "simulators", "theory", "tuning",
     "value_of_information",

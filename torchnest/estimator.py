@@ -31,6 +31,7 @@ from torchnest.running import Options, Run
 from torchnest.samples import Samples, as_samples, checked_samples, count_samples, pair_up
 from torchnest.simulators import Simulator
 from torchnest.storage import formats
+from torchnest.storage.proxy import Proxy, proxy_of
 from torchnest.validation import Validation, compare
 
 _CALLER = 3  # The stack level of a warning, which is past ``_warn`` and the public method.
@@ -181,12 +182,32 @@ class NestedEstimator(nn.Module):
             tensor([2., 6.], dtype=torch.float64)
         """
         fit = self.internal_fit()
-        if head is not None and head not in fit.choice:
-            raise ValueError(f"head must be one of {list(fit.choice)}, got {head!r}")
+        surface = fit.surface_of(head)
         x = new_scenarios(x, fit.given)
-        prediction = fit.surfaces[0 if head is None else fit.choice[head]].predict(x)
+        prediction = surface.predict(x)
         _warn(map(DataWarning, reach_warnings(fit, x, None, each=True)))
         return prediction
+
+    def proxy(self, *, head: str | None = None) -> Proxy:
+        """``predict`` as a plain module, to export, compile or hand on without the samples.
+
+        Args:
+            head: As in ``predict``.
+
+        Returns:
+            A copy of the fitted function, which maps tensors ``(..., d)`` to ``(...)``.
+
+        Examples:
+            >>> import torch
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1))
+            >>> proxy = estimator.fit([0, 1, 2, 3], [1, 3, 5, 7]).proxy()  # 1 + 2x
+            >>> proxy(torch.tensor([[0.5], [2.5]])).round(decimals=6)
+            tensor([2., 6.], dtype=torch.float64)
+        """
+        fit = self.internal_fit()
+        with _ordinary_tensors(), torch.no_grad():
+            return proxy_of(fit.surface_of(head).fitted(), fit.given.names)
 
     def estimate(self, x: Any = None, *, weights: Any = None, confidence: float = 0.95) -> Result:
         """Every head's value, standard error and interval.

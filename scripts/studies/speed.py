@@ -11,6 +11,7 @@ parallel    a simulator of 100 ms a sample, on 64 threads
 shared      two jobs at once, against one
 krr         "krr" with its interval at n = 2,000 and 4,000, and its exact score at the chosen point
 krr_large   "krr" at n = 20,000, and at rank 256 at n = 1,000,000, with peak memory; not in "all"
+proxy       the proxy's processor time for one row, and for 1,000,000 against predict
 huge        n = 10,000,000 of 10 inputs, with peak memory; it takes minutes, and is not in "all"
 
 "Error" is the mean relative error of the five heads, against the exact f on the same scenarios.
@@ -204,6 +205,42 @@ def krr_large() -> None:
         print(f"portfolio, n = {n:,}, rank {rank or n:,}: {line}, peak {peak:.2f} GiB")
 
 
+def _processor_time(function: Callable[[Tensor], Tensor], x: Tensor, calls: int) -> float:
+    """The seconds of processor time for one call, as the median of three sets of ``calls``."""
+    seconds = []
+    for _ in range(3):
+        started = time.process_time()
+        for _ in range(calls):
+            function(x)
+        seconds.append((time.process_time() - started) / calls)
+    return statistics.median(seconds)
+
+
+def proxy() -> None:
+    data = DATA["portfolio"](2_000)
+    generator = torch.Generator().manual_seed(0)
+    many = data.x[torch.randint(len(data.x), (10**6,), generator=generator)] * 1.001
+    given: dict[str, Any] = {"lengthscale": data.x.std(0).norm().item(), "regularization": 1e-5}
+    methods: dict[str, Any] = {
+        "auto": "auto",
+        "krr, ν = 2.5, rank 256": tn.KRR(nu=2.5, rank=256, **given),
+        "krr, ν = 1.3, rank 256": tn.KRR(nu=1.3, rank=256, **given),
+        "krr, ν = 1.3, exact": tn.KRR(nu=1.3, **given),
+        "regression": "regression",
+    }
+    print(f"portfolio, n = 2,000, {data.x.shape[1]} inputs")
+    for name, method in methods.items():
+        estimator = tn.NestedEstimator(data.heads, method=method, seed=0).fit(data.x, data.y)
+        module = estimator.proxy()
+        one = _processor_time(module, many[:1], calls=200)
+        x = many[: 10**5] if "exact" in name else many  # all the rows would take minutes
+        ours, theirs = (_processor_time(each, x, calls=1) for each in (module, estimator.predict))
+        print(
+            f"  {name}: {1000 * one:.3f} ms for one row, "
+            f"{ours:.2f} s for {len(x):,}, where predict takes {theirs:.2f} s"
+        )
+
+
 def _simulate(budget: int) -> None:
     portfolio, generator = problems.portfolio(100).simulator, torch.Generator().manual_seed(0)
     portfolio.inner(portfolio.outer(2_000, generator), budget // 2_000, generator)
@@ -330,7 +367,7 @@ def shared() -> None:
 
 def _benchmarks(folder: Path | None = None) -> dict[str, Callable[[], None]]:
     exact_peers = peers.kernel_ridge_search, peers.gaussian_process, peers.himalaya
-    others = scaling, simulation, run, operations, parallel, shared, krr, krr_large, huge
+    others = scaling, simulation, run, operations, parallel, shared, krr, krr_large, proxy, huge
     return {
         "small": partial(against_peers, 2_000, *exact_peers),
         "medium": partial(against_peers, 20_000, peers.nystroem),

@@ -7,7 +7,7 @@ import pytest
 import torchnest as tn
 from torchnest.sklearn import NestedRegressor
 
-METHODS = "fit", "predict", "estimate", "validate", "forward", "run", "save", "load"
+METHODS = "fit", "predict", "proxy", "estimate", "validate", "forward", "run", "save", "load"
 
 
 def public(module):

@@ -108,6 +108,12 @@ class Fit:
         """The cluster of each row of the surfaces, or None if the rows are independent."""
         return None if self.pooled.clusters is None else self.pooled.clusters[self.order]
 
+    def surface_of(self, head: str | None) -> Surface:
+        """The surface of the head that a user names, or for None that of the best plain score."""
+        if head is not None and head not in self.choice:
+            raise ValueError(f"head must be one of {list(self.choice)}, got {head!r}")
+        return self.surfaces[0 if head is None else self.choice[head]]
+
     def row_weights(self, weights: Tensor | None) -> Tensor | None:
         """The weights of the surfaces' rows, given those of ``pooled``. Copies add up theirs."""
         if weights is None:

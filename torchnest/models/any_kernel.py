@@ -1,11 +1,14 @@
 """Any GPyTorch kernel as a source of dense float64 matrices, and its Nyström approximation."""
 
 import copy
+from contextlib import nullcontext
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchnest.models.linalg import inverse_root, times_upper
 from torchnest.models.matern import MaternKernel
@@ -55,6 +58,27 @@ def matrix(kernel: Kernel, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
         return kernel.forward(a, b, diag=diag)  # which needs no lock, so threads can share a pass
     with exact_solves():
         return kernel(a, b, diag=diag).to_dense()
+
+
+def traced_matrix(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """k(a, b), without the shortcuts of GPyTorch that stop ``torch.export`` and ``vmap``."""
+    lock = nullcontext() if torch.compiler.is_dynamo_compiling() else exact_solves()
+    with lock, settings.trace_mode(), settings.lazily_evaluate_kernels(False), _NoShortcuts():
+        return kernel(a, b).to_dense()
+
+
+class _NoShortcuts(TorchFunctionMode):
+    """Keeps a kernel from asking whether its arguments are equal, or have few rows.
+
+    GPyTorch and ``cdist`` ask only to save work, and a graph has to serve all arguments.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is torch.equal:
+            return False
+        if func is torch.cdist:
+            kwargs = {**(kwargs or {}), "compute_mode": "use_mm_for_euclid_dist"}
+        return func(*args, **(kwargs or {}))
 
 
 class NystromKernel(Kernel):

@@ -60,6 +60,11 @@ def by_rows(
     return whole
 
 
+def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, width: int) -> Tensor:
+    """``by_rows`` for code that torch may trace. A graph for any number of rows has one chunk."""
+    return function(x) if torch.compiler.is_compiling() else by_rows(function, x, width=width)
+
+
 def over_rows(
     function: Callable[..., Tensor], *columns: Tensor, width: int = _USUAL_WIDTH, task: str = ""
 ) -> Tensor:

@@ -1,7 +1,7 @@
 """The Matérn kernel of any smoothness."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import gpytorch
@@ -11,7 +11,7 @@ from scipy import special
 from torch import Tensor
 
 from torchnest._checks import positive
-from torchnest.models.linalg import CACHE_FACTOR, TINY, by_rows
+from torchnest.models.linalg import CACHE_FACTOR, TINY, in_chunks
 
 # The table of values, in log r². With quintics its error is below 1e-13.
 _STEP = 1 / 32
@@ -26,7 +26,7 @@ _GAUSSIAN_NU = 1e14  # above it the kernel is the Gaussian, to rounding
 _LEAST_EXPONENT = -80
 _SQUARED_RANGE = (1e-36, 150.0**2)
 
-_FEW_INPUTS = 8  # with no more, direct differences are as quick as a matrix product
+_FEW = 8  # with no more rows or inputs, direct differences are as quick as a matrix product
 _CLOSE = 1e-3  # a pair is close if its squared distance is below this share of its squared norms
 
 
@@ -76,7 +76,12 @@ class MaternKernel(gpytorch.kernels.Kernel):
 
 def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
     """‖x1_i − x2_j‖², accurate for close pairs and at any offset."""
-    if x1.ndim == x2.ndim == 2 and x1.shape[1] > _FEW_INPUTS and not x1.is_meta:
+    if is_traced(x1):
+        # A graph cannot pick out the close pairs, and ONNX has no cdist. One input at a time
+        # keeps the memory to that of the result.
+        pairs = zip(x1.unsqueeze(-2).unbind(-1), x2.unsqueeze(-3).unbind(-1), strict=True)
+        return reduce(torch.add, ((a - b).square() for a, b in pairs))
+    if x1.ndim == x2.ndim == 2 and min(x1.shape) > _FEW and not x1.is_meta:
         centre = x2.detach().mean(0)
         a = x1 - centre
         b = x2 - centre
@@ -89,26 +94,36 @@ def squared_distances(x1: Tensor, x2: Tensor) -> Tensor:
     return torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist").square()
 
 
-def matern(squared: Tensor, nu: float) -> Tensor:
-    """The correlation at squared distances r², in units of the length scale."""
+def is_traced(x: Tensor) -> bool:
+    """Whether torch is recording a graph, or x is within a transform such as ``vmap``."""
+    return torch.compiler.is_compiling() or torch.func.debug_unwrap(x) is not x
+
+
+def matern(squared: Tensor, nu: float, table: Tensor | None = None) -> Tensor:
+    """The correlation at squared distances r², in units of the length scale.
+
+    A module that is to be exported keeps ``table_of(nu)`` as a buffer, and passes it as ``table``.
+    """
+    table = table_of(nu, squared.device) if table is None else table
     # Each value takes many operations, which are several times faster within the cache.
-    values = by_rows(lambda each: _matern(each, nu), squared.flatten(), width=CACHE_FACTOR)
+    values = in_chunks(lambda each: _matern(each, nu, table), squared.flatten(), CACHE_FACTOR)
     return values.view(squared.shape)
 
 
-def _matern(squared: Tensor, nu: float) -> Tensor:
+def _matern(squared: Tensor, nu: float, table: Tensor | None) -> Tensor:
     if nu > _GAUSSIAN_NU:
         return squared.mul(-0.5).clamp_min_(_LEAST_EXPONENT).exp_()
-    if nu % 1 == 0.5 and nu < _LARGE_NU:
-        return _half_integer(squared.mul(2 * nu).clamp_(*_SQUARED_RANGE).sqrt_(), int(nu))
-    start, table = _table(nu, squared.device)
-    position = (squared.double().clamp_min(TINY).log() - start) / _STEP
+    if table is None:
+        least, most = _SQUARED_RANGE  # vmap has no rule for clamp_, which would apply both
+        z = squared.mul(2 * nu).clamp_min_(least).clamp_max_(most).sqrt_()
+        return _half_integer(z, int(nu))
+    position = (squared.double().clamp_min(TINY).log() - _start(nu)) / _STEP
     position = position.clamp(0, table.shape[1] - 1)
     cell = position.detach().nan_to_num().long()
     offset = position - cell
-    value = table[0].take(cell)
+    value = table[0].index_select(0, cell)
     for coefficients in table[1:]:
-        value = torch.addcmul(coefficients.take(cell), value, offset)
+        value = torch.addcmul(coefficients.index_select(0, cell), value, offset)
     return value.masked_fill(squared == 0, 1.0).to(squared.dtype)
 
 
@@ -117,27 +132,41 @@ def _half_integer(z: Tensor, p: int) -> Tensor:
     decay = z.neg().exp_()
     if p == 0:
         return decay
-    terms = [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
+    terms: Any = [2**k * math.comb(p, k) / math.perm(2 * p, k) for k in range(p + 1)]
+    if torch.compiler.is_compiling():  # an export to ONNX rounds Python's numbers to float32
+        terms = z.new_tensor(terms).unbind()
     polynomial = (z * terms[p]).add_(terms[p - 1])
     for term in reversed(terms[: p - 1]):
         polynomial.mul_(z).add_(term)
     return polynomial.mul_(decay)
 
 
+def table_of(nu: float, device: torch.device) -> Tensor | None:
+    """The table of the correlation, or None if it has a closed form at this ν."""
+    if nu > _GAUSSIAN_NU or (nu % 1 == 0.5 and nu < _LARGE_NU):
+        return None
+    # The tensors that an export makes hold no data, so they must stay out of the cache.
+    return (_table.__wrapped__ if torch.compiler.is_compiling() else _table)(nu, device)
+
+
+def _start(nu: float) -> float:
+    """The log r² at which the table starts."""
+    return max(_FLAT / min(nu, 1), math.log(TINY))
+
+
 @lru_cache(maxsize=8)
-def _table(nu: float, device: torch.device) -> tuple[float, Tensor]:
-    """Piecewise polynomials in log r²: where they start, and coefficients ``(degree + 1, cells)``.
+def _table(nu: float, device: torch.device) -> Tensor:
+    """The coefficients of piecewise polynomials in log r², ``(degree + 1, cells)``.
 
     Torch has no Bessel function of general order, and a look-up runs on any device.
     """
-    start = max(_FLAT / min(nu, 1), math.log(TINY))
-    edges = np.arange(start, math.log(_FAR[0] + _FAR[1] / nu), _STEP)
+    edges = np.arange(_start(nu), math.log(_FAR[0] + _FAR[1] / nu), _STEP)
     nodes = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
     values = _reference(np.exp(edges + _STEP * nodes[:, None]), nu)
     coefficients = np.linalg.solve(np.vander(nodes), values - values[0])
     coefficients[-1] += values[0]
     with torch.inference_mode(False):  # the cached tensor may meet autograd later
-        return start, torch.as_tensor(coefficients, device=device)
+        return torch.as_tensor(coefficients, device=device)
 
 
 def _reference(squared: np.ndarray, nu: float) -> np.ndarray:

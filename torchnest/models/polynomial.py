@@ -25,6 +25,13 @@ def hermite(z: Tensor, degree: int) -> list[Tensor]:
     return values
 
 
+def design(inputs: Tensor, centre: Tensor, scale: Tensor, d: int, order: int) -> Tensor:
+    """1, the polynomials of the first d standardised ``inputs``, and the others as they are."""
+    standardized = (inputs - centre) * scale
+    ones, *terms = hermite(standardized[:, :d], order)
+    return torch.cat([ones[:, :1], *terms, standardized[:, d:]], 1)
+
+
 class Polynomial(Smoother):
     """Least squares on 1 and the Hermite polynomials of each standardised input up to ``order``.
 
@@ -39,8 +46,8 @@ class Polynomial(Smoother):
         self.y = y
         self.order = order
         self.features = features
-        self._centre, self._scale = standardizer(self._inputs(x))
-        width = order * x.shape[1] + len(self._scale)
+        self.centre, self.scale = standardizer(self._inputs(x))
+        width = order * x.shape[1] + len(self.scale)
         remedy = 'lower order, or use method="auto"'
         numbers = _MATRICES * len(x) * width
         fits_memory(f"a {len(x):,} × {width:,} regression", numbers, x.device, remedy)
@@ -68,10 +75,7 @@ class Polynomial(Smoother):
         return torch.cat([x, extra], 1)
 
     def _basis(self, x: Tensor) -> Tensor:
-        standardized = (self._inputs(x) - self._centre) * self._scale
-        z, features = standardized.tensor_split([x.shape[1]], 1)
-        ones, *terms = hermite(z, self.order)
-        return torch.cat([ones[:, :1], *terms, features], 1)
+        return design(self._inputs(x), self.centre, self.scale, x.shape[1], self.order)
 
     def solve(self, y: Tensor) -> Tensor:
         return self._right @ (self._left.T @ y)

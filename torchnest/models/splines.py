@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum, auto
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -79,9 +80,7 @@ class Splines:
 
     def standardize(self, x: Tensor) -> Tensor:
         """u, the standardised inputs that vary."""
-        x = self.warp(x) if self.warp else x
-        kept = x if len(self.columns) == x.shape[1] else x[:, self.columns]
-        return (kept - self.centre).mul_(self.inverse_scale)
+        return standardize(x, self.warp, self.columns, self.centre, self.inverse_scale)
 
     def __call__(self, u: Tensor) -> Tensor:
         """The features of standardised inputs, ``(len(u), width)``."""
@@ -92,6 +91,10 @@ class Splines:
 
     def combination(self, coefficients: Tensor) -> Callable[[Tensor], Tensor]:
         """u ↦ ``coefficients @ self(u)ᵀ``, with the transform applied once and not to each row."""
+        return partial(spline_sum, self.knots, *self.folded(coefficients))
+
+    def folded(self, coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same functions' coefficients of 1, of u and of |u − knots|³, a row for each."""
         d, size = self.transform.shape[:2]
         level, linear, curves, common = coefficients.split([1, d, d * size, _COMMON_FEATURES], 1)
         common_slope, common_curve = (common * self._pooling).split(1, 1)
@@ -101,12 +104,7 @@ class Splines:
         cubic = raw[..., :-2].flatten(1)
         level = level + raw[..., -2].sum(1, keepdim=True)
         linear = linear + common_slope + raw[..., -1]
-
-        def combine(u: Tensor) -> Tensor:
-            line = torch.addmm(level, linear, u.T)
-            return line.addmm_(cubic, _cubes(u, self.knots).flatten(0, 1))
-
-        return combine
+        return level, linear, cubic
 
     def evaluate(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """The function of these ``coefficients`` at raw scenarios, a chunk at a time."""
@@ -128,6 +126,21 @@ class Splines:
         """The factor that gives a sum over the inputs unit variance."""
         d = len(self.columns)
         return d**-0.5 if d >= constants.LEAST_INPUTS_TO_POOL else 0.0
+
+
+def standardize(
+    x: Tensor, warp: Warp | None, columns: Tensor, centre: Tensor, inverse_scale: Tensor
+) -> Tensor:
+    """u for the scenarios x. The other arguments are the fields of ``Splines``."""
+    x = warp(x) if warp else x
+    kept = x if len(columns) == x.shape[1] else x[:, columns]
+    return (kept - centre).mul_(inverse_scale)
+
+
+def spline_sum(knots: Tensor, level: Tensor, linear: Tensor, cubic: Tensor, u: Tensor) -> Tensor:
+    """level + linear · u + cubic · |u − knots|³, ``(functions, len(u))``."""
+    line = torch.addmm(level, linear, u.T)
+    return torch.addmm(line, cubic, _cubes(u, knots).flatten(0, 1))
 
 
 def _knots(u: Tensor, low: Tensor, high: Tensor, count: int) -> Tensor:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchnest.models import constants
@@ -32,5 +31,8 @@ class Warp:
         return cls(columns, median[columns], spread[columns]) if len(columns) else None
 
     def __call__(self, x: Tensor) -> Tensor:
-        warped = torch.asinh((x[:, self.columns] - self.median) / self.spread)
+        # asinh z = ± log(|z| + √(z² + 1)). ONNX Runtime has no asinh of its own in float64.
+        z = (x[:, self.columns] - self.median) / self.spread
+        sign = 1 - 2 * (z < 0).to(z.dtype)
+        warped = sign * (sign * z + (z.square() + 1).sqrt()).log()
         return x.index_copy(1, self.columns, warped)
