@@ -217,7 +217,7 @@ def _processor_time(function: Callable[[Tensor], Tensor], x: Tensor, calls: int)
 
 
 def proxy() -> None:
-    data = DATA["portfolio"](2_000)
+    data = interacting(2_000)  # on the portfolio, the default fit needs no kernel
     generator = torch.Generator().manual_seed(0)
     many = data.x[torch.randint(len(data.x), (10**6,), generator=generator)] * 1.001
     given: dict[str, Any] = {"lengthscale": data.x.std(0).norm().item(), "regularization": 1e-5}
@@ -228,7 +228,7 @@ def proxy() -> None:
         "krr, ν = 1.3, exact": tn.KRR(nu=1.3, **given),
         "regression": "regression",
     }
-    print(f"portfolio, n = 2,000, {data.x.shape[1]} inputs")
+    print(f"interacting, n = 2,000, {data.x.shape[1]} inputs")
     for name, method in methods.items():
         estimator = tn.NestedEstimator(data.heads, method=method, seed=0).fit(data.x, data.y)
         module = estimator.proxy()

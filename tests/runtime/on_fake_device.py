@@ -49,6 +49,14 @@ def assert_same(result, expected):
         assert found.stderr == pytest.approx(expected[name].stderr, rel=1e-5)
 
 
+@pytest.mark.parametrize("method", [tn.Auto(trials=1), FIXED, OWN_KERNEL, "regression"], ids=str)
+def test_a_proxy_follows_the_device(method, data):
+    fitted = estimator(method).fit(*data)
+    values = fitted.proxy().to(DEVICE, torch.float32)(data[0].to(DEVICE))
+    assert values.device == DEVICE
+    torch.testing.assert_close(values.cpu(), fitted.predict(data[0]).float())
+
+
 def test_the_device_refuses_what_cuda_does():
     there = torch.ones(2, device=DEVICE)
     with pytest.raises(TypeError, match="numpy"):

@@ -62,6 +62,7 @@ def matrix(kernel: Kernel, a: Tensor, b: Tensor, diag: bool = False) -> Tensor:
 
 def traced_matrix(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
     """k(a, b), without the shortcuts of GPyTorch that stop ``torch.export`` and ``vmap``."""
+    # torch.compile cannot enter a lock, and its graph will not read GPyTorch's settings.
     lock = nullcontext() if torch.compiler.is_dynamo_compiling() else exact_solves()
     with lock, settings.trace_mode(), settings.lazily_evaluate_kernels(False), _NoShortcuts():
         return kernel(a, b).to_dense()
