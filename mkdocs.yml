@@ -19,6 +19,7 @@ nav:
       - model.md
       - tuning.md
       - scaling.md
+      - deploy.md
   - Background:
       - method.md
       - benchmarks.md
