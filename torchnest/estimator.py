@@ -119,7 +119,7 @@ class NestedEstimator(nn.Module):
 
         fit = self.internal_fit()
         with _ordinary_tensors():
-            process = process_of(fit, self.heads)
+            process = process_of(fit, as_heads(self.heads))
         names, categories = fit.given.names, fit.given.categories
         check = partial(as_scenarios, fitted=process.model.x, names=names, categories=categories)
         return FittedGP(process, check)
