@@ -255,3 +255,17 @@ def test_the_influence_curve_of_a_cvar_is_the_excess(head, normal):
     at = z.new_tensor([0.0, 3.0, 10.0])
     excess = (at - tn.VaR(0.99)(z)).relu() / 0.01
     assert curve(at).tolist() == pytest.approx(excess.tolist(), rel=0.1, abs=0.01)
+
+
+@pytest.mark.parametrize(("m", "seed"), [(2, 0), (2, 4), (4, 6), (4, 8)])
+def test_surprises_that_lie_where_the_noise_is_large_do_not_widen_the_interval(m, seed):
+    """A life insurer's guarantee pays only if the fund falls, so its noise is skewed and uneven."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-4.5, 4.5, (4000, 4))
+    rate, equity, longevity, lapse = np.hsplit(x, 4)
+    bonds, stocks = rng.normal(size=(2, 4000, m))
+    shortfall = np.exp(-0.03 * rate) - np.exp(0.15 * equity + 0.3 * stocks - 0.045)
+    y = 500 * (1 - 0.05 * lapse) * shortfall.clip(0) + 25 * (rate + bonds)
+    y += 900 * np.exp(0.02 * longevity - 0.04 * rate) - 960
+    fitted = estimator(tn.VaR(0.995)).fit(x, y)
+    assert_right(fitted.estimate(rng.normal(size=(50_000, 4)))["h"], 134, 5)

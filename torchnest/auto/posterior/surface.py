@@ -300,7 +300,9 @@ class Posterior(Surface):
         stream = Stream(self.seed, "surprises", self.y.device)
         x, y = self.model.x, self.y
         fitted = self.model.loo().lerp(y, self._leverage())
-        return find_surprises(x, y, fitted, expected, scale, noise, shares, self.repeats, stream)
+        return find_surprises(
+            x, y, fitted, expected, scale, noise, self.replicates, shares, self.repeats, stream
+        )
 
     def _confirmed(self) -> Confirmed:
         assert self.surprises is not None

@@ -8,7 +8,8 @@ off the fit. Without new samples, it is confirmed if its own samples agree with 
 better than those of noisy rows do. ``confirmed.py`` puts such rows into the draws.
 
 A surprise is *doubtful* if nothing settles it, but the surprises lie close together, as those of a
-missed region would. It stays out of the draws, and widens the interval.
+missed region would. They also do so where the noise is large, so there must be more of them than
+the rows' own samples account for. A doubtful one stays out of the draws, and widens the interval.
 """
 
 from __future__ import annotations
@@ -61,6 +62,7 @@ def find_surprises(
     expected: Tensor,
     scale: Tensor,
     noise: Tensor,
+    replicates: Tensor,
     shares: Tensor,
     repeats: Repeats | None,
     stream: Stream,
@@ -74,9 +76,10 @@ def find_surprises(
         expected: The calibrated prediction of each, from the other rows.
         scale: The typical size of a residual among like rows, as a standard deviation.
         noise: The standard error of each average by its own samples, or NaN where it has none.
+        replicates: The degrees of freedom of each such standard error.
         shares: The probability that each row stands for.
         repeats: The scenarios that were simulated again.
-        stream: The source of the rows that the surprises are compared with.
+        stream: The source of the random choices in the tests.
     """
     scale = scale + _ROUNDING * (y.max() - y.min()) + TINY
     sizes, rows = ((y - expected).abs() / scale).topk(min(constants.MOST_SURPRISES, len(y)))
@@ -93,7 +96,8 @@ def find_surprises(
     # Very noisy samples can agree by chance. So agreement confirms a row only if few rows have
     # noise as large as its residual.
     least = sizes[:, None] / 2
-    noisy = ((noise / scale).nan_to_num().topk(min(len(y), 4 * len(rows))).values > least).sum(1)
+    noise_sizes = (noise / scale).nan_to_num()
+    noisy = (noise_sizes.topk(min(len(y), 4 * len(rows))).values > least).sum(1)
     agreeing = (stands_out & (sizes > least)).sum(1)
     is_confirmed = stands_out & (noisy < constants.NOISY_PER_SURPRISE * agreeing)
     is_open = ~(residual.abs() < constants.CLEAR_STDERRS * stderr)
@@ -109,13 +113,38 @@ def find_surprises(
         stderr = repeats.stderr[k].where(is_repeated, stderr)
 
     is_doubtful = torch.zeros_like(is_open)
+    is_open &= _exceed_the_noise(sizes, noise_sizes, replicates, stream)
     for side in (is_open & (residual > 0), is_open & (residual < 0)):
         if (side & ~is_confirmed).any():
-            weights = (sizes.log() - math.log(constants.SURPRISE_STDERRS)) * side
+            weights = _weights(sizes) * side
             is_doubtful |= side & ~is_confirmed & _lie_together(x, fitted, rows, weights, stream)
     return Surprises(
         rows, expected[rows], observed, stderr, shares[rows], is_confirmed, is_doubtful, is_repeated
     )
+
+
+def _weights(sizes: Tensor) -> Tensor:
+    """How surprising each size is. The largest are the least likely to be noise."""
+    return (sizes / constants.SURPRISE_STDERRS).clamp_min(1).log()
+
+
+def _exceed_the_noise(sizes: Tensor, noise: Tensor, replicates: Tensor, stream: Stream) -> Tensor:
+    """Whether the surprises' ``sizes`` are clearly beyond what the rows' ``noise`` would give.
+
+    A contrast of a row's samples, such as half the difference of two, holds no signal, and has
+    about the law of their average's error. With a standard error s of k degrees of freedom, a
+    contrast in a random direction has the size s √(k χ²₁ / (χ²₁ + χ²ₖ₋₁)).
+
+    So if the surprises are only noise, their weights a are like the weights b of as many of the
+    largest contrasts. Then Σ a − Σ b has a mean of 0, and a variance of about 2 Σ b².
+    """
+    squares, k = stream.normal(len(noise)).square_(), replicates.clamp_min(1)
+    # χ²ᵥ ≈ ν (1 − c + z √c)³, with c = 2 / 9ν (Wilson and Hilferty, 1931)
+    c = 2 / (9 * (k - 1)).clamp_min(TINY)
+    others = (k - 1) * stream.normal(len(noise)).mul_(c.sqrt()).add_(1 - c).relu_().pow_(3)
+    contrasts = noise * (k * squares / (squares + others)).sqrt_()
+    a, b = _weights(sizes), _weights(contrasts.topk(len(sizes)).values)
+    return a.sum() - b.sum() > constants.CLEAR_STDERRS * math.sqrt(2) * b.norm()
 
 
 def _lie_together(
@@ -124,8 +153,8 @@ def _lie_together(
     """Whether the ``rows`` lie further to one side than others with like ``fitted`` values would.
 
     This is a permutation test. Its statistic is the distance between the mean input of the rows and
-    that of comparison rows, which are drawn from their neighbours in the fitted value. The
-    ``weights`` of that mean favour the largest residuals, which are the least likely to be noise.
+    that of comparison rows, which are drawn from their neighbours in the fitted value. That mean
+    has these ``weights``.
     """
     order = fitted.argsort()
     places = inverse(order)[rows]
