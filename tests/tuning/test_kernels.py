@@ -149,6 +149,14 @@ def test_a_network_does_not_learn_pure_noise(normal):
     assert estimator.predict(x).std() < 0.35
 
 
+@pytest.mark.parametrize("rank", [90, 256])
+def test_a_rank_near_the_number_of_rows_does_not_interpolate_the_noise(rank, normal):
+    x = normal(100, 10)
+    estimator = fitted(x, x[:, 0] + normal(100), rank=rank, trials=6)
+    assert (estimator.predict(x) - x[:, 0]).square().mean() < 0.4  # the noise has a variance of 1
+    assert min(trial.scores["plain"] for trial in estimator.estimate().trace) > 0.7
+
+
 def test_a_given_rank_matches_a_dense_nystrom_solve(data, normal):
     x, y, at = data[0], data[1].mean(1).requires_grad_(), normal(5, 3)
     estimator = fitted(x, y, nu=1.5, lengthscale=2.0, regularization=1e-3, rank=25)

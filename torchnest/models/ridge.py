@@ -14,7 +14,6 @@ from torchnest._runtime.memory import fits_memory
 from torchnest._runtime.threads import threads_for
 from torchnest.models.any_kernel import NystromKernel, check_kernel, matern_kernel, matrix, own_copy
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.linalg import by_rows, gram, inverse_root, over_rows, times_upper
 from torchnest.models.settings import exact_solves
 from torchnest.samples import as_samples
@@ -22,6 +21,10 @@ from torchnest.samples import as_samples
 # Cost: the n × n matrices that are held at once.
 _SOLVE_MATRICES = 1.1  # by a solve, which factorises in place
 _LOO_MATRICES = 2.1  # by leave-one-out, which copies parts of the factor
+
+# Derived: 1 − h is at least about nλ, so this is reached only by rounding. A larger floor would
+# shrink the held-out errors of a fit that interpolates, and a search would then choose that fit.
+LEAST_GAP = 1e-15
 
 _KERNEL_ROWS = 64  # Cost: the rows of a kernel matrix that are worked out at once.
 _INVERSE_BLOCKS = 8  # Cost: with fewer, more zeros are solved for; with more, more is copied.
@@ -296,7 +299,7 @@ class LowRankRidge(KernelRidge):
             # f̂₋ᵢ = ȳ_i − (ȳ_i − f̂_i) / (1 − h_i), with the leverage h_i = φ_iᵀSφ_i / nλ
             features = self.covar_module.features(x, whitener)
             leverage = times_upper(features, root).square().sum(1) / noise
-            return y - (y - features @ mean) / (1 - leverage).clamp_min(LEVERAGE_GAP)
+            return y - (y - features @ mean) / (1 - leverage).clamp_min(LEAST_GAP)
 
         sums = over_rows(products, *data, **chunks)
         root = inverse_root(sums[:-1, :-1] + torch.ones_like(sums[-1, :-1]).diag())

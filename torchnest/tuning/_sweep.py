@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchnest._runtime.seeding import Stream
 from torchnest.models.any_kernel import NystromKernel, matrix
-from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.linalg import TINY, by_rows, gram
+from torchnest.models.ridge import LEAST_GAP
 from torchnest.tuning._scores import Folds
 
 _POOL = 4096  # Cost: the rows that centres are chosen from, if that is
@@ -61,7 +61,7 @@ def sweep(features: Tensor, y: Tensor, ridges: Tensor, extra: Tensor, folds: Fol
         inverse, vectors = _inverses(products, ridges + extra)
         rotated = features @ vectors
         fitted = (inverse * (y @ rotated)) @ rotated.T
-        return y - (y - fitted) / (1 - inverse @ rotated.square_().T).clamp_min(LEVERAGE_GAP)
+        return y - (y - fitted) / (1 - inverse @ rotated.square_().T).clamp_min(LEAST_GAP)
     held_out = y.new_empty(len(ridges), len(y))
     cross = y @ features
     for fold in folds:
