@@ -154,6 +154,15 @@ def test_the_intervals_of_krr_count_the_bias_of_a_kernel_that_does_not_suit(rank
     assert 0.7 < posterior.variance.mean() / squares.mean() < 1.4
 
 
+@pytest.mark.parametrize("name", ["auto", "krr"])
+def test_the_noise_of_a_new_average_is_that_before_controls(name, at, normal):
+    (x, y), shocks = samples(400), normal(400, 4)
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=METHODS[name], seed=0)
+    model = estimator.fit(x, y + 10 * shocks, controls=shocks[..., None]).model
+    variance = model.posterior(at[0], observation_noise=True).variance
+    assert variance.flatten().tolist() == pytest.approx([10**2 / 4] * 4, rel=0.25)
+
+
 def test_gradients(estimator, at):
     def outputs(x):
         mean, covariance = moments(estimator.model.posterior(x, observation_noise=True))

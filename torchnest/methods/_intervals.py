@@ -58,8 +58,10 @@ def result_of(
 def process_of(fit: Fit, heads: Heads) -> Process:
     """A copy of the fit's posterior at single scenarios, whose variance counts its bias."""
     process = copy.deepcopy(fit.surfaces[0].process())
+    y = process.model.y
+    if fit.pooled.controls is not None:  # a user's new averages will have no such controls
+        process.removed_noise = (fit.pooled.mean[fit.order] - y).square().mean().item()
     if isinstance(process, RidgeProcess):
-        y = process.model.y
         rows = Stream(fit.seed, "compared rows", y.device).permutation(len(y))[:_COMPARED_ROWS]
         with suppress(ValueError):  # there is no reference, as ``result_of`` warns
             process.widen(_reference(fit, heads).surfaces[0].process(), rows)

@@ -86,6 +86,11 @@ class KRR(Method):
         if self.objective not in ("dependent", "plain"):
             raise ValueError(f'objective must be "dependent" or "plain", got {self.objective!r}')
 
+    def check_inputs(self, d: int, device: torch.device) -> None:
+        super().check_inputs(d, device)
+        if self.kernel is not None:
+            own_copy(self.kernel, torch.ones(2, d, dtype=torch.float64, device=device))
+
     def _check_size(self, n: int, d: int, device: torch.device) -> None:
         super()._check_size(n, d, device)
         if self.rank is None:

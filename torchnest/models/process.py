@@ -20,9 +20,8 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.linalg import TINY
-from torchnest.models.ridge import KernelRidge, LowRankRidge
+from torchnest.models.ridge import LEAST_GAP, KernelRidge, LowRankRidge
 
 # Chosen: shares that are added to each variance, so that close scenarios have a Cholesky factor.
 _JITTER = 1e-9  # of the variance itself
@@ -34,6 +33,7 @@ class Process(ABC):
     """A normal distribution of f, and the noise with which f is observed."""
 
     model: FixedNoiseGP  # the fit that it comes from
+    removed_noise = 0.0  # the variance that controls took out of a fitted average
 
     def mean(self, x: Tensor) -> Tensor:
         """The mean of f(x), ``(..., k)``."""
@@ -45,7 +45,7 @@ class Process(ABC):
 
     @abstractmethod
     def noise(self, x: Tensor) -> Tensor:
-        """The variance about f(x) of an average like the fitted ones, ``(..., k)``."""
+        """The noise of an average like the fitted ones, but without controls, ``(..., k)``."""
 
     def joint_covariance(self, x: Tensor) -> LinearOperator:
         """The covariance of f(x) with itself, made positive definite in spite of rounding."""
@@ -84,13 +84,13 @@ class RidgeProcess(Process):
         model, x = self.model, self.model.x[rows]
         error = (model.loo()[rows] - reference.mean(x)).square()
         error += reference.covariance(x, x).diagonal()
-        variance, noise = self.covariance(x, x).diagonal().clamp_min(0), self.noise(x)
+        variance = self.covariance(x, x).diagonal().clamp_min(0)
         if isinstance(model, LowRankRidge):
             explained = (model.whitened(x) @ model.covariance_root).square().sum(1) * model.scale
         else:
             explained = variance
-        leverage = explained / noise.clamp_min(TINY)
-        variance = variance + explained * leverage / (1 - leverage).clamp_min(LEVERAGE_GAP)
+        leverage = explained / (model.scale * model.noise[rows]).clamp_min(TINY)
+        variance = variance + explained * leverage / (1 - leverage).clamp_min(LEAST_GAP)
         variance = variance.minimum(model.scale * model.base_kernel(x, diag=True))
         if variance.any():
             self.inflation = max((error.sum() / variance.sum()).item(), 1.0)
@@ -113,7 +113,8 @@ class RidgeProcess(Process):
         return SumLinearOperator(super().joint_covariance(x), DiagLinearOperator(rounding.detach()))
 
     def noise(self, x: Tensor) -> Tensor:
-        return (self.model.scale * self.model.noise.mean()).expand(x.shape[:-1])
+        variance = self.model.scale * self.model.noise.mean() + self.removed_noise
+        return variance.expand(x.shape[:-1])
 
 
 class Conditioned(Process):

@@ -220,10 +220,13 @@ def _propose(
             build = acquisition or botorch.acquisition.LogExpectedImprovement
             try:
                 function = build(model, y.max())
+                if not callable(function):
+                    raise TypeError(f"acquisition returned {function!r}, and not a function")
             except Exception as error:
                 error.add_note(
-                    "acquisition is called as acquisition(model, best_f); for other arguments, "
-                    "pass a function such as lambda model, best_f: qKnowledgeGradient(model)"
+                    "acquisition is called as acquisition(model, best_f), and must return a "
+                    "BoTorch acquisition function; pass a class that takes those arguments, or a "
+                    "function such as lambda model, best_f: qKnowledgeGradient(model)"
                 )
                 raise
             candidates = Candidates(space, x, generator)

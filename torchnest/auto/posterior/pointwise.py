@@ -66,7 +66,8 @@ class CalibratedProcess(Process):
         return SumLinearOperator(products(left[..., :-1], right[..., :-1]), rough)
 
     def noise(self, x: Tensor) -> Tensor:
-        return batched(lambda rows: interpolate(self.bin_noise, self.knots, self.mean(rows)), x)
+        left = batched(lambda rows: interpolate(self.bin_noise, self.knots, self.mean(rows)), x)
+        return left + self.removed_noise
 
     def _terms(self, x: Tensor) -> Tensor:
         """The columns φ(x)ᵀU with UUᵀ = S, then g, and last the roughness."""
