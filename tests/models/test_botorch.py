@@ -220,7 +220,7 @@ ACQUISITIONS = {
 def test_acquisition_functions_find_the_peak(estimator, name):
     bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
     settings = {"num_restarts": 2, "raw_samples": 32, "options": {"maxiter": 10}}
-    with torch.random.fork_rng():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         function = ACQUISITIONS[name](estimator.model)
         points, value = optimize_acqf(function, bounds, 2 if "qLog" in name else 1, **settings)

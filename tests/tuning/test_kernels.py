@@ -16,7 +16,7 @@ import torchnest as tn
 class OnFeatures(kernels.Kernel):
     def __init__(self, inputs=3):
         super().__init__()
-        with torch.random.fork_rng():
+        with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             layers = torch.nn.Linear(inputs, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2)
         self.network = torch.nn.Sequential(*layers, torch.nn.Dropout(0.5))

@@ -76,7 +76,7 @@ class Standard(Method):
 
     Examples:
         >>> import torchnest as tn
-        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Standard())
+        >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Standard(), seed=0)
         >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000)
         >>> result.n, result.m
         (96, 10)
