@@ -6,6 +6,7 @@ insurance   the same on the insurance data, which --data holds
 scaling     n = 100,000 and 1,000,000, with peak memory
 simulation  the portfolio's inner samples, against NumPy
 run         the time that run takes beyond the simulator's, and its memory on long, wide paths
+calls       the processor time of run and of fit, to compare with another release
 operations  the calls, tensor operations and waits for a GPU of the README's run
 parallel    a simulator of 100 ms a sample, on 64 threads
 shared      two jobs at once, against one
@@ -37,6 +38,7 @@ import torchnest as tn
 from studies import problems
 from studies.harness import peers
 from studies.harness.operations import counting
+from studies.problems import everyday
 from studies.problems.base import head_values
 from studies.problems.timing import DATA, Data, LongPaths, Slow, SoldPut, interacting
 
@@ -321,6 +323,36 @@ def run() -> None:
         print(f"  budget {budget:,}, noise removed {removed}: {peak:.2f} GiB")
 
 
+def calls() -> None:
+    """It uses only the public interface, so the ratios come from running it on another release."""
+
+    def report(name: str, call: Callable[[int], object], count: int = 3) -> None:
+        seconds = []
+        for seed in range(count):
+            started = time.process_time()
+            call(seed)
+            seconds.append(time.process_time() - started)
+        print(f"{name}: {statistics.median(seconds):.2f} s", flush=True)
+
+    def run(simulator: Any, heads: Mapping[str, tn.Head], budget: int, seed: int) -> None:
+        tn.NestedEstimator(heads, method=tn.Auto(controls=False), seed=seed).run(simulator, budget)
+
+    def fit(data: Data, seed: int) -> None:
+        tn.NestedEstimator(data.heads, seed=seed).fit(data.x, data.y).estimate()
+
+    torch.set_num_threads(1)
+    tails = {"var": tn.VaR(0.99), "cvar": tn.CVaR(0.99)}
+    run(SoldPut(), tails, 1000, 0)
+    for name, make in {"the README's put": SoldPut, **everyday.SIMULATORS}.items():
+        report(f"run, {name}", partial(run, make(), tails, 10**4))
+    portfolio, heads, _ = problems.portfolio(10)
+    for budget, count in {10**4: 3, 10**5: 3, 10**6: 1}.items():
+        report(f"run, portfolio, {budget:,}", partial(run, portfolio, heads, budget), count)
+    for name, make_data in DATA.items():
+        for n in (2_000, 20_000):
+            report(f"fit, {name}, {n:,}", partial(fit, make_data(n)))
+
+
 def operations() -> None:
     simulator = _TimedSimulator(SoldPut())
     estimator = tn.NestedEstimator({"var": tn.VaR(0.99), "cvar": tn.CVaR(0.99)}, seed=0)
@@ -367,7 +399,8 @@ def shared() -> None:
 
 def _benchmarks(folder: Path | None = None) -> dict[str, Callable[[], None]]:
     exact_peers = peers.kernel_ridge_search, peers.gaussian_process, peers.himalaya
-    others = scaling, simulation, run, operations, parallel, shared, krr, krr_large, proxy, huge
+    others = [scaling, simulation, run, calls, operations, parallel, shared]
+    others += [krr, krr_large, proxy, huge]
     return {
         "small": partial(against_peers, 2_000, *exact_peers),
         "medium": partial(against_peers, 20_000, peers.nystroem),
