@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import torch
 from gpytorch.kernels import Kernel
@@ -26,6 +26,7 @@ from torchnest.tuning import SearchSpace, _kernels
 from torchnest.tuning._gradient import trained_kernels
 from torchnest.tuning._paper import Candidate, Tuner, winner_of
 from torchnest.tuning._scores import PLAIN, score_names
+from torchnest.tuning._search import Acquisition
 
 _FEW_PARAMETERS = 4  # Chosen: the most that a few dozen trials of BoTorch can tune.
 _NEARLY_GAUSSIAN = 100  # Derived: past this ν, the kernel is within 0.003 of its limit.
@@ -66,7 +67,7 @@ class KRR(Method):
     folds: int | None = None
     trials: int | None = None
     kernel: Kernel | None = None
-    acquisition: Callable[[Any, Tensor], Any] | None = None
+    acquisition: Acquisition | None = None
     rank: int | None = None
 
     name: ClassVar[str] = "krr"

@@ -10,7 +10,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchnest.models.linalg import inverse_root, times_upper
+from torchnest.models.linalg import batched, inverse_root, times_upper
 from torchnest.models.matern import MaternKernel
 from torchnest.models.settings import exact_solves
 
@@ -103,8 +103,8 @@ class NystromKernel(Kernel):
 
     def features(self, x: Tensor, whitener: Tensor) -> Tensor:
         """φ(x), ``(..., rank)``."""
-        to_centres = matrix(self.base_kernel, x.flatten(0, -2), self.centres)
-        return times_upper(to_centres, whitener).unflatten(0, x.shape[:-1])
+        kernel, centres = self.base_kernel, self.centres
+        return batched(lambda rows: times_upper(matrix(kernel, rows, centres), whitener), x)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         whitener = self.whitener()

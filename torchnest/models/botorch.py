@@ -16,6 +16,7 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from torchnest.models.linalg import batched
 from torchnest.models.process import Conditioned, Process, cholesky
 from torchnest.models.settings import exact_solves, importing_botorch
 
@@ -101,10 +102,7 @@ class _ProcessModel(GPyTorchModel, FantasizeMixin):
 
     def _scenarios(self, x: Any) -> Tensor:
         """Checked scenarios, with at least the batch dimensions of the model."""
-        if isinstance(x, Tensor) and x.ndim > 2:
-            x = self.check(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
-        else:
-            x = self.check(x)
+        x = batched(self.check, x) if isinstance(x, Tensor) and x.ndim > 2 else self.check(x)
         return x.expand(*torch.broadcast_shapes(x.shape[:-2], self.batch_shape), -1, -1)
 
     def _noise(self, x: Tensor, noise: bool | Tensor) -> Tensor:

@@ -11,7 +11,14 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from torchnest.models.linalg import CACHE_FACTOR, by_rows, inverse_root, over_rows, times_upper
+from torchnest.models.linalg import (
+    CACHE_FACTOR,
+    batched,
+    by_rows,
+    inverse_root,
+    over_rows,
+    times_upper,
+)
 from torchnest.models.matern import matern
 from torchnest.models.splines import Splines
 
@@ -154,6 +161,6 @@ class StructuredKernel(gpytorch.kernels.Kernel):
         self.prior = prior
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        left, right = (self.features(x.flatten(0, -2)).unflatten(0, x.shape[:-1]) for x in (x1, x2))
-        left = left * self.prior
+        left = batched(self.features, x1) * self.prior
+        right = batched(self.features, x2)
         return (left * right).sum(-1) if diag else left @ right.mT

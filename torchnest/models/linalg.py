@@ -65,6 +65,11 @@ def in_chunks(function: Callable[[Tensor], Tensor], x: Tensor, width: int) -> Te
     return function(x) if torch.compiler.is_compiling() else by_rows(function, x, width=width)
 
 
+def batched(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A function of a table of rows, applied to scenarios with batch dimensions."""
+    return function(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
+
+
 def over_rows(
     function: Callable[..., Tensor], *columns: Tensor, width: int = _USUAL_WIDTH, task: str = ""
 ) -> Tensor:

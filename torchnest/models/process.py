@@ -7,7 +7,6 @@ lazy, so that the variances of k scenarios do not need a k × k matrix.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 
 import torch
 from linear_operator.operators import (
@@ -20,7 +19,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from torchnest.models.base import FixedNoiseGP
-from torchnest.models.linalg import TINY
+from torchnest.models.linalg import TINY, batched
 from torchnest.models.ridge import LEAST_GAP, KernelRidge, LowRankRidge
 
 # Chosen: shares that are added to each variance, so that close scenarios have a Cholesky factor.
@@ -159,11 +158,6 @@ def cholesky(covariance: Tensor) -> Tensor:
     """The Cholesky factor. GPyTorch's jitter is a fixed number, so the units are removed first."""
     unit = covariance.detach().diagonal(0, -2, -1).abs().mean(-1)[..., None, None] + TINY
     return psd_safe_cholesky(covariance / unit, max_tries=_JITTER_TRIES) * unit.sqrt()
-
-
-def batched(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A function of a table of rows, applied to scenarios with batch dimensions."""
-    return function(x.flatten(0, -2)).unflatten(0, x.shape[:-1])
 
 
 def products(left: Tensor, right: Tensor) -> LinearOperator:

@@ -23,8 +23,8 @@ from torchnest.auto.posterior.bins import interpolate
 from torchnest.auto.posterior.calibration import Calibration
 from torchnest.auto.posterior.convexity import Convexity
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import times_upper
-from torchnest.models.process import Process, batched, products
+from torchnest.models.linalg import batched, times_upper
+from torchnest.models.process import Process, products
 
 
 class CalibratedProcess(Process):
