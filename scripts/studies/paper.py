@@ -7,7 +7,7 @@ tuning        known against tuned hyperparameters
 smoothness    under- and oversmoothed kernels
 objective     T-dependent against plain cross-validation
 
-On the portfolio, "krr" has 100,000 inner samples only with --large. Each worker then needs 18 GiB.
+On the portfolio, "krr" has 100,000 inner samples only with --large. Each worker then needs 8 GiB.
 """
 
 import argparse
@@ -42,21 +42,21 @@ KRR_BUDGET = 10_000  # The time of "krr" is cubic, so a larger budget needs --la
 
 @dataclass(frozen=True)
 class Sizes:
-    """The sizes of the experiments. The defaults are the paper's, but with fewer replications."""
+    """The sizes of the experiments. The defaults are the paper's ends, with fewer replications."""
 
-    replications: int = 30
-    tuned_replications: int = 20  # of "krr" where it searches
+    replications: int = 20
+    tuned_replications: int = 10  # of "krr" where it searches
     dims: tuple[int, ...] = (10, 50)
     budgets: tuple[int, ...] = (100, 316, 1000, 3162, 10_000)  # of the test function
-    assets: tuple[int, ...] = (10, 20, 50, 100)
+    assets: tuple[int, ...] = (10, 100)
     portfolio_budgets: tuple[int, ...] = (10_000, 100_000)
-    products: tuple[int, ...] = (10, 20, 50, 100)
+    products: tuple[int, ...] = (10, 100)
     newsvendor_budgets: tuple[int, ...] = (1000, 5000)
     large: bool = False  # whether "krr" goes past KRR_BUDGET
 
 
 QUICK = Sizes(3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
-PAPER = Sizes(1000, 1000)
+PAPER = Sizes(1000, 1000, assets=(10, 20, 50, 100), products=(10, 20, 50, 100))
 
 
 def _test_function_rows(
@@ -237,9 +237,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_runner_arguments(parser)
     size = parser.add_mutually_exclusive_group()
     size.add_argument("--quick", action="store_true", help="a smoke test, in a few minutes")
-    size.add_argument("--paper", action="store_true", help="1,000 replications, which take weeks")
+    size.add_argument("--paper", action="store_true", help="every size, 1,000 times, in weeks")
     parser.add_argument("--assets", type=int, nargs="+", help="only these sizes of the portfolio")
-    parser.add_argument("--large", action="store_true", help="add 80 runs, of 40 hours in all")
+    parser.add_argument("--large", action="store_true", help="add 20 runs, of an hour in all")
 
 
 def main(options: argparse.Namespace) -> None:
