@@ -1,4 +1,5 @@
-# The manual as a site: `zensical build` writes site/, and `zensical serve` shows it.
+# The manual as a site: `python -m zensical build` writes site/, and `python -m zensical serve` shows it.
+# Run them in this folder, and by `python -m`, so that Python finds scripts/mathml.py.
 site_name: torchnest
 use_directory_urls: false # so that it opens from a folder, with no server
 
@@ -38,6 +39,7 @@ markdown_extensions:
   - toc: { permalink: true }
   - pymdownx.highlight
   - pymdownx.superfences
+  - scripts.mathml # equations, from LaTeX between $ or $$
 
 plugins:
   - search
