@@ -14,26 +14,30 @@ from torchnest._data.weights import probabilities, weighted
 
 
 class Head(nn.Module):
-    """The base of all heads: a functional θ = T(Z) of the distribution of a loss Z.
+    """The base class of all heads. Subclass it to write a risk measure of your own.
 
-    Only ``forward`` is needed for an estimate and its error bar, which come from applying it to
-    many plausible sets of values of Z. The other members have defaults, and each adds one thing:
+    A head turns the losses Z of many scenarios into one number, θ. You need only write ``forward``.
+    The estimate and its error bar come from applying it to many plausible sets of losses. The other
+    members have defaults, and you may override them:
 
     - ``value_range`` keeps the interval within the values that θ can take.
-    - ``deciding_tail`` warns where too few scenarios decide θ.
-    - ``influence`` says which scenarios decide θ: where a run focuses, which rows the default
-      method's tuning counts most, and the default tail.
-    - ``outside_domain`` keeps the plausible values where the head is defined.
-    - ``score_transform`` tunes ``"krr"`` for this head.
-    - ``marked_loss`` puts θ on ``plots.distribution``, and says where to look for an atom of Z.
+    - ``deciding_tail`` lets the result warn when θ rests on too few scenarios.
+    - ``influence`` says which scenarios matter to θ. A run focuses on them, and the default method
+      counts them most in its tuning.
+    - ``outside_domain`` keeps the plausible losses where the head is defined.
+    - ``score_transform`` tunes the method ``"krr"`` for this head.
+    - ``marked_loss`` marks the head on ``plots.distribution``. The result also warns if many
+      scenarios have just that loss.
 
-    For an average E[η(Z)], use or subclass ``Expectation``, which fills in what follows from η.
+    For the mean of a function of the loss, use or subclass ``Expectation``. It works out the other
+    members from that function.
 
     Attributes:
-        value_range: The least and the greatest value of θ.
-        score_transform: The elementwise function η by which ``"krr"`` compares a prediction with
-            an inner average. None stands for the identity, which gives the plain squared error.
-        is_average: Whether θ is E[η(Z)], whose error needs no resamples that reach its tail.
+        value_range: The least and the greatest value that θ can take.
+        score_transform: A function of each loss. The method ``"krr"`` applies it to a prediction
+            and to an inner average before it compares them. With None, it compares them directly.
+        is_average: Whether θ is the mean of a function of the loss. The bootstrap can then use
+            small resamples, which need not reach the tail.
 
     Examples:
         >>> import torchnest as tn
@@ -54,17 +58,17 @@ class Head(nn.Module):
     is_average: bool = False
 
     def forward(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
-        """θ for each set of values of Z.
+        """The value of the head for each set of losses.
 
         A subclass that cannot use ``weights`` should leave them out of its signature. It is then
-        given equally likely values with the same distribution.
+        given equally likely losses with the same distribution.
 
         Args:
-            z: Values of Z, ``(..., n)``. The last axis runs over scenarios.
+            z: The losses, ``(..., n)``. The last axis runs over scenarios.
             weights: Each scenario's weight, ``(n,)``, on any scale. None makes them equal.
 
         Returns:
-            The head of each row, ``(...)``.
+            One value for each set of losses, ``(...)``.
         """
         raise NotImplementedError(
             f"{type(self).__name__} needs a method forward(self, z, weights=None) that reduces "
@@ -72,13 +76,14 @@ class Head(nn.Module):
         )
 
     def influence(self, z: Tensor, weights: Tensor | None = None) -> Tensor:
-        """How θ responds to the loss in each scenario: T(z + δ) ≈ T(z) + E[influence · δ].
+        """How much the head changes when the loss of each scenario rises a little.
 
-        The default is the gradient of ``forward``. Give your own where that is zero, as for a
-        probability, or falls on a single scenario, as for a quantile.
+        For a small change δ in the losses, head(z + δ) ≈ head(z) + E[influence · δ]. The default
+        comes from the gradient of ``forward``. Override it if that gradient is zero, as it is for a
+        probability, or falls on a single scenario, as it does for a quantile.
 
         Args:
-            z: One set of values of Z, ``(n,)``.
+            z: One set of losses, ``(n,)``.
             weights: As in ``forward``.
 
         Returns:
@@ -98,17 +103,18 @@ class Head(nn.Module):
         return (gradient / shares).where(shares > 0, 0.0).to(z.dtype)
 
     def deciding_tail(self, z: Tensor, weights: Tensor | None = None) -> float | None:
-        """The probability of the tail that decides θ: 0.01 for a VaR at 99%.
+        """The probability of the tail on which the head rests, such as 0.01 for a VaR at 99%.
 
-        The default is the least, over all upper and lower tails, of the tail's probability divided
-        by its share of E|influence|. That is 1 − level for a VaR or a CVaR, and 1 for the mean.
+        The default divides the probability of each upper and lower tail by that tail's share of the
+        absolute influence, and takes the least of these ratios. That gives 1 − level for a CVaR,
+        and 1 for the mean.
 
         Args:
-            z: One set of values of Z, ``(n,)``.
+            z: One set of losses, ``(n,)``.
             weights: As in ``forward``.
 
         Returns:
-            The probability, or None where no tail decides θ, or none is known to.
+            The probability, or None if the head is not known to rest on a tail.
         """
         try:
             influence = self.influence(z, weights).abs()
@@ -124,10 +130,10 @@ class Head(nn.Module):
         return min((tails / held)[held > 0].min().item(), 1.0)
 
     def outside_domain(self, z: Tensor) -> Tensor:
-        """Which values of Z the head is not defined at. By default there are none.
+        """Which losses the head is not defined for. By default, it is defined for all.
 
         Args:
-            z: Values of Z, ``(..., n)``.
+            z: The losses, ``(..., n)``.
 
         Returns:
             Booleans that broadcast to the shape of ``z``.
@@ -139,13 +145,14 @@ class Head(nn.Module):
         return None
 
     def marked_loss(self, value: float) -> float | None:
-        """Where on an axis of losses a plot marks this head. By default it does not.
+        """The loss at which a plot should mark this head. By default, there is no mark.
 
         Args:
-            value: An estimate of θ, or an end of its interval.
+            value: An estimate of the head, or an end of its interval.
 
         Returns:
-            ``value`` itself if θ is a loss, as a quantile is; or a threshold; or None.
+            ``value`` itself if the head is a loss, as a quantile is. A head with a threshold
+            returns that threshold, and a head that has no place among the losses returns None.
         """
         return None
 

@@ -1,7 +1,8 @@
-"""The functionals T in θ = T(Z).
+"""The risk measures, or heads, that come with torchnest.
 
-A head is a module that reduces the last axis of a tensor, ``(..., n) -> (...)``, and is called as
-``head(z, weights=None)``. Z is a loss, so large is bad and a level near 1 is the upper tail.
+A head measures the distribution of the loss Z = E[Y | X] over the scenarios. It is a module that is
+called as ``head(z, weights=None)``, and reduces the losses of n scenarios, ``(..., n)``, to
+``(...)``. A large loss is bad, so a level near 1 refers to the upper tail.
 """
 
 import math
@@ -89,10 +90,11 @@ def _mean(values: Tensor, weights: Tensor | None) -> Tensor:
 
 
 class Expectation(_Average):
-    """E[η(Z)].
+    """The mean of any function η of the loss, E[η(Z)].
 
     Args:
-        eta: Any elementwise torch function. It may be undefined where E[Y | X] never goes.
+        eta: A torch function that acts on each element of a tensor. It need only be defined for
+            the losses that can occur.
 
     Examples:
         >>> Expectation(torch.sqrt)(torch.tensor([1.0, 9.0]))
@@ -115,7 +117,7 @@ class Expectation(_Average):
 
 
 class Mean(_Average):
-    """E[Z].
+    """The mean loss, E[Z].
 
     Examples:
         >>> Mean()(torch.arange(5.0))
@@ -134,7 +136,7 @@ class Mean(_Average):
 
 
 class Quadratic(_Average):
-    """E[(Z − target)²].
+    """The mean squared distance of the loss from a target, E[(Z − target)²].
 
     Args:
         target: The loss from which deviations are measured.
@@ -174,7 +176,9 @@ class _Threshold(_Average):
 
 
 class ExpectedExcess(_Threshold):
-    """E[max(Z − threshold, 0)], the stop-loss premium.
+    """The mean amount by which the loss exceeds a threshold, E[max(Z − threshold, 0)].
+
+    Insurers call this the stop-loss premium.
 
     Args:
         threshold: The loss above which the excess counts.
@@ -194,10 +198,13 @@ class ExpectedExcess(_Threshold):
 
 
 class Exceedance(_Threshold):
-    """P(Z ≥ threshold). Its gradient is zero, and its influence a window at the threshold.
+    """The probability that the loss reaches a threshold, P(Z ≥ threshold).
+
+    It counts scenarios, so its gradient with respect to their losses is zero. Its ``influence`` is
+    therefore spread over the scenarios whose losses lie near the threshold.
 
     Args:
-        threshold: The loss whose probability of being reached is asked for.
+        threshold: The least loss that counts.
 
     Examples:
         >>> Exceedance(3.0)(torch.arange(5.0))
@@ -241,7 +248,10 @@ class _Quantile(Head):
 
 
 class VaR(_Quantile):
-    """Value at risk, min{v: P(Z ≤ v) ≥ level}: without weights, the ⌈level · n⌉-th smallest.
+    """The value at risk, which is a quantile of the loss.
+
+    It is the least v for which P(Z ≤ v) ≥ level. Among n losses of equal weight, that is the
+    ⌈level · n⌉-th smallest.
 
     Args:
         level: The probability of a loss no greater than the VaR, such as 0.99.
@@ -263,7 +273,10 @@ class VaR(_Quantile):
 
 
 class CVaR(_Quantile):
-    """Conditional value at risk, or expected shortfall: VaR + E[max(Z − VaR, 0)] / (1 − level).
+    """The conditional value at risk, or expected shortfall, which is the mean of the worst losses.
+
+    At the level 0.99, it is the mean of the worst 1%. In general it is
+    VaR + E[max(Z − VaR, 0)] / (1 − level).
 
     Args:
         level: The level of the VaR beyond which losses are averaged, such as 0.99.
@@ -287,7 +300,10 @@ class CVaR(_Quantile):
 
 
 def credible_interval(level: float) -> dict[str, VaR]:
-    """The two heads that bound a central interval of the distribution of Z.
+    """The two heads that give the ends of a central interval of the loss.
+
+    Pass the result as the heads of a ``NestedEstimator``. Where the scenarios are plausible inputs
+    of a model, this interval shows how uncertain the model's mean output is.
 
     Args:
         level: The probability inside the interval, such as 0.95.

@@ -1,4 +1,4 @@
-"""Replication studies: how far an estimator falls from known answers."""
+"""Repeat an experiment whose true answer is known, to measure its error and its coverage."""
 
 from __future__ import annotations
 
@@ -20,15 +20,15 @@ __all__ = ["Accuracy", "replicate"]
 
 @dataclass(frozen=True)
 class Accuracy:
-    """One head's errors over the replications.
+    """How accurate the estimates of one head were, over the replications of an experiment.
 
     Attributes:
-        bias: mean(θ̂ − θ).
-        bias_stderr: Its standard error.
-        rrmse: The relative root mean squared error, √mean((θ̂ − θ)²) / |θ|.
-        rrmse_stderr: Its standard error.
-        coverage: The share of intervals that hold θ.
-        coverage_stderr: Its standard error.
+        bias: The mean of the estimates, less the true value.
+        bias_stderr: The standard error of ``bias``.
+        rrmse: The root mean squared error, divided by the absolute true value.
+        rrmse_stderr: The standard error of ``rrmse``.
+        coverage: The share of the intervals that held the true value.
+        coverage_stderr: The standard error of ``coverage``.
         estimates: The estimate of each replication, in order.
 
     Examples:
@@ -67,11 +67,13 @@ def replicate(
     """Repeat an experiment with independent seeds, and compare its estimates with the truth.
 
     Args:
-        experiment: Takes a seed, and returns a ``Result`` or any mapping of names to estimates.
+        experiment: A function that takes a seed, and returns a ``Result`` or any other mapping of
+            names to estimates.
         truth: The true value of each head that is to be compared, by name. It cannot be 0.
-        replications: How often to run the experiment; at least twice.
-        seed: Gives the seeds of the experiments.
-        executor: As for ``NestedEstimator.run``. It does not change the outcome.
+        replications: The number of times to run the experiment, which must be at least two.
+        seed: The seed from which those of the replications are derived.
+        executor: An executor that runs the replications in parallel, as in ``NestedEstimator.run``.
+            It does not change the results.
 
     Returns:
         The ``Accuracy`` of each head in ``truth``.

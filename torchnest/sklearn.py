@@ -1,4 +1,4 @@
-"""A scikit-learn regressor over the same fit. Needs the extra ``sklearn``."""
+"""The estimator's fit as a scikit-learn regressor. This module needs the extra ``sklearn``."""
 
 from typing import Any, Self
 
@@ -19,15 +19,17 @@ __all__ = ["NestedRegressor"]
 
 
 class NestedRegressor(RegressorMixin, BaseEstimator):
-    """Predicts E[Y | X = x] from ``X``, ``(n, d)``, and inner averages ``y``, ``(n,)``.
+    """A scikit-learn regressor that predicts the mean loss of a scenario, E[Y | X = x].
+
+    Use it to put the fit of a ``NestedEstimator`` in a pipeline, or to cross-validate it.
 
     Args:
-        method: As for ``NestedEstimator``.
-        heads: As for ``NestedEstimator``. By default, the mean.
+        method: How the samples are fitted, as in ``NestedEstimator``.
+        heads: The risk measures to estimate, by name. By default there is only the mean.
         random_state: A seed, a NumPy ``RandomState`` or None.
 
     Attributes:
-        estimator_: The fitted ``NestedEstimator``, whose ``estimate`` gives the heads.
+        estimator_: The fitted ``NestedEstimator``, whose ``estimate`` gives the risk measures.
 
     Examples:
         >>> X = np.linspace(0, 1, 50)[:, None]
@@ -43,11 +45,11 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Tune and fit.
+        """Tune the method, fit it to the samples, and return this regressor.
 
         Args:
             X: The scenarios, ``(n, d)``.
-            y: Their inner averages, ``(n,)``.
+            y: The average of each scenario's inner samples, ``(n,)``.
         """
         array, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
         seed = self.random_state
@@ -58,10 +60,10 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The fitted E[Y | X = x], ``(k,)``.
+        """The fitted mean loss of each scenario, ``(k,)``.
 
         Args:
-            X: Scenarios, ``(k, d)``.
+            X: The scenarios, ``(k, d)``.
         """
         check_is_fitted(self)
         return self.estimator_.predict(validate_data(self, X, reset=False)).cpu().numpy()

@@ -1,9 +1,13 @@
-"""The convergence theory of Wang, Wang and Zhang, as functions.
+"""How fast the error of the published estimator falls, by the theory of Wang, Wang and Zhang.
 
-For f in the Matérn space of smoothness ν over ``dim`` inputs, and a budget Γ, the error is
-O(Γ^−κ (log Γ)^κ̃). The exponent α ≤ 1 says how little mass Z has near a threshold, and β ≤ 1 ≤ γ
-are the Hölder exponents of its distribution and quantile functions. All three are 1 where Z has
-a positive, bounded density. An ``Expectation`` is taken to have a smooth η.
+The theory assumes that E[Y | X] has the Matérn smoothness ν, and that a scenario has ``dim``
+inputs. With a budget of Γ inner samples, the error is then at most of the order Γ^−κ (log Γ)^κ̃.
+Plain nested simulation has κ = 1/3, and a simulation that is not nested has κ = 1/2.
+
+Three more exponents describe the distribution of the loss Z. Leave them at 1 if Z has a positive,
+bounded density. The exponent α ≤ 1 says how little probability lies near a head's threshold. The
+exponents β ≤ 1 and γ ≥ 1 are the Hölder exponents of the distribution and quantile functions of Z.
+The function inside an ``Expectation`` is assumed to be smooth.
 """
 
 import math
@@ -19,11 +23,11 @@ __all__ = ["Allocation", "Rate", "Thresholds", "allocation", "rate", "thresholds
 
 
 class Rate(NamedTuple):
-    """The exponents of the error bound.
+    """How fast the error falls with the budget Γ: it is at most of the order Γ^−κ (log Γ)^κ̃.
 
     Attributes:
-        kappa: κ, of the budget.
-        log_power: κ̃, of its logarithm.
+        kappa: The exponent κ of the budget. The larger it is, the faster the error falls.
+        log_power: The exponent κ̃ of the budget's logarithm.
 
     Examples:
         >>> import torchnest as tn
@@ -37,12 +41,12 @@ class Rate(NamedTuple):
 
 
 class Allocation(NamedTuple):
-    """A way to spend a budget.
+    """A way to divide a budget, with the regularisation that suits it.
 
     Attributes:
-        n: The scenarios.
-        m: The inner samples for each.
-        regularization: λ.
+        n: The number of scenarios.
+        m: The number of inner samples for each scenario.
+        regularization: The regularisation λ of the kernel ridge regression.
 
     Examples:
         >>> import torchnest as tn
@@ -57,11 +61,14 @@ class Allocation(NamedTuple):
 
 
 class Thresholds(NamedTuple):
-    """The ν from which a rate holds: 0 for any, ∞ for only in the limit, and None for never.
+    """The least smoothness ν with which the error falls at each of two rates.
+
+    A value of 0 means that any smoothness will do. Infinity means that the rate is only approached
+    as ν grows, and None means that it is never reached.
 
     Attributes:
-        cubic: That for κ ≥ 1/3.
-        square_root: That for κ = 1/2.
+        cubic: The least ν for the cube root of the budget, which is κ = 1/3.
+        square_root: The least ν for the square root of the budget, which is κ = 1/2.
 
     Examples:
         >>> import torchnest as tn
@@ -77,15 +84,15 @@ class Thresholds(NamedTuple):
 def rate(
     head: nn.Module, nu: float, dim: int, *, alpha: float = 1, beta: float = 1, gamma: float = 1
 ) -> Rate:
-    """The exponents of the error bound, under the rule of ``allocation``.
+    """How fast the error falls with the budget, if the budget is divided as ``allocation`` says.
 
     Args:
         head: One of torchnest's own heads.
         nu: The smoothness ν of E[Y | X = x].
         dim: The number of inputs.
-        alpha: α, for the excess and the exceedance.
-        beta: β, for VaR and CVaR.
-        gamma: γ, for VaR and CVaR.
+        alpha: The exponent α, which matters to ``ExpectedExcess`` and ``Exceedance``.
+        beta: The exponent β, which matters to ``VaR`` and ``CVaR``.
+        gamma: The exponent γ, which matters to ``VaR`` and ``CVaR``.
 
     Examples:
         >>> rate(VaR(0.99), nu=40, dim=10)
@@ -111,16 +118,19 @@ def allocation(
     beta: float = 1,
     gamma: float = 1,
 ) -> Allocation:
-    """The (n, m, λ) that attain the rate, with every constant taken as 1 and n · m ≤ budget.
+    """The numbers of scenarios and of inner samples, and the regularisation, that attain ``rate``.
+
+    The theory says only how these should grow with the budget, so each constant factor is taken to
+    be 1. They never use more inner samples than the budget allows.
 
     Args:
         head: One of torchnest's own heads.
         nu: The smoothness ν of E[Y | X = x].
         dim: The number of inputs.
-        budget: The inner samples Γ, in all.
-        alpha: α, for the excess and the exceedance.
-        beta: β, for VaR and CVaR.
-        gamma: γ, for VaR and CVaR.
+        budget: The total number of inner samples.
+        alpha: The exponent α, which matters to ``ExpectedExcess`` and ``Exceedance``.
+        beta: The exponent β, which matters to ``VaR`` and ``CVaR``.
+        gamma: The exponent γ, which matters to ``VaR`` and ``CVaR``.
 
     Examples:
         >>> allocation(VaR(0.99), nu=2.5, dim=10, budget=10_000)
@@ -144,14 +154,14 @@ def allocation(
 def thresholds(
     head: nn.Module, dim: int, *, alpha: float = 1, beta: float = 1, gamma: float = 1
 ) -> Thresholds:
-    """The smoothness from which the rate is the cube root, and from which the square root.
+    """How smooth E[Y | X] must be for the error to fall as the budget's cube or square root.
 
     Args:
         head: One of torchnest's own heads.
         dim: The number of inputs.
-        alpha: α, for the excess and the exceedance.
-        beta: β, for VaR and CVaR.
-        gamma: γ, for VaR and CVaR.
+        alpha: The exponent α, which matters to ``ExpectedExcess`` and ``Exceedance``.
+        beta: The exponent β, which matters to ``VaR`` and ``CVaR``.
+        gamma: The exponent γ, which matters to ``VaR`` and ``CVaR``.
 
     Examples:
         >>> thresholds(Exceedance(0.0), dim=10)

@@ -79,7 +79,11 @@ class _Split(NamedTuple):
 @one_thread()
 @torch.no_grad()
 def with_contributions(result: Result, fit: Fit, heads: Heads, scenarios: Scenarios) -> Result:
-    """The ``result`` that the other arguments gave, with the contributions of any parts."""
+    """The ``result``, with each part's contribution added to the estimates that can be shared out.
+
+    The result must have come from this fit, these heads and these scenarios. It is returned as it
+    is if the loss was not given in parts.
+    """
     if fit.given.parts is None:
         return result
     started = time.perf_counter()
