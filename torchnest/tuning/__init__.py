@@ -1,4 +1,8 @@
-"""For tuning scripts: the cross-validation score, its search space and a BoTorch search."""
+"""Tools for your own tuning scripts.
+
+``search`` minimises any function over a ``SearchSpace``, by Bayesian optimisation.
+``CrossValidation`` is one such function: the score by which the published estimator is tuned.
+"""
 
 from torchnest.result import Trial
 from torchnest.tuning._exact import CrossValidation

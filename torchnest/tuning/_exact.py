@@ -31,21 +31,24 @@ _MATRICES = 4  # Cost: the n × n matrices that the exact score holds at once.
 
 
 class CrossValidation:
-    """The score of kernel ridge regression, as a plain function to minimise.
+    """The cross-validation error of kernel ridge regression, as a function to minimise.
 
-    By default it is the leave-one-out score mean((η(loo_i) − η(ȳ_i))²). With K folds it is the
-    mean over them of (T(held-out predictions) − T(held-out ȳ))².
+    By default, each scenario's average is compared with its prediction from all the other
+    scenarios. The head's ``score_transform`` is applied to both, and the score is the mean of their
+    squared differences.
+
+    With ``folds``, each fold is predicted from the others. The head itself is applied to the fold's
+    predictions and to its averages, and the score is the mean squared difference over the folds.
 
     Args:
         x: The scenarios, ``(n, d)`` or ``(n,)``.
         y: Their inner samples, ``(n, m)``, or averages, ``(n,)``.
-        head: Gives T, or η as its ``score_transform``. Without a head, the score is the plain
-            squared error.
-        folds: K, or None for leave-one-out.
-        seed: Fixes the folds.
+        head: The risk measure to tune for. Without one, the score is the mean squared error.
+        folds: The number of folds, or None to leave out one scenario at a time.
+        seed: The seed of the random split into folds.
 
     Attributes:
-        space: Ranges for the three hyperparameters, which follow the scale of ``x``.
+        space: A ``SearchSpace`` for the three hyperparameters, suited to the scale of ``x``.
 
     Examples:
         >>> x = torch.linspace(0, 3, 40)
@@ -72,12 +75,12 @@ class CrossValidation:
         self.space = SearchSpace(**matern_ranges(samples.x), regularization=REGULARIZATION_RANGE)
 
     def __call__(self, nu: float, lengthscale: float, regularization: float) -> float:
-        """The score, which is infinite where the fit is singular.
+        """The score of these hyperparameters. It is infinite if their fit cannot be solved.
 
         Args:
-            nu: The smoothness ν.
-            lengthscale: ℓ, in the units of ``x``.
-            regularization: λ.
+            nu: The smoothness ν of the Matérn kernel.
+            lengthscale: The kernel's length scale ℓ, in the units of ``x``.
+            regularization: The regularisation λ. The larger it is, the smoother the fit.
         """
         nu = positive("nu", nu, finite=False)
         scale = positive("lengthscale", lengthscale) ** -2

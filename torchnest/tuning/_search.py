@@ -57,19 +57,21 @@ def search(
     were, and the search ends as it would have without the interruption.
 
     Args:
-        objective: Takes the hyperparameters as keywords. It returns a number, recorded as
-            ``"score"``, or several by name, which then take turns to steer the search. A NaN marks
-            a failed trial, and is recorded as infinity.
+        objective: The function to minimise, which takes the hyperparameters as keywords. It returns
+            a number, which is recorded under the name ``"score"``. It may instead return several
+            scores by name, and these then take turns to choose the next trial. Return NaN for a
+            trial that fails, which is recorded as infinity.
         space: The range of each hyperparameter.
-        trials: The length of the search, which includes the trials of ``start``.
-        acquisition: ``acquisition(model, best_f)`` builds a BoTorch acquisition function to
-            *maximise*: the model is of the negated, standardised score on the unit cube. It may be
-            analytic, Monte Carlo or a knowledge gradient. The default is log expected improvement.
-        start: The first trials. By default they are a Sobol design. A finished ``Trial`` is kept,
-            and is not evaluated again. A mapping of hyperparameters is evaluated after those,
-            unless one of them already has its values.
-        callback: Is called with each new ``Trial``, as soon as it is finished.
-        seed: Fixes the search. None draws a new one.
+        trials: The total number of trials, including those of ``start``.
+        acquisition: A function ``acquisition(model, best_f)`` that builds the BoTorch acquisition
+            function to maximise. That may be analytic, Monte Carlo or a knowledge gradient, and is
+            log expected improvement by default. The model describes the negated and standardised
+            score, so higher is better, and its inputs are scaled to lie between 0 and 1.
+        start: The first trials, which by default are spread evenly by a Sobol sequence. A finished
+            ``Trial`` is kept, and is not evaluated again. A mapping of hyperparameters is evaluated
+            after the finished trials, unless one of them already has its values.
+        callback: A function that is called with each new ``Trial``, as soon as it is finished.
+        seed: The seed of the search. With None, a new one is drawn.
 
     Returns:
         Every trial, in order.

@@ -28,7 +28,7 @@ class Linear(NamedTuple):
 
 
 class Integer(NamedTuple):
-    """A range of whole numbers, with both ends. The objective gets them as ``int``.
+    """A range of whole numbers, including both ends. The objective gets each as an ``int``.
 
     Attributes:
         low: The least value.
@@ -47,8 +47,8 @@ class SearchSpace:
     """The range of each hyperparameter.
 
     Args:
-        **bounds: The ranges, by name. A plain pair ``(low, high)`` is positive, and is searched on
-            a log scale. The other kinds are ``Linear(low, high)`` and ``Integer(low, high)``.
+        **bounds: The ranges, by name. A plain pair ``(low, high)`` is searched on a log scale, so
+            both ends must be positive. The other kinds of range are ``Linear`` and ``Integer``.
 
     Examples:
         >>> space = SearchSpace(nu=(0.5, 10.0), shift=Linear(-1, 1), layers=Integer(1, 4))
