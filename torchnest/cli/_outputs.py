@@ -11,13 +11,17 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchnest._runtime.display import printable
 from torchnest._runtime.optional import optional
 from torchnest.cli._data import ScenarioFile
+
+if TYPE_CHECKING:
+    from torchnest import NestedEstimator, Result
 
 Columns = dict[str, list[str]]  # the names of a file's columns, by the use that was made of them
 
@@ -45,9 +49,13 @@ def check(options: Namespace) -> None:
     for path in filter(None, map(vars(options).get, _OUTPUTS)):
         if path.resolve() in used:
             raise ValueError(f"{path} is already an input or an output; choose another name")
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
+        # A file is replaced by a new one in its folder, which is where any symbolic link leads.
+        folder = path.resolve().parent
+        needed = [path, folder] if path.is_file() else [path if path.exists() else folder]
+        if path.is_dir() or not all(os.access(each, os.W_OK) for each in needed):
             raise ValueError(
-                f"cannot write {path}; name a file in a folder that exists and is writable"
+                f"cannot write {path}; name a file that is not write-protected, in a folder that "
+                "exists and is writable"
             )
         used.append(path.resolve())
     if options.report and options.report.suffix.lower() not in ("", ".html", ".htm"):
@@ -94,14 +102,26 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-def save_plot(path: Path, panels: list[Callable[..., Any]]) -> None:
-    """Save the ``panels`` side by side. Each is a function that draws on ``ax=``."""
+def save_estimator(path: Path, estimator: NestedEstimator, result: Result) -> None:
+    """Save the fit. That of a run keeps the ``result`` as printed, with any warnings of files."""
+    from torchnest.storage.formats import pack_state  # which imports torch
+
+    if estimator.result and estimator.result.diagnostics != result.diagnostics:
+        estimator.set_extra_state(pack_state(replace(estimator.internal_fit(), result=result)))
+    estimator.save(path)
+
+
+def save_plot(path: Path, panels: list[Callable[..., Any]], unit: str = "") -> None:
+    """Save the ``panels`` side by side. Each is a plot that still takes ``unit=`` and ``ax=``."""
+    from torchnest._runtime.files import atomic  # which imports torch
+
     width, height = _PANEL_INCHES
     size = (width * len(panels), height)
     figure = optional("matplotlib.figure", "plot").Figure(size, layout="constrained")
     for draw, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-        draw(ax=ax)
-    figure.savefig(path, dpi=_DPI)
+        draw(unit=unit, ax=ax)
+    with atomic(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=_DPI)
 
 
 def report_settings(options: Namespace, seed: int, columns: Columns) -> dict[str, str]:

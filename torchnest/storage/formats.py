@@ -1,6 +1,7 @@
 """The two things that are stored: a state, which holds a fit, and a file, which adds the settings.
 
-A state is what a ``state_dict``, a pickle and a copy hold.
+A state is what a ``state_dict``, a pickle and a copy hold. Its fit includes every sample, and the
+result of the run that made it.
 """
 
 from __future__ import annotations
@@ -73,7 +74,7 @@ def _refuse_unloadable(content: dict[str, Any], method: Method) -> None:
     try:
         buffer = io.BytesIO()
         torch.save([content["parameters"], content["state"] | {"fit": None}], buffer)
-        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+        files.load_data(io.BytesIO(buffer.getvalue()))
     except Exception as error:  # pickling arbitrary objects can raise anything
         raise TypeError(
             "cannot save: the state_dict holds objects that load would refuse; "
