@@ -1,6 +1,7 @@
 """A fit against precise values."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -45,6 +46,14 @@ def test_the_worst_error_is_no_smaller_than_the_mean(exact):
 def test_an_understated_loss_is_warned_of(exact):
     with pytest.warns(tn.DataWarning, match="understates the loss at these points, by 0.1"):
         exact.validate(X, 2 * X + 0.1, 0.05)
+
+
+def test_the_points_keep_their_inputs():
+    x = pd.DataFrame({"regime": ["calm", "storm"] * 200, "rate": X})
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.Regression(order=1)).fit(x, X)
+    points = pd.DataFrame({"rate": [0.5, -0.25], "regime": ["storm", "calm"]})
+    inputs = estimator.validate(points, [0, 0]).to_dict()["inputs"]
+    assert inputs == points.to_dict("list")
 
 
 @pytest.mark.parametrize(

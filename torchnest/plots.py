@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchnest._data.weights import probabilities
-from torchnest._head import as_heads
-from torchnest._runtime.display import printable
+from torchnest._head import Head, as_heads
+from torchnest._runtime.display import number, printable, rounded
 from torchnest._runtime.optional import optional
 from torchnest.estimator import NestedEstimator
-from torchnest.heads import VaR
+from torchnest.heads import Exceedance, ExpectedExcess, Quadratic, VaR
 from torchnest.inference.draws import Draws
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import Scenarios
@@ -27,6 +28,7 @@ from torchnest.validation import Validation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 __all__ = ["convergence", "distribution", "information", "leave_one_out", "tuning", "validation"]
 
@@ -37,8 +39,9 @@ _BINNED_MEANS = 20
 _CURVES = 8  # the most that a legend names
 _BARS = 20
 _LABEL_LENGTH = 40
-_WHOLE = (1e3, 1e12)  # the values that a legend gives as whole numbers
 _TICKS = 5  # on an axis of losses, whose labels may be long
+_TICK_DIGITS = 12  # enough for any tick, and too few to show its rounding error
+_ZERO_TICK = 1e-9  # a tick within this share of the axis from 0 is 0 but for rounding
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -58,9 +61,31 @@ def _fit_of(estimator: NestedEstimator) -> Fit:
     return estimator.internal_fit()
 
 
-def _figure(value: float) -> str:
-    """Write a value to four digits or, if it is large, as a whole number."""
-    return f"{value:,.0f}" if _WHOLE[0] <= abs(value) < _WHOLE[1] else f"{value:.4g}"
+def _amounts(axis: Axis, label: str, unit: str) -> None:
+    """Label an axis, and write its ticks as the tables write numbers."""
+    axis.set_label_text(f"{label} ({_literal(unit)})" if unit else label)
+    axis.set_major_formatter(partial(_tick, axis))
+    if axis is axis.axes.xaxis:
+        axis.axes.locator_params("x", nbins=_TICKS)
+
+
+def _tick(axis: Axis, value: float, position: int | None) -> str:
+    is_zero = abs(value) < _ZERO_TICK * np.ptp(axis.get_view_interval())
+    return "0" if is_zero else number(value, _TICK_DIGITS)
+
+
+def unit_of(head: Head, value: float, unit: str) -> str:
+    """The unit of a head's ``value``, if losses are in ``unit``; or "" if it has no known one."""
+    if isinstance(head, Quadratic):
+        return unit and (f"{unit}²" if unit.isalpha() else f"({unit})²")
+    is_loss = isinstance(head, ExpectedExcess) or head.marked_loss(value) == value
+    return unit if is_loss and not isinstance(head, Exceedance) else ""
+
+
+def default_result(estimator: NestedEstimator, x: Any, weights: Any) -> Result:
+    """What the estimator's run reported, unless there was none or other scenarios are given."""
+    of_the_run = estimator.result if x is None and weights is None else None
+    return of_the_run or estimator.estimate(x, weights=weights)
 
 
 def _literal(name: str) -> str:
@@ -88,6 +113,7 @@ def distribution(
     *,
     x: Any = None,
     weights: Any = None,
+    unit: str = "",
     ax: Axes | None = None,
 ) -> Axes:
     """The estimated distribution of the loss beside that of the raw inner averages.
@@ -96,10 +122,12 @@ def distribution(
 
     Args:
         estimator: A fitted estimator.
-        result: The estimates to mark. By default, ``estimator.estimate(x, weights=weights)``.
+        result: The estimates to mark. By default they are those of the estimator's run, or
+            ``estimator.estimate(x, weights=weights)`` if it has none or either is given.
         x: The scenarios whose losses are shown, as in ``estimate``. The inner averages are shown
             only beside the fitted ones.
         weights: The weights of those scenarios, as in ``estimate``.
+        unit: The unit of the losses, such as ``"EUR"``.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -109,10 +137,10 @@ def distribution(
         >>> estimator = estimator.fit(range(200), range(1, 201))
         >>> ax = tn.plots.distribution(estimator, ax=Figure().subplots())
         >>> ax.get_legend_handles_labels()[1]
-        ['inner averages', 'E[Y | X]', 'var = 180']
+        ['inner averages', 'E[Y | X]', 'var = 180.0']
     """
     fit = _fit_of(estimator)
-    result = result or estimator.estimate(x, weights=weights)
+    result = result or default_result(estimator, x, weights)
     ax = _axes(ax)
     scenarios = Scenarios.of(fit.given, x, weights)
     draws = Draws(fit, fit.surfaces[0], {}, scenarios)
@@ -130,21 +158,24 @@ def distribution(
         mark, low, high = map(head.marked_loss, (estimate.value, *estimate.interval))
         if mark is None or low is None or high is None:
             continue
-        label = f"{_literal(name)} = {_figure(estimate.value)}"
+        value = rounded(estimate.value, estimate.stderr)
+        its_unit = _literal(unit_of(head, estimate.value, unit))
+        label = f"{_literal(name)} = {value} {its_unit}".rstrip()
         if low == high:  # a threshold, which no estimate moves
             ax.axvline(mark, color=f"C{k}", linestyle=":", label=label)
         else:
             ax.axvline(mark, color=f"C{k}", label=label)
             ax.axvspan(low, high, color=f"C{k}", alpha=0.15, linewidth=0)
-    ax.locator_params("x", nbins=_TICKS)
-    return _labelled(ax, xlabel="loss", ylabel="density")
+    _amounts(ax.xaxis, "loss", unit)
+    return _labelled(ax, ylabel="density", yticks=[])
 
 
-def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes:
+def leave_one_out(estimator: NestedEstimator, *, unit: str = "", ax: Axes | None = None) -> Axes:
     """Inner averages against their leave-one-out predictions, and binned means of both.
 
     Args:
         estimator: An estimator that was fitted by any method but ``"standard"``.
+        unit: The unit of the losses.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -175,15 +206,17 @@ def leave_one_out(estimator: NestedEstimator, *, ax: Axes | None = None) -> Axes
     means = [[part.mean().item() for part in v.tensor_split(bins)] for v in (predicted, observed)]
     ax.plot(*means, "o", color="C0", label="binned means")
     ax.plot(predicted[[0, -1]], predicted[[0, -1]], color="C1", linewidth=1, label="perfect fit")
-    ax.locator_params("x", nbins=_TICKS)
-    return _labelled(ax, xlabel="leave-one-out prediction", ylabel="inner average")
+    _amounts(ax.xaxis, "leave-one-out prediction", unit)
+    _amounts(ax.yaxis, "inner average", unit)
+    return _labelled(ax)
 
 
-def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
+def validation(checked: Validation, *, unit: str = "", ax: Axes | None = None) -> Axes:
     """Each point's error against its precise value, with two of that value's standard errors.
 
     Args:
         checked: What ``validate`` returned.
+        unit: The unit of the losses.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -193,24 +226,28 @@ def validation(checked: Validation, *, ax: Axes | None = None) -> Axes:
         >>> checked = estimator.fit(range(9), range(9)).validate([2, 4], [2.5, 4.1], stderr=0.1)
         >>> ax = tn.plots.validation(checked, ax=Figure().subplots())
         >>> ax.get_legend_handles_labels()[1]
-        ['mean error -0.3', 'points']
+        ['mean error -0.30', 'points']
     """
     ax = _axes(ax)
     precise, error, stderr = np.array(
         [[point["precise"], point["error"], point["stderr"]] for point in checked.points]
     ).T
     ax.axhline(0, color="0.3", linewidth=1)
-    ax.axhline(checked.bias, color="C1", linestyle="--", label=f"mean error {checked.bias:+.3g}")
+    label = f"mean error {rounded(checked.bias, checked.bias_stderr)} {_literal(unit)}".rstrip()
+    ax.axhline(checked.bias, color="C1", linestyle="--", label=label)
     bars = 2 * stderr if stderr.any() else None
     ax.errorbar(precise, error, bars, fmt=".", ecolor="0.75", label="points", rasterized=True)
-    return _labelled(ax, xlabel="precise loss", ylabel="fitted − precise (below 0: understated)")
+    _amounts(ax.xaxis, "precise loss", unit)
+    _amounts(ax.yaxis, "fitted − precise", unit)
+    return _labelled(ax)
 
 
-def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
+def information(table: InformationTable, *, unit: str = "", ax: Axes | None = None) -> Axes:
     """The values and their intervals: against willingness to pay or sample size, or else as bars.
 
     Args:
         table: What ``value_of_information`` returned. The most valuable rows are named.
+        unit: The unit of net benefit.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -228,41 +265,46 @@ def information(table: InformationTable, *, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax)
     if len({row.wtp for row in table}) > 1:
-        _against_wtp(ax, table)
+        _against_wtp(ax, table, unit)
     elif any(row.size is not None for row in table):
-        _against_size(ax, table)
+        _against_size(ax, table, unit)
     else:
-        _as_bars(ax, table)
+        _as_bars(ax, table, unit)
     return ax
 
 
-def _against_wtp(ax: Axes, table: InformationTable) -> None:
+def _against_wtp(ax: Axes, table: InformationTable, unit: str) -> None:
     curves: dict[str, list[Information]] = {}
     for row in table:
         curves.setdefault(row.label, []).append(row)
     ranked = sorted(curves.items(), key=lambda pair: -max(row.value for row in pair[1]))
     for k, (label, rows) in enumerate(ranked):
         _curve(ax, [row.wtp for row in rows], rows, label if k < _CURVES else None)
-    _labelled(ax, xlabel="willingness to pay", ylabel="value for each person", ylim=(0, None))
+    _amounts(ax.xaxis, "willingness to pay", unit)
+    _amounts(ax.yaxis, "value for each person", unit)
+    _labelled(ax, ylim=(0, None))
 
 
-def _against_size(ax: Axes, table: InformationTable) -> None:
+def _against_size(ax: Axes, table: InformationTable, unit: str) -> None:
     studies = [row for row in table if row.size is not None]
     _curve(ax, [row.size for row in studies], studies, "EVSI")
     limits = sorted((row for row in table if row.size is None), key=lambda row: -row.value)
     for k, row in enumerate(limits[:_CURVES], 1):
         ax.axhline(row.value, color=f"C{k}", linestyle="--", label=_literal(row.label))
-    _labelled(ax, xlabel="sample size", ylabel="value for each person", ylim=(0, None))
+    _amounts(ax.xaxis, "sample size", "")
+    _amounts(ax.yaxis, "value for each person", unit)
+    _labelled(ax, ylim=(0, None))
 
 
-def _as_bars(ax: Axes, table: InformationTable) -> None:
+def _as_bars(ax: Axes, table: InformationTable, unit: str) -> None:
     rows = sorted(table, key=lambda row: -row.value)[:_BARS]
     colours = ["C0" if row.group else "0.6" for row in rows]
     ax.barh(range(len(rows)), [row.value for row in rows], color=colours)
     ax.hlines(range(len(rows)), *np.array([row.interval for row in rows]).T, color="k")
     labels = [_literal(", ".join(row.group) or row.label) for row in rows]
     ax.set_yticks(range(len(rows)), labels, fontsize="small")
-    ax.set(xlabel="value for each person", ylim=(len(rows) - 0.5, -0.5))
+    _amounts(ax.xaxis, "value for each person", unit)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
 
 
 def _curve(ax: Axes, places: list[Any], rows: list[Information], label: str | None) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchnest._runtime.display import as_html, as_json, as_text
+from torchnest._data.categories import indicator_name
+from torchnest._runtime.display import as_html, as_json, as_text, number, rounded
 from torchnest._runtime.optional import optional
 from torchnest.samples import Samples, standard_errors
 
@@ -40,6 +41,7 @@ class Validation:
             or ``net_mae``, if that is larger.
         points: For each point, its ``fitted`` and ``precise`` values, ``error`` and ``stderr``.
         warnings: Any warnings about the points, and one if the fit is plainly biased.
+        inputs: Maps each input, by name or number, to its value at each point.
 
     Examples:
         >>> import torchnest as tn
@@ -58,6 +60,7 @@ class Validation:
     net_worst: float
     points: tuple[dict[str, float], ...]
     warnings: tuple[str, ...]
+    inputs: dict[str, tuple[float | str, ...]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as strict JSON can hold it."""
@@ -81,15 +84,21 @@ def validation_cells(checked: Validation) -> list[list[str]]:
     """The table that is printed, row by row."""
     rows = [
         [f"error at {len(checked.points):,} points", "fitted − precise", "net of their stderr"],
-        ["mean absolute", f"{checked.mae:.3g}", f"{checked.net_mae:.3g}"],
-        ["mean signed", f"{checked.bias:+.3g} ± {checked.bias_stderr:.2g}", ""],
-        ["worst", f"{checked.worst:.3g}", f"{checked.net_worst:.3g}"],
+        ["mean absolute", number(checked.mae), number(checked.net_mae)],
+        ["mean signed", _with_error(checked.bias, checked.bias_stderr), ""],
+        ["worst", number(checked.worst), number(checked.net_worst)],
     ]
     has_stderr = any(point["stderr"] for point in checked.points)
     return rows if has_stderr else [row[:-1] for row in rows]
 
 
-def compare(fitted: Tensor, precise: Samples, stderr: Any, warnings: list[str]) -> Validation:
+def _with_error(value: float, stderr: float) -> str:
+    return f"{rounded(value, stderr)} ± {rounded(stderr, stderr)}"
+
+
+def compare(
+    fitted: Tensor, precise: Samples, stderr: Any, warnings: list[str], given: Samples
+) -> Validation:
     """Compare a fit with precise values at the same k points.
 
     Args:
@@ -97,6 +106,7 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, warnings: list[str]) 
         precise: The precise values, or many inner samples of each point.
         stderr: The standard errors of the precise values, as the user gave them.
         warnings: Any warnings about the points.
+        given: The samples of the fit, which name the inputs.
     """
     k = len(fitted)
     s = _standard_errors(precise, stderr)
@@ -111,11 +121,13 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, warnings: list[str]) 
     bias_stderr = max(spread / math.sqrt(k), s.norm().item() / k)
     least = _BIAS_STDERRS * bias_stderr + _ROUNDING * precise.mean.abs().max().item()
     if k >= _BIAS_POINTS and abs(bias) > least:
+        share = abs(bias) / precise.mean.abs().maximum(fitted.abs()).mean().item()
         warnings = [
             *warnings,
             f"the fit {'understates' if bias < 0 else 'overstates'} the loss at these points, by "
-            f"{abs(bias):.3g} ± {bias_stderr:.2g} on average; allow for that in an estimate that "
-            "rests on such scenarios, or add inner samples there",
+            f"{_with_error(abs(bias), bias_stderr)} on average, or {number(100 * share, 2)}% of "
+            "its usual size there; allow for that in an estimate that rests on such scenarios, or "
+            "add inner samples there",
         ]
 
     columns = {"fitted": fitted, "precise": precise.mean, "error": error, "stderr": s}
@@ -130,7 +142,18 @@ def compare(fitted: Tensor, precise: Samples, stderr: Any, warnings: list[str]) 
         net_worst=max((error.abs() - q * s).max().item(), net_mae),
         points=tuple(dict(zip(columns, row, strict=True)) for row in rows),
         warnings=tuple(warnings),
+        inputs=_inputs(precise.x, given),
     )
+
+
+def _inputs(x: Tensor, given: Samples) -> dict[str, tuple[float | str, ...]]:
+    """The columns of ``x`` by name. A category's indicators are turned back into its levels."""
+    names = given.names or map(str, range(x.shape[1]))
+    columns = dict(zip(names, map(tuple, x.T.tolist()), strict=True))
+    for name, levels in (given.categories or {}).items():
+        indicators = zip(*(columns.pop(indicator_name(name, k)) for k in levels), strict=True)
+        columns[name] = tuple(levels[row.index(max(row))] for row in indicators)
+    return columns
 
 
 def _standard_errors(precise: Samples, stderr: Any) -> Tensor:

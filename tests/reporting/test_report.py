@@ -1,11 +1,15 @@
 """The report says it all, needs no other file, and keeps users' names as text."""
 
 import base64
+import re
+from dataclasses import dataclass, replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 import pytest
+import torch
 from toys import Linear
 
 import torchnest as tn
@@ -27,6 +31,12 @@ class Page(HTMLParser):
         if data.strip():
             self.texts.append(data)
 
+    def figures(self):
+        """The text of each image."""
+        images = [link.removeprefix("data:image/svg+xml;base64,") for link in self.links]
+        drawn = [ElementTree.fromstring(base64.b64decode(each, validate=True)) for each in images]
+        return [" ".join(each.itertext()) for each in drawn]
+
 
 def test_a_page_with_everything(data, tmp_path):
     x, y = pd.DataFrame(data[0].numpy(), columns=[NAME, "b", "c"]), data[1]
@@ -35,20 +45,27 @@ def test_a_page_with_everything(data, tmp_path):
         result = estimator.estimate()
         validation = {NAME: estimator.validate(x[:30], y[:30] + 9)}
     path = tmp_path / "page.html"
-    tn.report(path, estimator, result, validation=validation, title=NAME, settings={NAME: NAME})
+    tn.report(
+        path,
+        estimator,
+        result,
+        validation=validation,
+        title=NAME,
+        settings={NAME: NAME},
+        unit="<i>$",
+    )
 
     page = Page(path)
-    assert not page.tags & {"script", "link"}
-    # Two titles, the head twice, its part, the input, the validation, and a setting's two halves.
-    assert page.texts.count(NAME) == 9
+    assert not page.tags & {"script", "link", "i"}
+    # Two titles, the head, its part, the input thrice, the validation, and a setting's two halves.
+    assert page.texts.count(NAME) == 10
     assert repr(result).split("\n")[1].split("  ")[-1].strip() in page.texts
     text = " ".join(page.texts)
-    for said in (result.diagnostics.warnings[0][1:], "understates", tn.__version__, "seed 7"):
+    for said in (result.diagnostics.warnings[0], "understates", tn.__version__, "seed 7"):
         assert said in text
-    images = [link.removeprefix("data:image/svg+xml;base64,") for link in page.links]
-    drawn = [ElementTree.fromstring(base64.b64decode(each, validate=True)) for each in images]
-    assert len(drawn) == 3
-    assert NAME in "".join(drawn[0].itertext())
+    assert len(drawn := page.figures()) == 3
+    assert NAME in drawn[0]
+    assert "loss (<i>$)" in drawn[0]
 
 
 def test_a_run_without_a_fit_gives_its_settings(tmp_path):
@@ -66,3 +83,68 @@ def test_a_run_without_a_fit_gives_its_settings(tmp_path):
         tn.report(tmp_path / "run.html", estimator, estimator.estimate(range(5)))
     with pytest.raises(TypeError, match="takes a path"):
         tn.report(estimator, tmp_path / "run.html")
+
+
+def test_amounts_in_millions_and_the_effect_of_a_bias(tmp_path):
+    x = np.column_stack([np.linspace(0, 1, 1000), np.arange(1000) % 7])
+    heads = {"var": tn.VaR(0.9), "ruin": tn.Exceedance(4e6), "square": tn.Quadratic()}
+    estimator = tn.NestedEstimator(heads, method=tn.Regression(order=1), seed=0)
+    y = np.repeat(5e6 * x[:, :1], 5, 1)
+    estimator.fit(x, y, counts=np.where(np.arange(1000) < 300, 5, 4))
+    result = estimator.estimate()
+    points = np.column_stack([np.linspace(0.1, 0.9, 12), [99] + [3] * 11])
+    checked = estimator.validate(points, 5e6 * points[:, 0] + 250_000 + 100 * (points[:, 1] > 3))
+    path = tmp_path / "page.html"
+    tn.report(path, estimator, result, validation=checked, unit="EUR", names=["rate", "day"])
+
+    page = Page(path)
+    text = " ".join(" ".join(page.texts).split())
+    var, ruin = result["var"], result["ruin"]
+    assert re.search(rf"var {var.value:,.0f} {var.stderr:,.0f} \[.*?\] EUR ruin .*?\] square", text)
+    assert "EUR²" in page.texts
+    assert "on average 4.3" in text
+    assert "beyond the fitted range of input 'day'" in text
+    assert "point fitted precise error rate day 1 500,000 750,100 -250,100 0.1000 99.00" in text
+    # A shift of all losses moves a quantile by as much, and 5% more of them reach the threshold.
+    assert f"var would be {var.value - checked.bias:,.0f} EUR" in text
+    assert f"({-checked.bias / var.stderr:.2g} standard errors higher)" in text
+    assert f"ruin would be {ruin.value + 0.05:.3f}" in text
+    for figure in page.figures():
+        assert "(EUR)" in figure
+        assert ",000" in figure
+        assert not re.search(r"\de[+−-]?\d", figure)
+    for names in (["rate"], ["a", "a"], "ab"):
+        with pytest.raises(ValueError, match="2 different names"):
+            tn.report(path, estimator, result, names=names)
+
+
+@dataclass(frozen=True)
+class Differentiated(tn.Estimate):
+    gradient: dict
+
+
+def test_sensitivities_to_numbers_and_tensors(tmp_path):
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard").fit(range(9), range(9))
+    slopes = -torch.arange(14.0).view(2, 7)
+    gradient = {
+        "vol": tn.Estimate(7300.0, 20.0, (7260.0, 7340.0)),
+        "w": tn.Estimate(slopes, torch.ones(2, 7), (slopes - 2, slopes + 2)),
+    }
+    estimates = {"mean": Differentiated(4.0, 1.0, (2.0, 6.0), gradient)}
+    tn.report(tmp_path / "page.html", estimator, replace(estimator.estimate(), estimates=estimates))
+    text = " ".join(Page(tmp_path / "page.html").texts)
+    assert "vol 7,300 20 [7,260, 7,340] w[0, 2] -2.0 1.0" in text
+    assert "w[1, 6] -13.0 1.0 [-15.0, -11.0] w: 2 smaller entries" in text
+
+
+def test_a_saved_run_is_reported_with_its_own_result(tmp_path):
+    estimator = tn.NestedEstimator({"var": tn.VaR(0.9)}, method=tn.Auto(trials=1), seed=0)
+    result = estimator.run(Linear(), 400)
+    estimator.save(tmp_path / "run.pt")
+    tn.report(tmp_path / "run.html", tn.NestedEstimator.load(tmp_path / "run.pt"))
+    texts = Page(tmp_path / "run.html").texts
+    reported, later = (
+        re.search(r"\[.*\]", repr(each))[0] for each in (result, estimator.estimate())
+    )
+    assert reported in texts
+    assert later not in texts

@@ -9,19 +9,47 @@ from typing import Any
 
 Rows = Sequence[Sequence[str]]  # the first names the columns
 
-_FIXED_POINT = (1e-7, 1e12)  # the standard errors whose values are shown without an exponent
+_FIXED_POINT = (1e-7, 1e15)  # the sizes that are written without an exponent
+
+
+def number(value: float, digits: int = 3) -> str:
+    """Write a value to so many significant digits, with separators and its whole part in full.
+
+    >>> number(4842170.2), number(-0.012345), number(2.0)
+    ('4,842,170', '-0.0123', '2')
+    """
+    if not _FIXED_POINT[0] < abs(value) < _FIXED_POINT[1]:
+        return f"{value:z.{digits}g}"
+    text = f"{value:,.{_decimals(abs(value), digits)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def rounded(value: float, stderr: float) -> str:
-    """Write a value to the second significant digit of its standard error."""
+    """Write a value likewise, with the decimals that show two digits of its standard error.
+
+    >>> rounded(4842170.2, 36000), rounded(2.0, 0.036)
+    ('4,842,170', '2.000')
+    """
     if not _FIXED_POINT[0] < stderr < _FIXED_POINT[1]:
-        return f"{value:.6g}"
-    return f"{value:.{max(0, 1 - math.floor(math.log10(stderr)))}f}"
+        return number(value, 6)
+    return f"{value:z,.{_decimals(stderr, 2)}f}"
+
+
+def _decimals(size: float, digits: int) -> int:
+    return max(0, digits - 1 - math.floor(math.log10(size)))
+
+
+def in_stderrs(change: float, stderr: float) -> str:
+    """Say how far an estimate moves, as in "2.4 standard errors higher"."""
+    direction = "higher" if change > 0 else "lower"
+    size = f"{number(abs(change) / stderr, 2)} standard errors " if stderr else ""
+    return size + direction if change else "unchanged"
 
 
 def estimate_cells(value: float, stderr: float, interval: tuple[float, float]) -> list[str]:
-    low, high = (rounded(end, stderr) for end in interval)
-    return [rounded(value, stderr), rounded(stderr, stderr), f"[{low}, {high}]"]
+    scale = stderr or interval[1] - interval[0]  # an error of 0 may still have an interval
+    low, high = (rounded(end, scale) for end in interval)
+    return [rounded(value, scale), rounded(stderr, scale), f"[{low}, {high}]"]
 
 
 def estimate_titles(confidence: float) -> list[str]:

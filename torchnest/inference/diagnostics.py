@@ -8,6 +8,7 @@ from torch import Tensor
 from torchnest._data.categories import by_column
 from torchnest._data.weights import probabilities
 from torchnest._head import Heads
+from torchnest._runtime.display import number
 from torchnest.inference.fit import is_mean
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import TINY, standardizer
@@ -18,6 +19,7 @@ from torchnest.samples import Averages, Samples, select
 # Var E[Y | X] draws a warning if neither estimate of it is this many standard errors above 0.
 _REPLICATE_STDERRS = 2.5  # Chosen.
 _PREDICTED_STDERRS = 1.25  # Calibrated (study.py calibration): most flat f stay below it.
+_BOUND_STDERRS = 2  # Derived: the warning gives the upper end of a 95% interval.
 
 # Cost: the rows behind an input's mean slope, and behind its standard deviation.
 _SLOPE_ROWS = 256
@@ -67,9 +69,13 @@ def diagnose(
         signal = max((shares @ terms).item(), 0.0)
         is_flat = n > 1 and total.any() and not has_signal
         if is_flat and not all(is_mean(head, rows.y) for head in heads.values()):
+            # Without replicates, all of Var ȳ could be a signal that the fit cannot find.
+            margin = _BOUND_STDERRS * (shares * (terms - shares @ terms)).norm().item()
+            most = (shares @ total).item() if rows.variance is None else signal + margin
             warnings = (
                 "the samples show no signal: E[Y|X] cannot be told from a constant, so a measure "
-                "of its spread means little; raise the budget, or add controls",
+                "of its spread means little; its standard deviation could be anything up to about "
+                f"{number(most**0.5, 2)}; raise the budget, or add controls",
             )
     importance = {} if model is None else _importance(model, rows.names, shares)
     importance = by_column(importance, samples.categories)

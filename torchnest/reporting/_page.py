@@ -5,19 +5,19 @@ from __future__ import annotations
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jinja2
 
 from torchnest import plots
-from torchnest._runtime.display import Rows, as_html, estimate_cells, estimate_titles, rounded
+from torchnest._runtime.display import as_html, number
 from torchnest._runtime.optional import optional
 from torchnest.information._table import information_cells
-from torchnest.result import Estimate
-from torchnest.validation import Validation, validation_cells
+from torchnest.reporting._tables import estimate_rows, gradient_rows, point_tables
+from torchnest.validation import validation_cells
 
-_FIGURE_INCHES = (6.4, 3.9)
+_FIGURE_INCHES = (6.4, 3.4)
 
 
 def render(template: str, **values: Any) -> str:
@@ -29,23 +29,11 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    functions = (as_html, estimate_rows, information_cells, point_rows, svg, validation_cells)
-    environment.globals |= {function.__name__: function for function in functions}
-    environment.filters["written"] = format  # as in {{ count | written(",") }}
+    tables = (estimate_rows, gradient_rows, information_cells, point_tables, validation_cells)
+    environment.globals |= {function.__name__: function for function in (as_html, svg, *tables)}
+    environment.filters["written"] = format  # as in {{ share | written(".1%") }}
+    environment.filters["number"] = number
     return environment.get_template(template).render(values, plots=plots)
-
-
-def estimate_rows(title: str, estimates: Iterable[tuple[str, Estimate]], confidence: float) -> Rows:
-    rows = [[name, *estimate_cells(e.value, e.stderr, e.interval)] for name, e in estimates]
-    return [[title, *estimate_titles(confidence)], *rows]
-
-
-def point_rows(checked: Validation) -> Rows:
-    rows = [
-        [str(k), *(rounded(value, checked.mae) for value in point.values())]
-        for k, point in enumerate(checked.points, 1)
-    ]
-    return [["point", *checked.points[0]], *rows]
 
 
 def svg(plot: Callable[..., Any], *args: Any, **kwargs: Any) -> str:

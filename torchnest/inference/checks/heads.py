@@ -12,6 +12,7 @@ from torch import Tensor
 from torchnest._data import weights as weighting
 from torchnest._data.quantiles import upper_tail
 from torchnest._head import Head
+from torchnest._runtime.display import in_stderrs, number, rounded
 from torchnest.inference.draws import Draws
 from torchnest.inference.influence import InfluenceCurve
 from torchnest.result import Estimate
@@ -24,7 +25,7 @@ _UNEVEN = 0.5  # Few effective scenarios are due to the weights if they are unde
 _EXTRAPOLATED_STDERRS = 2  # How far values beyond all the averages may move an estimate.
 _HEAVY_STDERRS = 1.5  # How far a tail's shape may seem to lie past that of an infinite variance.
 
-# Chosen: the test for an atom, which ``_has_atom`` explains.
+# Chosen: the test for an atom, which ``_atom`` explains.
 _ATOM_REACHES = (0.5, 1.0, 2.0)  # The half-widths of the windows, in errors of a prediction.
 _ATOM_WIDER = 3  # Each window is compared with one this many times wider,
 _ATOM_SHARE = 0.6  # and must hold this share of that one's scenarios. An even spread gives a third.
@@ -49,7 +50,7 @@ def weight_warnings(weights: Tensor | None) -> Iterator[str]:
     effective = weighting.effective_number(weights)
     if effective < min(weighting.FEW_EFFECTIVE, _UNEVEN * len(weights)):
         yield (
-            f"the weights leave too few effective scenarios (about {effective:.2g} of "
+            f"the weights leave too few effective scenarios (about {number(effective, 2)} of "
             f"{len(weights):,}), so the estimates and their errors are unreliable; use more "
             "scenarios, or draw them nearer to the distribution that the weights stand for"
         )
@@ -77,23 +78,21 @@ def head_warnings(
         if in_tail < least - _ROUNDING:
             what = "scenarios" if draws.weights is None else "effective scenarios"
             yield (
-                f"too few {what} in the tail (about {in_tail:.2g} of {n:,}), so the estimate and "
-                "its error are unreliable; use more scenarios, or a less extreme level or threshold"
+                f"too few {what} in the tail (about {number(in_tail, 2)} of {n:,}), so the "
+                "estimate and its error are unreliable; use more scenarios, or a less extreme "
+                "level or threshold"
             )
-        elif point is not None and _has_atom(draws, point, tail, shares):
+        elif point is not None and (atom := _atom(draws, point, tail, shares)):
             yield (
-                f"E[Y|X] may have an atom near {point:.3g}: many scenarios lie too close to that "
-                "value for the fit to tell them apart, so the estimate and its error are "
-                "unreliable; move the level or threshold clear of it"
+                f"E[Y|X] may have an atom near {number(point)}: about {number(100 * atom, 2)}% of "
+                "the scenarios lie too close to that value for the fit to tell them apart, so the "
+                "estimate and its error are unreliable; move the level or threshold clear of it"
             )
 
     if draws.weights is None:  # the tail of weighted scenarios is not that of Z
         yield from _heavy_tail_warnings(draws, head)
-    elif not weighting.takes_weights(head) and _is_grid_too_coarse(draws, head, estimate.stderr):
-        yield (
-            "the head takes no weights, so it is given evenly spaced quantiles, and these do not "
-            "reach the light scenarios that it depends on; give its forward a weights argument"
-        )
+    elif not weighting.takes_weights(head):
+        yield from _grid_warnings(draws, head, estimate.stderr)
     if draws.scenarios.first is not None:
         yield from _extrapolation_warnings(draws, head, estimate.stderr)
 
@@ -112,13 +111,13 @@ def _count_in_tail(draws: Draws, curve: InfluenceCurve, tail: float, n: int) -> 
     return min(effective, int((side * draws.at_fitted >= quantile).sum())) if is_new else effective
 
 
-def _has_atom(draws: Draws, point: float, tail: float, shares: Tensor) -> bool:
-    """Whether Z has a spike at ``point`` that is no wider than the fit's own error would make it.
+def _atom(draws: Draws, point: float, tail: float, shares: Tensor) -> float:
+    """The probability of a spike of Z at ``point`` that is as narrow as the fit's error, or 0.
 
     A spike shows as a narrow window that holds most of the probability of a wider one.
     """
     if draws.perturbed is None:
-        return False
+        return 0.0
     z, perturbed = draws.paired[0, :_DRAWS], draws.perturbed[0]
     nearest = (-(perturbed[0] - point).abs()).topk(min(_NEAREST, perturbed.shape[1])).indices
     error = perturbed[:, nearest].std(0).median()
@@ -132,16 +131,21 @@ def _has_atom(draws: Draws, point: float, tail: float, shares: Tensor) -> bool:
     )
     least = max(_ATOM_TAIL * tail, _ATOM_SCENARIOS / len(shares))
     is_narrow = reaches < _ATOM_SPREAD * z.std()
-    return bool((is_narrow & (near > least) & (near > _ATOM_SHARE * wider)).any())
+    return (near * (is_narrow & (near > least) & (near > _ATOM_SHARE * wider))).max().item()
 
 
-def _is_grid_too_coarse(draws: Draws, head: Head, stderr: float) -> bool:
-    """Whether a head that gets quantiles in place of weights would move on a finer grid of them."""
+def _grid_warnings(draws: Draws, head: Head, stderr: float) -> Iterator[str]:
+    """A message if a head that gets quantiles in place of weights would move with more of them."""
     z, weights, _ = draws.ordered
     assert weights is not None
     coarse = draws.apply(head, z[None, None], weights)
     fine = draws.apply(head, weighting.equally_weighted(z[None, None], weights, _FINE_GRID), None)
-    return not math.isclose(fine.item(), coarse.item(), abs_tol=stderr)
+    if not math.isclose(fine.item(), coarse.item(), abs_tol=stderr):
+        yield (
+            "the head takes no weights, so it is given evenly spaced quantiles, and these do not "
+            "reach the light scenarios that it depends on; with more of them it would be "
+            f"{in_stderrs((fine - coarse).item(), stderr)}; give its forward a weights argument"
+        )
 
 
 def _heavy_tail_warnings(draws: Draws, head: Head) -> Iterator[str]:
@@ -196,6 +200,7 @@ def _extrapolation_warnings(draws: Draws, head: Head, stderr: float) -> Iterator
     if not math.isclose(without, value, abs_tol=_EXTRAPOLATED_STDERRS * stderr):
         yield (
             "the estimate rests on extrapolation, to scenarios whose fitted loss lies beyond "
-            f"every inner average; without that it would be {without:.3g}; check that the trend "
-            "goes on, or add inner samples of more extreme scenarios"
+            f"every inner average; without that it would be {rounded(without, stderr)}, which is "
+            f"{in_stderrs(without - value, stderr)}; check that the trend goes on, or add inner "
+            "samples of more extreme scenarios"
         )

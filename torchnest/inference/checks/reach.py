@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnest._data.weights import probabilities
+from torchnest._runtime.display import number
 from torchnest.inference.fit import Fit
 from torchnest.models.linalg import row_chunks
 
@@ -49,9 +50,9 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
     if suspect.any():
         j = int((outside * suspect).argmax())
         yield (
-            f"{100 * outside[j]:.3g}% of the scenarios lie beyond the fitted range of input "
-            f"{names[j]}, {low[j]:.3g} to {high[j]:.3g}, where the fit can only extrapolate; "
-            "add inner samples there"
+            f"{number(100 * outside[j].item())}% of the scenarios lie beyond the fitted range of "
+            f"input {names[j]}, {number(low[j].item())} to {number(high[j].item())}, where the "
+            "fit can only extrapolate; add inner samples there"
         )
 
     # An input of two values has all its rows at the ends of its range, and one end may have few.
@@ -59,10 +60,10 @@ def reach_warnings(fit: Fit, x: Tensor, weights: Tensor | None, *, each: bool) -
         counts = (fit.x[:, j] == ends[:, j, None]).sum(1)
         if counts[end] < _FEW_ROWS and counts.sum() == len(fit.x):
             yield (
-                f"{100 * at_ends[end, j]:.3g}% of the scenarios have input {names[j]} at "
-                f"{ends[end, j]:.3g}, but only {counts[end]} of those that were fitted, so the fit "
-                "takes them to be like the rest and its error is understated; add inner samples "
-                "there"
+                f"{number(100 * at_ends[end, j].item())}% of the scenarios have input {names[j]} "
+                f"at {number(ends[end, j].item())}, but only {counts[end]} of those that were "
+                "fitted, so the fit takes them to be like the rest and its error is understated; "
+                "add inner samples there"
             )
             return
 

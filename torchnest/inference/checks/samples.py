@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchnest._data.categories import spelling_warnings
+from torchnest._runtime.display import number
 from torchnest.inference.diagnostics import is_plainly_positive
 from torchnest.models.base import Smoother
 from torchnest.models.linalg import over_rows, standardizer
@@ -35,7 +36,7 @@ _FLOAT32_ROUNDING = 1e-6
 def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) -> Iterator[str]:
     """Everything that is wrong with the ``samples``, whose averages ``rows`` a model has fitted."""
     yield from _constant_warnings(samples)
-    yield from _control_warnings(samples)
+    yield from _control_warnings(samples, rows)
     yield from _column_warnings(samples)
     yield from _weight_warnings(samples)
     yield from _output_warnings(samples)
@@ -47,10 +48,13 @@ def sample_warnings(samples: Samples, rows: Averages, model: Smoother | None) ->
             "declare pairs with antithetic=True, or give independent samples",
         )
     if samples.antithetic and rows.variance is None and model is not None:
-        missed = ((rows.y - model.loo()).square().mean() / rows.y.var()).clamp_max(1)
-        if missed > _MISSED_SHARE:
-            cause = f"each scenario has one antithetic pair, and the fit misses {missed:.0%}"
-            yield _roughness_warning(f"{cause} of their variance", "give two pairs or more")
+        variance = (rows.y - model.loo()).square().mean()
+        if (missed := (variance / rows.y.var()).clamp_max(1)) > _MISSED_SHARE:
+            yield _roughness_warning(
+                f"each scenario has one antithetic pair, and the fit misses {missed:.0%} of their "
+                f"variance, or a standard deviation of {number(variance.sqrt().item())}",
+                "give two pairs or more",
+            )
 
 
 def hidden_roughness_warnings(samples: Samples, residual: Tensor | None) -> Iterator[str]:
@@ -89,23 +93,25 @@ def _constant_warnings(samples: Samples) -> Iterator[str]:
     differs = (samples.y != first) & filled_cells(samples.counts, samples.y.shape[1])
     if count > UNSEEN and not differs.any():
         yield (
-            f"every inner sample is {first:g}, so the intervals have no width, but a loss rarer "
-            f"than {UNSEEN} in {count:,} samples could have been missed; check the samples, or "
-            "raise the budget"
+            f"every inner sample is {number(first, 6)}, so the intervals have no width, but a loss "
+            f"rarer than {UNSEEN} in {count:,} samples could have been missed; check the samples, "
+            "or raise the budget"
         )
 
 
-def _control_warnings(samples: Samples) -> Iterator[str]:
+def _control_warnings(samples: Samples, rows: Averages) -> Iterator[str]:
     """A message if the mean of any control is plainly not zero."""
     if samples.controls is None:
         return
     sums = samples.controls.sum((0, 1))
     if off := _not_zero(sums, torch.linalg.vector_norm(samples.controls, dim=(0, 1))):
+        mean = (sums[off[0]] / samples.counts.sum()).item()
+        shift = (rows.y.mean() - samples.mean.mean()).item()
         yield (
             f"the mean of control {', '.join(map(str, off[:_CONTROLS_NAMED]))} (counting from 0) "
-            f"is not zero: it is {sums[off[0]] / samples.counts.sum():.3g}, over {_STDERRS} "
-            "standard errors away, which biases the estimates; subtract its exact mean given x, or "
-            "leave it out"
+            f"is not zero: it is {number(mean)}, over {_STDERRS} standard errors away, which "
+            f"biases the estimates; the controls moved the mean loss by {number(shift)}; subtract "
+            "its exact mean given x, or leave it out"
         )
 
 
