@@ -26,6 +26,7 @@ nav:
       - benchmarks.md
       - architecture.md
   - Look up:
+      - warnings.md
       - api.md
       - reference.md
 

@@ -96,6 +96,23 @@ class NestedEstimator(nn.Module):
         """
         return self._unfitted or (self._fit.samples if self._fit else None)
 
+    @property
+    def result(self) -> Result | None:
+        """What the latest ``run`` returned. It is saved and copied with the estimator.
+
+        It is None before a run, after a later ``fit``, and for a file of a release that did not
+        save it. A run that fails leaves it as it was. ``estimate()`` gives another figure, since it
+        applies the heads over the fitted scenarios, where a run may use many fresh ones.
+
+        Examples:
+            >>> import torchnest as tn
+            >>> estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard", seed=0)
+            >>> result = estimator.run(tn.simulators.Newsvendor(1), budget=1000, inner=4)
+            >>> estimator.result is result
+            True
+        """
+        return self._fit.result if self._fit else None
+
     @cached_property
     def model(self) -> FittedGP:
         """The fit of ``"auto"`` or ``"krr"``, as a GPyTorch ``ExactGP`` and a BoTorch model.
@@ -297,7 +314,8 @@ class NestedEstimator(nn.Module):
         x = new_scenarios(x, fit.given)
         messages += reach_warnings(fit, x, None, each=True)
         with torch.no_grad():
-            validation = compare(fit.surfaces[0].predict(x), as_samples(x, y), stderr, messages)
+            fitted = fit.surfaces[0].predict(x)
+            validation = compare(fitted, as_samples(x, y), stderr, messages, fit.given)
         _warn(map(DataWarning, validation.warnings))
         return validation
 
@@ -400,14 +418,19 @@ class NestedEstimator(nn.Module):
             except BaseException as error:
                 self._keep_failed(run, error)
                 raise
-            self._adopt(run.fit)
-        return replace(result, settings=given.recorded(simulator))
+            result = replace(result, settings=given.recorded(simulator))
+            self._adopt(replace(run.fit, result=result))
+        return result
 
     def save(self, path: StrPath) -> None:
         """Write the fit to one file, which holds no code and appears whole or not at all.
 
+        The file holds every scenario and inner sample, and the ``result`` of a run, so guard it as
+        you do the data. To hand on the fitted function alone, use ``proxy``.
+
         Args:
-            path: The file, in a folder that exists.
+            path: The file, in a folder that exists. One that is replaced keeps its permissions,
+                and a symbolic link is followed.
 
         Examples:
             >>> import tempfile

@@ -283,7 +283,7 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
         help="default: auto",
     )
     add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
-    add("--save", type=Path, metavar="FILE", help="save the model, for NestedEstimator.load")
+    add("--save", type=Path, metavar="FILE", help="save the fit, with every sample in it")
     _add_result_options(parser, "the loss distribution and the fit")
 
 
@@ -300,3 +300,4 @@ def _add_result_options(parser: argparse.ArgumentParser, plotted: str) -> None:
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add("--plot", type=Path, metavar="IMAGE", help=f"save a picture of {plotted}")
     add("--report", type=Path, metavar="FILE.html", help="save one page that says it all")
+    add("--unit", default="", metavar="TEXT", help="of amounts in --plot and --report, such as EUR")

@@ -106,10 +106,10 @@ def evppi(options: Namespace) -> None:
         _outputs.print_columns({"ignored": columns["ignored"]})  # the table names the decisions
         print(table)
     if options.plot:
-        _outputs.save_plot(options.plot, [partial(tn.plots.information, table)])
+        _outputs.save_plot(options.plot, [partial(tn.plots.information, table)], options.unit)
     if options.report:
         settings = _outputs.report_settings(options, table.seed, columns)
-        tn.report(options.report, table, settings=settings)
+        tn.report(options.report, table, unit=options.unit, settings=settings)
 
 
 def demo(options: Namespace) -> None:
@@ -197,7 +197,7 @@ def _deliver(
         for name, each in validation.items():
             print(f"\nValidation on {printable(name)}\n{each}")
     if options.save:
-        estimator.save(options.save)
+        _outputs.save_estimator(options.save, estimator, result)
     if options.plot:
         panels: list[Callable[..., Any]] = [
             partial(tn.plots.distribution, estimator, result, **over)
@@ -205,9 +205,10 @@ def _deliver(
         if options.method != "standard":
             panels.append(partial(tn.plots.leave_one_out, estimator))
         panels += [partial(tn.plots.validation, each) for each in validation.values()]
-        _outputs.save_plot(options.plot, panels)
+        _outputs.save_plot(options.plot, panels, options.unit)
     if options.report:
         settings = _outputs.report_settings(options, result.seed, columns)
         tn.report(
-            options.report, estimator, result, **over, validation=validation, settings=settings
-        )
+            options.report, estimator, result, **over, validation=validation, unit=options.unit,
+            settings=settings,
+        )  # fmt: skip

@@ -13,7 +13,7 @@ from torchnest._data.clusters import group_sums
 from torchnest._head import Head
 from torchnest.inference.estimates import apply_head
 from torchnest.inference.surface import Surface
-from torchnest.result import Diagnostics, Trial
+from torchnest.result import Diagnostics, Result, Trial
 from torchnest.samples import Averages, Samples, inverse, pooled
 
 _SAME_MEAN = 1e-7  # The rounding allowed for, in standard deviations of the values.
@@ -58,6 +58,7 @@ class Fit:
         trace: Every tuning trial.
         diagnostics: How well the samples support the fit.
         times: Seconds, by task.
+        result: What the run that made this fit returned, or None if no run finished with it.
     """
 
     given: Samples
@@ -70,6 +71,7 @@ class Fit:
     trace: tuple[Trial, ...]
     diagnostics: Diagnostics
     times: dict[str, float]
+    result: Result | None = None
 
     def holding_x_once(self) -> Fit:
         """This fit without a reference to the given x, for a method that shuffles its rows.

@@ -28,7 +28,9 @@ _DEFAULTS: dict[str, Content] = {
     "samples": {"antithetic": False}
     | dict.fromkeys(["weights", "learned", "focused", "likelihood_ratios"])
     | dict.fromkeys(["categories", "parts", "clusters", "stderr"]),
-    "diagnostics": {"noise_removed": None, "notes": (), "failed": 0},
+    "diagnostics": {"noise_removed": None, "notes": (), "failed": 0}
+    | dict.fromkeys(["unseen_scenario", "unseen_event"]),
+    "fit": {"result": None},
     "posterior": {"ratios": None, "clusters": None, "repeats": None},
     "splines": {"warp": None},
 }

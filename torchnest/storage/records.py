@@ -8,6 +8,7 @@ attribute, write ``stored_name="new_attribute"`` here. To add, drop or reinterpr
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
@@ -27,7 +28,7 @@ from torchnest.models.polynomial import Polynomial
 from torchnest.models.ridge import KernelRidge, LowRankRidge
 from torchnest.models.splines import Splines
 from torchnest.models.warp import Warp
-from torchnest.result import Diagnostics, Trial
+from torchnest.result import Diagnostics, Estimate, EstimateInParts, Result, Trial
 from torchnest.samples import Samples
 from torchnest.storage.kernels import given_kernel, pack_kernel, unpack_kernel
 
@@ -47,6 +48,11 @@ class _Kind:
         self.attributes = {field: field for field in fields.split()} | renamed
 
 
+def _whole(cls: type) -> _Kind:
+    """The kind of a public dataclass. Its fields are all stored, since their names never change."""
+    return _Kind(cls, " ".join(field.name for field in dataclasses.fields(cls)))
+
+
 _KINDS = {
     # Heads
     "mean": _Kind(heads.Mean),
@@ -62,7 +68,9 @@ _KINDS = {
     "standard": _Kind(methods.Standard),
     # Any fit
     "fit": _Kind(
-        Fit, "order copies surfaces choice method seed trace diagnostics times", samples="given"
+        Fit,
+        "order copies surfaces choice method seed trace diagnostics times result",
+        samples="given",
     ),
     "samples": _Kind(
         Samples,
@@ -70,10 +78,10 @@ _KINDS = {
         "categories parts clusters stderr",
     ),
     "trial": _Kind(Trial, "parameters scores"),
-    "diagnostics": _Kind(
-        Diagnostics,
-        "signal_variance noise_variance loo_r2 importance warnings noise_removed notes failed",
-    ),
+    "diagnostics": _whole(Diagnostics),
+    "result": _whole(Result),
+    "estimate": _whole(Estimate),
+    "estimate in parts": _whole(EstimateInParts),
     "surface": _Kind(Surface, "y model hyperparameters"),
     # The models that are solved again when they are read
     "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale kernel regularization"),
@@ -108,6 +116,8 @@ def pack(value: Any) -> Any:
         return str(value)
     if isinstance(value, tuple):
         return tuple(map(pack, value))
+    if isinstance(value, list):
+        return list(map(pack, value))
     if isinstance(value, dict):
         return {"kind": "mapping", "items": {pack(key): pack(item) for key, item in value.items()}}
 
@@ -146,8 +156,8 @@ def unpack(
     """The inverse of ``pack``. A method's only ``code`` is a regression's features, or a kernel."""
     if isinstance(value, Tensor):
         return value.to(device or value.device, copy=value.is_inference())
-    if isinstance(value, tuple):
-        return tuple(unpack(item, code, device) for item in value)
+    if isinstance(value, tuple | list):
+        return type(value)(unpack(item, code, device) for item in value)
     if not isinstance(value, dict):
         return value
     if value["kind"] == "mapping":
