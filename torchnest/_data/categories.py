@@ -34,6 +34,24 @@ class Frame:
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return self.values.astype(dtype or self.values.dtype, copy=bool(copy))
 
+    def __getitem__(self, names: list[str]) -> Frame:
+        return Frame(names, self.values[:, [self.columns.index(name) for name in names]])
+
+
+def as_frame(x: Any) -> Any:
+    """Return a pyarrow table or a NumPy array with named fields as a Frame, and all else as it is.
+
+    The ``columns`` of every other frame are its names, but those of a pyarrow table are its data.
+    """
+    if hasattr(x, "column_names") and hasattr(x, "columns"):
+        columns = list(zip(x.column_names, map(np.asarray, x.columns), strict=True))
+    elif isinstance(x, np.ndarray) and x.dtype.names:
+        columns = [(name, x[name]) for name in x.dtype.names]
+    else:
+        return x
+    cells = [c.astype(object) if c.dtype.kind in "OU" else _numbers(k, c) for k, c in columns]
+    return Frame([name for name, _ in columns], np.column_stack(cells))
+
 
 def indicator_name(column: str, level: str) -> str:
     return f"{column}={level}"
@@ -73,6 +91,7 @@ def by_column(shares: Mapping[str, float], categories: Categories | None) -> dic
 
 def encode(x: Any) -> tuple[Any, Categories | None]:
     """Return the scenarios to fit, with indicators in place of any text, and the text's levels."""
+    x = as_frame(x)
     columns = _columns(x)
     categories = {name: _levels(name, cells) for name, cells in columns if _is_text(name, cells)}
     if not categories:
@@ -87,8 +106,9 @@ def encode(x: Any) -> tuple[Any, Categories | None]:
 def encode_like(x: Any, categories: Categories | None, names: Sequence[str] | None) -> Any:
     """Give new scenarios the columns of a fit, whose ``names`` include those of its indicators.
 
-    Scenarios that have no column names, or that already have those, are returned as they are.
+    Scenarios that have no column names, or that already have those, keep their columns.
     """
+    x = as_frame(x)
     columns = _columns(x)
     given = [name for name, _ in columns]
     if not categories or not names or not columns or set(names) <= set(given):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._data.categories import Categories, encode_like, position
+from torchnest._data.categories import Categories, as_frame, encode_like, position
 from torchnest._data.weights import checked_weights
 from torchnest._runtime.devices import has_float64
 
@@ -51,6 +51,7 @@ def _as_array(name: str, data: Any, copy: bool) -> np.ndarray:
         raise TypeError(f"{name} is None; give a tensor, an array, a list or a data frame")
     if np.ma.isMaskedArray(data):
         data = np.ma.filled(data.astype(float), np.nan)
+    data = as_frame(data)
     columns = getattr(data, "dtypes", []) if hasattr(data, "columns") else []
     dtypes = [*columns, getattr(data, "dtype", None)]
     try:
@@ -58,7 +59,9 @@ def _as_array(name: str, data: Any, copy: bool) -> np.ndarray:
             raise TypeError("it holds complex numbers or dates")
         if hasattr(data, "iloc"):
             data = data.to_numpy(dtype=np.float64, na_value=np.nan)
-        return data if not copy and _can_share(data) else np.array(data, np.float64, order="C")
+        if not copy and _can_share(data):
+            return data
+        return np.array(np.asarray(data), np.float64, order="C")  # pyarrow itself would not copy
     except (TypeError, ValueError) as error:
         if "sequence" in str(error):  # NumPy's word for a row where a number should be
             raise TypeError(_ragged(name)) from None
@@ -137,6 +140,7 @@ def as_loss(name: str, y: Any, device: torch.device) -> tuple[Tensor, dict[str, 
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
+    data = as_frame(data)
     return tuple(map(str, data.columns)) if hasattr(data, "columns") else None
 
 
