@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from matplotlib.figure import Figure
+from scipy.stats import norm
 from studies import information
 
 import torchnest as tn
@@ -117,9 +118,105 @@ def test_a_decision_that_never_changes_is_warned_of():
         ({"groups": ["cost"]}, "no parameter"),
         ({"groups": [[]]}, "empty"),
         ({"sizes": [10]}, "needs both"),
+        ({"effects": np.ones((500, 2)), "costs": np.ones((500, 2))}, "the same table"),
+        ({"horizon": 10}, "needs a population"),
+        ({"population": 9, "discount": 0.03}, "needs a horizon"),
+        ({"population": 9, "horizon": 5, "discount": 3.5}, "0.035 means"),
+        ({"population": 9, "study_cost": (1, 1)}, "needs a study"),
+        ({"population": 9, "study_cost": 1, "study": print, "sizes": [10]}, "must be a pair"),
         ({"study": lambda *_: np.ones(3), "sizes": [10]}, "each of the 500 draws"),
     ],
 )
 def test_bad_input(psa, change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tn.value_of_information(psa[0], **{"effects": psa[1], "costs": psa[2], "wtp": 1} | change)
+
+
+ARMS = ["Usual care", "Drug", "Surgery"]
+EFFECTS, COSTS = np.random.default_rng(1).normal([0, 1, 2], size=(2, 200, 3))
+EVPI = (EFFECTS - COSTS).max(1).mean() - (EFFECTS - COSTS).mean(0).max()
+
+
+def evpi_of(effect_names, cost_names, order):
+    effects = pd.DataFrame(EFFECTS, columns=effect_names)
+    costs = pd.DataFrame(COSTS[:, order], columns=cost_names)
+    return tn.value_of_information(effects=effects, costs=costs, wtp=1)
+
+
+@pytest.mark.parametrize(
+    ("effect_names", "cost_names"),
+    [
+        (ARMS, ["Usual.care", "Surgery", "Drug"]),
+        (ARMS, ["USUAL_CARE cost", "Cost (surgery)", "cost.drug"]),
+        (["qalyUsualCare", "qalyDrug", "qalySurgery"], ["c.usual.care", "c.surgery", "c.drug"]),
+        (["effects1", "effects2", "effects3"], ["costs1", "costs3", "costs2"]),
+        (["e none", "e test+", "e test-"], ["c none", "c test-", "c test+"]),
+        (["0 mg", "5 mg", "10 mg"], ["X0.mg", "X10.mg", "X5.mg"]),
+    ],
+)
+def test_names_match_however_they_are_spelt(effect_names, cost_names):
+    table = evpi_of(effect_names, cost_names, [0, 2, 1])
+    assert (table[0].value, table.warnings) == (pytest.approx(EVPI), ())
+
+
+def test_position_counts_only_where_the_names_do_not_speak_against_it():
+    table = evpi_of(ARMS, ["SoC", "Surgery", "Drug"], [0, 2, 1])
+    assert table[0].value == pytest.approx(EVPI)
+    assert "by position: 'Usual care' with 'SoC';" in table.warnings[0]
+    for effect_names, cost_names in [
+        (ARMS, ["Drug", "SoC", "Surgery"]),
+        (ARMS, ["UC", "Surg", "Drg"]),
+        (["arm0", "arm1", "arm2"], ["arm1", "arm2", "arm3"]),
+    ]:
+        with pytest.raises(ValueError, match="cannot tell which costs belong"):
+            evpi_of(effect_names, cost_names, [0, 1, 2])
+
+
+def test_rows_are_matched_by_an_index_of_one_name():
+    effects, costs = (pd.DataFrame(each).rename_axis("iteration") for each in (EFFECTS, COSTS))
+    table = tn.value_of_information(effects=effects, costs=costs[::-1], wtp=1)
+    assert (table[0].value, table.warnings) == (pytest.approx(EVPI), ())
+    with pytest.raises(ValueError, match="the iteration 0 is in one table but not in another"):
+        tn.value_of_information(effects=effects, costs=costs.rename({0: 200}), wtp=1)
+
+
+def test_only_the_evpi_needs_no_parameters():
+    benefit = pd.DataFrame(EFFECTS - COSTS, columns=ARMS)
+    assert tn.value_of_information(net_benefit=benefit)[0].value == pytest.approx(EVPI)
+    with pytest.raises(TypeError, match="needs the draws of the parameters"):
+        tn.value_of_information(net_benefit=benefit, groups=["a"])
+    (warning,) = tn.value_of_information(benefit[["Drug"]], benefit, groups=[]).warnings
+    assert "also among the decisions" in warning
+
+
+def test_parameters_of_another_run_are_told_from_ones_that_do_not_matter():
+    p, other = np.random.default_rng(0).normal(size=(2, 300, 3))
+    benefit = np.column_stack([np.zeros(300), p[:, 0] * p[:, 1]])
+    for parameters, remedy in [(p, "use more draws"), (other, "rows may not correspond")]:
+        assert (
+            remedy in tn.value_of_information(parameters, benefit, groups=[2], seed=0).warnings[-1]
+        )
+
+
+def test_the_net_benefit_of_a_study_and_its_best_size():
+    # A gain is N(0.5, 1), and a study measures it with the variance 4 / n.
+    gain = np.random.default_rng(0).normal(0.5, 1, 1000)
+    effects, costs = np.column_stack([0 * gain, gain]), np.zeros((1000, 2))
+    table = tn.value_of_information(
+        gain, effects=effects, costs=costs, wtp=[1, 0.1], seed=0, sizes=[1, 16, 256],
+        study=lambda gain, n, rng: rng.normal(gain, 2 / n**0.5),
+        population=400, horizon=3, discount=0.25, study_cost=lambda n: 50 + n,
+    )  # fmt: skip
+    people = 400 + 320 + 256
+    assert table.population == pytest.approx(people)
+    studies = table.to_frame().query("measure == 'EVSI' and wtp == 1").astype({"size": int})
+    n = studies["size"]
+    spread = (n / (n + 4)) ** 0.5  # of the posterior mean
+    true = people * (spread * norm.pdf(0.5 / spread) - 0.5 * norm.sf(0.5 / spread)) - 50 - n
+    assert ((studies.enbs - true).abs() < 3 * studies.enbs_stderr).all()
+    np.testing.assert_allclose(studies.enbs_upper, people * studies.upper - 50 - n)
+    assert (table.best_size(1), table.best_size(0.1)) == (16, 0)
+    assert "The best of these sizes at a wtp of 1 is 16." in str(table)
+    assert "No study of these sizes is worth its cost at a wtp of 0.1." in table._repr_html_()
+    with pytest.raises(ValueError, match="choose a wtp"):
+        table.best_size()

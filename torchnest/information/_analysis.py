@@ -4,24 +4,24 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from itertools import compress, takewhile
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchnest._checks import DataWarning, integer, real
+from torchnest._checks import DataWarning, integer
 from torchnest._data.categories import indicator_name
 from torchnest._data.clusters import clusters_of
 from torchnest._data.inputs import as_matrix, column_names, label_warnings
 from torchnest._runtime import seeding
 from torchnest._runtime.global_rng import seeded_globals
 from torchnest._runtime.progress import progress
-from torchnest.auto.constants import LEAST_ROWS
 from torchnest.information._decisions import Decisions
+from torchnest.information._outcomes import are_unrelated, as_outcomes, in_order_of, repeat_warnings
+from torchnest.information._population import discounted_population, for_population, study_costs
 from torchnest.information._table import Information, InformationTable
 from torchnest.result import Estimate
 from torchnest.samples import Samples, scenarios_alone
@@ -29,11 +29,10 @@ from torchnest.samples import Samples, scenarios_alone
 Study = Callable[[Any, int, np.random.Generator], Any]
 
 _LABELS_NAMED = 6
-_MANY_DRAWS = 20  # Chosen: so many different draws do not all repeat alike by chance.
 
 
 def value_of_information(
-    parameters: Any,
+    parameters: Any = None,
     net_benefit: Any = None,
     *,
     effects: Any = None,
@@ -42,6 +41,10 @@ def value_of_information(
     groups: Iterable[Any] | None = None,
     study: Study | None = None,
     sizes: Iterable[int] | None = None,
+    population: float | None = None,
+    horizon: int = 1,
+    discount: float = 0.0,
+    study_cost: tuple[float, float] | Callable[[int], float] | None = None,
     clusters: Any = None,
     seed: int | None = None,
     confidence: float = 0.95,
@@ -51,18 +54,24 @@ def value_of_information(
     X is everything for the EVPI, some parameters for an EVPPI, and a study's data for an EVSI.
 
     Args:
-        parameters: The draws of the model's parameters, ``(n, d)``.
+        parameters: The draws of the model's parameters, ``(n, d)``. The EVPI needs none.
         net_benefit: Each decision's net benefit in the same draws, ``(n, decisions)``.
         effects: Each decision's effects, ``(n, decisions)``, in place of ``net_benefit``. It
             needs ``costs`` and ``wtp``, and then NB = wtp · effects − costs.
         costs: Each decision's costs, ``(n, decisions)``. Named columns are matched to those of
-            ``effects`` where they can be.
+            ``effects`` by the names of their decisions.
         wtp: One willingness to pay, or several.
         groups: Those whose EVPPI is wanted. Each is a column's name or number, or a list of
             them. By default, each parameter alone; or none, if there is a ``study``.
         study: ``study(parameters, size, rng)`` simulates a study of that size for every draw,
             with a NumPy generator, and returns its summary statistics, ``(n, s)`` or ``(n,)``.
         sizes: The sample sizes whose EVSI is wanted.
+        population: The number of people whom the decision affects in each year of the horizon.
+            Each row then also has its ``population_value``.
+        horizon: The number of years for which the information will be of use.
+        discount: The yearly discount rate, such as 0.035. The first year is not discounted.
+        study_cost: A study's fixed cost and its cost for each participant, or a function that
+            gives the cost of a size. Each EVSI then also has its ``enbs``.
         clusters: A label for each draw, ``(n,)``. Draws with one label are not independent.
             Without it, those that share a resampled value of a parameter count as a cluster.
         seed: Fixes the result. None draws a new one.
@@ -78,30 +87,47 @@ def value_of_information(
         >>> [(row.label, round(row.value, 1)) for row in table]
         [('EVPI', 0.5), ('EVPPI of 0', 0.1), ('EVPPI of 1', 0.4)]
     """
-    is_series = getattr(parameters, "name", None) and hasattr(parameters, "to_frame")
-    table = parameters.to_frame() if is_series else parameters
-    samples = scenarios_alone(table)
-    prices, benefit = _benefit(samples.x, net_benefit, effects, costs, wtp)
-    decisions = Decisions(benefit, seed, confidence)
-    overall = clusters_of(samples.x, clusters)
-    inputs = _inputs(samples, column_names(table))
+    first = next((each for each in (parameters, effects) if each is not None), net_benefit)
+    by_draw = {"net_benefit": net_benefit, "effects": effects, "costs": costs, "clusters": clusters}
+    by_draw = {name: in_order_of(first, table) for name, table in by_draw.items()}
+    net_benefit, effects, costs, clusters = by_draw.values()
+    messages = [*label_warnings(first, **by_draw)] or [*label_warnings(effects, costs=costs)]
+
+    samples, inputs = _parameters(parameters)
+    outcomes = as_outcomes(samples.x if samples else None, net_benefit, effects, costs, wtp)
+    messages += outcomes.warnings
+    if column_names(parameters) and set(inputs) <= set(outcomes.names):
+        messages.append(
+            "every parameter is also among the decisions; give the outcomes only their own "
+            "columns, and for the EVPI alone leave the parameters out"
+        )
+    sizes = _sizes(study, sizes)
+    people = discounted_population(population, horizon, discount)
+    cost_of = study_costs(study_cost, sizes, people)
+    decisions = Decisions(outcomes.benefit, seed, confidence)
+    overall = clusters_of(samples.x if samples else outcomes.benefit[0], clusters)
     if groups is None:
         groups = list(inputs) if study is None else ()
 
     # A question has a measure, a group, a size, and the samples of what would be known.
     questions: list[tuple[str, tuple[str, ...], int | None, Samples | None]]
     questions = [("EVPI", (), None, None)]
-    for group in _groups(list(inputs), groups):
-        columns = [k for name in group for k in inputs[name]]
-        # A fit can learn the noise of draws that share its own inputs, so those come first.
-        own = overall if overall is None else clusters_of(samples.x, clusters, columns)
-        known = replace(samples, x=samples.x[:, columns], clusters=own)
-        questions.append(("EVPPI", group, None, known))
-    for n, summaries in _studies(parameters, samples.x, study, sizes, decisions.seed).items():
-        questions.append(("EVSI", (), n, replace(samples, x=summaries, clusters=overall)))
+    if samples:
+        for group in _groups(list(inputs), groups):
+            columns = [k for name in group for k in inputs[name]]
+            # A fit can learn the noise of draws that share its own inputs, so those come first.
+            own = overall if overall is None else clusters_of(samples.x, clusters, columns)
+            known = replace(samples, x=samples.x[:, columns], clusters=own)
+            questions.append(("EVPPI", group, None, known))
+        for n in sizes:
+            summaries = _summaries(study, parameters, n, samples.x, decisions.seed)
+            questions.append(("EVSI", (), n, replace(samples, x=summaries, clusters=overall)))
+    elif _listed(groups) or sizes:
+        raise TypeError("an EVPPI or an EVSI needs the draws of the parameters; add those")
 
     rows: list[Information] = []
     unproven: dict[str, list[str]] = {}
+    prices = outcomes.prices
     for measure, group, size, given in progress(questions, "valuing"):
         answers = decisions.perfect(overall) if given is None else decisions.partial(given)
         for price, (estimate, is_proven) in zip(prices, answers, strict=True):
@@ -110,13 +136,13 @@ def value_of_information(
             if not is_proven:
                 unproven.setdefault(measure, []).append(_subject(rows[-1], len(prices) > 1))
 
-    by_draw = {"net_benefit": net_benefit, "effects": effects, "costs": costs, "clusters": clusters}
-    of_labels = [*label_warnings(parameters, **by_draw)] or label_warnings(effects, costs=costs)
-    outcomes = effects if net_benefit is None else net_benefit
-    messages = _warn(of_labels, samples.x, outcomes, decisions, unproven)
-    names = column_names(outcomes) or tuple(map(str, range(benefit.shape[2])))
-    n = len(samples.x)
-    return InformationTable(tuple(rows), n, decisions.confidence, decisions.seed, messages, names)
+    if people:
+        rows = [for_population(row, people, cost_of) for row in rows]
+    raised = _warn(messages, samples, outcomes.benefit, decisions, unproven)
+    draws = outcomes.benefit.shape[1]
+    return InformationTable(
+        tuple(rows), draws, decisions.confidence, decisions.seed, raised, outcomes.names, people
+    )
 
 
 def evppi(
@@ -144,75 +170,33 @@ def evppi(
         0.4
     """
     samples = scenarios_alone(x)
-    benefit = _of_decisions("net_benefit", net_benefit, samples.x)
-    decisions = Decisions(benefit[None], seed, confidence)
+    net_benefit = in_order_of(x, net_benefit)
+    outcomes = as_outcomes(samples.x, net_benefit)
+    decisions = Decisions(outcomes.benefit, seed, confidence)
     samples = replace(samples, clusters=clusters_of(samples.x, None))
     ((estimate, is_proven),) = decisions.partial(samples)
     unproven = {} if is_proven else {"EVPPI": ["x"]}
-    _warn(label_warnings(x, net_benefit=net_benefit), samples.x, net_benefit, decisions, unproven)
+    messages = [*label_warnings(x, net_benefit=net_benefit), *outcomes.warnings]
+    _warn(messages, samples, outcomes.benefit, decisions, unproven)
     return estimate
 
 
-def _benefit(
-    x: Tensor, net_benefit: Any, effects: Any, costs: Any, wtp: Any
-) -> tuple[Sequence[float | None], Tensor]:
-    """Each willingness to pay, and its net benefits."""
-    given = [each is not None for each in (effects, costs, wtp)]
-    if net_benefit is not None and not any(given):
-        return [None], _of_decisions("net_benefit", net_benefit, x)[None]
-    if net_benefit is not None or not all(given):
-        raise TypeError("give either net_benefit, or all of effects, costs and wtp")
-    prices = [real("wtp", each) for each in np.ravel(wtp).tolist()]
-    if not prices or min(prices) < 0:
-        raise ValueError(f"wtp must be one or more numbers, and none negative; got {wtp!r}")
-    effect_names = _decision_names(effects)
-    cost_names = _decision_names(costs)
-    effects = _of_decisions("effects", effects, x)
-    costs = _of_decisions("costs", costs, x)
-    if effect_names and sorted(set(effect_names)) == sorted(cost_names):  # perhaps in another order
-        costs = costs[:, [cost_names.index(name) for name in effect_names]]
-    if effects.shape != costs.shape:
-        raise ValueError(
-            f"effects has {effects.shape[1]} decisions but costs has {costs.shape[1]}; "
-            "give both for each, in the same order"
-        )
-    return prices, x.new_tensor(prices)[:, None, None] * effects - costs
-
-
-def _decision_names(table: Any) -> list[str]:
-    """The columns' names, less what they all start and end with, as "cost_" in "cost_new"."""
-    names = list(column_names(table) or ())
-    for _ in ("start", "end"):
-        letters = zip(*names, strict=False)
-        shared = len(list(takewhile(lambda each: len(set(each)) == 1, letters)))
-        names = [name[shared:][::-1] for name in names]  # reversed, so that the other end is next
-    return [name.casefold() for name in names]
-
-
-def _of_decisions(name: str, table: Any, x: Tensor) -> Tensor:
-    """A checked table with a row for each draw of ``x``, and a column for each decision."""
-    matrix = as_matrix(name, table, x.device).detach()
-    if matrix.shape[1] < 2 or len(matrix) != len(x):
-        raise ValueError(
-            f"{name} must have shape ({len(x)}, decisions), a row for each draw and at least two "
-            f"decisions; got {tuple(matrix.shape)}; beside increments, give the comparator zeros"
-        )
-    if len(x) < LEAST_ROWS:
-        raise ValueError(f"at least {LEAST_ROWS} draws are needed, got {len(x)}; give more rows")
-    return matrix
-
-
-def _inputs(samples: Samples, names: tuple[str, ...] | None) -> dict[str, list[int]]:
-    """The columns of ``samples.x`` that hold each parameter."""
+def _parameters(parameters: Any) -> tuple[Samples | None, dict[str, list[int]]]:
+    """The checked draws of any parameters, and the columns of their ``x`` that hold each one."""
+    if parameters is None:
+        return None, {}
+    is_series = getattr(parameters, "name", None) and hasattr(parameters, "to_frame")
+    table = parameters.to_frame() if is_series else parameters
+    samples = scenarios_alone(table)
     categories = samples.categories or {}
     columns = samples.names or tuple(map(str, range(samples.x.shape[1])))
     if twice := [name for name in columns if columns.count(name) > 1]:
         raise ValueError(f"several parameters are named {twice[0]!r}; rename one")
     inputs = {}
-    for name in names or categories or columns:
+    for name in column_names(table) or categories or columns:
         own = [indicator_name(name, level) for level in categories.get(name, ())] or [name]
         inputs[name] = list(map(columns.index, own))
-    return inputs
+    return samples, inputs
 
 
 def _groups(names: list[str], groups: Iterable[Any]) -> list[tuple[str, ...]]:
@@ -238,26 +222,27 @@ def _listed(one_or_many: Any) -> list[Any]:
     return list(one_or_many) if is_many else [one_or_many]
 
 
-def _studies(
-    parameters: Any, x: Tensor, study: Study | None, sizes: Iterable[int] | None, seed: int
-) -> dict[int, Tensor]:
-    """The summaries of each size. All sizes share their random numbers, which smooths the curve."""
+def _sizes(study: Any, sizes: Iterable[int] | None) -> list[int]:
+    """The checked sizes of any study, each once."""
     if study is None and sizes is None:
-        return {}
+        return []
     if not callable(study) or sizes is None or not (sizes := _listed(sizes)):
         raise TypeError("an EVSI needs both study(parameters, size, rng) and sizes, as [50, 100]")
+    return list(dict.fromkeys(integer("each of sizes", each) for each in sizes))
+
+
+def _summaries(study: Any, parameters: Any, size: int, x: Tensor, seed: int) -> Tensor:
+    """Simulate a study for each draw. All sizes share their random numbers, for a smooth curve."""
     seed = seeding.derive(seed, "study")
-    summaries = {}
-    for size in (integer("each of sizes", each) for each in sizes):
-        own = parameters.clone() if isinstance(parameters, Tensor) else copy.deepcopy(parameters)
-        with seeded_globals(seed):
-            returned = study(own, size, np.random.default_rng(seed))
-        summaries[size] = as_matrix("the result of study", returned, x.device).detach()
-        if len(summaries[size]) != len(x):
-            raise ValueError(
-                f"study must return a row of summary statistics for each of the {len(x):,} draws, "
-                f"got shape {tuple(summaries[size].shape)}; use np.column_stack to join several"
-            )
+    own = parameters.clone() if isinstance(parameters, Tensor) else copy.deepcopy(parameters)
+    with seeded_globals(seed):
+        returned = study(own, size, np.random.default_rng(seed))
+    summaries = as_matrix("the result of study", returned, x.device).detach()
+    if len(summaries) != len(x):
+        raise ValueError(
+            f"study must return a row of summary statistics for each of the {len(x):,} draws, "
+            f"got shape {tuple(summaries.shape)}; use np.column_stack to join several"
+        )
     return summaries
 
 
@@ -269,18 +254,28 @@ def _subject(row: Information, is_grid: bool) -> str:
 
 
 def _warn(
-    known: Iterable[str], x: Tensor, outcomes: Any, fits: Decisions, unproven: dict[str, list[str]]
+    known: Iterable[str],
+    samples: Samples | None,
+    benefit: Tensor,
+    fits: Decisions,
+    unproven: dict[str, list[str]],
 ) -> tuple[str, ...]:
     """Raise every warning of an analysis at its caller's line, and return their messages.
 
     Args:
         known: The messages that were found already.
-        x: The draws of the parameters.
-        outcomes: The user's net benefits or effects.
+        samples: The draws of the parameters, if there are any.
+        benefit: The net benefits, ``(prices, n, decisions)``.
         fits: The decisions, which hold the warnings of their fits.
         unproven: For each measure, the subjects whose values cannot be told from 0.
     """
-    messages = [*known, *_draw_warnings(x, outcomes), *fits.warnings]
+    messages = [*known, *(repeat_warnings(samples.x) if samples else ()), *fits.warnings]
+    remedy = "use more draws"
+    if samples and set(unproven) - {"EVPI"} and are_unrelated(samples.x, benefit):
+        remedy = (
+            "none of these parameters plainly moves the outcomes, so their rows may not "
+            "correspond; check that both come from one run, and in one order"
+        )
     for measure, subjects in unproven.items():
         named = "; ".join(subjects[:_LABELS_NAMED])
         if rest := subjects[_LABELS_NAMED:]:
@@ -290,25 +285,8 @@ def _warn(
             + ", so the EVPI rests on too few for its interval to hold; use more draws"
             if measure == "EVPI"
             else f"the {measure} cannot be told from 0 for {named}: decisions made on the fit gain "
-            "no more than chance would, so the value may be all noise; use more draws"
+            f"no more than chance would, so the value may be all noise; {remedy}"
         )
     for message in messages:
         warnings.warn(message, DataWarning, stacklevel=3)
     return tuple(messages)
-
-
-def _draw_warnings(x: Tensor, outcomes: Any) -> Iterator[str]:
-    """Messages if each draw of ``x`` is repeated, or if a column of outcomes numbers the draws."""
-    _, counts = np.unique(x.cpu().numpy(), axis=0, return_counts=True)
-    if len(counts) >= _MANY_DRAWS and counts.min() == counts.max() > 1:
-        yield (
-            f"each draw of the parameters comes {counts[0]} times, and what differs between "
-            "those rows counts as something that could be learnt, which overstates the EVPI; "
-            "average each draw's rows first"
-        )
-    counts_up = (as_matrix("the outcomes", outcomes).diff(dim=0) == 1).all(0)
-    for name in compress(column_names(outcomes) or range(len(counts_up)), counts_up):
-        yield (
-            f"the column {name!r} seems to number the draws, but was taken for a decision, "
-            "which changes every value; leave it out"
-        )

@@ -13,8 +13,10 @@ from torchnest._runtime.display import (
     estimate_cells,
     estimate_titles,
     printable,
+    rounded,
 )
 from torchnest._runtime.optional import optional
+from torchnest.result import Estimate
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Information:
         stderr: Its standard error.
         interval: Its confidence interval. That of an EVPPI or an EVSI starts at 0 if the value
             cannot be told from 0.
+        population_value: The value for the whole population, or None if none was given.
+        study_cost: The cost of an EVSI's study, or None if none was given.
+        enbs: That study's expected net benefit of sampling, which is its value for the population
+            less its cost; or None.
 
     Examples:
         >>> import numpy as np
@@ -48,6 +54,9 @@ class Information:
     value: float
     stderr: float
     interval: tuple[float, float]
+    population_value: Estimate | None = None
+    study_cost: float | None = None
+    enbs: Estimate | None = None
 
     @property
     def label(self) -> str:
@@ -69,6 +78,7 @@ class InformationTable(Sequence[Information]):
         seed: The seed that repeats this result.
         warnings: Every warning about the fits and the estimates.
         decisions: Those that were compared, by the names or the numbers of their columns.
+        population: The discounted number of people over the whole horizon, or None.
 
     Examples:
         >>> import numpy as np
@@ -89,6 +99,7 @@ class InformationTable(Sequence[Information]):
     seed: int
     warnings: tuple[str, ...]
     decisions: tuple[str, ...] = ()
+    population: float | None = None
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
@@ -98,38 +109,130 @@ class InformationTable(Sequence[Information]):
     def __len__(self) -> int:
         return len(self.rows)
 
+    def best_size(self, wtp: float | None = None) -> int:
+        """The size of study that has the highest ENBS, or 0 if none is worth its cost.
+
+        Args:
+            wtp: The willingness to pay, if the table has several.
+
+        Examples:
+            >>> import numpy as np
+            >>> import torchnest as tn
+            >>> gain = np.random.default_rng(0).normal(size=500)
+            >>> table = tn.value_of_information(
+            ...     gain, np.column_stack([np.zeros(500), gain]), sizes=[1, 10, 100],
+            ...     study=lambda gain, size, rng: rng.normal(gain, size**-0.5),
+            ...     population=1000, study_cost=(50, 2), seed=0,
+            ... )
+            >>> table.best_size()
+            10
+        """
+        by_price = self._enbs()
+        if not by_price:
+            raise ValueError("the table has no ENBS; give a study, a population and a study_cost")
+        if wtp is None and len(by_price) == 1:
+            (wtp,) = by_price
+        if wtp not in by_price:
+            raise ValueError(f"choose a wtp from {list(by_price)}, got {wtp!r}")
+        by_size = {0: 0.0} | by_price[wtp]  # no study costs nothing, and gains nothing
+        return max(by_size, key=by_size.__getitem__)
+
     def to_dict(self) -> dict[str, Any]:
-        """Everything, as strict JSON can hold it."""
-        return as_json(asdict(self))
+        """Everything, as strict JSON can hold it, with the ``"best_sizes"`` of any study."""
+        best = [{"wtp": wtp, "size": self.best_size(wtp)} for wtp in self._enbs()]
+        return as_json(asdict(self) | {"best_sizes": best})
 
     def to_frame(self) -> Any:
-        """A pandas frame: measure, group, size, wtp, value, stderr, lower and upper."""
-        columns = ["measure", "group", "size", "wtp", "value", "stderr", "lower", "upper"]
-        rows = [
-            [r.measure, ", ".join(r.group), r.size, r.wtp, r.value, r.stderr, *r.interval]
-            for r in self.rows
-        ]
-        frame = optional("pandas", "pandas").DataFrame(rows, columns=columns)
+        """A pandas frame: measure, group, size, wtp, value, stderr, lower and upper.
+
+        Any ``population_value``, ``enbs`` and ``study_cost`` follow. The errors of the first two
+        have names such as ``enbs_stderr``, ``enbs_lower`` and ``enbs_upper``.
+        """
+        frame = optional("pandas", "pandas").DataFrame(map(_record, self.rows))
         return frame.astype({"size": "Int64", "wtp": float})
 
     def __repr__(self) -> str:
-        return as_text(information_cells(self), self._footer())
+        return "\n\n".join(as_text(*section) for section in self._sections())
 
     def _repr_html_(self) -> str:
-        return as_html(information_cells(self), self._footer())
+        return "".join(as_html(*section) for section in self._sections())
 
-    def _footer(self) -> list[str]:
+    def _sections(self) -> list[tuple[list[list[str]], list[str]]]:
+        """The tables that are printed, each with the lines below it."""
         compared = ", ".join(map(printable, self.decisions))
-        done = f"{self.n:,} draws, seed {self.seed}; decisions: {compared}"
-        return [done, *(f"Warning: {w}" for w in self.warnings)]
+        footer = [f"{self.n:,} draws, seed {self.seed}; decisions: {compared}"]
+        footer += population_notes(self) + [f"Warning: {w}" for w in self.warnings]
+        if not self._enbs():
+            return [(information_cells(self), footer)]
+        return [(information_cells(self), []), (enbs_cells(self), footer)]
+
+    def _enbs(self) -> dict[float | None, dict[int, float]]:
+        """The ENBS of each size, at each willingness to pay."""
+        by_price: dict[float | None, dict[int, float]] = {}
+        for row in self.rows:
+            if row.size and row.enbs:
+                by_price.setdefault(row.wtp, {})[row.size] = row.enbs.value
+        return by_price
+
+
+def _record(row: Information) -> dict[str, Any]:
+    """One row of the frame."""
+    record = asdict(row) | {"group": ", ".join(row.group)}
+    record = {name: record[name] for name in ("measure", "group", "size", "wtp", "value", "stderr")}
+    record["lower"], record["upper"] = row.interval
+    for name, estimate in {"population_value": row.population_value, "enbs": row.enbs}.items():
+        if estimate:
+            record[name], record[f"{name}_stderr"] = estimate.value, estimate.stderr
+            record[f"{name}_lower"], record[f"{name}_upper"] = estimate.interval
+    return record | {"study_cost": row.study_cost} if row.enbs else record
 
 
 def information_cells(table: InformationTable) -> list[list[str]]:
-    """The table that is printed, row by row."""
-    has_wtp = any(row.wtp is not None for row in table)
-    titles = ["information", "wtp"] if has_wtp else ["information"]
-    cells = [[*titles, *estimate_titles(table.confidence)]]
+    """The table of values that is printed, row by row."""
+    titles = ["information", *_wtp_title(table), *estimate_titles(table.confidence)]
+    cells = [[*titles, "for the population"] if table.population else titles]
     for row in table:
-        wtp = [f"{row.wtp:,.10g}"] if has_wtp else []
-        cells.append([row.label, *wtp, *estimate_cells(row.value, row.stderr, row.interval)])
+        cells.append(
+            [*_labels(row, row.label), *estimate_cells(row.value, row.stderr, row.interval)]
+        )
+        if total := row.population_value:
+            cells[-1].append(rounded(total.value, total.stderr))
     return cells
+
+
+def enbs_cells(table: InformationTable) -> list[list[str]]:
+    """The table of the studies' costs and net benefits, row by row."""
+    titles = ["study", *_wtp_title(table), "cost", "ENBS", *estimate_titles(table.confidence)[1:]]
+    return [titles] + [
+        [
+            *_labels(row, f"n = {row.size:,}"),
+            f"{row.study_cost:,.10g}",
+            *estimate_cells(row.enbs.value, row.enbs.stderr, row.enbs.interval),
+        ]
+        for row in table
+        if row.enbs
+    ]
+
+
+def population_notes(table: InformationTable) -> list[str]:
+    """Sentences that give the size of any population, and the best size of any study."""
+    if not table.population:
+        return []
+    notes = [f"The population is {table.population:,.0f} people, after any discounting."]
+    for best in table.to_dict()["best_sizes"]:
+        where = "" if best["wtp"] is None else f" at a wtp of {best['wtp']:,.10g}"
+        if not best["size"]:
+            notes.append(f"No study of these sizes is worth its cost{where}.")
+            continue
+        is_largest = best["size"] == max(row.size or 0 for row in table)
+        advice = " A larger study may be better still." if is_largest else ""
+        notes.append(f"The best of these sizes{where} is {best['size']:,}.{advice}")
+    return notes
+
+
+def _wtp_title(table: InformationTable) -> list[str]:
+    return [] if table[0].wtp is None else ["wtp"]
+
+
+def _labels(row: Information, name: str) -> list[str]:
+    return [name] if row.wtp is None else [name, f"{row.wtp:,.10g}"]
