@@ -54,7 +54,7 @@ def test_estimate_matches_the_library_and_writes_its_files(data, capsys):
         ("estimate runs.csv --y y1 --head mean --save no/fit.pt", "cannot write"),
         ("estimate runs.csv --y y1 --head mean --report no/page.html", "cannot write"),
         ("estimate runs.csv --y y1 --part y2 --head mean", "not allowed with"),
-        ("estimate runs.csv --part y* --part y2 --head mean", "'y2' is in two of --part"),
+        ("estimate runs.csv --part y* --part y2 --head mean", "both match the column 'y2'"),
         ("estimate runs.csv --part a=y1 --part a=y2 --head mean", "the same name"),
         ("estimate runs.csv --part y1,y2 --part y3,y4,c --head mean", "every inner sample"),
         ("estimate runs.csv --y y* --head mean --validate at.csv", "--validate-y"),
@@ -64,7 +64,7 @@ def test_estimate_matches_the_library_and_writes_its_files(data, capsys):
         ("evppi runs.csv --effects runs.csv --wtp 1", "all of --effects, --costs and --wtp"),
         ("evppi runs.csv --effects at.csv --costs at.csv --wtp 20,000", "thousands separator"),
         ("evppi runs.csv --net-benefit at.csv", "has 200 rows but at.csv has 120"),
-        ("evppi runs.csv --net-benefit runs.csv --group b,z", "no column is named 'z'"),
+        ("evppi runs.csv --net-benefit-columns y* --group b,z", "no column is named 'z'"),
         ("run nowhere:Simulator --budget 100 --head mean", "cannot import nowhere"),
         ("run toys:Nothing --budget 100 --head mean", "has no 'Nothing'"),
         ("run toys:Linear --budget 2 --head mean", "too small"),
@@ -113,6 +113,19 @@ def test_evppi_gives_its_rows_in_the_order_asked(data, capsys):
     assert printed["rows"][3]["value"] == pytest.approx(expected.value, abs=0.3 * expected.stderr)
     assert len(printed["evpi"]) == 2
     assert "EVPPI of c, b" in Path("page.html").read_text("utf-8")
+
+
+def test_evppi_gives_the_net_benefit_of_a_study(capsys):
+    Path("design.py").write_text("def trial(psa, n, rng):\n    return rng.normal(psa.b, n**-0.5)\n")
+    study = "--study design.py:trial --sizes 4 --study-cost 30 2"
+    people = "--population 100 --horizon 2 --discount 0.25"
+    command = f"evppi runs.csv --net-benefit-columns y1,y2 {study} {people} --seed 0 --json"
+    assert main(command.split()) == 0
+    printed = json.loads(capsys.readouterr().out)
+    ((evpi,), (evsi,)) = printed["evpi"], printed["rows"]
+    assert evpi["population_value"]["value"] == pytest.approx(180 * evpi["value"])
+    assert evsi["enbs"]["value"] == pytest.approx(180 * evsi["value"] - 38)
+    assert printed["best_sizes"] == [{"wtp": None, "size": 4 if evsi["value"] > 38 / 180 else 0}]
 
 
 def test_run_with_workers_and_a_checkpoint(capsys):

@@ -7,7 +7,6 @@ import pytest
 
 from torchnest.cli._arguments import parse
 from torchnest.cli._data import read_samples
-from torchnest.cli._psa import read_analysis
 
 CLEAN = "größe,b,loss\n0.5,1200.25,-3\n1.5,7,4000000.5\n-2,0.125,1e-3\n"
 X, Y = [[0.5, 1200.25], [1.5, 7], [-2, 0.125]], [[-3], [4000000.5], [1e-3]]
@@ -61,6 +60,9 @@ SAME = {
     "row numbers": FRAME.set_axis([1, 2, 3]).to_csv(index_label="Stress"),
     "labels": FRAME.set_axis(list("xyz")).to_csv(index_label="Scenario ID"),
     "remarks": FRAME.assign(note=["checked", "", "to do"]).to_csv(index=False),
+    "a few remarks, and decimal commas": FRAME.assign(note=["checked", "", ""]).to_csv(
+        index=False, sep=";", decimal=","
+    ),
     "other minuses": CLEAN.replace("-2", "2-").replace("0.5,", "\uff10\uff0e\uff15,"),
     "full-width points": GERMAN.replace(",", "\uff0e"),
     "xlsx": workbook,
@@ -139,7 +141,7 @@ def test_flags_add_up_and_whole_numbers_can_be_inputs(read):
 
 REFUSED = {
     r"row 3, column 'scenario': this id repeats": ["scenario,a,loss\n1,.5,1\n1,.5,2\n2,.7,3\n"],
-    r"no row of names with numbers": ["1.5 2.5\n" * 5],
+    r"no rows of numbers below its names; add them, with commas": ["1.5 2.5\n" * 5],
     r"file0.csv: row 3, column 'b': the cell is empty; enter": [CLEAN.replace(",7,", ",,")],
     r"row 3, column 'b': 'n/a' is not a number": [CLEAN.replace(",7,", ",n/a,")],
     r"row 2, column 'loss': 'NaN'": [CLEAN.replace("-3", "NaN")],
@@ -206,23 +208,35 @@ def test_rows_without_values_are_not_lost_in_silence(read):
         read(with_formulas)
 
 
-def test_the_files_of_a_psa_are_matched(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    outcome = pd.DataFrame({"old": [0.5, 1.5, 2.5], "new": [3.5, 4.5, 5.5]}, index=[1, 2, 5])
+FLAGGED = FRAME.assign(se=[0.5, 1250.75, 0], path=["north 1", "NA", "north 1"])
 
-    def read(flags):
-        return read_analysis(parse(["evppi", "p.csv", *flags.split()]))
 
-    FRAME.to_csv("p.csv", index=False)
-    outcome.to_csv("e.csv", index_label="sim")
-    outcome[::-1].to_csv("c.csv", index_label="sim")
-    psa = read("--effects e.csv --costs c.csv --wtp 1")
-    for name in ("effects", "costs"):
-        np.testing.assert_array_equal(psa.arguments[name], outcome)
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda frame, file: frame.to_csv(file, sep=";", decimal=",", index=False),
+        lambda frame, file: frame.to_excel(file, engine="openpyxl", index=False),
+        lambda frame, file: frame.to_parquet(file, index=False),
+    ],
+    ids=["decimal commas", "xlsx", "parquet"],
+)
+def test_standard_errors_and_clusters_read_as_other_columns_do(save, read):
+    def read_with(**columns):
+        flags = "--y loss --stderr SE --cluster Path"
+        return read(lambda file: save(FLAGGED.assign(**columns), file), flags=flags)
 
-    FRAME.set_axis(outcome.index).to_csv("p.csv", index_label="X")
-    outcome.assign(third="1 GBP").to_csv("e.csv", index_label="X")
-    psa = read("--net-benefit e.csv")
-    assert psa.arguments["net_benefit"].columns == ["old", "new"]
-    assert psa.arguments["groups"] == [[name] for name in FRAME]
-    assert "'third' has no number" in psa.warnings[0]
+    data = read_with()
+    assert data.scenarios.x.values.tolist() == X
+    assert data.stderr.tolist() == [0.5, 1250.75, 0]
+    assert data.clusters.tolist() == ["north 1", "NA", "north 1"]
+    assert read_with(path=[7, 8, 7]).clusters.tolist() == ["7", "8", "7"]
+    with pytest.raises(ValueError, match="column 'se': the cell is empty"):
+        read_with(se=[0.5, np.nan, 1])
+    for labels in ([1, np.nan, 1], ["1", "NA", "1"], ["a", None, "a"]):
+        with pytest.raises(ValueError, match="column 'path': the cluster is missing"):
+            read_with(path=labels)
+
+
+def test_a_wildcard_does_not_take_a_flagged_column_for_a_sample(read):
+    with pytest.raises(ValueError, match="two flags both match the column 'year'"):
+        read("a,y1,y2,year\n0.5,1,2,2026\n0.7,3,4,2027\n", flags="--y y* --cluster year")

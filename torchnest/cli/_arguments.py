@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from torchnest import __version__
 
@@ -28,6 +28,11 @@ _HEADS = {
     "cvar": _HeadKind("CVaR", ":LEVEL", "the mean of the tail beyond it"),
 }
 
+_METHODS = ("auto", "krr", "regression", "standard")
+
+# The outcomes of a PSA, and how the flags start that choose their columns and their sheet.
+OUTCOMES = {"net_benefit": "--net-benefit", "effects": "--effect", "costs": "--cost"}
+
 _HEAD_HELP = (
     "heads, of the loss Z = E[Y|X] (large is bad):\n"
     + "".join(f"  {name + kind.argument:18} {kind.meaning}\n" for name, kind in _HEADS.items())
@@ -46,6 +51,7 @@ _EVPPI_EXAMPLES = """\
 examples:
   torchnest evppi parameters.csv --net-benefit benefits.csv
   torchnest evppi parameters.csv --effects e.csv --costs c.csv --wtp 20000,30000 --group risk,cost
+  torchnest evppi psa.csv --effect-columns 'qaly*' --cost-columns 'cost*' --wtp 20000
 """
 
 _RUN_EXAMPLES = """\
@@ -100,8 +106,8 @@ def _part(text: str) -> tuple[str, list[str]]:
     return text.strip("* _") or text, _columns(text)
 
 
-def _prices(text: str) -> list[float]:
-    # As a list, 20,000 would be the prices 20 and 0.
+def _numbers(text: str) -> list[float]:
+    # As a list, 20,000 would be the numbers 20 and 0.
     if not re.search(r"\d,0\d", text):
         with suppress(ValueError):
             return [float(each) for each in text.split(",")]
@@ -115,6 +121,12 @@ def _count(text: str) -> int:
         if (value := float(text)) >= 1 and value.is_integer():
             return int(value)
     raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+
+
+# The settings that flags of one kind share.
+_FILE: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+_COLUMNS: dict[str, Any] = {"type": _columns, "action": "extend", "metavar": "COLUMNS"}
+_NUMBERS: dict[str, Any] = {"type": _numbers, "action": "extend", "metavar": "N[,N...]"}
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -144,7 +156,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_run_options(run)
     _add_estimator_options(run)
 
-    evppi = command("evppi", "value perfect information on a model's parameters", _EVPPI_EXAMPLES)
+    evppi = command("evppi", "value information, from the draws of a PSA", _EVPPI_EXAMPLES)
     _add_decision_options(evppi)
 
     demo = command("demo", "estimate five risk measures of an option portfolio")
@@ -186,12 +198,7 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         help="the most inner samples in one call of the simulator (default: a tenth of the "
         "budget, or fewer with --workers)",
     )
-    add(
-        "--checkpoint",
-        type=Path,
-        metavar="FOLDER",
-        help="keep finished work here, and resume or go on from it",
-    )
+    add("--checkpoint", type=Path, metavar="FOLDER", help="keep finished work here, to go on from")
     add(
         "--on-failure",
         choices=["raise", "skip"],
@@ -205,70 +212,57 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
     add("file", type=Path, metavar="FILE", help="CSV, TSV, xlsx, Parquet or npz, with column names")
     add("results", type=Path, nargs="?", metavar="RESULTS", help="a second file that holds --y")
     loss = parser.add_mutually_exclusive_group(required=True).add_argument
-    loss(
-        "--y", type=_columns, action="extend", metavar="COLUMNS",
-        help="the inner samples, or one column of their averages; separated by commas, "
-        "and 'y*' matches several",
-    )  # fmt: skip
+    loss("--y", **_COLUMNS, help="the inner samples, or their averages; as y1,y2 or as 'y*'")
     loss(
         "--part", type=_part, action="append", metavar="[NAME=]COLUMNS",
         help="or those of one part of the loss, whose contribution is wanted; repeatable",
     )  # fmt: skip
     add("--id", metavar="COLUMN", help="rows with the same id are inner samples of one scenario")
-    add(
-        "--weight",
-        metavar="COLUMN",
-        help="each scenario's probability or likelihood ratio, on any scale",
-    )
+    add("--weight", metavar="COLUMN", help="each scenario's probability, on any scale")
     add("--stderr", metavar="COLUMN", help="the known standard error of each average in --y")
     add("--cluster", metavar="COLUMN", help="rows with one label there are not independent")
     add("--profit", action="store_true", help="y is a profit: apply the heads to the loss -y")
-    add("--at", type=Path, metavar="FILE", help="apply the heads over the scenarios in this file")
-    add(
-        "--fitted",
-        type=Path,
-        metavar="CSV",
-        help="write the fitted loss of each scenario (of --at)",
-    )
+    add("--at", **_FILE, help="apply the heads over the scenarios in this file")
+    add("--fitted", **_FILE, help="write the fitted loss of each scenario (of --at), as CSV")
     add(
         "--validate", type=Path, nargs="+", action="append", default=[], metavar="FILE",
         help="compare the fit with precise values: a file of scenarios, and any others that hold "
         "the values or their standard errors; repeatable",
     )  # fmt: skip
-    add("--validate-y", type=_columns, metavar="COLUMNS", help="the precise values (default: --y)")
+    add("--validate-y", **_COLUMNS, help="the precise values (default: --y)")
     add("--validate-stderr", metavar="COLUMN", help="their standard errors")
     _add_file_options(parser)
 
 
 def _add_decision_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("parameters", type=Path, metavar="PARAMETERS", help="a file with a row for each draw")
-    add("--net-benefit", type=Path, metavar="FILE", help="a column for each decision")
-    add("--effects", type=Path, metavar="FILE", help="or each decision's effects,")
-    add("--costs", type=Path, metavar="FILE", help="its costs,")
-    add("--wtp", type=_prices, action="extend", metavar="K[,K...]", help="and willingness to pay")
+    add("file", **_FILE, nargs="?", help="the parameters or the whole PSA; the EVPI needs none")
+    for name, flag in OUTCOMES.items():
+        add(f"--{name.replace('_', '-')}", **_FILE, help="that of each decision, in this file")
+        add(f"{flag}-sheet", dest=f"{name}_sheet", metavar="NAME", help="or in this sheet")
+        add(f"{flag}-columns", dest=f"{name}_columns", **_COLUMNS, help="or in these columns")
+    add("--wtp", **_NUMBERS, help="the willingness to pay, which effects and costs need")
+    add("--id", metavar="COLUMN", help="the draw that each row belongs to, in every table")
+    add("--decision", metavar="COLUMN", help="the decision of each row, in the long layout")
     add(
         "--group", type=_columns, action="append", metavar="COLUMNS",
         help="parameters that would be learnt together; repeatable (default: each one alone)",
     )  # fmt: skip
     add("--cluster", metavar="COLUMN", help="draws with one label there are not independent")
+    add("--population", type=float, metavar="N", help="the people affected in each year")
+    add("--horizon", type=int, default=1, metavar="YEARS", help="for how long (default: 1)")
+    add("--discount", type=float, default=0.0, metavar="RATE", help="a year, such as 0.035")
+    add("--study", metavar="MODULE:NAME", help="a function that simulates a study, for its EVSI")
+    add("--sizes", **_NUMBERS, help="the sample sizes of that study")
+    add("--study-cost", type=float, nargs=2, metavar=("FIXED", "EACH"), help="for its ENBS")
     _add_file_options(parser)
     _add_result_options(parser, "the values")
 
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--x",
-        type=_columns,
-        action="extend",
-        metavar="COLUMNS",
-        help="the inputs (default: all the other numeric columns, but row numbers); text is a "
-        "category, except in --scenarios",
-    )
-    add(
-        "--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', if a file leaves it open"
-    )
+    add("--x", **_COLUMNS, help="the inputs (default: all other numeric columns, but row numbers)")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where that is unclear")
     add("--encoding", metavar="NAME", help="of files not in Unicode (default: cp1252)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
 
@@ -276,12 +270,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
 def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--head", type=_head, action="append", required=True, help="what to estimate; repeatable")
-    add(
-        "--method",
-        choices=["auto", "krr", "regression", "standard"],
-        default="auto",
-        help="default: auto",
-    )
+    add("--method", choices=_METHODS, default="auto", help="default: auto")
     add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
     add("--save", type=Path, metavar="FILE", help="save the model, for NestedEstimator.load")
     _add_result_options(parser, "the loss distribution and the fit")
@@ -289,13 +278,7 @@ def _add_estimator_options(parser: argparse.ArgumentParser) -> None:
 
 def _add_result_options(parser: argparse.ArgumentParser, plotted: str) -> None:
     add = parser.add_argument
-    add(
-        "--confidence",
-        type=float,
-        default=0.95,
-        metavar="LEVEL",
-        help="of the intervals (default: 0.95)",
-    )
+    add("--confidence", type=float, default=0.95, metavar="LEVEL", help="of the intervals (0.95)")
     add("--seed", type=int, metavar="N", help="default: a new one, which is printed")
     add("--json", action="store_true", help="print one JSON object in place of the table")
     add("--plot", type=Path, metavar="IMAGE", help=f"save a picture of {plotted}")

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,10 +14,11 @@ from torchnest._data.categories import folded
 from torchnest.cli._numbers import UNCOMPUTED, is_empty, looks_numeric, number
 
 _ID_NAME = re.compile(
-    r"(.*[ _])?(id|index|idx)|(row|scenario|run|sim|simulation|iteration|sample|draw)"
+    r"(.*[ _])?(id|index|idx)|(row|scenario|run|sim|simulation|iter|iteration|sample|draw)"
     r"([ _]?(id|no\.?|nr\.?|number))?|no\.?|nr\.?|#|unnamed:? \d+|__index_level_\d+__"
 )
 _INDEX_NAME = re.compile(r"index|level_\d+|unnamed:? \d+")  # as pandas writes a frame's index
+_NOT_AVAILABLE = {"na", "n/a", "#n/a", "nan", "null"}  # as R, Excel and others write no value
 _CELL_CHARACTERS = 40  # the most of a cell that an error message shows
 
 
@@ -28,7 +27,7 @@ class Column:
     """A column of a file. Its methods count rows from 0.
 
     Attributes:
-        path: The file.
+        path: The file, as messages name it.
         rows: The number of each row, as an editor shows it.
         name: The column's name.
         cells: Its cells, as the file has them.
@@ -36,7 +35,7 @@ class Column:
         decimal: Its decimal mark, or None if nothing in the file settles that.
     """
 
-    path: Path
+    path: str
     rows: Sequence[int]
     name: str
     cells: Sequence[Any]
@@ -52,12 +51,12 @@ class Column:
         return has_words and not any(map(looks_numeric, self.cells))
 
     def is_unfilled(self) -> bool:
-        return all(
-            math.isnan(cell) and cell is not UNCOMPUTED
-            if isinstance(cell, float)
-            else is_empty(cell)
-            for cell in self.cells
-        )
+        return all(map(is_empty, self.cells))
+
+    def has_values(self) -> bool:
+        """Whether it holds numbers, other than those that only number the rows."""
+        has_none = self.is_text() or self.is_unfilled() or self.is_index()
+        return not has_none and self.row_numbers() is None
 
     def is_named_as_id(self) -> bool:
         return _ID_NAME.fullmatch(folded(self.name)) is not None
@@ -87,14 +86,16 @@ class Column:
     def texts(self) -> list[str]:
         """Return the cells as text. A spreadsheet's 7.0 becomes "7", as a CSV file would say."""
         cells = (int(c) if isinstance(c, float) and c.is_integer() else c for c in self.cells)
-        return [str(cell).strip() for cell in cells]
+        return [" ".join(str(cell).split()) for cell in cells]
 
     def labels(self, what: str) -> list[str]:
-        """Return the cells as text, and refuse an empty one. An error calls a cell ``what``."""
+        """Return the cells as text, and refuse a missing one. An error calls a cell ``what``."""
+        texts = self.texts()
+        markers = () if self.is_text() else _NOT_AVAILABLE  # among words, NA may be a region
         for row, cell in enumerate(self.cells):
-            if is_empty(cell):
-                raise self.error(row, f"the {what} is empty; fill it in, or delete the row")
-        return self.texts()
+            if is_empty(cell) or texts[row].casefold() in markers:
+                raise self.error(row, f"the {what} is missing; fill it in, or delete the row")
+        return texts
 
     def numbers(self, remedy: str = "") -> np.ndarray:
         """Return the cells as finite numbers. ``remedy`` ends the error about one that is not."""

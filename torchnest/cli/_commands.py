@@ -15,10 +15,11 @@ import torchnest as tn
 from torchnest._checks import SimulatorWarning, probability
 from torchnest._data.categories import Frame, encode
 from torchnest._runtime.display import printable
+from torchnest._runtime.optional import optional
 from torchnest.cli import _data, _outputs
 from torchnest.cli._left_out import left_out_warnings
 from torchnest.cli._psa import read_analysis
-from torchnest.cli._simulators import load_simulator, local_workers, located
+from torchnest.cli._simulators import _named, load_simulator, local_workers, located
 
 _OF_A_PROFIT = "The figures are of the loss, which is minus the profit."
 
@@ -89,18 +90,23 @@ def run(options: Namespace) -> None:
 
 
 def evppi(options: Namespace) -> None:
-    """Value perfect information on each parameter of a PSA, or on groups of them."""
+    """Value information on the parameters of a PSA, on groups of them, or from a study."""
     _outputs.check(options)
     arguments, columns, messages = read_analysis(options)
-    table = tn.value_of_information(
-        **arguments, wtp=options.wtp, seed=options.seed, confidence=options.confidence
-    )
+    if options.study and (draws := arguments.get("parameters")):
+        # The study gets a pandas frame, so that one function serves here and in Python.
+        frame = optional("pandas", "pandas").DataFrame(draws.values, columns=draws.columns)
+        arguments["parameters"] = frame.infer_objects()
+    same = ("wtp", "sizes", "population", "horizon", "discount", "study_cost", "seed", "confidence")
+    arguments |= {name: getattr(options, name) for name in same}
+    with redirect_stdout(sys.stderr):  # a study's own printing must not end up in the JSON
+        table = tn.value_of_information(**arguments, study=options.study and _named(options.study))
     table = _warned(table, messages)
     if options.json:
         content = table.to_dict()
         rows = content["rows"]
-        content["rows"] = [row for row in rows if row["group"]]
-        content["evpi"] = [row for row in rows if not row["group"]]
+        content["rows"] = [row for row in rows if row["measure"] != "EVPI"]
+        content["evpi"] = [row for row in rows if row["measure"] == "EVPI"]
         _outputs.print_json(content | columns, table.warnings)
     else:
         _outputs.print_columns({"ignored": columns["ignored"]})  # the table names the decisions

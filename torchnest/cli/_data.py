@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain
@@ -22,7 +21,7 @@ from torchnest.cli._scenarios import (
     refuse_repeated_ids,
     scenarios_of,
 )
-from torchnest.cli._table import Table
+from torchnest.cli._table import Table, refuse_shared
 
 _STATISTIC = "se|sd|std|stderr|stdev|err|error|var|variance|mean|avg|min|max"
 _NAME_THE_INPUTS = ", or name the inputs with --x"
@@ -78,7 +77,8 @@ def read_samples(options: Namespace) -> SampleFile:
     outputs = list(chain(*_find_parts(results, parts)))
     scenarios = {table: scenarios_of(table, inputs, options.id) for table in tables}
 
-    taken = {*outputs, *inputs.find(filter(inputs.has, flagged))}
+    of_flags = [column for table in tables for column in table.find(filter(table.has, flagged))]
+    taken = set(refuse_shared(outputs + of_flags))
     rest = [column for column in inputs.columns if column not in taken]
     if not options.x and not options.id:
         refuse_repeated_ids(rest)
@@ -95,7 +95,7 @@ def read_samples(options: Namespace) -> SampleFile:
     is_weighted = options.weight and any(table.has(options.weight) for table in tables)
     weights = flag_values(options.weight, "weight") if is_weighted else None
     ids = list(dict.fromkeys(inputs.find_one(options.id).texts())) if options.id else None
-    warnings = _warnings(tables)
+    warnings = warnings_of(tables)
     if not options.x and results is inputs:
         warnings += _result_warnings(x.columns, names(outputs))
     return SampleFile(
@@ -158,19 +158,15 @@ def read_precise_values(options: Namespace, paths: list[Path], fitted: Frame) ->
     stderr = np.nanstd(y.sum(0), 1, ddof=1) / np.sqrt(counts) if counts.min() > 1 else None
     if of_errors:
         stderr = read_flagged(of_errors, errors[0], scenarios[of_errors], "standard error")
-    return PreciseValues(x, np.nanmean(y.sum(0), 1), stderr, bool(of_errors), _warnings(tables))
+    return PreciseValues(x, np.nanmean(y.sum(0), 1), stderr, bool(of_errors), warnings_of(tables))
 
 
 def read_flagged(table: Table, name: str, scenarios: np.ndarray, what: str) -> np.ndarray:
     """Read each scenario's "cluster", "weight" or "standard error", as ``what`` says."""
     column = table.find_one(name)
-    if what == "cluster":
-        return per_scenario(column, column.labels(what), scenarios, f"give it one {what}")
-    values = column.numbers()
-    if values.min() < 0:
+    values = column.labels(what) if what == "cluster" else column.numbers()
+    if isinstance(values, np.ndarray) and values.min() < 0:
         raise column.error(int(np.argmax(values < 0)), f"a {what} cannot be negative; repair it")
-    if what == "weight" and not values.any():
-        raise ValueError(f"{table.path}: the weights in {name!r} are all zero; repair them")
     return per_scenario(column, values, scenarios, f"give it one {what}")
 
 
@@ -178,7 +174,7 @@ def names(columns: list[Column]) -> list[str]:
     return [column.name for column in columns]
 
 
-def _warnings(tables: list[Table]) -> list[str]:
+def warnings_of(tables: list[Table]) -> list[str]:
     return list(dict.fromkeys(warning for table in tables for warning in table.warnings))
 
 
@@ -210,8 +206,7 @@ def _parts(options: Namespace) -> Parts:
 
 def _find_parts(table: Table, parts: Parts) -> list[list[Column]]:
     columns = list(map(table.find, parts.values()))
-    if twice := [column for column, uses in Counter(chain(*columns)).items() if uses > 1]:
-        raise ValueError(f"{twice[0].name!r} is in two of --part; leave it out of one")
+    refuse_shared(list(chain(*columns)))
     widths = dict(zip(parts, map(len, columns), strict=True))
     if len(set(widths.values()) - {1}) > 1:
         raise ValueError(

@@ -19,22 +19,19 @@ from torchnest.cli import _layout
 from torchnest.cli._layout import Cells, IsAsked, Row, Rows, width
 from torchnest.cli._numbers import UNCOMPUTED, looks_numeric
 
-# Only Unicode is detected. A table of numbers has too few letters to tell code pages apart, and a
-# detector that is allowed to guess takes most Western European files for Chinese or Thai.
-_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# The detector may choose only these, or one code page. A table of numbers has too few letters to
+# tell code pages apart, and most Western European files would be taken for Chinese or Thai.
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _PREVIEW_CHARACTERS = 2**22  # Cost: the most text that is split to try a delimiter.
 
 
 def read_cells(path: Path, is_asked: IsAsked, encoding: str | None, sheet: str | None) -> Cells:
     """Read a file by the format of its content, since exports often have the wrong extension."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise ValueError(f"cannot be read ({error.strerror}); check the path") from None
+    data = path.read_bytes()
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("is an old or encrypted Excel file; save it as xlsx or CSV")
     if not data.startswith((b"PAR1", b"PK\x03\x04")):
-        return _delimited(_decode(data, encoding), is_asked)
+        return _delimited(_decode(data, encoding or "cp1252"), is_asked)
     try:
         if data.startswith(b"PAR1"):
             return _parquet(io.BytesIO(data))
@@ -114,20 +111,18 @@ def _choose_sheet(sheets: dict[str, Rows], name: str | None, is_asked: IsAsked) 
     return sheets[titles[0]]
 
 
-def _decode(data: bytes, code_page: str | None) -> str:
-    """Decode any form of Unicode. Other text is in the ``code_page``, by default Windows-1252."""
-    unicode = chardet.detect(
-        data, max_bytes=len(data) + 1, include_encodings=_UNICODE, no_match_encoding=None
-    )["encoding"]
-    try:
-        return data.decode(unicode or code_page or "cp1252", "strict" if code_page else "replace")
-    except (UnicodeError, LookupError) as error:
-        raise ValueError(f"cannot be decoded ({error}); give the right --encoding") from None
+def _decode(data: bytes, code_page: str) -> str:
+    """Decode text that is in any form of Unicode, or in the ``code_page``."""
+    allowed = (*_UNICODE, code_page)
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, include_encodings=allowed, no_match_encoding=None
+    )
+    if not found["encoding"]:
+        raise ValueError(f"is not a text file in Unicode or {code_page}; give --encoding")
+    return data.decode(found["encoding"], "replace")  # the detector overlooks a cut-off last letter
 
 
 def _delimited(text: str, is_asked: IsAsked) -> Cells:
-    if "\0" in text:
-        raise ValueError("is not a text file; give CSV, TSV, xlsx, Parquet or npz")
     text = text.lstrip("\ufeff").rstrip("\x1a")  # marks of the start and the end of a file
     delimiter = max("\t;,|", key=lambda each: _merit(text[:_PREVIEW_CHARACTERS], each, is_asked))
     return _layout.find_table(dict(_split(text, delimiter)), is_asked, delimiter)
@@ -145,7 +140,7 @@ def _merit(text: str, delimiter: str, is_asked: IsAsked) -> tuple[bool, float, f
     if start is None:
         return False, 0, 0
     body = [row for number, row in rows.items() if number > start and width(row)] or [[""]]
-    even = sum(width(row) == width(rows[start]) for row in body) / len(body)
+    even = sum(width(row) <= width(rows[start]) <= len(row) for row in body) / len(body)
     numeric = sum(map(looks_numeric, body[0])) / len(body[0])
     return width(rows[start]) > 1, round(even, 1), numeric
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
-from torchnest.cli._numbers import UNCOMPUTED, is_empty, looks_numeric
+from torchnest.cli._numbers import is_empty, looks_numeric
 
 Row = Sequence[Any]
 Rows = dict[int, Row]  # by their numbers, as an editor shows them
@@ -84,14 +84,8 @@ def find_table(rows: Rows, is_asked: IsAsked, delimiter: str = "") -> Cells:
         )
     header = filled[start]
     body = {number: row for number, row in filled.items() if number > start}
-    first = (cell for row in preview(body).values() for cell in row)
-    if len(filled) > 3 and not any(looks_numeric(cell) or cell is UNCOMPUTED for cell in first):
-        raise ValueError(
-            "found no row of names with numbers below it; add the names, and separate columns "
-            "with commas, semicolons or tabs"
-        )
     if not body:
-        raise ValueError("has column names but no rows; add the samples below them")
+        raise ValueError("has no rows of numbers below its names; add them, with commas or tabs")
     for number, row in body.items():
         if width(row) > width(header):
             raise ValueError(

@@ -26,6 +26,9 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 
 def is_empty(cell: Any) -> bool:
+    """Whether a cell is blank, or is the NaN that stands for that in Parquet and npz files."""
+    if isinstance(cell, float):
+        return math.isnan(cell) and cell is not UNCOMPUTED
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -25,21 +26,25 @@ class Table:
         path: The file.
         asked: The names of columns that the user gave, which help to find the header.
         options: The command's options, of which it uses ``decimal``, ``encoding`` and ``sheet``.
+        sheet: The sheet of a workbook, in place of that of the options.
 
     Attributes:
+        path: The file and any such sheet, as messages name them.
         columns: Its columns, in order.
         warnings: Any warning about rows that were skipped.
     """
 
-    def __init__(self, path: Path, asked: Sequence[str], options: Namespace) -> None:
+    def __init__(
+        self, path: Path, asked: Sequence[str], options: Namespace, sheet: str = ""
+    ) -> None:
         def is_asked(cell: str) -> bool:
             return any(_matches(name, cell) for name in asked if name.strip("* "))
 
+        self.path = f"{path}, sheet {sheet!r}" if sheet else str(path)
         try:
-            table = read_cells(path, is_asked, options.encoding, options.sheet)
+            table = read_cells(path, is_asked, options.encoding, sheet or options.sheet)
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
-        self.path = path
+            raise ValueError(f"{self.path}: {error}") from None
         self.n_rows = len(table.rows)
 
         # A column that does not show its decimal mark has the one that all the others show.
@@ -51,12 +56,12 @@ class Table:
             mark = marks[k] or common
             if not mark and table.delimiter == "," and not any("," in (c or "") for c in cells):
                 mark = "."
-            self.columns.append(Column(path, table.rows, name, cells, k == 0, mark))
+            self.columns.append(Column(self.path, table.rows, name, cells, k == 0, mark))
 
         self.warnings = []
         if table.skipped:
             self.warnings.append(
-                f"{path}: {len(table.skipped):,} empty rows were skipped (row "
+                f"{self.path}: {len(table.skipped):,} empty rows were skipped (row "
                 f"{_listed(table.skipped, _ROWS_NAMED)}); if they are scenarios whose values are "
                 "missing, the estimates are biased, so fill them in; otherwise delete them"
             )
@@ -87,13 +92,15 @@ class Table:
         return column
 
     def refuse_namesakes(self, names: dict[Column, str]) -> None:
-        seen: dict[str, Column] = {}
-        for column, name in names.items():
-            if (first := seen.setdefault(name, column)) is not column:
-                j, k = (self.columns.index(each) + 1 for each in (first, column))
-                raise ValueError(
-                    f"{self.path}: columns {j} and {k} are both named {column.name!r}; rename one"
-                )
+        if twice := [name for name, count in Counter(names.values()).items() if count > 1]:
+            raise ValueError(f"{self.path}: two columns are both named {twice[0]!r}; rename one")
+
+
+def refuse_shared(columns: list[Column]) -> list[Column]:
+    """Return the columns that all flags have chosen, unless two flags chose the same one."""
+    if twice := [column.name for column, uses in Counter(columns).items() if uses > 1]:
+        raise ValueError(f"two flags both match the column {twice[0]!r}; leave it out of one")
+    return columns
 
 
 def _matches(asked: str, name: str) -> bool:
