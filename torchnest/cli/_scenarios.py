@@ -23,7 +23,7 @@ def scenarios_of(table: Table, first: Table, id_name: str | None = None) -> np.n
     if table.n_rows != first.n_rows:
         raise ValueError(
             f"{first.path} has {first.n_rows} rows but {table.path} has {table.n_rows}; give one "
-            "row in each for every scenario or draw; estimate can also match rows with --id"
+            "row in each for every scenario or draw, or match their rows with --id"
         )
     if table is first:
         return np.arange(table.n_rows)
@@ -126,9 +126,7 @@ def find_inputs(
 
 def _is_no_input(column: Column, scenarios: np.ndarray) -> bool:
     """Whether a column is text or empty, or only numbers the rows or each scenario's samples."""
-    if column.is_text() or column.is_unfilled() or column.is_index():
-        return True
-    if column.row_numbers() is not None:
+    if not column.has_values():
         return True
     if scenarios.max() + 1 < len(scenarios):
         with suppress(ValueError):  # a cell that is no number is reported when it is read
