@@ -20,6 +20,7 @@ nav:
       - model.md
       - tuning.md
       - scaling.md
+      - gpu.md
       - deploy.md
   - Background:
       - method.md
