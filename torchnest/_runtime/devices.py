@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchnest._runtime import seeding
+from torchnest._runtime.calls import call
+from torchnest._runtime.global_rng import seeded_globals
 
 CPU = torch.device("cpu")
 
@@ -49,7 +51,9 @@ def simulator_device(simulator: Any, estimator_device: torch.device | None) -> t
     for device in dict.fromkeys([estimator_device or CPU, default_device()]):
         if device == CPU or device.type == "meta" or not has_float64(device):
             continue
-        if _holds_tensors(simulator, device) or _draws_on(simulator, device):
+        # ``inner`` may need an attribute that is on the device, even if ``outer`` does not.
+        holds_tensors = any(tensor.device == device for tensor in held_tensors(simulator))
+        if holds_tensors or _draws_on(simulator, device):
             return device
     return CPU
 
@@ -60,10 +64,10 @@ def _tensors(value: Any) -> list[Tensor]:
     return [value] if isinstance(value, Tensor) else []
 
 
-def _holds_tensors(simulator: Any, device: torch.device) -> bool:
-    """Whether an attribute is on the device, which ``inner`` may need even if ``outer`` doesn't."""
+def held_tensors(simulator: Any) -> list[Tensor]:
+    """The tensors of a simulator, and those of the modules among its attributes."""
     attributes = getattr(simulator, "__dict__", {}).values()
-    return any(tensor.device == device for value in attributes for tensor in _tensors(value))
+    return [tensor for value in (simulator, *attributes) for tensor in _tensors(value)]
 
 
 @torch.no_grad()
@@ -71,7 +75,8 @@ def _draws_on(simulator: Any, device: torch.device) -> bool:
     """Whether ``outer`` returns scenarios on the device, when given a generator there."""
     generator = seeding.generator(0, device)
     try:
-        x = simulator.outer(2, generator)
+        with seeded_globals(0, takes_turns=True):
+            x = call(simulator.outer, 2, generator=generator)
     except Exception:  # a fault that is not the device's will show again on the CPU
         return False
     return isinstance(x, Tensor) and x.device == device

@@ -4,6 +4,9 @@ They are seeded only where none of the caller's other code can be using them: in
 and in a worker process. The threads of a worker share the generators. So the first thread to enter
 saves their states, and only the last to leave restores them. If each thread restored them, another
 that was still running would draw the same numbers twice.
+
+A simulator that takes no generator has no other source of randomness. For it they are seeded in
+any thread, and the threads take turns, so that each has the generators to itself.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ import pickle
 import random
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -44,11 +47,15 @@ class _Shared:
 
 _SHARED = _Shared()
 _LOCK = threading.RLock()
+_TURN = threading.RLock()  # held for the whole of a context that takes turns
 
 
 @contextmanager
 def seeded_globals(
-    seed: int, callers_dtype: torch.dtype | None = None, watches: bool = False
+    seed: int,
+    callers_dtype: torch.dtype | None = None,
+    watches: bool = False,
+    takes_turns: bool = False,
 ) -> Iterator[Loan]:
     """Seed the global generators within this context, if this thread may do so.
 
@@ -57,15 +64,21 @@ def seeded_globals(
         callers_dtype: Given only in a worker process: torch's default dtype where the run began.
             It is set here too, since it decides which numbers torch draws.
         watches: Whether to find out if the generators are drawn from, which takes time.
+        takes_turns: Whether to seed them in any thread, once no other such context is open.
     """
+    threads = threading.main_thread().ident, *_SHARED.threads
+    if takes_turns or callers_dtype or threading.get_ident() in threads:
+        with _TURN if takes_turns else nullcontext():
+            yield from _borrowed(seed, callers_dtype, watches)
+    else:
+        before = watches and _digest()
+        yield (usage := Loan())
+        usage.was_drawn_from = watches and _digest() != before
+
+
+def _borrowed(seed: int, callers_dtype: torch.dtype | None, watches: bool) -> Iterator[Loan]:
     usage = Loan()
     thread = threading.get_ident()
-    if not (callers_dtype or thread in _SHARED.threads or thread == threading.main_thread().ident):
-        before = watches and _digest()
-        yield usage
-        usage.was_drawn_from = watches and _digest() != before
-        return
-
     with _LOCK:
         if not _SHARED.threads:
             _save_states(_SHARED.restore)
@@ -88,6 +101,19 @@ def seeded_globals(
                 _SHARED.restore.close()
 
 
+def torch_states() -> list[torch.Tensor]:
+    """The states of torch's global generators. That of the CPU comes first."""
+    return [generator.get_state() for generator in _torch_generators()]
+
+
+def library_seeds(seed: int) -> list[int]:
+    """The seeds of Python's, NumPy's and torch's generators within ``seeded_globals(seed)``.
+
+    Each library gets a seed of its own, since NumPy and torch make the same stream from one seed.
+    """
+    return np.random.SeedSequence(seed).generate_state(3).tolist()
+
+
 def _torch_generators() -> list[torch.Generator]:
     # A forked worker inherits its parent's CUDA generators, but cannot use them.
     on_gpus = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
@@ -102,8 +128,7 @@ def _save_states(restore: ExitStack) -> None:
 
 
 def _seed_all(seed: int, is_worker: bool = False) -> None:
-    # Each library gets a seed of its own, since NumPy and torch make the same stream from one seed.
-    first, second, third = np.random.SeedSequence(seed).generate_state(3).tolist()
+    first, second, third = library_seeds(seed)
     random.seed(first)
     np.random.seed(second)
     for generator in _torch_generators():
@@ -119,5 +144,5 @@ def _have_moved_since(seed: int) -> bool:
 
 
 def _digest() -> bytes:
-    torches = [generator.get_state().numpy().tobytes() for generator in _torch_generators()]
+    torches = [state.numpy().tobytes() for state in torch_states()]
     return pickle.dumps((random.getstate(), np.random.get_state(legacy=False), torches))

@@ -7,11 +7,14 @@ from __future__ import annotations
 
 import pickle
 import traceback
+from typing import Any
 
 import cloudpickle
 import numpy as np
 import torch
 
+from torchnest._runtime.calls import generator_argument
+from torchnest._runtime.global_rng import library_seeds
 from torchnest.sampling.blocks import Block
 
 _GENERATOR = "generator is torch's, so for NumPy take rng = tn.simulators.numpy_rng(generator)"
@@ -25,10 +28,14 @@ _ARGUMENTS_OF_A_FUNCTION = (
 )
 
 
-def of_outer(error: Exception, n: int, generator: torch.Generator, is_function: bool) -> Exception:
+def of_outer(
+    error: Exception, simulator: Any, n: int, generator: torch.Generator, is_function: bool
+) -> Exception:
     """Explain an error that was raised as n scenarios were drawn."""
     recipe = _generator(generator.initial_seed(), generator.device)
-    where = f"it came from simulator.outer({n}, {recipe})"
+    where = f"it came from {_written(simulator, 'outer', str(n), recipe)}"
+    if not generator_argument(simulator.outer, 1):
+        return _explained(error, f"{where} after {_global_seed(generator.initial_seed())}")
     return _explained(error, where if is_function else f"{where}; note that {_GENERATOR}")
 
 
@@ -38,14 +45,26 @@ def of_sample(error: Exception, scenario: np.ndarray, seed: int) -> Exception:
     return _explained(error, f"{where}, which simulator.sample(scenario, seed) repeats")
 
 
-def of_call(error: Exception, call: str, seed: int, block: Block, row: int | None) -> Exception:
-    """Explain the error of a vectorised ``call``. The ``row`` is None if none failed by itself."""
+def of_call(
+    error: Exception,
+    simulator: Any,
+    method: str,
+    arguments: str,
+    seed: int,
+    block: Block,
+    row: int | None,
+) -> Exception:
+    """Explain the error of a vectorised call. The ``row`` is None if none failed by itself."""
     job, device = block.job, block.x.device
     error.scenarios = block.x.cpu().numpy()  # type: ignore[attr-defined]
     drawn = "error.scenarios"
-    if job.x is None:
+    source = f"generator = {_generator(seed, device)} and "
+    seeded = ""
+    if not generator_argument(getattr(simulator, method), 2):
+        source, seeded = "", f", after {_global_seed(seed)}"
+    elif job.x is None and generator_argument(simulator.outer, 1):
         generator = "generator" if job.has_one_generator else _generator(job.seed, device)
-        drawn = f"simulator.outer({job.n}, {generator})"
+        drawn = _written(simulator, "outer", str(job.n), generator)
     if row is None:
         where = f"in one of {job.n} scenarios, which passed in smaller calls with other seeds"
     else:
@@ -53,8 +72,8 @@ def of_call(error: Exception, call: str, seed: int, block: Block, row: int | Non
     place = "" if device.type == "cpu" else f', device="{device}"'
     return _explained(
         error,
-        f"{where}; to repeat it, call {call} with generator = {_generator(seed, device)} and "
-        f"x = torch.as_tensor({drawn}, dtype={job.dtype or torch.float64}{place})",
+        f"{where}; to repeat it, call {_written(simulator, method, arguments)} with {source}"
+        f"x = torch.as_tensor({drawn}, dtype={job.dtype or torch.float64}{place}){seeded}",
     )
 
 
@@ -92,6 +111,17 @@ def is_out_of_memory(error: Exception) -> bool:
     # Torch's allocator for the CPU raises a plain RuntimeError, which only its text tells apart.
     is_of_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
     return is_of_cpu or isinstance(error, MemoryError | torch.cuda.OutOfMemoryError)
+
+
+def _written(simulator: Any, method: str, arguments: str, generator: str = "generator") -> str:
+    """A call of one of the simulator's methods, as its user would write it."""
+    endings = {"positional": f", {generator}", "keyword": f", generator={generator}", None: ""}
+    how = generator_argument(getattr(simulator, method), 1 if method == "outer" else 2)
+    return f"simulator.{method}({arguments}{endings[how]})"
+
+
+def _global_seed(seed: int) -> str:
+    return f"torch.manual_seed({library_seeds(seed)[-1]})"
 
 
 def _generator(seed: int, device: torch.device) -> str:

@@ -46,7 +46,7 @@ _WIDTH = 16  # Cost: the recorder only counts the draws, so its tables are kept 
 
 REMEDY = (
     "take all randomness from the generator or the seed that is passed in, as "
-    "numpy_rng(generator) or default_rng(seed) do"
+    "numpy_rng(generator) or default_rng(seed) do, and set no seed of your own"
 )
 UNRELIABLE = f"so the estimates and their errors are unreliable; {REMEDY}"
 FIXED_SEED = (
@@ -218,8 +218,8 @@ class _Calls:
             return
         # Calls that share a generator disturb each other, which could hide a fixed seed.
         first, _, again = blocks
-        shares = any(block.used_globals for block in blocks) or not first.y.equal(again.y)
-        if threads == 1 or not shares:
+        shares = any(block.used_globals and not block.is_sole for block in blocks)
+        if threads == 1 or (first.y.equal(again.y) and not shares):
             self._ahead = dict(zip(keys, blocks, strict=True))
 
     def rows(self, m: int) -> int:

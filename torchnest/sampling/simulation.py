@@ -8,6 +8,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,9 +16,10 @@ from torch import Tensor
 
 from torchnest._data.inputs import as_loss, as_matrix, as_tensor
 from torchnest._runtime import seeding
+from torchnest._runtime.calls import call, generator_argument
 from torchnest._runtime.devices import CPU, default_device
 from torchnest._runtime.global_rng import Loan, seeded_globals
-from torchnest.sampling import failures
+from torchnest.sampling import autograd, failures
 from torchnest.sampling.blocks import Block, Job, Outputs, as_outputs, check_same, joined
 from torchnest.shocks.quasi import Intercept, Trial, find_design
 from torchnest.shocks.recorder import Recorder
@@ -50,6 +52,8 @@ class Simulation:
     antithetic: bool = False
     skips: bool = False
     is_probed: bool = False
+    # The methods that have needed autograd. The probe's copy of this object shares the set.
+    _with_autograd: set[str] = field(default_factory=set)
     _callers_process: tuple[str, int] = field(default_factory=_this_process)
     _callers_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
     _callers_device: torch.device = field(default_factory=default_device)
@@ -74,13 +78,18 @@ class Simulation:
     def draw(self, job: Job, is_replay: bool = False) -> Block:
         """The block of a job. The error of a failed sample is returned in it, and not raised."""
         generator = seeding.generator(job.seed, self.device)
+        has_autograd = self._method in self._with_autograd
         with self._seeded(job.seed, is_replay) as usage:
             x = self._outer(job.n, generator) if job.x is None else job.x.to(self.device)
             if not job.has_one_generator:
                 # A simulator may seed a generator of its own with this one's initial seed. With
                 # one seed for both, it would then draw the same numbers in outer and in inner.
                 generator = seeding.generator(seeding.derive(job.seed, "inner"), self.device)
-            block = self._each(job, x) if self.is_function else self._at_once(job, x, generator)
+            with autograd.enabled(self.simulator) if has_autograd else nullcontext():
+                block = self._each(job, x) if self.is_function else self._at_once(job, x, generator)
+        if block.error and autograd.is_wanted(block.error) and not has_autograd:
+            self._with_autograd.add(self._method)
+            return self.draw(job, is_replay)
         if error := block.error:
             failure = failures.in_words(error)  # before a traceback is added to its notes
             error = failures.portable(error) if self._is_in_a_worker else error
@@ -95,21 +104,28 @@ class Simulation:
     def _method(self) -> str:
         return "inner_with_controls" if self.controls else "inner"
 
+    @cached_property
+    def _relies_on_globals(self) -> bool:
+        """Whether one of the methods takes no generator."""
+        counts = {"outer": 1, self._method: 2}
+        methods = [(getattr(self.simulator, name, None), count) for name, count in counts.items()]
+        return not all(generator_argument(*each) for each in methods)
+
     @contextmanager
     def _seeded(self, seed: int, watches: bool = False) -> Iterator[Loan]:
         """The context of every call to the simulator."""
         dtype = self._callers_dtype if self._is_in_a_worker else None
         # A default device belongs to one thread, so a worker would not have the caller's.
         default = nullcontext() if self._callers_device == CPU else self.device
-        with default, seeded_globals(seed, dtype, watches) as usage:
+        with default, seeded_globals(seed, dtype, watches, self._relies_on_globals) as usage:
             yield usage
 
     def _outer(self, n: int, generator: torch.Generator) -> Tensor:
         try:
-            drawn = self.simulator.outer(n, generator)
+            drawn = call(self.simulator.outer, n, generator=generator)
             x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
         except Exception as error:
-            failures.of_outer(error, n, generator, self.is_function)
+            failures.of_outer(error, self.simulator, n, generator, self.is_function)
             raise
         if len(x) != n:
             raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
@@ -146,15 +162,18 @@ class Simulation:
         state = generator.get_state()
         # Pairs are asked for one to a row, so that we need not know how several would be laid out.
         copies, m = (job.m, 2) if self.antithetic else (1, job.m)
+        method = getattr(self.simulator, self._method)
         errors: list[Exception] = []
         for dtype in [job.dtype] if job.dtype else _exact_dtypes(x):
             # The simulator gets a copy, because it may advance its scenarios in place.
             rows = x.to(dtype).repeat_interleave(copies, 0)
             generator.set_state(state)
-            recorder = Recorder(generator, job.n, job.m, seeding.derive(seed, "recorder"))
             try:
-                with recorder if self.width else nullcontext():
-                    returned = getattr(self.simulator, self._method)(rows, m, generator)
+                # Like the generator, the global ones start afresh for each dtype.
+                with self._seeded(seed) if self._relies_on_globals else nullcontext():
+                    recorder = Recorder(generator, job.n, job.m, seeding.derive(seed, "recorder"))
+                    with recorder if self.width else nullcontext():
+                        returned = call(method, rows, m, generator=generator)
             except Exception as error:
                 errors.append(error)
                 continue
@@ -177,8 +196,8 @@ class Simulation:
 
         A call that ran out of memory has not failed if its halves pass.
         """
-        if job.n == 1:
-            lost = Block(job, x, {"y": x.new_full((1, job.m), math.nan)})
+        if job.n == 1 or (autograd.is_wanted(error) and not torch.is_grad_enabled()):
+            lost = Block(job, x, {"y": x.new_full((job.n, job.m), math.nan)})
             return self._blamed(lost, error, seed, 0)
         if is_too_large := failures.is_out_of_memory(error):
             error.__traceback__ = None  # whose frames still hold the memory
@@ -198,9 +217,10 @@ class Simulation:
         """The block with its error, which now says how to repeat the call."""
         m = block.job.m
         arguments = f"x.repeat_interleave({m}, 0), 2" if self.antithetic else f"x, {m}"
-        call = f"simulator.{self._method}({arguments}, generator)"
-        return replace(block, error=failures.of_call(error, call, seed, block, row))
+        error = failures.of_call(error, self.simulator, self._method, arguments, seed, block, row)
+        return replace(block, error=error)
 
+    @torch.no_grad()
     def _checked(self, returned: Any, n: int, m: int) -> Outputs:
         """What a call returned, as tensors. The loss is NaN where any output is not finite."""
         name = f"simulator.{self._method}"

@@ -1,7 +1,8 @@
 """The random numbers behind each inner sample, which we call its shocks, and behind each scenario.
 
-``interceptor`` sees the calls that a simulator makes to its generator, ``laws`` knows the
-distribution of each call, and ``layout`` matches its draws to the samples or the scenarios.
+``interceptor`` sees the calls that a simulator makes to its generator or to torch's global ones.
+``laws`` knows the distribution of each call, and ``layout`` matches its draws to the samples or the
+scenarios.
 
 A control variate is learnt from the draws of ``inner``. The ``recorder`` keeps them by ``sites``,
 the places in the simulator's code, and ``tables`` reduces them to a few numbers for each sample.

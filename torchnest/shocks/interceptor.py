@@ -1,4 +1,4 @@
-"""Sees each call that a simulator makes to its generator.
+"""Sees each call that a simulator makes to its generator, or to torch's global ones.
 
 Torch's calls are seen through a ``TorchFunctionMode``. NumPy's are seen through a subclass of its
 generator, which ``numpy_rng`` hands out while an interceptor is open.
@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import lru_cache, wraps
 from types import CodeType, FrameType
@@ -19,28 +20,36 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchnest._runtime.global_rng import torch_states
 from torchnest.shocks import laws
 
 _OPEN: ContextVar[Interceptor | None] = ContextVar("interceptor", default=None)
+_RANDOM = frozenset({*laws.TORCH, *laws.INDIRECT, *laws.UNKNOWN})
 
 
 class Interceptor(TorchFunctionMode):
     """A context within which the draws from ``generator`` pass through the method ``seen``.
 
+    So do those from torch's global generators, which must be seeded before the context is made.
+
     Attributes:
         is_active: It turns false for good if a generator is not in the state in which its last call
             left it. One that was reseeded or rewound repeats its draws, which are then dependent.
+        sees_globals: The same for the global generators alone. It turns false too if another
+            thread draws from them, since that cannot be told from a rewind.
         thread: The only thread whose draws are seen, since those of others have no fixed order.
-        calls: How many calls have drawn from the generator, whether or not their law is known.
+        calls: How many calls have drawn from these generators, whether or not their law is known.
     """
 
     def __init__(self, generator: torch.Generator) -> None:
         super().__init__()
         self.generator = generator
         self.is_active = True
+        self.sees_globals = True
         self.thread: int | None = None
         self.calls = 0
         self._state = generator.get_state()
+        self._global_states = torch_states()
         self._sites: dict[tuple[Any, ...], str] = {}
         self._codes: list[CodeType] = []  # kept alive, so that no other code can take their ids
 
@@ -75,11 +84,49 @@ class Interceptor(TorchFunctionMode):
         self, func: Any, types: Any, args: Any = (), kwargs: dict[str, Any] | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if kwargs.get("generator", args[-1] if args else None) is not self.generator:
-            return func(*args, **kwargs)
+        source = kwargs.get("generator", args[-1] if args else None)
+        if source is self.generator:
+            return self._from_own(func, args, kwargs)
+        # Compiled code keeps its draws to itself, since to see them would break its graph.
+        is_random = not torch.compiler.is_compiling() and getattr(func, "__name__", "") in _RANDOM
+        if is_random and (source is torch.default_generator or type(source) is not torch.Generator):
+            return self._from_globals(func, args, kwargs)
+        return func(*args, **kwargs)
+
+    def _from_own(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         self.is_active &= self.generator.get_state().equal(self._state)
-        result = self.call(laws.TORCH.get(func.__name__), func, args, kwargs)
+        result = self._torch_call(func, args, kwargs)
         self._state = self.generator.get_state()
+        return result
+
+    def _from_globals(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        # The lists differ in length if the simulator has started CUDA meanwhile.
+        self.sees_globals &= all(map(torch.equal, torch_states(), self._global_states))
+        if not self.sees_globals:
+            return func(*args, **kwargs)
+        result = self._torch_call(func, args, kwargs)
+        self._global_states = torch_states()
+        return result
+
+    def _torch_call(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = func.__name__
+        if name not in laws.INDIRECT or not self.is_active:
+            return self.call(laws.TORCH.get(name), func, args, kwargs)
+        if name != "dropout":
+            return self._indirect(func, args, kwargs)
+        if not (args and kwargs.get("training")):  # a network in eval mode draws nothing
+            return func(*args, **kwargs)
+        # No device's dropout returns its mask, and an input of 0 hides it. Ones show it.
+        mask = self._indirect(func, (torch.ones_like(args[0]), *args[1:]), kwargs)
+        return args[0].mul_(mask) if kwargs.get("inplace") else args[0] * mask
+
+    def _indirect(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """Call ``func``, and see the draws behind its result, which cannot be replaced."""
+        result = self.call(None, func, args, kwargs)
+        with suppress(Exception):  # arguments whose law we do not know
+            law, values, *arguments = laws.INDIRECT[func.__name__](result, *args, **kwargs)
+            if laws.is_precise(result):
+                self._see(law, values, arguments)
         return result
 
     def call(self, law: Any, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -93,12 +140,14 @@ class Interceptor(TorchFunctionMode):
         except Exception:  # arguments that we do not know, or that the call itself will refuse
             return func(*args, **kwargs)
         values = func(*args, **kwargs)
+        return self._see(name, values, arguments) if laws.is_precise(values) else values
+
+    def _see(self, law: str, values: Any, arguments: list[Any]) -> Any:
         try:
-            if laws.is_precise(values):
-                return self.seen(self._site(name), name, values, arguments)
+            return self.seen(self._site(law), law, values, arguments)
         except Exception:  # as under vmap; nothing of ours may fail a simulation
             self.stop()
-        return values
+            return values
 
     def _site(self, law: str) -> str:
         """The name of the present site, from the position in each frame of the stack."""

@@ -46,7 +46,7 @@ TORCH: Laws = {
     "normal_": lambda tensor, mean=0, std=1, **_: ("norm", mean, std),
     "rand": NUMPY["random"],
     "rand_like": NUMPY["random"],
-    "uniform_": lambda tensor, a=0, b=1, *, generator: ("uniform", a, b - a),
+    "uniform_": lambda tensor, a=0, b=1, *, generator=None: ("uniform", a, b - a),
     "log_normal_": lambda tensor, mean=1, std=2, **_: ("lognorm", std, 0, np.exp(mean)),
     "exponential_": lambda tensor, lambd=1, **_: ("expon", 0, 1 / lambd),
     "_standard_gamma": lambda input, *_, **__: ("gamma", input, 0, 1),
@@ -56,7 +56,17 @@ TORCH: Laws = {
     "bernoulli_": lambda tensor, p=0.5, **_: ("binom", 1, p),
 }
 
-COUNTS = ("poisson", "bernoulli", "binom", "nbinom", "geom")
+# These calls move torch's global generators, or may do so, by draws whose law is not known here.
+# After a call that draws and is in none of these tables, those generators seem to be reseeded.
+UNKNOWN = frozenset({
+    "randint", "randint_like", "randperm", "random_", "cauchy_", "geometric_", "kaiming_uniform_",
+    "dropout1d", "dropout2d", "dropout3d", "alpha_dropout", "feature_alpha_dropout", "rrelu",
+    "gumbel_softmax", "lstm", "gru", "rnn_tanh", "rnn_relu", "scaled_dot_product_attention",
+    "multi_head_attention_forward",
+})  # fmt: skip
+
+DROPOUT = "bernoulli"  # the law of its masks, and of no other call
+COUNTS = ("poisson", "bernoulli", "binom", "nbinom", "geom", "categorical")
 
 # Derived: a gamma or beta draw of a smaller shape is rounded to an end of its range too often.
 # At this one, the chance is (10⁻¹⁶)^0.4, or under one in a million.
@@ -90,6 +100,44 @@ class Shocks(NamedTuple):
 def _triangular(left: Any, mode: Any, right: Any) -> tuple[Any, ...]:
     width = np.subtract(right, left)
     return "triang", np.subtract(mode, left) / width, left, width
+
+
+def _sticks(shares: Tensor, concentration: Tensor, *_: Any, **__: Any) -> tuple[Any, ...]:
+    """A Dirichlet draw as the independent beta draws that break a stick into those ``shares``.
+
+    x_k / Σ_(j≥k) x_j ~ Beta(α_k, Σ_(j>k) α_j)
+    """
+    shares, alpha = shares.detach().double(), concentration.detach().double()
+    left, alpha_left = (each.flip(-1).cumsum(-1).flip(-1) for each in (shares, alpha))
+    return "beta", (shares / left)[..., :-1], alpha[..., :-1].clone(), alpha_left[..., 1:], 0, 1
+
+
+def _categories(
+    drawn: Tensor, input: Tensor, num_samples: int, replacement: bool = False, **_: Any
+) -> tuple[Any, ...]:
+    """Categorical draws v, whose arguments are F(v − 1), F(v) and E v."""
+    if num_samples > 1 and not replacement:
+        raise ValueError("draws without replacement are not independent")
+    weights = input.detach().double()
+    chances = weights / weights.sum(-1, keepdim=True)
+    high = chances.cumsum(-1).gather(-1, drawn)
+    mean = chances @ torch.arange(chances.shape[-1], dtype=chances.dtype, device=chances.device)
+    return "categorical", drawn.double(), high - chances.gather(-1, drawn), high, mean[..., None]
+
+
+def _kept(mask: Tensor, input: Tensor, p: float, *_: Any, **__: Any) -> tuple[Any, ...]:
+    """Whether dropout kept each entry, from what it made of a tensor of ones."""
+    return DROPOUT, (mask != 0).float(), 1 - float(p)
+
+
+# The results of these calls are functions of independent draws. Each entry takes the result, and
+# then the call's arguments. It returns the name of a distribution, those draws and its arguments.
+INDIRECT: Laws = {"_sample_dirichlet": _sticks, "multinomial": _categories, "dropout": _kept}
+
+
+def can_replace(law: str, values: Any) -> bool:
+    """Whether draws are continuous, and are what their call returns, as torch's betas are not."""
+    return law not in COUNTS and not (law == "beta" and isinstance(values, Tensor))
 
 
 def is_precise(values: Any) -> bool:
@@ -127,7 +175,8 @@ def standardize(
             law, given = "bernoulli", given[1:]
         if law in COUNTS:
             values = values.double()
-            low, high = (_cdf(law, each, given) for each in (values - 1, values))
+            ends = (_cdf(law, each, given) for each in (values - 1, values))
+            low, high = given[:2] if law == "categorical" else ends
             level = low + (high - low) * torch.rand(len(values), **like)
         else:
             level = _cdf(law, values, given)
@@ -164,14 +213,14 @@ def _mean(law: str, arguments: list[Tensor]) -> Tensor:
             return low + width / 2
         case ("gamma", [first, _, second]) | ("binom", [first, second]):
             return first * second
-        case "expon" | "poisson" | "bernoulli", [*_, mean]:
+        case "expon" | "poisson" | "bernoulli" | "categorical", [*_, mean]:
             return mean
     return _by_scipy(law, "mean", *arguments)
 
 
 @np.errstate(all="ignore")
 def _by_scipy(law: str, method: str, *tensors: Tensor) -> Tensor:
-    """For the laws that torch lacks. All of them but the binomial are drawn only by NumPy."""
+    """For the laws that torch lacks. Torch draws only the binomial and the beta among them."""
     from scipy import stats
 
     result = getattr(getattr(stats, law), method)(*(each.numpy(force=True) for each in tensors))

@@ -136,7 +136,7 @@ class _Survey(Interceptor):
         self._dtype = torch.float32
 
     def seen(self, site: str, law: str, values: Any, arguments: list[Any]) -> Any:
-        if law not in laws.COUNTS:
+        if laws.can_replace(law, values):
             self._shapes.setdefault(site, []).append(tuple(getattr(values, "shape", ())))
             self._dtype = self._dtype if laws.is_float32(values) else torch.float64
         if self.calls > _CALLS_PER_SCENARIO * self._n:
@@ -148,7 +148,7 @@ class _Survey(Interceptor):
         n, device = self._n, self.generator.device
         owned: dict[str, Tensor] = {}  # the numbers of each scenario's draws, (n, coordinates)
         dimensions = 0
-        for site, shapes in self._shapes.items() if self.is_active else ():
+        for site, shapes in self._shapes.items() if self.is_active and self.sees_globals else ():
             size = sum(map(math.prod, shapes))
             has_room = dimensions + size / n <= _MOST_DIMENSIONS
             if has_room and (layouts := find_layouts(shapes, n, 1)):

@@ -1,4 +1,4 @@
-"""Records what ``inner`` draws from its generator, without changing any draw."""
+"""Records what ``inner`` draws, without changing any draw."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torchnest.shocks.interceptor import Interceptor, copied
+from torchnest.shocks.laws import DROPOUT
 from torchnest.shocks.layout import whole
 from torchnest.shocks.sites import Site
 from torchnest.shocks.tables import Tables, tabulate
@@ -22,7 +23,7 @@ _MOST_SITES = 256  # Cost: recording stops if a simulator draws in more places t
 
 
 class Recorder(Interceptor):
-    """A context within which the draws from ``generator``, for n × m samples, are recorded.
+    """A context within which the draws for n × m samples are recorded.
 
     Args:
         generator: The generator that ``inner`` is given.
@@ -64,6 +65,8 @@ class Recorder(Interceptor):
     def tables(self, width: int) -> Tables:
         """What was recorded, with at most ``width`` numbers of a sample in each table."""
         sites = [site for site in self._recorded.values() if site]
+        # The wide masks of dropout come last, so that they get only the room that is left.
+        sites.sort(key=lambda site: site.law == DROPOUT)
         try:
             return tabulate(sites, self._n, self._m, width)
         except Exception:  # as in ``call``, since small calls are standardised only now

@@ -5,12 +5,16 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
+from torchnest._runtime.calls import call as call
 from torchnest.shocks.interceptor import intercepted_rng
 
 
 @runtime_checkable
 class Simulator(Protocol):
     """Any object with these two methods, which return tensors or arrays.
+
+    Each method may leave out ``generator``, and draw from torch's global generator instead, as
+    ``torch.distributions`` do. A run seeds that generator, and restores it afterwards.
 
     It may also have ``inner_with_controls(x, m, generator)``, returning ``(y, controls)`` with
     controls ``(n, m, p)`` of mean zero given x, and ``conditional_mean(x)`` for benchmarks.
