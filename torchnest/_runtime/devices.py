@@ -29,13 +29,21 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
-def simulator_device(simulator: Any, estimator_device: torch.device | None) -> torch.device:
-    """Check a simulator, and choose the device of the generator and the scenarios that it gets."""
-    methods = [getattr(simulator, name, None) for name in ("outer", "inner")]
+def simulator_device(
+    simulator: Any, estimator_device: torch.device | None, table: Any = None
+) -> torch.device:
+    """Check a simulator, and choose the device of the generator and the scenarios that it gets.
+
+    A ``table`` of scenarios takes the place of its ``outer``.
+    """
+    needed = ("outer", "inner") if table is None else ("inner",)
+    methods = [getattr(simulator, name, None) for name in needed]
     if isinstance(simulator, type) or not all(map(callable, methods)):
         remedy = "wrap a function of one scenario in tn.simulators.from_function"
         if isinstance(simulator, type):
             remedy = f"that is a class, so pass {simulator.__name__}()"
+        elif callable(methods[-1]):
+            remedy = "add outer, or pass a table as scenarios= (--scenarios)"
         raise TypeError(
             "simulator must be an object with the methods outer(n, generator) and "
             f"inner(x, m, generator), got {simulator!r}; {remedy}"
@@ -48,6 +56,8 @@ def simulator_device(simulator: Any, estimator_device: torch.device | None) -> t
                 "pass simulator.cpu()"
             )
         return device
+    if isinstance(table, Tensor) and table.is_cuda:
+        return table.device
     for device in dict.fromkeys([estimator_device or CPU, default_device()]):
         if device == CPU or device.type == "meta" or not has_float64(device):
             continue

@@ -15,21 +15,30 @@ from pathlib import Path
 from typing import Any
 
 import torchnest as tn
-from torchnest._data.categories import Frame
 
 
-def load_simulator(spec: str, outer: str | None, table: Frame | None) -> Any:
+def load_simulator(spec: str, outer: str | None, has_table: bool) -> Any:
     """Import what ``MODULE:NAME`` names, and make a simulator of it."""
     target = _named(spec)
-    if outer or table:
-        return tn.simulators.from_function(target, _named(outer) if outer else table)
+    if not outer and (hasattr(target, "inner") or not callable(target)):
+        return target() if isinstance(target, type) else target
+    if outer or (has_table and _needs_arguments(target)):
+        return tn.simulators.from_function(target, _named(outer) if outer else None)
     if (
         inspect.isfunction(target)
         and target.__code__.co_argcount - len(target.__defaults__ or ()) > 1
     ):
         raise ValueError(f"{spec} takes a scenario and a seed, so add --outer or --scenarios")
-    is_maker = isinstance(target, type) or (callable(target) and not hasattr(target, "outer"))
-    return target() if is_maker else target
+    return target()
+
+
+def _needs_arguments(function: Any) -> bool:
+    """Whether it is a function of a scenario and a seed, and not one that makes a simulator."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:  # compiled code may have no signature to read
+        return True
+    return any(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters)
 
 
 def _named(spec: str) -> Any:

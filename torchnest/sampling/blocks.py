@@ -74,6 +74,7 @@ class Block:
         is_sole: Whether the global generators were seeded for this block, and no other thread
             used them meanwhile.
         used_globals: Whether the simulator drew from those generators. Only a replay finds out.
+        names: The names of the inputs, if ``outer`` drew the scenarios as a data frame.
     """
 
     job: Job
@@ -86,6 +87,7 @@ class Block:
     error: Exception | None = None
     is_sole: bool = False
     used_globals: bool = False
+    names: tuple[str, ...] | None = None
 
     @property
     def y(self) -> Tensor:

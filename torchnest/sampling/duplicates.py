@@ -17,18 +17,25 @@ from torchnest.samples import Samples, each_part, filled_cells, pooled, select
 def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
     """Samples with one row for each distinct scenario, which holds all of its inner samples.
 
-    A scenario counts as plain if any of its draws was plain, and its likelihood ratios add up.
+    A scenario counts as plain if any of its draws was plain, and its likelihood ratios add up. Rows
+    in clusters stay apart, since a merged row would hide the noise that each shares with its call.
 
     Returns:
         Those samples, and for each row of the ``table`` its row in ``pooled`` of them, or −1 if
         it was never drawn.
     """
     drawn = pooled(samples)
+    if samples.learned is not None:  # which ``pooled`` has made the last of the controls
+        assert drawn.controls is not None
+        own = None if samples.controls is None else drawn.controls[..., :-1]
+        drawn = replace(drawn, controls=own, learned=drawn.controls[..., -1])
     n = len(drawn.x)
     # Each scenario keeps the place of its first draw. One that was never drawn has the place n.
     distinct, ids = torch.cat([drawn.x, table]).unique(dim=0, return_inverse=True)
     places = torch.arange(n, device=table.device)
     firsts = ids.new_full((len(distinct),), n).scatter_reduce(0, ids[:n], places, "amin")
+    if samples.clusters is not None:
+        return samples, firsts.where(firsts < n, -1)[ids[n:]]
     kept = firsts[firsts < n].sort().values
     row_of = torch.searchsorted(kept, firsts).where(firsts < n, -1)[ids]
     rows = row_of[:n]
@@ -38,12 +45,21 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
     order = rows.argsort(stable=True)
     is_drawn = filled_cells(drawn.counts[order], drawn.y.shape[1])
     is_filled = filled_cells(counts, int(counts.max()))
+    cells = is_filled.nonzero(as_tuple=True)
 
     def gathered(y: Tensor) -> Tensor:
-        return y.new_zeros(is_filled.shape).masked_scatter_(is_filled, y[order][is_drawn])
+        return y.new_zeros(*is_filled.shape, *y.shape[2:]).index_put_(cells, y[order][is_drawn])
 
-    parts = each_part(drawn.parts, gathered)
-    whole = Samples(drawn.x[kept], gathered(drawn.y), None, counts, drawn.names, parts=parts)
+    whole = replace(
+        select(drawn, kept),
+        y=gathered(drawn.y),
+        controls=None if drawn.controls is None else gathered(drawn.controls),
+        learned=None if drawn.learned is None else gathered(drawn.learned),
+        parts=each_part(drawn.parts, gathered),
+        counts=counts,
+        weights=None,
+        likelihood_ratios=None,
+    )
 
     is_plain = kept < len(samples.x)
     if not is_plain.all():

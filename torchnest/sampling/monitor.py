@@ -52,7 +52,7 @@ class Monitor:
     Args:
         simulation: The simulator.
         workers: They make the calls. Their shared argument is the ``simulation``.
-        scenarios: The simulator's fixed table of scenarios, if it has one.
+        scenarios: The fixed table of scenarios, if there is one.
         remember: It makes some findings, or takes them from a checkpoint.
         draws_ahead: Whether the probe makes its usual calls together, so that workers wait less.
 

@@ -119,8 +119,7 @@ def probe(
     simulation.is_probed = True
     findings = Findings()
     calls = _Calls(simulation, findings, most)
-    has_outer = not simulation.is_function or simulation.simulator.draw is not None
-    drawn = calls.examine_outer() if has_outer else None
+    drawn = None if simulation.has_table else calls.examine_outer()
     findings.x = x = drawn if x is None else x
     assert x is not None
     m = 2 if simulation.antithetic else inner if inner and 1 < inner < _INNER else _INNER
@@ -185,7 +184,8 @@ class _Calls:
                 return x
         self._findings.warnings += (
             "the simulator repeats its scenarios from call to call, in input "
-            f"{int(is_fixed.nonzero()[0])} (counting from 0), {UNRELIABLE}",
+            f"{int(is_fixed.nonzero()[0])} (counting from 0), {UNRELIABLE}; or pass a fixed "
+            "table as scenarios= (--scenarios)",
         )
         return x
 

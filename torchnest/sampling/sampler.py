@@ -22,6 +22,7 @@ from torchnest.sampling.monitor import Monitor
 from torchnest.sampling.policy import GivenScenarios, MoreSamples, NewScenarios, Policy, Request
 from torchnest.sampling.simulation import Simulation
 from torchnest.sampling.table import SampleTable
+from torchnest.simulators._table import Table
 
 _CANDIDATES = 2**14  # Cost: the scenarios in a block of candidates.
 # Cost: a block of fresh scenarios has about one for each inner sample, within these limits on one
@@ -39,7 +40,7 @@ class Sampler(SampleTable):
         device: Where the samples are kept.
         block: The most inner samples in a block, or None for the default cut.
         checkpoint: The folder that keeps the blocks, if there is one.
-        scenarios: The fixed table of scenarios to draw from, if the simulator has one.
+        table: The fixed table of scenarios to draw from, if there is one.
         for_workers: Whether the default cut makes enough blocks for workers to share.
 
     Attributes:
@@ -55,11 +56,11 @@ class Sampler(SampleTable):
         device: torch.device,
         block: int | None = None,
         checkpoint: Checkpoint | None = None,
-        scenarios: Tensor | None = None,
+        table: Table | None = None,
         for_workers: bool = False,
     ) -> None:
-        names = simulation.simulator.names if simulation.is_function else None
-        super().__init__(names, simulation.antithetic)
+        scenarios, names, categories = table or (None, None, None)
+        super().__init__(names, categories, simulation.antithetic)
         # A given block makes a run agree with one on workers, so it must be probed as that is.
         draws_ahead = for_workers or bool(block)
         self.monitor = Monitor(simulation, workers, scenarios, self.remember, draws_ahead)

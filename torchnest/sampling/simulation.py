@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchnest._data.inputs import as_loss, as_matrix, as_tensor
+from torchnest._data.inputs import as_loss, as_matrix, as_tensor, column_names
 from torchnest._runtime import seeding
 from torchnest._runtime.calls import call, generator_argument
 from torchnest._runtime.devices import CPU, default_device
@@ -41,6 +41,7 @@ class Simulation:
         width: The most numbers that a table of shocks keeps of a sample, or 0 to record none.
         antithetic: Whether a sample is the average of a pair.
         skips: Whether to go on after a failure.
+        has_table: Whether a fixed table of scenarios takes the place of ``outer``.
         is_probed: Whether this copy has made the calls of the probe.
     """
 
@@ -51,6 +52,7 @@ class Simulation:
     width: int = 0
     antithetic: bool = False
     skips: bool = False
+    has_table: bool = False
     is_probed: bool = False
     # The methods that have needed autograd. The probe's copy of this object shares the set.
     _with_autograd: set[str] = field(default_factory=set)
@@ -68,7 +70,7 @@ class Simulation:
         """n scenarios without inner samples, ``(n, d)``. Their draws may be intercepted."""
         generator = seeding.generator(seed, self.device)
         with self._seeded(seed), intercept(generator) if intercept else nullcontext():
-            return self._outer(n, generator)
+            return self._outer(n, generator)[0]
 
     def quasi_random(self, n: int) -> Trial | None:
         """How Sobol points can replace the draws of n scenarios, or None if they cannot."""
@@ -80,7 +82,8 @@ class Simulation:
         generator = seeding.generator(job.seed, self.device)
         has_autograd = self._method in self._with_autograd
         with self._seeded(job.seed, is_replay) as usage:
-            x = self._outer(job.n, generator) if job.x is None else job.x.to(self.device)
+            x, names = self._outer(job.n, generator) if job.x is None else (job.x, None)
+            x = x.to(self.device)
             if not job.has_one_generator:
                 # A simulator may seed a generator of its own with this one's initial seed. With
                 # one seed for both, it would then draw the same numbers in outer and in inner.
@@ -94,7 +97,7 @@ class Simulation:
             failure = failures.in_words(error)  # before a traceback is added to its notes
             error = failures.portable(error) if self._is_in_a_worker else error
             block = replace(block, failure=failure, error=error)
-        return replace(block, is_sole=usage.is_sole, used_globals=usage.was_drawn_from)
+        return replace(block, is_sole=usage.is_sole, used_globals=usage.was_drawn_from, names=names)
 
     @property
     def _is_in_a_worker(self) -> bool:
@@ -107,7 +110,7 @@ class Simulation:
     @cached_property
     def _relies_on_globals(self) -> bool:
         """Whether one of the methods takes no generator."""
-        counts = {"outer": 1, self._method: 2}
+        counts = {self._method: 2} if self.has_table else {"outer": 1, self._method: 2}
         methods = [(getattr(self.simulator, name, None), count) for name, count in counts.items()]
         return not all(generator_argument(*each) for each in methods)
 
@@ -120,7 +123,8 @@ class Simulation:
         with default, seeded_globals(seed, dtype, watches, self._relies_on_globals) as usage:
             yield usage
 
-    def _outer(self, n: int, generator: torch.Generator) -> Tensor:
+    def _outer(self, n: int, generator: torch.Generator) -> tuple[Tensor, tuple[str, ...] | None]:
+        """The scenarios of one call, and the names of their inputs if they have any."""
         try:
             drawn = call(self.simulator.outer, n, generator=generator)
             x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
@@ -129,7 +133,7 @@ class Simulation:
             raise
         if len(x) != n:
             raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
-        return x
+        return x, column_names(drawn)
 
     def _each(self, job: Job, x: Tensor) -> Block:
         """Call a function of one scenario once for each sample."""

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchnest._data.categories import Categories
 from torchnest.samples import Samples, select
 from torchnest.sampling.blocks import PART, Block, Outputs, assembled, check_same, part_names
 from torchnest.sampling.recorded import Recorded, usable
@@ -28,7 +29,8 @@ class SampleTable:
     """All that a run has drawn so far.
 
     Args:
-        names: The names of the inputs, if they have any.
+        names: The names of the inputs, if they are known before any block is drawn.
+        categories: The levels of each text column behind those inputs, if there is one.
         antithetic: Whether each sample is the average of a pair.
 
     Attributes:
@@ -38,12 +40,15 @@ class SampleTable:
         example: The first block in which a sample succeeded, or None while there is none.
     """
 
-    def __init__(self, names: tuple[str, ...] | None, antithetic: bool) -> None:
+    def __init__(
+        self, names: tuple[str, ...] | None, categories: Categories | None, antithetic: bool
+    ) -> None:
         self.batches: dict[int, list[Block]] = {}
         self.spent = 0
         self.rows = 0
         self.example: Block | None = None
         self._names = names
+        self._categories = categories
         self._antithetic = antithetic
 
     def add(self, block: Block) -> None:
@@ -54,6 +59,9 @@ class SampleTable:
             check_same("number of inputs", (each.x.shape[1] for each in pair))
             check_same("number of controls", (_controls(each).shape[2] for each in pair))
             check_same("parts", (part_names(each.outputs) for each in pair))
+        if block.names:
+            self._names = self._names or block.names
+            check_same("columns, in the same order", (self._names, block.names))
         self.rows += 0 if block.job.batch in self.batches else block.job.n
         self.spent += block.job.size
         insort(self.batches.setdefault(block.job.batch, []), block, key=lambda each: each.job.depth)
@@ -75,8 +83,9 @@ class SampleTable:
         y, controls = outputs.pop("y"), outputs.pop("controls", None)
         parts = {name.removeprefix(PART): table for name, table in outputs.items()} or None
         samples = Samples(
-            self._x(), y, controls, counts, self._names, antithetic=self._antithetic, parts=parts
-        )
+            self._x(), y, controls, counts, self._names, antithetic=self._antithetic,
+            categories=self._categories, parts=parts,
+        )  # fmt: skip
         return select(samples, counts > 0) if has_failures and not counts.all() else samples
 
     def origins(self) -> Tensor:

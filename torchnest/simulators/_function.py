@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._data.inputs import as_matrix, column_names
+from torchnest._data.categories import Categories
 from torchnest._runtime import seeding
 from torchnest._runtime.global_rng import seeded_globals
 from torchnest.simulators._protocol import numpy_rng
+from torchnest.simulators._table import as_table
 
 # Derived: seeds fit a C, Java or R integer. None is 0, which QuantLib takes for the clock.
 _SEED_BITS = 31
@@ -22,7 +23,7 @@ _SEED_MASK = 2**_SEED_BITS - 1
 _MIXERS = (0x7FEB352D, 0x046CA68B)  # Cited: odd multipliers of Wellons's lowbias32, to 31 bits.
 
 
-def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> FunctionSimulator:
+def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any = None) -> FunctionSimulator:
     """A simulator from a model that runs one scenario at a time.
 
     Args:
@@ -30,7 +31,8 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
             2³¹ − 1, and returns one sample of Y, or a mapping from the names of its parts to
             theirs. No two samples that a run fits have the same seed.
         outer: ``outer(rng)`` returns one scenario, ``(d,)`` or a number, from a NumPy generator.
-            Or a table of scenarios, ``(k, d)`` or ``(k,)``, to which the heads then refer.
+            Or a table of scenarios, ``(k, d)`` or ``(k,)``, to which the heads then refer. Leave
+            it out if you give that table to ``run``, as ``scenarios``.
 
     Returns:
         A simulator for ``run``. Its method ``sample(scenario, seed)`` repeats any one sample.
@@ -54,10 +56,8 @@ def from_function(inner: Callable[[np.ndarray, int], Any], outer: Any) -> Functi
         if not _takes(outer, "rng"):
             raise TypeError(f"outer must take a NumPy generator, as outer(rng); got {outer!r}")
         return FunctionSimulator(inner, outer)
-    if isinstance(outer, str) or hasattr(outer, "__fspath__"):
-        raise TypeError(f"outer must be a function or a table, got {outer!r}; read the file first")
-    table = as_matrix("outer", outer, torch.device("cpu")).detach()
-    return FunctionSimulator(inner, None, table, column_names(outer))
+    table = () if outer is None else as_table("outer", outer, torch.device("cpu"))
+    return FunctionSimulator(inner, None, *table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +68,7 @@ class FunctionSimulator:
     draw: Callable[[np.random.Generator], Any] | None
     table: Tensor | None = field(default=None, repr=False)
     names: tuple[str, ...] | None = None
+    categories: Categories | None = None
 
     def outer(self, n: int, generator: torch.Generator) -> Any:
         rng = numpy_rng(generator)

@@ -14,7 +14,8 @@ class Simulator(Protocol):
     """Any object with these two methods, which return tensors or arrays.
 
     Each method may leave out ``generator``, and draw from torch's global generator instead, as
-    ``torch.distributions`` do. A run seeds that generator, and restores it afterwards.
+    ``torch.distributions`` do. A run seeds that generator, and restores it afterwards. A run that
+    is given a table of ``scenarios`` needs no ``outer``.
 
     It may also have ``inner_with_controls(x, m, generator)``, returning ``(y, controls)`` with
     controls ``(n, m, p)`` of mean zero given x, and ``conditional_mean(x)`` for benchmarks.
@@ -33,7 +34,7 @@ class Simulator(Protocol):
     """
 
     def outer(self, n: int, generator: torch.Generator) -> Any:
-        """Independent scenarios, ``(n, d)``.
+        """Independent scenarios, ``(n, d)``. If they are a data frame, the fit keeps its names.
 
         Args:
             n: The number of scenarios.
