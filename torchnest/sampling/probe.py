@@ -46,7 +46,7 @@ _WIDTH = 16  # Cost: the recorder only counts the draws, so its tables are kept 
 
 REMEDY = (
     "take all randomness from the generator or the seed that is passed in, as "
-    "numpy_rng(generator) or default_rng(seed) do"
+    "numpy_rng(generator) or default_rng(seed) do, and set no seed of your own"
 )
 UNRELIABLE = f"so the estimates and their errors are unreliable; {REMEDY}"
 FIXED_SEED = (
@@ -119,8 +119,7 @@ def probe(
     simulation.is_probed = True
     findings = Findings()
     calls = _Calls(simulation, findings, most)
-    has_outer = not simulation.is_function or simulation.simulator.draw is not None
-    drawn = calls.examine_outer() if has_outer else None
+    drawn = None if simulation.has_table else calls.examine_outer()
     findings.x = x = drawn if x is None else x
     assert x is not None
     m = 2 if simulation.antithetic else inner if inner and 1 < inner < _INNER else _INNER
@@ -185,7 +184,8 @@ class _Calls:
                 return x
         self._findings.warnings += (
             "the simulator repeats its scenarios from call to call, in input "
-            f"{int(is_fixed.nonzero()[0])} (counting from 0), {UNRELIABLE}",
+            f"{int(is_fixed.nonzero()[0])} (counting from 0), {UNRELIABLE}; or pass a fixed "
+            "table as scenarios= (--scenarios)",
         )
         return x
 
@@ -218,8 +218,8 @@ class _Calls:
             return
         # Calls that share a generator disturb each other, which could hide a fixed seed.
         first, _, again = blocks
-        shares = any(block.used_globals for block in blocks) or not first.y.equal(again.y)
-        if threads == 1 or not shares:
+        shares = any(block.used_globals and not block.is_sole for block in blocks)
+        if threads == 1 or (first.y.equal(again.y) and not shares):
             self._ahead = dict(zip(keys, blocks, strict=True))
 
     def rows(self, m: int) -> int:
