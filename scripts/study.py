@@ -11,6 +11,7 @@ parts        whether those of contributions hold
 information  whether those of the value of information hold
 health       the value of information on published data
 clock        error against time, beside least squares
+distributions  the README's put, written with torch.distributions and with a generator
 speed        time and memory, beside other libraries
 figures      draw a study's picture from its tables
 truth        recompute the true values of the published problems
@@ -33,6 +34,7 @@ MODULES = {
     "information": "studies.information",
     "health": "studies.health",
     "clock": "studies.clock",
+    "distributions": "studies.distributions",
     "speed": "studies.speed",
     "figures": "studies.harness.figures",
     "truth": "studies.problems.truth",
