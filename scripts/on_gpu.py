@@ -69,6 +69,7 @@ def _tests_pass() -> bool:
         print(f"The CUDA tests need {', '.join(missing)}, which {sys.executable} lacks.")
         return False
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/runtime/test_cuda.py"]
+    command.append("tests/shocks/test_global_draws.py")
     try:
         return not subprocess.run(command, timeout=_STEP_SECONDS["tests"]).returncode
     except subprocess.TimeoutExpired:

@@ -349,6 +349,7 @@ class NestedEstimator(nn.Module):
         simulator: Simulator,
         budget: int,
         *,
+        scenarios: Any = None,
         inner: int | None = None,
         confidence: float = 0.95,
         executor: Any = None,
@@ -364,6 +365,8 @@ class NestedEstimator(nn.Module):
         Args:
             simulator: An object with the methods ``outer`` and ``inner``.
             budget: The most inner samples to draw, in all. A few dozen of them check the simulator.
+            scenarios: A fixed table of scenarios, ``(k, d)``, as an array or a data frame. It takes
+                the place of ``outer``, and the heads then refer to it.
             inner: The inner samples for each scenario, m. By default the method chooses.
             confidence: Of the intervals.
             executor: A Dask ``Client`` or a ``concurrent.futures`` executor. Any number of workers
@@ -404,9 +407,10 @@ class NestedEstimator(nn.Module):
             antithetic=antithetic,
             on_failure=on_failure,
             callback=callback,
+            scenarios=scenarios,
         )
         options = given.checked()
-        device = simulator_device(simulator, self._device)
+        device = simulator_device(simulator, self._device, scenarios)
         heads = as_heads(self.heads)
         with _ordinary_tensors(), ExitStack() as stack:
             devices = device, self._device or device

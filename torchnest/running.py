@@ -44,6 +44,7 @@ from torchnest.sampling.simulation import Simulation
 from torchnest.shocks.tables import table_width
 from torchnest.simulators import Simulator
 from torchnest.simulators._function import FunctionSimulator
+from torchnest.simulators._table import Table, as_table
 
 _ROUGH_FIT = Auto(trials=1, rank=32)  # Cost: it gives the values of a ``Progress``.
 _FIRST_FIT_ROWS = 50  # Chosen: the fewest scenarios from which a plan chooses m for the rest.
@@ -65,6 +66,7 @@ class Options:
     antithetic: bool
     on_failure: str
     callback: Callable[[Progress], object] | None
+    scenarios: Any = None
 
     @property
     def draws_per_sample(self) -> int:
@@ -131,7 +133,8 @@ class Run:
         stack: ExitStack,
     ) -> None:
         simulator_device, device = devices
-        simulator, table = _without_table(simulator, options, device)
+        simulator, fixed = _without_table(simulator, options, device)
+        table = fixed.x if fixed else None
         if table is not None:
             method.check_table(table)
 
@@ -150,10 +153,11 @@ class Run:
             width=table_width(settings.budget) if settings.record else 0,
             antithetic=settings.antithetic,
             skips=options.on_failure == "skip",
+            has_table=table is not None,
         )
         workers = stack.enter_context(Workers(options.executor, simulation))
         self._sampler = Sampler(
-            simulation, workers, device, settings.block, checkpoint, table, settings.for_workers
+            simulation, workers, device, settings.block, checkpoint, fixed, settings.for_workers
         )
         if not isinstance(method, Auto) and self._sampler.inherited_rounds:
             raise ValueError(
@@ -352,16 +356,21 @@ class Run:
 
 def _without_table(
     simulator: Simulator, options: Options, device: torch.device
-) -> tuple[Simulator, Tensor | None]:
-    """Take any table of scenarios out of a function's simulator, since workers do not need it."""
+) -> tuple[Simulator, Table | None]:
+    """The simulator, and the run's table of scenarios, which the workers do not need."""
+    given = options.scenarios
+    table = None if given is None else as_table("scenarios", given, device)
     if not isinstance(simulator, FunctionSimulator):
-        return simulator, None
+        return simulator, table
     if options.antithetic:
         raise ValueError(
             "a function of one seed gives no antithetic pairs; return a pair's average from it, "
             "and leave antithetic out"
         )
-    table = None if simulator.table is None else simulator.table.to(device)
+    if table is None and simulator.table is not None:
+        table = Table(simulator.table.to(device), simulator.names, simulator.categories)
+    if table is None and simulator.draw is None:
+        raise TypeError("there are no scenarios; give from_function an outer, or run scenarios=")
     return replace(simulator, table=None), table
 
 

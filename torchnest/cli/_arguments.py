@@ -174,12 +174,12 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
     add(
         "simulator",
         metavar="MODULE:NAME",
-        help="a simulator, or a class or function that makes one; with --outer or --scenarios, "
-        "a function of one scenario and a seed",
+        help="a simulator, or a class or function that makes one; or, with --outer or "
+        "--scenarios, a function of one scenario and a seed",
     )
     source = parser.add_mutually_exclusive_group().add_argument
     source("--outer", metavar="MODULE:NAME", help="a function of a NumPy generator: one scenario")
-    source("--scenarios", type=Path, metavar="FILE", help="or a table, to which the heads refer")
+    source("--scenarios", type=Path, metavar="FILE", help="a fixed table, in place of any outer")
     _add_file_options(parser)
     add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
     add(

@@ -78,9 +78,9 @@ def run(options: Namespace) -> None:
     with local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
         try:
             result = estimator.run(
-                load_simulator(options.simulator, options.outer, table), options.budget,
-                inner=options.inner, confidence=options.confidence, executor=executor,
-                checkpoint=options.checkpoint, antithetic=options.antithetic,
+                load_simulator(options.simulator, options.outer, table is not None), options.budget,
+                scenarios=table, inner=options.inner, confidence=options.confidence,
+                executor=executor, checkpoint=options.checkpoint, antithetic=options.antithetic,
                 tolerance=options.tolerance, on_failure=options.on_failure, block=options.block,
             )  # fmt: skip
         except Exception as error:

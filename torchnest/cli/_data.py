@@ -125,7 +125,8 @@ def read_table(options: Namespace) -> tuple[Frame, list[str], list[str]]:
     table = Table(options.scenarios, options.x or [], options)
     rows = np.arange(table.n_rows)
     used, ignored = find_inputs(table, options.x, [], rows)
-    x = frame(used, rows, remedy="" if options.x else _NAME_THE_INPUTS)
+    text = list(filter(Column.is_text, used))
+    x = frame(used, rows, text, "" if options.x else _NAME_THE_INPUTS)
     return x, names(ignored), table.warnings
 
 
