@@ -23,6 +23,7 @@ _LARGEST_CLUSTER = 0.1
 # Chosen: a gap is narrow beside its neighbour below this ratio, times the share of repeated values.
 _NARROW = 1 / 8
 _SCREENED_ROWS = 2**14  # Cost: of a larger table, only columns with ties in these rows are sorted.
+_SMALL_TABLE = 2**20  # Cost: a GPU fills so many cells in the time that it takes to start on them.
 
 
 def clusters_of(x: Tensor, labels: Any, first: Iterable[int] = ()) -> Tensor | None:
@@ -62,15 +63,16 @@ def _resampled(x: Tensor, first: Iterable[int]) -> Tensor | None:
     Columns that were resampled apart from each other would chain all rows into one cluster. So
     they are joined one by one, starting with the columns ``first``, while the clusters stay small.
     """
-    table = x.detach().cpu().numpy()
-    n, d = table.shape
-    screened = table[np.random.default_rng(0).choice(n, min(n, _SCREENED_ROWS), replace=False)]
+    n, d = x.shape
+    # Only these rows, and the columns that have ties in them, are copied from a GPU.
+    rows = np.random.default_rng(0).choice(n, min(n, _SCREENED_ROWS), replace=False)
+    screened = x[torch.as_tensor(rows, device=x.device)].numpy(force=True)
     ties = (np.diff(np.sort(screened, 0), axis=0) == 0).sum(0)
     has_ties = (ties >= _LEAST_REPEATED) & (screened % 1 != 0).any(0)  # dates and counts are whole
 
     clusters = np.arange(n)
     for j in dict.fromkeys([*first, *range(d)]):
-        if has_ties[j] and (draws := _draws(table[:, j])) is not None:
+        if has_ties[j] and (draws := _draws(x[:, j].numpy(force=True))) is not None:
             edges = sparse.coo_array((np.ones(n), (clusters, n + draws)), shape=(3 * n, 3 * n))
             joined = sparse.csgraph.connected_components(edges, directed=False)[1][clusters]
             if np.bincount(joined).max() <= _LARGEST_CLUSTER * n:
@@ -103,5 +105,10 @@ def group_sums(values: Tensor, group: Tensor, groups: int | None = None) -> Tens
 
     ``group`` numbers each row's group from 0. By default the last of the ``groups`` has a row.
     """
-    sums = values.new_zeros(groups or int(group.max()) + 1, *values.shape[1:])
+    groups = groups or int(group.max()) + 1
+    if not values.is_cpu and values.ndim == 1 and groups * len(values) <= _SMALL_TABLE:
+        # To add in a fixed order, a GPU would first sort the rows, which takes far longer.
+        is_member = group == torch.arange(groups, device=group.device)[:, None]
+        return values.where(is_member, 0).sum(1)
+    sums = values.new_zeros(groups, *values.shape[1:])
     return sums.index_put_((group,), values, accumulate=True)
