@@ -7,6 +7,7 @@ from sklearn.gaussian_process.kernels import Matern
 import torchnest as tn
 from torchnest.models.kernel import project
 from torchnest.models.linalg import by_rows, inverse_root, over_rows, times_upper
+from torchnest.models.warp import Warp
 
 
 def dense(x, y, at, nu, lengthscale, ridge):
@@ -81,6 +82,15 @@ def test_triangular_roots_and_products(normal):
     root = inverse_root(a.T @ a)
     torch.testing.assert_close(root @ root.T, torch.linalg.inv(a.T @ a))
     torch.testing.assert_close(times_upper(a, root), a @ root)
+
+
+def test_the_warp_is_asinh_however_far_out():
+    sizes = torch.tensor([0, 0.3, 1, 2, 1e20, 1e160, 1e300], dtype=torch.float64)
+    x = torch.cat([sizes, -sizes]).requires_grad_()
+    warped = Warp(torch.tensor([0]), x.new_zeros(1), x.new_ones(1))(x[:, None])[:, 0]
+    torch.testing.assert_close(warped, x.asinh(), rtol=1e-14, atol=0)
+    (slopes,) = torch.autograd.grad(warped.sum(), x)
+    torch.testing.assert_close(slopes, 1 / x.hypot(x.new_ones(1)), rtol=1e-14, atol=0)
 
 
 @pytest.mark.parametrize("rank", [30, 200])

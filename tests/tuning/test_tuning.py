@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 import torch
+import toys
 
 import torchnest as tn
 from torchnest._runtime.threads import one_thread
@@ -123,6 +124,26 @@ def test_search_survives_failures_and_flat_scores_and_uses_the_acquisition():
     assert len(calls) == 8
     assert min(trial.scores["score"] for trial in trials) < 0.02
     assert len({t.parameters["a"] for t in search(lambda a: 1.0, space, trials=7, seed=0)}) == 7
+
+
+@pytest.mark.parametrize(
+    ("acquisition", "message"),
+    [(lambda model: model, "model, best_f"), (lambda *_: torch.sum, "one value for each point")],
+)
+def test_a_bad_acquisition_is_refused_before_anything_is_simulated(acquisition, message):
+    simulator = toys.Linear()
+    estimator = tn.NestedEstimator({"mean": tn.Mean()}, method=tn.KRR(acquisition=acquisition))
+    with pytest.raises((TypeError, ValueError), match=message):
+        estimator.run(simulator, 200)
+    assert simulator.drawn == 0
+
+
+def test_an_acquisition_that_takes_just_the_search_s_two_axes_is_not_refused():
+    def central(model, best_f):
+        return lambda points: -(points.view(len(points), 2) - 0.5).norm(dim=1)
+
+    method = tn.KRR(trials=3, regularization=0.01, acquisition=central)
+    assert tn.NestedEstimator({"mean": tn.Mean()}, method=method).run(toys.Linear(), 200).trace
 
 
 def test_a_head_s_score_counts_the_rows_that_move_it(normal):

@@ -22,11 +22,11 @@ from torchnest.methods._base import Method, normalize
 from torchnest.models.any_kernel import check_kernel, own_copy
 from torchnest.models.ridge import check_exact_size
 from torchnest.samples import Averages, Samples
-from torchnest.tuning import SearchSpace, _kernels
+from torchnest.tuning import Linear, SearchSpace, _kernels
 from torchnest.tuning._gradient import trained_kernels
 from torchnest.tuning._paper import Candidate, Tuner, winner_of
 from torchnest.tuning._scores import PLAIN, score_names
-from torchnest.tuning._search import Acquisition
+from torchnest.tuning._search import Acquisition, extend
 
 _FEW_PARAMETERS = 4  # Chosen: the most that a few dozen trials of BoTorch can tune.
 _NEARLY_GAUSSIAN = 100  # Derived: past this ν, the kernel is within 0.003 of its limit.
@@ -49,6 +49,7 @@ class KRR(Method):
         kernel: Any GPyTorch kernel, in place of the Matérn one. The fit tunes the parameters that
             require a gradient, on a copy: up to four by BoTorch, and more by their gradient.
         acquisition: Builds the search's BoTorch acquisition function, as in ``tuning.search``.
+            ``run`` tries it once on a made-up score before it simulates anything.
         rank: The number of centres of a Nyström approximation to R, which takes time and memory
             linear in n. By default R is exact.
 
@@ -86,6 +87,17 @@ class KRR(Method):
             )
         if self.objective not in ("dependent", "plain"):
             raise ValueError(f'objective must be "dependent" or "plain", got {self.objective!r}')
+
+    def check_budget(
+        self, budget: int, m: int | None, antithetic: bool, device: torch.device
+    ) -> None:
+        super().check_budget(budget, m, antithetic, device)
+        if self.acquisition is not None:
+            # Only a search shows whether it works. Of three trials, it chooses the last.
+            count = self._free_count()
+            axes = range(count if 0 < count <= _FEW_PARAMETERS else 1)  # or else λ is the one axis
+            space = SearchSpace(**{f"axis {k}": Linear(0, 1) for k in axes})
+            extend([], lambda **at: sum(at.values()), space, 3, 0, acquisition=self.acquisition)
 
     def check_inputs(self, d: int, device: torch.device) -> None:
         super().check_inputs(d, device)
@@ -145,14 +157,19 @@ class KRR(Method):
         if self.kernel is None:
             return _kernels.matern_family(rows.x, self.nu, self.lengthscale)
         kernel = own_copy(self.kernel, rows.x)
-        count = sum(raw.numel() for raw in _kernels.free_parameters(kernel))
-        if not count:
+        if not (count := self._free_count()):
             return _kernels.listed_family([kernel])
         first = [kernel, _kernels.on_scale_of(kernel, rows.x)]
         if count <= _FEW_PARAMETERS:
             return _kernels.free_family(first)
         trained = trained_kernels(first, rows.x, rows.y, scores.values(), self.regularization, seed)
         return _kernels.listed_family(trained)
+
+    def _free_count(self) -> int:
+        """How many numbers of the kernel are to be tuned."""
+        if self.kernel is None:
+            return [self.nu, self.lengthscale].count(None)
+        return sum(raw.numel() for raw in _kernels.free_parameters(self.kernel))
 
     def _score_names(self, heads: Heads, y: Tensor) -> tuple[dict[str, str], list[str]]:
         """The score that tunes each head, and a warning for each that cannot have its own."""

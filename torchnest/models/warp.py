@@ -31,8 +31,12 @@ class Warp:
         return cls(columns, median[columns], spread[columns]) if len(columns) else None
 
     def __call__(self, x: Tensor) -> Tensor:
-        # asinh z = ± log(|z| + √(z² + 1)). ONNX Runtime has no asinh of its own in float64.
+        # ONNX Runtime has no asinh of its own in float64. For any s > 0,
+        #     asinh z = ± (log s + log(|z| / s + √((z / s)² + 1 / s²))),
+        # and with s = max(|z|, 1) no square can overflow.
         z = (x[:, self.columns] - self.median) / self.spread
         sign = 1 - 2 * (z < 0).to(z.dtype)
-        warped = sign * (sign * z + (z.square() + 1).sqrt()).log()
+        s = z.detach().abs().clamp_min(1)
+        root = ((z / s).square() + s.reciprocal().square()).sqrt()
+        warped = sign * (s.log() + (sign * z / s + root).log())
         return x.index_copy(1, self.columns, warped)
