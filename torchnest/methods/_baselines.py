@@ -17,7 +17,7 @@ from torchnest.methods._base import Method, normalize
 from torchnest.models.polynomial import Polynomial
 from torchnest.result import Trial
 from torchnest.samples import Samples
-from torchnest.tuning._scores import PLAIN, best
+from torchnest.tuning._scores import PLAIN
 
 # Cited, from Wang, Wang and Zhang.
 _ORDERS = range(1, 6)  # the orders of their regression
@@ -63,7 +63,7 @@ class Regression(Method):
             model = Polynomial(rows.x, rows.y, order, self.features)
             score = (rows.y - model.loo()).square().mean().item()
             trace.append(Trial({"order": order}, {PLAIN: score}))
-            if best(trace, PLAIN) is trace[-1]:
+            if min(trace, key=lambda trial: trial.scores[PLAIN]) is trace[-1]:
                 surface = Surface(rows.y, model, {"order": order})
             if (order + 1) * d >= n:
                 break

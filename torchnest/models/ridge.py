@@ -120,6 +120,7 @@ class KernelRidge(FixedNoiseGP):
         (0.25, torch.Size([50]))
     """
 
+    _square_matrices = _SOLVE_MATRICES
     # The results of the latest solve, and copies of all that it depended on.
     _solved: tuple[dict[str, Tensor], list[Tensor]] | None = None
 
@@ -136,7 +137,7 @@ class KernelRidge(FixedNoiseGP):
         samples = as_samples(x, y)
         x = samples.x
         n = len(x)
-        self._check_size(n, x.device)
+        check_exact_size(n, x.device, self._square_matrices)
         if kernel is not None:
             check_kernel(kernel, nu, lengthscale)
             kernel = own_copy(kernel, x)
@@ -148,8 +149,6 @@ class KernelRidge(FixedNoiseGP):
         super().__init__(x, samples.y.mean(1), noise, kernel)
         self._given = (nu, lengthscale, regularization)
         self._names = samples.names
-
-    _check_size = staticmethod(check_exact_size)
 
     # As given, and read-only: changes go through ``covar_module`` and ``likelihood``.
     nu = property(lambda self: self._given[0])
@@ -261,13 +260,11 @@ class LowRankRidge(KernelRidge):
     and the coefficients of k(x, centres) are Wμ. The other arguments are those of ``KernelRidge``.
     """
 
+    _square_matrices = 0  # no table is larger than the samples, or than a chunk of rows
+
     def __init__(self, x: Any, y: Any, *, centres: Tensor, **settings: Any) -> None:
         super().__init__(x, y, **settings)
         self.covar_module = NystromKernel(self.covar_module, centres.clone()).eval()
-
-    @staticmethod
-    def _check_size(n: int, device: torch.device) -> None:  # type: ignore[override]
-        """No table is larger than the samples, or than a chunk of rows."""
 
     @property
     def base_kernel(self) -> Kernel:
@@ -312,11 +309,7 @@ class LowRankRidge(KernelRidge):
 
     def solve(self, y: Tensor) -> Tensor:
         whitener, root = self.covar_module.whitener(), self.covariance_root
-
-        def cross(x: Tensor, weights: Tensor) -> Tensor:
-            return weights @ self._basis(x)
-
-        sums = over_rows(cross, self.x, y / self.noise, width=len(root))
+        sums = over_rows(lambda x, z: z @ self._basis(x), self.x, y / self.noise, width=len(root))
         return whitener @ (root @ (sums @ whitener @ root))
 
 

@@ -25,11 +25,12 @@ def exact_solves() -> Iterator[None]:
 
 
 @contextmanager
-def restored() -> Iterator[None]:
-    """Undo changes to any setting. Each is a class, whose attributes hold its value."""
+def importing_botorch() -> Iterator[None]:
+    """Undo the changes that an import of BoTorch makes to settings and to warning filters."""
+    # Each setting is a class, whose attributes hold its value.
     modules = gpytorch.settings, gpytorch.beta_features, linear_operator.settings
     classes = {cls for module in modules for cls in vars(module).values() if isinstance(cls, type)}
-    with _LOCK:
+    with _LOCK, warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         before = {cls: dict(vars(cls)) for cls in classes}
         try:
             yield
@@ -40,10 +41,3 @@ def restored() -> Iterator[None]:
                 for name, value in attributes.items():
                     if vars(cls).get(name) is not value:
                         setattr(cls, name, value)
-
-
-@contextmanager
-def importing_botorch() -> Iterator[None]:
-    """Undo the changes that an import of BoTorch makes to settings and to warning filters."""
-    with restored(), warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        yield

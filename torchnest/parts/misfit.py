@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchnest._data.clusters import group_sums
-from torchnest.models.linalg import TINY, by_rows
+from torchnest.models.linalg import TINY
 
 _SCREENED_INPUTS = 64  # Cost: the inputs whose products are tested,
 _MOST_PRODUCTS = 48  # and the most that are kept.
@@ -42,12 +42,6 @@ def interactions(u: Tensor, residuals: Tensor) -> Tensor:
     best = scores.argsort(descending=True)[:_MOST_PRODUCTS]
     best = best[scores[best] > least]
     return inputs[torch.stack([best // len(inputs), best % len(inputs)])]
-
-
-def nearest_rows(u: Tensor, fitted: Tensor) -> Tensor:
-    """For each row of ``u``, the number of the nearest one of ``fitted``."""
-    half_norms = fitted.square().sum(1) / 2
-    return by_rows(lambda each: (each @ fitted.T).sub_(half_norms).argmax(1), u, width=len(fitted))
 
 
 def local_error(residuals: Tensor, rows: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ are those of ``auto/__init__.py``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -23,9 +23,9 @@ from torchnest.models.base import Smoother
 from torchnest.models.clusters import LEVERAGE_GAP
 from torchnest.models.evidence import Moments, Variances, maximize_evidence
 from torchnest.models.gp import LowRankGP
-from torchnest.models.linalg import row_chunks, times_upper
+from torchnest.models.linalg import by_rows, over_rows, times_upper
 from torchnest.models.splines import Splines
-from torchnest.parts.misfit import interactions, nearest_rows
+from torchnest.parts.misfit import interactions
 
 _FIRST_STEPS = 12  # Cost: the steps that raise each part's evidence at first,
 _FURTHER_STEPS = 4  # and the further steps once products are added.
@@ -51,6 +51,7 @@ class Proxies:
         # Leave-one-out predictions would not do: beside the splines, they reveal each row's noise.
         self._prediction = model.evaluate(model.x, model.coefficients)
         self._precision = counts / counts.mean()
+        self._rows = self._x, self._prediction, self._precision
         if isinstance(model, LowRankGP):
             self._splines = model.features.splines
         else:
@@ -73,11 +74,13 @@ class Proxies:
         # The line and the products share one variance.
         layout = self._splines.layout(rank=len(self._knots) + 1 + self._pairs.shape[1])
         self._width = len(layout.part)
-        product = y.new_zeros(self._width, self._width)
-        cross = y.new_zeros(y.shape[1], self._width)
-        for features, precision, values in self._chunks(y):
-            product += features.T * precision @ features
-            cross += values.T * precision @ features
+
+        def products(x: Tensor, prediction: Tensor, precision: Tensor, values: Tensor) -> Tensor:
+            features = self._features(x, prediction)
+            return torch.cat([each.T * precision @ features for each in (features, values)])
+
+        sums = over_rows(products, *self._rows, y, width=self._width)
+        product, cross = sums.tensor_split([self._width])  # ΦᵀPΦ, and each part's ΦᵀPy
         totals = self._precision @ y.square()
         self._moments = [
             Moments(product, *each, len(y)) for each in zip(cross, totals, strict=True)
@@ -105,16 +108,19 @@ class Proxies:
         """Each part's h, ``(len(x), parts)``, given the ``prediction`` of the total at ``x``."""
         additive, rest = self._coefficients.tensor_split([self._splines.width], 1)
         combine = self._splines.combination(additive)
-        values = []
-        for rows, f in self._split(x, prediction):
+
+        def of_chunk(rows: Tensor, f: Tensor) -> Tensor:
             u = self._splines.standardize(rows)
-            values.append(combine(u).T + self._not_additive(u, f) @ rest.T)
-        return torch.cat(values) + self._centre
+            return combine(u) + rest @ self._not_additive(u, f).T
+
+        return by_rows(of_chunk, x, prediction, width=self._width).T + self._centre
 
     def nearest(self, x: Tensor) -> Tensor:
         """The number of the tuning row that is nearest to each scenario."""
-        fitted = self._x[: constants.TUNING_ROWS]
-        return nearest_rows(*map(self._splines.standardize, (x, fitted)))
+        u, fitted = map(self._splines.standardize, (x, self._x[: constants.TUNING_ROWS]))
+        # The nearest row b to a has the largest aᵀb − ‖b‖² / 2.
+        half_norms = fitted.square().sum(1) / 2
+        return by_rows(lambda a: (a @ fitted.T).sub_(half_norms).argmax(1), u, width=len(fitted))
 
     def covariance(self, x: Tensor, prediction: Tensor, masses: Tensor) -> Tensor:
         """The covariance of the errors of Σ_j g_j h_k(x_j), for each row g of the ``masses``.
@@ -126,8 +132,8 @@ class Proxies:
         Returns:
             ``(len(masses), parts, parts)``.
         """
-        means = [g.T @ self._features(x, f) for x, f, g in self._split(x, prediction, masses.T)]
-        mean = torch.stack(means).sum(0)
+        scenarios = x, prediction, masses.T
+        mean = over_rows(lambda x, f, g: g.T @ self._features(x, f), *scenarios, width=self._width)
         responses = []
         smoothing = []
         for _, root, prior, noise in self._solved():
@@ -136,26 +142,25 @@ class Proxies:
             smoothing.append((response.square() / prior).sum(1))
         covariance = torch.diag_embed(torch.stack(smoothing, 1) * self._scale.square())
         response = torch.stack(responses, -1)
-        chunks = self._chunks(self.residuals)
-        terms: Iterable[Tensor] = (rows @ response * (p[:, None] * r) for rows, p, r in chunks)
-        if self._clusters is not None:
-            by_row = torch.cat(list(terms), 1).transpose(0, 1)
-            terms = [group_sums(by_row, self._clusters).transpose(0, 1)]
-        return sum((each.mT @ each for each in terms), covariance)
+
+        def terms(x: Tensor, f: Tensor, p: Tensor, r: Tensor) -> Tensor:
+            """t, ``(len(masses), parts, rows)``."""
+            return (self._features(x, f) @ response * (p[:, None] * r)).mT
+
+        def products(*chunk: Tensor) -> Tensor:
+            t = terms(*chunk)
+            return t @ t.mT
+
+        rows = *self._rows, self.residuals
+        if self._clusters is None:
+            return covariance + over_rows(products, *rows, width=self._width)
+        t = group_sums(by_rows(terms, *rows, width=self._width).movedim(-1, 0), self._clusters)
+        return covariance + torch.einsum("chk,chl->hkl", t, t)
 
     def _solved(self) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Each part's μ, root of S, V and σ². The roots would take too much memory to keep."""
         for moments, (prior, noise) in zip(self._moments, self._tuned, strict=True):
             yield *moments.solve(prior, noise), prior, noise
-
-    def _chunks(self, table: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """The fitted rows' features and precisions, beside their rows of the ``table``."""
-        columns = self._x, self._prediction, self._precision, table
-        for x, prediction, precision, values in self._split(*columns):
-            yield self._features(x, prediction), precision, values
-
-    def _split(self, *columns: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        return zip(*(row_chunks(column, self._width) for column in columns), strict=True)
 
     def _features(self, x: Tensor, prediction: Tensor) -> Tensor:
         u = self._splines.standardize(x)

@@ -124,8 +124,8 @@ class _Descent:
         """The logarithm of a random batch's score, so that the units of y do not matter."""
         rows = self._train[self._stream.permutation(len(self._train))[:_BATCH]]
         x, y = self._x[rows], self._y[rows]
-        inverse = torch.cholesky_inverse(ridge.factor(kernel, x, noise.expand(len(x))))
-        return score(y - inverse @ y / inverse.diagonal(), y, head).log()
+        lower = ridge.factor(kernel, x, noise.expand(len(x)))
+        return score(ridge.leave_one_out(lower, y), y, head).log()
 
 
 def _adam(t: Tensor, rate: float) -> Callable[[], None]:

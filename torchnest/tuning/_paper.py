@@ -25,7 +25,7 @@ from torchnest.models.ridge import KernelRidge, LowRankRidge
 from torchnest.result import Trial
 from torchnest.tuning._exact import REGULARIZATION_RANGE, held_out, split
 from torchnest.tuning._kernels import Family, Point
-from torchnest.tuning._scores import best, has_gradient, score
+from torchnest.tuning._scores import PLAIN, has_gradient, score
 from torchnest.tuning._search import Acquisition, extend
 from torchnest.tuning._space import SearchSpace
 from torchnest.tuning._sweep import choose_centres, exact_sweep, features_of, sweep
@@ -75,9 +75,8 @@ class Candidate:
 
 
 def winner_of(candidates: Sequence[Candidate], name: str) -> Candidate:
-    """The candidate whose trial is the best by the score of that name."""
-    trial = best([each.trial for each in candidates], name)
-    return next(each for each in candidates if each.trial is trial)
+    """The candidate with the lowest score of that name. The plain score breaks any tie."""
+    return min(candidates, key=lambda each: (each.trial.scores[name], each.trial.scores[PLAIN]))
 
 
 def _beats(one: Candidate, other: Candidate, name: str, share: float) -> bool:

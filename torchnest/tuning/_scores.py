@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchnest._head import Head, Heads
 from torchnest.heads import Expectation
-from torchnest.result import Trial
 
 PLAIN = "plain"  # the squared error, whatever the head
 
@@ -63,8 +62,3 @@ def _identity(head: Head) -> Hashable:
     if type(head) is Expectation:
         return id(head.eta)
     return repr(head) if type(head).__module__ == Expectation.__module__ else head
-
-
-def best(trials: list[Trial], score: str) -> Trial:
-    """The trial with the lowest ``score``. The plain score breaks an indicator's many ties."""
-    return min(trials, key=lambda trial: (trial.scores[score], trial.scores[PLAIN]))

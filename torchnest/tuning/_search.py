@@ -7,8 +7,8 @@ state of a search, and to resume one is to go on with its list.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -218,7 +218,9 @@ def _propose(
         x = torch.tensor(points, dtype=torch.float64)
         y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
         model = _surrogate(x, y)
-        with _as_global(generator) if acquisition else nullcontext():
+        with torch.random.fork_rng(devices=[]) if acquisition else nullcontext():
+            if acquisition:  # a Monte Carlo one draws from the global generator
+                torch.set_rng_state(generator.get_state())
             build = acquisition or botorch.acquisition.LogExpectedImprovement
             try:
                 function = build(model, y.max())
@@ -267,14 +269,6 @@ def _one_shot_maximum(function: Any, x: Tensor) -> Tensor:
         retry_on_optimization_warning=False,
     )
     return point[0].detach()
-
-
-@contextmanager
-def _as_global(generator: torch.Generator) -> Iterator[None]:
-    """Seed the global generator for a while. BoTorch's Monte Carlo acquisitions draw from it."""
-    with torch.random.fork_rng(devices=[]):
-        torch.set_rng_state(generator.get_state())
-        yield
 
 
 def _utility(scores: Tensor) -> Tensor:
