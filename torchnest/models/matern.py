@@ -18,8 +18,8 @@ _STEP = 1 / 32
 _DEGREE = 5
 _FLAT = -42  # 1 − k is about r^(2 min(ν, 1)), and so rounds to 0 below e to this power
 _FAR = (100, 1000)  # k is negligible past r² = 100 + 1000 / ν
-_LARGE_NU = 21.0  # above it the Bessel function overflows near 0,
-_GAMMA_NODES = (-14, 10, 61)  # so it takes a quadrature: from, to (in 1 / √ν) and how many
+_LARGE_NU = 21.0  # above it the Bessel function overflows near 0, so a quadrature is used instead
+_GAMMA_NODES = (-14, 10, 61)  # its first and last node, in units of 1 / √ν, and their number
 _GAUSSIAN_NU = 1e14  # above it the kernel is the Gaussian, to rounding
 
 # These keep results out of the denormal range, where arithmetic crawls, and gradients finite.

@@ -42,14 +42,14 @@ class SingularError(ValueError):
 
 
 def factor(kernel: Kernel, x: Tensor, noise: Tensor) -> Tensor:
-    """The Cholesky factor of A = k(x, x) + diag(noise). Jitter would change λ."""
+    """The Cholesky factor of A = k(x, x) + diag(noise). It adds no jitter, which would change λ."""
     if _has_gradients([x, noise, *kernel.parameters()]):
         return _unless_singular(*torch.linalg.cholesky_ex(matrix(kernel, x, x) + noise.diag()))
     return factor_in_place(lambda rows, columns: matrix(kernel, x[rows], x[columns]), noise)
 
 
 def factor_in_place(block: Callable[[slice, slice], Tensor], noise: Tensor) -> Tensor:
-    """The same within one n × n table, where ``block(rows, columns)`` is a part of k(x, x)."""
+    """That factor, made within one n × n table. ``block(rows, columns)`` gives part of k(x, x)."""
     # A factorisation reads only half of the matrix. LAPACK would copy one that is stored by rows,
     # so the upper half is filled in and then transposed.
     upper = noise.diag()
@@ -150,7 +150,7 @@ class KernelRidge(FixedNoiseGP):
         self._given = (nu, lengthscale, regularization)
         self._names = samples.names
 
-    # As given, and read-only: changes go through ``covar_module`` and ``likelihood``.
+    # These are read-only. To change the model, change its ``covar_module`` or its ``likelihood``.
     nu = property(lambda self: self._given[0])
     lengthscale = property(lambda self: self._given[1])
     regularization = property(lambda self: self._given[2])

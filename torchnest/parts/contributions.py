@@ -160,9 +160,10 @@ def _averages(fit: Fit, factor: Tensor | float = 1.0) -> Tensor:
 
 
 def _by_averages(draws: Draws) -> _Split:
-    """Where there is no model. The averages have no bias, and the outer error holds their noise.
+    """Split the total by the parts' inner averages, for a method that fits no model.
 
-    The gap is what controls took off the sum, and a part's γ is its slope on that.
+    The averages have no bias, and the outer error holds their noise. They fail to add up to the
+    total only by what controls took off it, so a part's γ is the slope of its averages on that.
     """
     averages = _averages(draws.fit)
     removed = averages.sum(1) - draws.surface.y
@@ -176,7 +177,7 @@ def _by_averages(draws: Draws) -> _Split:
 
 
 def _by_proxies(draws: Draws, kept: Tensor, kept_weights: Tensor) -> _Split:
-    """Where the total has a model, so that each part gets a proxy."""
+    """Split the total by a proxy of each part, for a method that fits a model."""
     fit, surface, model = draws.fit, draws.surface, draws.surface.fitted()
     averages = _averages(fit)
     proxies = Proxies(model, averages, fit.pooled.counts[fit.order], fit.clusters)
@@ -211,7 +212,9 @@ def _by_proxies(draws: Draws, kept: Tensor, kept_weights: Tensor) -> _Split:
     masses = torch.cat([smooth.masses(head) for head in draws.heads.values()])
     errors = _proxy_errors(proxies, x, prediction[kept], masses, rows)
     spread = z - centre
-    return _Split(z, parts, spread, perturbed, _tilt(fit, proxies.residuals, spread), errors)
+    return _Split(
+        z, parts, spread, perturbed, _share_of_spread(fit, proxies.residuals, spread), errors
+    )
 
 
 def _tail_sample(z: Tensor, shares: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
@@ -245,7 +248,7 @@ def _proxy_errors(
     return errors
 
 
-def _tilt(fit: Fit, residuals: Tensor, spread: Tensor) -> Tensor:
+def _share_of_spread(fit: Fit, residuals: Tensor, spread: Tensor) -> Tensor:
     """How far each part's share of the ``spread`` is from its share of the proxies' residuals r_k.
 
     Replicates measure it, as Cov(r_k, Σ_l r_l) less the same covariance of the noise. That is

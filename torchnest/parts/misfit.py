@@ -16,10 +16,10 @@ from torch import Tensor
 from torchnest._data.clusters import group_sums
 from torchnest.models.linalg import TINY
 
-_SCREENED_INPUTS = 64  # Cost: the inputs whose products are tested,
-_MOST_PRODUCTS = 48  # and the most that are kept.
+_SCREENED_INPUTS = 64  # Cost: the most inputs whose products are tested.
+_MOST_PRODUCTS = 48  # Cost: the most products that are kept.
 _CHANCE = 0.05  # Chosen: at most this often, noise alone adds a product.
-_PLAIN_STDERRS = 3  # Chosen: a smaller error near the scenarios could be noise.
+_CLEAR_STDERRS = 3  # Chosen: an error of fewer standard errors than this could be noise.
 
 
 def interactions(u: Tensor, residuals: Tensor) -> Tensor:
@@ -27,8 +27,8 @@ def interactions(u: Tensor, residuals: Tensor) -> Tensor:
     r = residuals - residuals.mean(0)
     r = r / r.square().mean(0).sqrt().clamp_min(TINY)
     # An input that interacts makes the residuals larger where it is large.
-    loudness = ((r.square() - 1).T @ u.square()).amax(0) / u.pow(4).sum(0).sqrt().clamp_min(TINY)
-    inputs = loudness.argsort(descending=True)[:_SCREENED_INPUTS]
+    suspicion = ((r.square() - 1).T @ u.square()).amax(0) / u.pow(4).sum(0).sqrt().clamp_min(TINY)
+    inputs = suspicion.argsort(descending=True)[:_SCREENED_INPUTS]
     u = u[:, inputs]
     squares = u.square()
     pooled = squares.T @ squares
@@ -53,5 +53,5 @@ def local_error(residuals: Tensor, rows: Tensor, masses: Tensor) -> tuple[Tensor
     squares = residuals.square()
     variance = (a.square() @ squares[: len(a)]).maximum(a.square().sum() * squares.mean(0))
     error = a @ residuals[: len(a)]
-    is_plain = error.square() > _PLAIN_STDERRS**2 * variance
-    return error * is_plain, variance * is_plain
+    is_clear = error.square() > _CLEAR_STDERRS**2 * variance
+    return error * is_clear, variance * is_clear

@@ -27,8 +27,8 @@ from torchnest.models.linalg import by_rows, over_rows, times_upper
 from torchnest.models.splines import Splines
 from torchnest.parts.misfit import interactions
 
-_FIRST_STEPS = 12  # Cost: the steps that raise each part's evidence at first,
-_FURTHER_STEPS = 4  # and the further steps once products are added.
+_FIRST_STEPS = 12  # Cost: the most steps that raise each part's evidence.
+_FURTHER_STEPS = 4  # Cost: the further steps, if products of inputs are then added.
 
 
 class Proxies:
@@ -41,8 +41,8 @@ class Proxies:
         clusters: Those of the rows, or None.
 
     Attributes:
-        residuals: The leave-one-out ones, ``(n, parts)``. Only the tuning rows have their own
-            leverages, and the others their mean.
+        residuals: The leave-one-out residuals, ``(n, parts)``. To save time, only the tuning rows
+            have their leverages worked out. The other rows take the mean of those.
     """
 
     def __init__(self, model: Smoother, y: Tensor, counts: Tensor, clusters: Tensor | None) -> None:

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchnest.tuning._space import Integer, SearchSpace
 
 # Chosen.
-_CANDIDATES = 256  # anywhere in the cube, and as many again near the best trial:
-_NEAR = 0.08  # at this deviation from it,
-_LEAST_DISTANCE = 1e-3  # but never this close to a trial that has been made.
-_COVERED_DIMENSIONS = 2  # So many candidates cover a square. Each further dimension adds a round,
-_PARENTS = 8  # which draws new candidates near this many of the best.
+_CANDIDATES = 256  # So many are drawn anywhere in the cube, and as many near the best trial.
+_NEAR = 0.08  # This is the standard deviation of the step from a point to a candidate near it.
+_LEAST_DISTANCE = 1e-3  # No candidate is this close to a trial that has been made.
+_COVERED_DIMENSIONS = 2  # Each dimension beyond these adds a round of new candidates.
+_PARENTS = 8  # Such a round draws them near this many of the best candidates so far.
 
 
 class Candidates:

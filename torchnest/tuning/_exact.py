@@ -21,12 +21,13 @@ from torchnest.tuning._space import SearchSpace
 # Calibrated (portfolio): a rougher kernel can interpolate the noise at almost no cost to
 # the score, which spoils about one run in ten.
 _NU_RANGE = (2.0, 200.0)
-_SHORTEST = 50  # Chosen: ℓ runs from the median distance over this,
-_LONGEST = 100  # to the median distance times this.
+_SHORTEST = 50  # Chosen: the least ℓ is the median distance between scenarios, divided by this.
+_LONGEST = 100  # Chosen: the greatest ℓ is that median times this.
 REGULARIZATION_RANGE = (1e-11, 1.0)  # Chosen: from near where float64 fails, to a flat fit.
 
-_DISTANCE_ROWS = 200  # Cost: the distances from so many rows,
-_DISTANCE_COLUMNS = 5000  # to so many others, give that median.
+# Cost: the median is taken over a table of distances of at most this size.
+_DISTANCE_ROWS = 200
+_DISTANCE_COLUMNS = 5000
 _MATRICES = 4  # Cost: the n × n matrices that the exact score holds at once.
 
 

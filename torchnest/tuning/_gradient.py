@@ -25,19 +25,19 @@ from torchnest.tuning._kernels import assign, coordinates, free_parameters
 from torchnest.tuning._scores import has_gradient, score
 
 # Chosen.
-_STEPS = 200  # the most for each score
-_CHECK_EVERY = 5  # steps
+_STEPS = 200  # the most steps for each score
+_CHECK_EVERY = 5  # the steps between two checks on the rows that were set aside
 _PATIENCE = 40  # the steps without a better check, after which the descent stops
-_RATE = 0.1  # for the logarithms of hyperparameters,
-_WEIGHT_RATE = 0.01  # and for parameters without a constraint, such as a network's weights
+_RATE = 0.1  # Adam's learning rate for the logarithms of hyperparameters
+_WEIGHT_RATE = 0.01  # its rate for parameters without a constraint, such as a network's weights
 _ASIDE = 4  # one row in so many is set aside
 _FIRST_RIDGES = (1e-4, 1e-2, 1.0)  # the nλ to start from, as shares of the kernel's diagonal
 _ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8}  # Kingma and Ba's values
 _ADAM |= {"weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
 # Cost.
-_BATCH = 384
-_MOST_ASIDE = 1000
+_BATCH = 384  # the rows of each step
+_MOST_ASIDE = 1000  # the most rows that are set aside
 
 
 def trained_kernels(
@@ -48,7 +48,9 @@ def trained_kernels(
     regularization: float | None,
     seed: int,
 ) -> list[Kernel]:
-    """A kernel for the plain score, and from there one for each head's score that has a gradient.
+    """The kernels that gradient descent finds, one for each score that has a gradient.
+
+    The plain score is minimised first. Each head's own descent starts from that kernel.
 
     Args:
         first: The kernels to start from, of which the best is taken.
@@ -94,7 +96,7 @@ class _Descent:
 
     @torch.enable_grad()
     def run(self, kernel: Kernel, noise: Tensor, head: Head | None) -> tuple[Kernel, Tensor]:
-        """The kernel and the ridge nλ with the best check, on a descent from these."""
+        """Descend from a kernel and a ridge nλ, and return the pair that had the best check."""
         best, least, best_step = (kernel, noise), self.check(kernel, noise, head), 0
         kernel = copy.deepcopy(kernel)
         free = free_parameters(kernel)

@@ -26,7 +26,7 @@ class Family:
 
     Attributes:
         settings: Maps a point to the arguments that give its kernel to ``KernelRidge``.
-        ranges: Those of the point's coordinates. Without any, the ``starts`` are all the points.
+        ranges: The range of each coordinate. If there are none, only the ``starts`` are tried.
         starts: The first points to try.
     """
 
@@ -52,7 +52,7 @@ def matern_family(x: Tensor, nu: float | None, lengthscale: float | None) -> Fam
 
 
 def listed_family(kernels: Sequence[Kernel]) -> Family:
-    """Just these kernels."""
+    """The family of just these kernels. A point holds the index of one."""
     starts: list[Point] = [{"index": k} for k in range(len(kernels))]
     return Family(lambda point: {"kernel": kernels[int(point["index"])]}, {}, starts)
 

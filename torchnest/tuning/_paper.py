@@ -1,10 +1,14 @@
 """The published method's search for a kernel and λ, which scores each trial for all heads.
 
-BoTorch moves the kernel, and each of its trials *sweeps* a grid of λ at low rank. A score is
-*trusted* if the bound of ``_sweep`` shows that the rank leaves out next to nothing, and only such
-scores are kept. Where another promises better, its kernel is swept again at twice the rank. If
-that lowers its score by much, the low rank may have misled the search, which goes on around that
-kernel at the higher rank. If no affordable rank suffices, it goes on with exact solves.
+BoTorch chooses the kernel of each trial. The trial then *sweeps* λ, which means that it scores a
+whole grid of values at once, by a low-rank approximation of the kernel. Such a score is *trusted*
+if the bound in ``_sweep`` shows that the approximation leaves out next to nothing. Only trusted
+scores are reported, and only they can win.
+
+The *leader* in a score is the candidate with its lowest value, whether trusted or not. While a
+leader is clearly better than every trusted candidate, its kernel is swept again at twice the rank.
+If that lowers its score by much, the low rank may have misled the search, so a few more trials are
+made near that kernel at the higher rank. If no affordable rank is enough, they use exact solves.
 """
 
 from __future__ import annotations
@@ -32,16 +36,18 @@ from torchnest.tuning._sweep import choose_centres, exact_sweep, features_of, sw
 
 # Calibrated (the portfolio, a rough f and an interacting one, at 2,000 rows): near the optimum, the
 # relative error of a score was under half of the share ē / (ē + nλ) that is left out.
-_LEFT_OUT = 0.002  # the largest share of a trusted score
-_PROMISE = 0.0005  # Chosen: the relative gain in a score that is worth a higher rank.
-_MISLED = 0.003  # Chosen: if the higher rank then gains this much, it is worth more trials too.
+_MOST_LEFT_OUT = 0.002  # A score is trusted only if that share is at most this.
+_GAIN_FOR_RANK = 0.0005  # Chosen: the relative gain in a score that is worth a higher rank.
+_GAIN_FOR_TRIALS = (
+    0.003  # Chosen: if the higher rank then gains this much, it is worth more trials too.
+)
 
 _SWEEP_POINTS = 89  # Derived: eight to each of λ's eleven decades.
 
 # Cost.
 _FIRST_RANK = 128
 _MOST_RANK = 2048
-_ROWS_PER_CENTRE = 3  # with fewer, an exact solve is quicker than a sweep
+_ROWS_PER_CENTRE = 3  # with fewer rows for each centre, an exact solve is quicker than a sweep
 _EXACT_SWEEP_ROWS = 600  # the most rows on which a sweep is made at full rank
 _EXACT_ROWS = 5000  # the most rows on which a few more cubic solves are quick
 _SWEEP_ROWS = 20_000  # the most rows that a sweep at a given rank takes
@@ -49,9 +55,9 @@ _SWEEP_ROWS = 20_000  # the most rows that a sweep at a given rank takes
 # Chosen: the length of a search.
 _TRIALS_PER_RANGE = 12
 _TRIALS_PER_SCORE = 3
-_LATER_TRIALS = 4  # beyond the best points so far, at a higher rank
-_SOLVED_TRIALS = 12  # and with exact solves, which also move λ
-_NEARBY = 4  # These later trials stay within this factor of the best points.
+_LATER_TRIALS = 4  # the new trials near the leaders, once the rank has been raised
+_SOLVED_TRIALS = 12  # the same with exact solves, which need more since they also search for λ
+_NEARBY = 4  # These later trials stay within this factor of the leaders' points.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +67,9 @@ class Candidate:
     Attributes:
         point: Its kernel's point in the family, and any free λ as a share of the kernel's diagonal.
         held_out: Its predictions of the rows that it was scored on.
-        rank: That of the approximation behind them.
-        is_trusted: Whether its scores are those of the model that it stands for.
-        model: That model, if the trial has solved it.
+        rank: The rank of the approximation that made those predictions.
+        is_trusted: Whether the final model with these hyperparameters would have the same scores.
+        model: That final model, if the trial has already solved it.
     """
 
     trial: Trial
@@ -80,6 +86,7 @@ def winner_of(candidates: Sequence[Candidate], name: str) -> Candidate:
 
 
 def _beats(one: Candidate, other: Candidate, name: str, share: float) -> bool:
+    """Whether ``one`` has a lower score than the ``other``, by more than a ``share`` of it."""
     return one.trial.scores[name] < (1 - share) * other.trial.scores[name]
 
 
@@ -113,7 +120,7 @@ class Tuner:
         self._swept: dict[tuple[int, str], list[Candidate]] = {}
         self._trusted: list[Candidate] = []
         # A score of folds or of an indicator is too noisy for a small gain to call for more rank.
-        self._steady = [
+        self._smooth_scores = [
             name
             for name, head in self.scores.items()
             if head is None or (not self._folds and has_gradient(head, self.y))
@@ -127,27 +134,30 @@ class Tuner:
         ranges = self.family.ranges
         usual = max(_TRIALS_PER_RANGE * len(ranges), _TRIALS_PER_SCORE * len(self.scores))
         sweeps = partial(self._sweep, self.rank or _FIRST_RANK)
-        latest = self._round(sweeps, ranges, self.family.starts, self.trials or usual)
+        latest = self._search(sweeps, ranges, self.family.starts, self.trials or usual)
         while True:
-            first = [winner_of(latest, name) for name in self._steady]
-            leaders = [self._raised(*pair) for pair in zip(first, self._steady, strict=True)]
-            if not all(map(self._is_settled, leaders, self._steady)):
+            first = [winner_of(latest, name) for name in self._smooth_scores]
+            leaders = [
+                self._at_higher_rank(*pair) for pair in zip(first, self._smooth_scores, strict=True)
+            ]
+            if not all(map(self._is_settled, leaders, self._smooth_scores)):
                 self._finish_exactly(leaders)
                 return self._trusted
-            gains = zip(first, leaders, self._steady, strict=True)
-            if not any(_beats(new, old, name, _MISLED) for old, new, name in gains):
+            gains = zip(first, leaders, self._smooth_scores, strict=True)
+            if not any(_beats(new, old, name, _GAIN_FOR_TRIALS) for old, new, name in gains):
                 return self._trusted
             sweeps = partial(self._sweep, max(each.rank for each in leaders))
-            latest = self._round_near(sweeps, ranges, leaders, _LATER_TRIALS)
+            latest = self._search_near(sweeps, ranges, leaders, _LATER_TRIALS)
 
     def models(self, winners: list[Candidate]) -> list[KernelRidge]:
-        """The models that some trials stand for. The diagnostics will use the first."""
+        """The final model of each winner. The diagnostics will use the first."""
         models = [
             each.model or self.fit(each.point, each.trial.parameters)(self.x, self.y)
             for each in winners
         ]
         if len(self.y) > _EXACT_ROWS and not (self._folds or winners[0].model):
-            models[0].assume_loo(winners[0].held_out)  # its own would double the cost of its solve
+            # Exact leave-one-out predictions would double the cost of the solve.
+            models[0].assume_loo(winners[0].held_out)
         return models
 
     def fit(self, point: Point, parameters: Point) -> Callable[[Tensor, Tensor], KernelRidge]:
@@ -158,18 +168,18 @@ class Tuner:
         return partial(KernelRidge, **settings)
 
     def _finish_exactly(self, leaders: list[Candidate]) -> None:
-        """Score the leaders by their own models, and on few rows search on around them."""
+        """Score the leaders by exact solves. If the rows are few, also try points near them."""
         more = _SOLVED_TRIALS
         if len(self.y) > _EXACT_ROWS:
-            pairs = zip(leaders, self._steady, strict=True)
+            pairs = zip(leaders, self._smooth_scores, strict=True)
             leaders, more = [each for each, name in pairs if not self._is_settled(each, name)], 0
         # A search cannot move between the kernels of a list, so each of those has its own.
         for index in dict.fromkeys(each.point.get("index") for each in leaders):
             own = [each for each in leaders if each.point.get("index") == index]
-            self._round_near(self._solve, self.ranges, own, more)
+            self._search_near(self._solve, self.ranges, own, more)
 
-    def _raised(self, leader: Candidate, name: str) -> Candidate:
-        """The leader in a score, at the rank that settles it or else at the highest."""
+    def _at_higher_rank(self, leader: Candidate, name: str) -> Candidate:
+        """Sweep a leader's kernel at higher ranks, until it is settled or they cost too much."""
         n = len(self.y)
         while not (self.rank or self._is_settled(leader, name)):
             if 2 * leader.rank <= min(_MOST_RANK, n / _ROWS_PER_CENTRE):
@@ -184,9 +194,9 @@ class Tuner:
     def _is_settled(self, leader: Candidate, name: str) -> bool:
         """Whether some trusted trial is about as good as the leader seems to be."""
         trusted = self._trusted
-        return bool(trusted) and not _beats(leader, winner_of(trusted, name), name, _PROMISE)
+        return bool(trusted) and not _beats(leader, winner_of(trusted, name), name, _GAIN_FOR_RANK)
 
-    def _round(
+    def _search(
         self,
         evaluate: Callable[[Point], list[Candidate]],
         ranges: Mapping[str, tuple[float, float]],
@@ -209,24 +219,24 @@ class Tuner:
         extend([], partial(objective, **kept), space, trials, self.seed, points, self.acquisition)
         return found
 
-    def _round_near(
+    def _search_near(
         self,
         evaluate: Callable[[Point], list[Candidate]],
         ranges: Mapping[str, tuple[float, float]],
         leaders: list[Candidate],
         more: int,
     ) -> list[Candidate]:
-        """A round that tries the points of the ``leaders``, and then so many ``more`` near them."""
+        """Try the points of the ``leaders``, and then so many ``more`` near them."""
         starts = [leader.point for leader in leaders]
         starts = [point for k, point in enumerate(starts) if point not in starts[:k]]
         near = {}
         for name, (low, high) in ranges.items():
             values = [point[name] for point in starts]
             near[name] = max(low, min(values) / _NEARBY), min(high, max(values) * _NEARBY)
-        return self._round(evaluate, near, starts, len(starts) + min(more, self.trials or more))
+        return self._search(evaluate, near, starts, len(starts) + min(more, self.trials or more))
 
     def _sweep(self, rank: int, point: Point) -> list[Candidate]:
-        """The best λ for each score at one kernel: among the trusted ones, and among all."""
+        """Sweep λ at one kernel. Each score gives its best λ, and its best trusted λ."""
         point = {name: value for name, value in point.items() if name != "regularization"}
         key = rank, ", ".join(f"{value:.10g}" for value in point.values())
         if key not in self._swept:  # several scores may lead to one kernel
@@ -255,7 +265,7 @@ class Tuner:
                 if not self.rank:  # with a given rank, the approximation is the model itself
                     left_out = mean_left_out
                 predictions = sweep(features, y, n * grid, left_out, folds)
-        is_trusted = (left_out <= _LEFT_OUT * (left_out + n * grid)) & (len(y) == n)
+        is_trusted = (left_out <= _MOST_LEFT_OUT * (left_out + n * grid)) & (len(y) == n)
 
         # The table has a row for each λ, and a column for each score.
         table = torch.stack(

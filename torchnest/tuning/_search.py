@@ -33,9 +33,11 @@ _SURROGATE_LENGTHSCALE = 0.25  # of the unit cube's diagonal
 _SURROGATE_NOISE = 1e-3  # of the standardised score's variance
 _DESIGN_POINTS = 2  # for each coefficient of a plane over the cube
 _GOOD_SHARE = 0.25  # scores worse than this share of the trials are compressed
-_RESTARTS = 4  # Cost: those of BoTorch's optimiser, for a knowledge gradient,
-_RAW_SAMPLES = 64  # the random points among which it chooses them,
-_ITERATIONS = 30  # and the most steps from each.
+
+# Cost: the settings of BoTorch's optimiser, which only a knowledge gradient needs.
+_RESTARTS = 4  # the points that it starts from
+_RAW_SAMPLES = 64  # the random points among which it chooses those
+_ITERATIONS = 30  # the most steps from each
 
 _FLAT = 1e-9  # scores that differ by a smaller share than this differ by rounding
 
@@ -272,7 +274,7 @@ def _one_shot_maximum(function: Any, x: Tensor) -> Tensor:
 
 
 def _utility(scores: Tensor) -> Tensor:
-    """Negated and standardised, with the bad end compressed so that it cannot mask the good."""
+    """The scores, negated and standardised. Bad ones are compressed, lest they hide the rest."""
     good = [score for score in scores.tolist() if math.isfinite(score)]
     low, high = min(good, default=0), max(good, default=0)
     if high - low <= _FLAT * max(-low, high):

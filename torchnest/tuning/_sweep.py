@@ -17,8 +17,8 @@ from torchnest.models.linalg import TINY, by_rows, gram
 from torchnest.models.ridge import LEAST_GAP
 from torchnest.tuning._scores import Folds
 
-_POOL = 4096  # Cost: the rows that centres are chosen from, if that is
-_POOL_PER_CENTRE = 8  # at least so many for each centre.
+_POOL = 4096  # Cost: the centres are chosen among this many random rows.
+_POOL_PER_CENTRE = 8  # Chosen: a high rank takes more, so that there are this many for each centre.
 
 
 def choose_centres(x: Tensor, rank: int, seed: int) -> Tensor:
@@ -44,7 +44,7 @@ def choose_centres(x: Tensor, rank: int, seed: int) -> Tensor:
 
 
 def features_of(kernel: Kernel, x: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """Φ, ``(n, rank)``, and ē."""
+    """The Nyström features Φ, ``(n, rank)``, and the mean variance ē that they leave out."""
     nystrom = NystromKernel(kernel, centres)
     whitener = nystrom.whitener()
     features = by_rows(lambda rows: nystrom.features(rows, whitener).T, x, width=len(centres)).T
@@ -73,7 +73,7 @@ def sweep(features: Tensor, y: Tensor, ridges: Tensor, extra: Tensor, folds: Fol
 
 
 def exact_sweep(kernel: Kernel, x: Tensor, y: Tensor, ridges: Tensor) -> Tensor:
-    """The same for leave-one-out with the whole kernel matrix, which is quicker on few rows."""
+    """A leave-one-out ``sweep`` with the whole kernel matrix, which is quicker on few rows."""
     # f̂₋ᵢ = ȳ_i − (A⁻¹ȳ)_i / (A⁻¹)_ii
     inverse, vectors = _inverses(matrix(kernel, x, x), ridges)
     return y - (inverse * (y @ vectors)) @ vectors.T / (inverse @ vectors.square().T)
