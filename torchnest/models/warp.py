@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchnest.models import constants
 
+_LARGEST = 1e30  # far from overflow when squared, and within float32, in which ONNX keeps it
+
 
 @dataclass(frozen=True, eq=False)
 class Warp:
@@ -33,10 +35,10 @@ class Warp:
     def __call__(self, x: Tensor) -> Tensor:
         # ONNX Runtime has no asinh of its own in float64. For any s > 0,
         #     asinh z = ± (log s + log(|z| / s + √((z / s)² + 1 / s²))),
-        # and with s = max(|z|, 1) no square can overflow.
+        # so s is 1 unless z is so large that its square could overflow.
         z = (x[:, self.columns] - self.median) / self.spread
         sign = 1 - 2 * (z < 0).to(z.dtype)
-        s = z.detach().abs().clamp_min(1)
+        s = (z.detach().abs() / _LARGEST).clamp_min(1)
         root = ((z / s).square() + s.reciprocal().square()).sqrt()
         warped = sign * (s.log() + (sign * z / s + root).log())
         return x.index_copy(1, self.columns, warped)
