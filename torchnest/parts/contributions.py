@@ -212,9 +212,7 @@ def _by_proxies(draws: Draws, kept: Tensor, kept_weights: Tensor) -> _Split:
     masses = torch.cat([smooth.masses(head) for head in draws.heads.values()])
     errors = _proxy_errors(proxies, x, prediction[kept], masses, rows)
     spread = z - centre
-    return _Split(
-        z, parts, spread, perturbed, _share_of_spread(fit, proxies.residuals, spread), errors
-    )
+    return _Split(z, parts, spread, perturbed, _tilt(fit, proxies.residuals, spread), errors)
 
 
 def _tail_sample(z: Tensor, shares: Tensor, stream: Stream) -> tuple[Tensor, Tensor]:
@@ -248,7 +246,7 @@ def _proxy_errors(
     return errors
 
 
-def _share_of_spread(fit: Fit, residuals: Tensor, spread: Tensor) -> Tensor:
+def _tilt(fit: Fit, residuals: Tensor, spread: Tensor) -> Tensor:
     """How far each part's share of the ``spread`` is from its share of the proxies' residuals r_k.
 
     Replicates measure it, as Cov(r_k, Σ_l r_l) less the same covariance of the noise. That is

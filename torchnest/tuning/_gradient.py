@@ -68,7 +68,7 @@ def trained_kernels(
         ridges = free if regularization is None else y.new_tensor([len(y) * regularization])
         starts += [(kernel, each) for each in ridges]
     plain = descent.run(*min(starts, key=lambda start: descent.check(*start)), None)
-    own = [head for head in heads if head and head.score_transform and has_gradient(head, y)]
+    own = [head for head in heads if has_gradient(head, y)]
     return list(dict.fromkeys([plain[0], *(descent.run(*plain, head)[0] for head in own)]))
 
 

@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -38,9 +38,7 @@ from torchnest.tuning._sweep import choose_centres, exact_sweep, features_of, sw
 # relative error of a score was under half of the share ē / (ē + nλ) that is left out.
 _MOST_LEFT_OUT = 0.002  # A score is trusted only if that share is at most this.
 _GAIN_FOR_RANK = 0.0005  # Chosen: the relative gain in a score that is worth a higher rank.
-_GAIN_FOR_TRIALS = (
-    0.003  # Chosen: if the higher rank then gains this much, it is worth more trials too.
-)
+_GAIN_FOR_TRIALS = 0.003  # Chosen: a higher rank that then gains this much is worth more trials.
 
 _SWEEP_POINTS = 89  # Derived: eight to each of λ's eleven decades.
 
@@ -116,7 +114,7 @@ class Tuner:
 
     def __post_init__(self) -> None:
         self._folds = split(self.y, self.folds, self.seed)
-        self._centres: dict[int, Tensor] = {}
+        self._centres_of = cache(partial(choose_centres, self.x, seed=self.seed))
         self._swept: dict[tuple[int, str], list[Candidate]] = {}
         self._trusted: list[Candidate] = []
         # A score of folds or of an indicator is too noisy for a small gain to call for more rank.
@@ -137,9 +135,7 @@ class Tuner:
         latest = self._search(sweeps, ranges, self.family.starts, self.trials or usual)
         while True:
             first = [winner_of(latest, name) for name in self._smooth_scores]
-            leaders = [
-                self._at_higher_rank(*pair) for pair in zip(first, self._smooth_scores, strict=True)
-            ]
+            leaders = list(map(self._at_higher_rank, first, self._smooth_scores))
             if not all(map(self._is_settled, leaders, self._smooth_scores)):
                 self._finish_exactly(leaders)
                 return self._trusted
@@ -307,8 +303,3 @@ class Tuner:
         """The mean of k(x, x), which is the scale of λ. For a Matérn kernel it is 1."""
         x = self._centres_of(self.rank or _FIRST_RANK)
         return matrix(self.family.kernel(point, x.device), x, x, diag=True).mean().item() or 1.0
-
-    def _centres_of(self, rank: int) -> Tensor:
-        if rank not in self._centres:
-            self._centres[rank] = choose_centres(self.x, rank, self.seed)
-        return self._centres[rank]

@@ -35,9 +35,9 @@ def score(held_out: Tensor, y: Tensor, head: Head | None, folds: Folds = ()) -> 
 
 
 def has_gradient(head: Head | None, y: Tensor) -> bool:
-    """Whether the leave-one-out score moves smoothly with a fit. That of an exceedance does not."""
+    """Whether a head has a leave-one-out score of its own with a gradient, unlike an exceedance."""
     if head is None or head.score_transform is None:
-        return True
+        return False
     with torch.enable_grad():
         z = y.detach().clone().requires_grad_()
         try:
