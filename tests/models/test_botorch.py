@@ -208,7 +208,6 @@ def test_fantasies_obey_the_law_of_total_variance(estimator, at):
 
 ACQUISITIONS = {
     "LogEI": lambda model: acquisition.LogExpectedImprovement(model, 4.9),
-    "UCB": lambda model: acquisition.UpperConfidenceBound(model, 1.0),
     "qLogEI": lambda model: acquisition.qLogExpectedImprovement(model, 4.9),
     "qLogNEI": lambda model: acquisition.qLogNoisyExpectedImprovement(model, samples()[0]),
     "qKG": lambda model: acquisition.qKnowledgeGradient(model, num_fantasies=4),

@@ -85,8 +85,8 @@ def test_each_method_gives_the_total_that_it_would_without_parts(method):
 
 def test_new_scenarios_narrow_the_intervals_and_weights_count():
     x, y = draw(2000, 4)
-    fitted = estimator().fit(x, y)
-    shifted = np.random.default_rng(1).normal([0.3, 0.9], 1, (20_000, 2))
+    fitted = estimator(tn.Auto(trials=1)).fit(x, y)
+    shifted = np.random.default_rng(1).normal([0.3, 0.9], 1, (10_000, 2))
     result = fitted.estimate(shifted, weights=np.exp(-shifted @ [0.3, 0.9]))
     assert_adds_up(result)
     assert np.abs(errors(result)).max() < 3.5

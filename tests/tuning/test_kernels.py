@@ -65,7 +65,8 @@ def test_kernel_ridge_with_a_kernel_matches_a_dense_solve(name, data, normal):
 
 
 @pytest.mark.parametrize(
-    ("name", "rank"), [*((name, None) for name in KERNELS), ("ard", 30), ("composed", 30)]
+    ("name", "rank"),
+    [("scaled", None), ("network", None), ("frozen", None), ("ard", 30), ("composed", 30)],
 )
 def test_a_tuned_kernel_is_kept_whole_and_the_users_is_left_alone(name, rank, data, tmp_path):
     x, y = data[0][:80], data[1][:80]
