@@ -25,19 +25,19 @@ from torchnest.tuning._kernels import assign, coordinates, free_parameters
 from torchnest.tuning._scores import has_gradient, score
 
 # Chosen.
-_STEPS = 200  # the most for each score
-_CHECK_EVERY = 5  # steps
+_STEPS = 200  # the most steps for each score
+_CHECK_EVERY = 5  # the steps between two checks on the rows that were set aside
 _PATIENCE = 40  # the steps without a better check, after which the descent stops
-_RATE = 0.1  # for the logarithms of hyperparameters,
-_WEIGHT_RATE = 0.01  # and for parameters without a constraint, such as a network's weights
+_RATE = 0.1  # Adam's learning rate for the logarithms of hyperparameters
+_WEIGHT_RATE = 0.01  # its rate for parameters without a constraint, such as a network's weights
 _ASIDE = 4  # one row in so many is set aside
 _FIRST_RIDGES = (1e-4, 1e-2, 1.0)  # the nλ to start from, as shares of the kernel's diagonal
 _ADAM: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8}  # Kingma and Ba's values
 _ADAM |= {"weight_decay": 0.0, "amsgrad": False, "maximize": False}
 
 # Cost.
-_BATCH = 384
-_MOST_ASIDE = 1000
+_BATCH = 384  # the rows of each step
+_MOST_ASIDE = 1000  # the most rows that are set aside
 
 
 def trained_kernels(
@@ -48,7 +48,9 @@ def trained_kernels(
     regularization: float | None,
     seed: int,
 ) -> list[Kernel]:
-    """A kernel for the plain score, and from there one for each head's score that has a gradient.
+    """The kernels that gradient descent finds, one for each score that has a gradient.
+
+    The plain score is minimised first. Each head's own descent starts from that kernel.
 
     Args:
         first: The kernels to start from, of which the best is taken.
@@ -66,7 +68,7 @@ def trained_kernels(
         ridges = free if regularization is None else y.new_tensor([len(y) * regularization])
         starts += [(kernel, each) for each in ridges]
     plain = descent.run(*min(starts, key=lambda start: descent.check(*start)), None)
-    own = [head for head in heads if head and head.score_transform and has_gradient(head, y)]
+    own = [head for head in heads if has_gradient(head, y)]
     return list(dict.fromkeys([plain[0], *(descent.run(*plain, head)[0] for head in own)]))
 
 
@@ -94,7 +96,7 @@ class _Descent:
 
     @torch.enable_grad()
     def run(self, kernel: Kernel, noise: Tensor, head: Head | None) -> tuple[Kernel, Tensor]:
-        """The kernel and the ridge nλ with the best check, on a descent from these."""
+        """Descend from a kernel and a ridge nλ, and return the pair that had the best check."""
         best, least, best_step = (kernel, noise), self.check(kernel, noise, head), 0
         kernel = copy.deepcopy(kernel)
         free = free_parameters(kernel)
@@ -124,8 +126,8 @@ class _Descent:
         """The logarithm of a random batch's score, so that the units of y do not matter."""
         rows = self._train[self._stream.permutation(len(self._train))[:_BATCH]]
         x, y = self._x[rows], self._y[rows]
-        inverse = torch.cholesky_inverse(ridge.factor(kernel, x, noise.expand(len(x))))
-        return score(y - inverse @ y / inverse.diagonal(), y, head).log()
+        lower = ridge.factor(kernel, x, noise.expand(len(x)))
+        return score(ridge.leave_one_out(lower, y), y, head).log()
 
 
 def _adam(t: Tensor, rate: float) -> Callable[[], None]:

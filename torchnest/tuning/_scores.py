@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchnest._head import Head, Heads
 from torchnest.heads import Expectation
-from torchnest.result import Trial
 
 PLAIN = "plain"  # the squared error, whatever the head
 
@@ -36,9 +35,9 @@ def score(held_out: Tensor, y: Tensor, head: Head | None, folds: Folds = ()) -> 
 
 
 def has_gradient(head: Head | None, y: Tensor) -> bool:
-    """Whether the leave-one-out score moves smoothly with a fit. That of an exceedance does not."""
+    """Whether a head has a leave-one-out score of its own with a gradient, unlike an exceedance."""
     if head is None or head.score_transform is None:
-        return True
+        return False
     with torch.enable_grad():
         z = y.detach().clone().requires_grad_()
         try:
@@ -63,8 +62,3 @@ def _identity(head: Head) -> Hashable:
     if type(head) is Expectation:
         return id(head.eta)
     return repr(head) if type(head).__module__ == Expectation.__module__ else head
-
-
-def best(trials: list[Trial], score: str) -> Trial:
-    """The trial with the lowest ``score``. The plain score breaks an indicator's many ties."""
-    return min(trials, key=lambda trial: (trial.scores[score], trial.scores[PLAIN]))

@@ -7,8 +7,8 @@ state of a search, and to resume one is to go on with its list.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -33,9 +33,11 @@ _SURROGATE_LENGTHSCALE = 0.25  # of the unit cube's diagonal
 _SURROGATE_NOISE = 1e-3  # of the standardised score's variance
 _DESIGN_POINTS = 2  # for each coefficient of a plane over the cube
 _GOOD_SHARE = 0.25  # scores worse than this share of the trials are compressed
-_RESTARTS = 4  # Cost: those of BoTorch's optimiser, for a knowledge gradient,
-_RAW_SAMPLES = 64  # the random points among which it chooses them,
-_ITERATIONS = 30  # and the most steps from each.
+
+# Cost: the settings of BoTorch's optimiser, which only a knowledge gradient needs.
+_RESTARTS = 4  # the points that it starts from
+_RAW_SAMPLES = 64  # the random points among which it chooses those
+_ITERATIONS = 30  # the most steps from each
 
 _FLAT = 1e-9  # scores that differ by a smaller share than this differ by rounding
 
@@ -218,7 +220,9 @@ def _propose(
         x = torch.tensor(points, dtype=torch.float64)
         y = _utility(torch.tensor(scores, dtype=torch.float64))[:, None]
         model = _surrogate(x, y)
-        with _as_global(generator) if acquisition else nullcontext():
+        with torch.random.fork_rng(devices=[]) if acquisition else nullcontext():
+            if acquisition:  # a Monte Carlo one draws from the global generator
+                torch.set_rng_state(generator.get_state())
             build = acquisition or botorch.acquisition.LogExpectedImprovement
             try:
                 function = build(model, y.max())
@@ -269,16 +273,8 @@ def _one_shot_maximum(function: Any, x: Tensor) -> Tensor:
     return point[0].detach()
 
 
-@contextmanager
-def _as_global(generator: torch.Generator) -> Iterator[None]:
-    """Seed the global generator for a while. BoTorch's Monte Carlo acquisitions draw from it."""
-    with torch.random.fork_rng(devices=[]):
-        torch.set_rng_state(generator.get_state())
-        yield
-
-
 def _utility(scores: Tensor) -> Tensor:
-    """Negated and standardised, with the bad end compressed so that it cannot mask the good."""
+    """The scores, negated and standardised. Bad ones are compressed, lest they hide the rest."""
     good = [score for score in scores.tolist() if math.isfinite(score)]
     low, high = min(good, default=0), max(good, default=0)
     if high - low <= _FLAT * max(-low, high):
