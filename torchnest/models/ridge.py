@@ -27,6 +27,7 @@ _LOO_MATRICES = 2.1  # by leave-one-out, which copies parts of the factor
 LEAST_GAP = 1e-15
 
 _KERNEL_ROWS = 64  # Cost: the rows of a kernel matrix that are worked out at once.
+_GPU_KERNEL_ROWS = 512  # Cost: the same on a GPU.
 _INVERSE_BLOCKS = 8  # Cost: with fewer, more zeros are solved for; with more, more is copied.
 
 
@@ -53,8 +54,9 @@ def factor_in_place(block: Callable[[slice, slice], Tensor], noise: Tensor) -> T
     # A factorisation reads only half of the matrix. LAPACK would copy one that is stored by rows,
     # so the upper half is filled in and then transposed.
     upper = noise.diag()
-    for start in range(0, len(noise), _KERNEL_ROWS):
-        rows = slice(start, start + _KERNEL_ROWS)
+    step = _KERNEL_ROWS if noise.is_cpu else _GPU_KERNEL_ROWS
+    for start in range(0, len(noise), step):
+        rows = slice(start, start + step)
         upper[rows, start:] += block(rows, slice(start, None))
     lower, failed = upper.T, noise.new_empty((), dtype=torch.int32)
     return _unless_singular(*torch.linalg.cholesky_ex(lower, out=(lower, failed)))

@@ -11,7 +11,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchnest._runtime.seeding import Stream
+from torchnest._runtime.seeding import Stream, running_sums
 from torchnest.models.any_kernel import NystromKernel, matrix
 from torchnest.models.linalg import TINY, by_rows, gram
 from torchnest.models.ridge import LEAST_GAP
@@ -35,7 +35,7 @@ def choose_centres(x: Tensor, rank: int, seed: int) -> Tensor:
     nearest = torch.ones_like(norms)
     chosen: list[Tensor] = []
     for level in stream.levels(rank):
-        cumulative = nearest.cumsum(0)
+        cumulative = running_sums(nearest)
         row = torch.searchsorted(cumulative, level[None] * cumulative[-1])
         squared = (norms + norms[row] - 2 * centred @ centred[row][0]).clamp_min(TINY)
         nearest = (nearest.minimum(squared) if chosen else squared).index_fill(0, row, 0.0)
