@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchnest._data.categories import Categories, encode
+from torchnest._data.categories import Categories, encode, indicator_name
 from torchnest._data.inputs import as_loss, as_matrix, as_tensor, as_weights, column_names, finite
 
 __all__ = ["Samples"]
@@ -19,7 +19,8 @@ __all__ = ["Samples"]
 Parts = dict[str, Tensor]
 
 _BY_ROW = (
-    "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios", "clusters", "stderr"
+    "x", "y", "controls", "counts", "weights", "learned", "likelihood_ratios", "clusters", "stderr",
+    "gradients",
 )  # fmt: skip
 _ROUNDING = 1e-9  # The parts may miss their sum by this share of the largest of them.
 _LONG_COLUMN = 2**16  # Cost: a shorter column takes too little memory to matter.
@@ -52,6 +53,7 @@ class Samples:
         clusters: A number for each row, ``(n,)``, which rows that are not independent share; or
             None. They were declared, or found from resampled draws or from a run's shared shocks.
         stderr: Where ``y`` holds averages, the known standard error of each, ``(n,)``; or None.
+        gradients: The slopes ∂ȳ/∂x of each row, ``(n, d)``, with NaN where one is unknown; or None.
 
     Examples:
         >>> import torchnest as tn
@@ -74,6 +76,7 @@ class Samples:
     parts: Parts | None = None
     clusters: Tensor | None = None
     stderr: Tensor | None = None
+    gradients: Tensor | None = None
 
     @cached_property
     def mean(self) -> Tensor:
@@ -92,6 +95,7 @@ class Averages:
         variance: That of one inner sample in each row, ``(n,)``, or None with too few replicates.
         names: The names of the columns of ``x``, or None.
         clusters: The cluster of each row, ``(n,)``, or None.
+        gradients: The slopes ∂ȳ/∂x of each row, ``(n, d)``, or None.
     """
 
     x: Tensor
@@ -100,6 +104,7 @@ class Averages:
     variance: Tensor | None
     names: tuple[str, ...] | None
     clusters: Tensor | None = None
+    gradients: Tensor | None = None
 
     @classmethod
     def of(cls, samples: Samples) -> Averages:
@@ -108,14 +113,14 @@ class Averages:
             counts, variance = collapsed(samples.counts), _variance(samples)
         else:
             counts, variance = _of_known_errors(samples.stderr)
-        return cls(samples.x, samples.mean, counts, variance, samples.names, samples.clusters)
+        others = samples.names, samples.clusters, samples.gradients
+        return cls(samples.x, samples.mean, counts, variance, *others)
 
     def select(self, rows: Tensor | slice) -> Averages:
         """Some of the rows."""
-        variance = None if self.variance is None else self.variance[rows]
-        clusters = None if self.clusters is None else self.clusters[rows]
-        counts = self.counts[rows]
-        return Averages(self.x[rows], self.y[rows], counts, variance, self.names, clusters)
+        tables = {name: each for name, each in vars(self).items() if isinstance(each, Tensor)}
+        chosen: dict[str, Any] = {name: table[rows] for name, table in tables.items()}
+        return replace(self, **chosen)
 
 
 def _of_known_errors(stderr: Tensor) -> tuple[Tensor, Tensor]:
@@ -184,7 +189,8 @@ def pooled(samples: Samples) -> Samples:
     """
     if (focused := samples.focused) is not None:
         pairs = {name: (getattr(samples, name), getattr(focused, name)) for name in _BY_ROW}
-        tables: dict[str, Any] = {k: torch.cat(v) for k, v in pairs.items() if v[1] is not None}
+        whole = {name: pair for name, pair in pairs.items() if all(t is not None for t in pair)}
+        tables: dict[str, Any] = {"gradients": None} | {k: torch.cat(v) for k, v in whole.items()}
         others = focused.parts or {}
         parts = samples.parts and {k: torch.cat([y, others[k]]) for k, y in samples.parts.items()}
         samples = replace(samples, focused=None, parts=parts, **tables)
@@ -231,7 +237,37 @@ def checked_samples(given: Samples, device: torch.device | None, copy_x: bool = 
         likelihood_ratios=as_weights(given.likelihood_ratios, x),
         clusters=None if given.clusters is None else given.clusters.to(x.device, torch.long),
         stderr=_as_stderr(given.stderr, samples),
+        gradients=_as_gradients(given.gradients, samples),
     )
+
+
+def _as_gradients(gradients: Any, samples: Samples) -> Tensor | None:
+    """The slope of each row in each column of the ``samples``' x. An indicator's is NaN."""
+    if gradients is None:
+        return None
+    n, d = samples.x.shape
+    names = samples.names or ()
+    indicators = {
+        indicator_name(k, v) for k, each in (samples.categories or {}).items() for v in each
+    }
+    numeric = [j for j in range(d) if not names or names[j] not in indicators]
+    if names and (given := column_names(gradients)):
+        if lacking := [names[j] for j in numeric if given.count(names[j]) != 1]:
+            raise ValueError(
+                f"gradients must have each numeric column of x once, by its name, but "
+                f"{lacking[0]!r} is missing or repeated; give NaN for unknown slopes"
+            )
+        gradients = gradients[[gradients.columns[given.index(names[j])] for j in numeric]]
+    slopes = as_tensor("gradients", gradients, samples.x.device).detach()
+    slopes = slopes[:, None] if slopes.ndim == 1 else slopes
+    if slopes.shape != (n, len(numeric)):
+        raise ValueError(
+            f"gradients must have shape ({n}, {len(numeric)}), the slope of each row's average in "
+            f"each numeric column of x, got {tuple(slopes.shape)}; average those of a row's samples"
+        )
+    table = slopes.new_full((n, d), torch.nan)
+    table[:, numeric] = slopes
+    return table
 
 
 def _as_stderr(stderr: Any, samples: Samples) -> Tensor | None:

@@ -22,5 +22,6 @@ local to that module.
     deviance     n log(plain score), less the search's penalty if there is no Matérn part
     centres      the first rows, at which the Matérn part is exact; their number is the rank
     tuning rows  the first few thousand rows, which are all that steps 3 to 6 fit
+    trend        a function g that is fitted to the slopes of the rows, if they have any
     the paper    Wang, Wang and Zhang, "Smooth Nested Simulation"
 """

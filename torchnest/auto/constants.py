@@ -81,6 +81,18 @@ SETTLED_TAILS = (0.01, 0.1, 0.5)  # Chosen: the tail means that stand for any he
 SETTLED_STDERRS = 0.6  # Chosen: how near those of two ranks must be.
 SETTLED_OUTER_VARIANCE = 0.02  # Chosen: it stands for outer sampling, which remains without noise.
 
+# The trend, which step 7 fits to any slopes.
+TREND_SPLINES = 300  # Chosen: slopes show more of each curve than values do.
+TREND_RANK = 128  # Cost: the centres of its Matérn kernel.
+TREND_LENGTHSCALES = (3.0, 0.7, 0.15)  # Chosen: held-out slopes pick among these.
+PRODUCT_INPUTS = 500  # Cost: with more inputs, the trend has no product.
+TREND_FOLDS = 8  # Chosen: a row is judged by a trend from 7/8 of the slopes.
+# Calibrated (newsvendor): it is added to the slopes' correlations, so that no direction is exact.
+SLOPE_RIDGE = 0.1
+TREND_PENALTY = 4  # Derived: the deviance of a coefficient at two standard errors from 0.
+# Chosen: the deviance that tuning gains on noise, for each degree of freedom. It is often more.
+TUNING_OPTIMISM = 0.25
+
 # --- 8. The posterior
 DRAWS = 128  # Derived: the fit error is then good to 1 / √(2 · 128), about 6%.
 INTERIM_DRAWS = 8  # Cost: the draws from which a run plans a round.

@@ -13,6 +13,7 @@ from torchnest.auto.order import shuffle
 from torchnest.auto.posterior.surface import Posterior
 from torchnest.auto.rank import solve_or_drop
 from torchnest.auto.search import search_matern
+from torchnest.auto.trend import with_slopes
 from torchnest.inference.fit import Solution
 from torchnest.samples import Samples
 
@@ -46,6 +47,10 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
 
     # 7. Solve on all rows, at a rank past which the tails no longer move.
     solved = [solve_or_drop(additive, precision, each, candidates[0], rank) for each in winners]
+    # If the rows have slopes, their trend joins each fit that it clearly improves.
+    first, solved = with_slopes(additive, precision, solved)
+    of_head = {name: solved[winners.index(candidate)] for name, candidate in chosen.items()}
+    solved = list(dict.fromkeys([first, *of_head.values()]))
     del additive, precision  # two numbers for each row, as step 8 needs the most memory
 
     # 8. Calibrate each fit on its own residuals, and draw from its posterior.
@@ -56,7 +61,7 @@ def fit(samples: Samples, heads: Heads, *, trials: int, rank: int | None, seed: 
     return Solution(
         rows,
         tuple(surfaces),
-        choice={name: winners.index(candidate) for name, candidate in chosen.items()},
+        choice={name: solved.index(each) for name, each in of_head.items()},
         trace=tuple(trace),
         order=order,
         copies=copies,

@@ -38,16 +38,22 @@ def guess_metric(sweep: Sweep, relevance: Tensor, residual: Tensor) -> Tensor:
 
 def stretch(sweep: Sweep, candidate: Candidate) -> Candidate:
     """The candidate with a scale for each input, and then for any direction, where each pays."""
-    d = len(candidate.metric)
     if candidate.metric.ndim == 1:
         scaled = _iterate(sweep, candidate, _scales)
-        if candidate.deviance - scaled.deviance > d:
+        if candidate.deviance - scaled.deviance > penalty(scaled.metric):
             candidate = scaled
     rotated = _iterate(sweep, candidate, _directions)
+    return rotated if candidate.deviance - rotated.deviance > penalty(rotated.metric) else candidate
+
+
+def penalty(metric: Tensor) -> float:
+    """The deviance that is charged for the numbers in a learnt metric."""
+    d = len(metric)
+    if metric.ndim == 1:
+        return d
     # d numbers for each direction that counts, of which there are (Σ sizes)² / Σ sizes².
-    sizes = rotated.metric.square().sum(0)
-    penalty = constants.ROTATION_PENALTY * d * sizes.sum().square() / sizes.square().sum()
-    return rotated if candidate.deviance - rotated.deviance > penalty else candidate
+    sizes = metric.square().sum(0)
+    return (constants.ROTATION_PENALTY * d * sizes.sum().square() / sizes.square().sum()).item()
 
 
 def _scales(slopes: Tensor) -> Tensor:

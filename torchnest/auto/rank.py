@@ -33,6 +33,7 @@ class Solved:
     model: LowRankGP
     hyperparameters: dict[str, float]
     warnings: tuple[str, ...]
+    variances: Variances
 
 
 def solve_or_drop(
@@ -78,7 +79,7 @@ def solve(
         features = Features(data.splines, Nystrom.of(centres, metric, candidate.nu))
         layout = data.splines.layout(rank)
         moments = moments_of(features, x[:rows], data.y[:rows], precision[:rows])
-        moments = replace(moments, n=rows / _design_effect(additive, rows))
+        moments = replace(moments, n=rows / design_effect_of(additive, rows))
         variances = maximize_evidence(moments, layout, variances)
         prior = variances.prior(layout)
         mean, covariance_root = moments.solve(prior, variances.noise)
@@ -91,9 +92,7 @@ def solve(
         else:
             break
 
-    model = _in_units_of_y(
-        data, features, variances.noise / precision, prior, mean, covariance_root
-    )
+    model = in_units_of_y(data, features, variances.noise / precision, prior, mean, covariance_root)
     for _ in range(3):  # which takes 1 − h from 1e-16 to past the least gap, 1e-8
         # Rounding swamps the residual of a row that is all but interpolated. With a little more
         # noise it is still fitted as closely as matters, and its f̂₋ᵢ is the same.
@@ -102,7 +101,7 @@ def solve(
             break
         precision = precision.where(~is_swamped, precision / 1000)
         solution = moments_of(features, x, data.y, precision).solve(prior, variances.noise)
-        model = _in_units_of_y(data, features, variances.noise / precision, prior, *solution)
+        model = in_units_of_y(data, features, variances.noise / precision, prior, *solution)
 
     signal_to_noise = (variances.parts[Part.MATERN] / variances.noise).item() if rank else 0.0
     reported = hyperparameters(candidate, signal_to_noise, n) | {"rank": rank}
@@ -110,10 +109,10 @@ def solve(
         f"the fit had not settled at its largest rank, {rank:,}, so it may miss fine detail in "
         f"the tails; compare with method=Auto(rank={min(2 * rank, n)})"
     )
-    return Solved(model, reported, () if is_settled else (unsettled,))
+    return Solved(model, reported, () if is_settled else (unsettled,), variances)
 
 
-def _design_effect(additive: AdditiveFit, rows: int) -> float:
+def design_effect_of(additive: AdditiveFit, rows: int) -> float:
     """The design effect of the first ``rows``. It grows with the size of their clusters."""
     clusters = additive.data.rows.clusters
     if clusters is None or additive.design_effect == 1:
@@ -159,16 +158,17 @@ def _is_settled(
     return bool(torch.stack(moves).max() < constants.SETTLED_STDERRS * error)
 
 
-def _in_units_of_y(
+def in_units_of_y(
     data: Standardized,
     features: Features,
     noise: Tensor,
     prior: Tensor,
     mean: Tensor,
     covariance_root: Tensor,
+    left_out: tuple[Tensor, Tensor] | None = None,
 ) -> LowRankGP:
-    """The solved model, with the standardisation of y undone."""
-    held_out, variance = leave_one_out(
+    """The solved model, with the standardisation of y undone. ``left_out`` may give f̂₋ᵢ and v_i."""
+    held_out, variance = left_out or leave_one_out(
         features, data.rows.x, data.y, noise, mean, covariance_root, data.rows.clusters
     )
     coefficients = mean * data.scale

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -13,8 +13,9 @@ from torchnest._runtime.memory import fits_memory
 from torchnest.auto import constants
 from torchnest.auto.additive import LEAST_SCALE
 from torchnest.auto.method import fit
-from torchnest.inference.fit import Solution
+from torchnest.inference.fit import Fit, Solution
 from torchnest.methods._base import Method, normalize
+from torchnest.models.trend import WithTrends
 from torchnest.plans.plan import AutoPlan
 from torchnest.samples import Samples
 from torchnest.sampling.policy import Plan
@@ -23,6 +24,8 @@ from torchnest.sampling.sampler import Sampler
 # Cost: what a fit holds at once, beside the samples and one copy of x.
 _NUMBERS_PER_ROW = 25
 _SQUARE_MATRICES = 10
+
+_UNUSED_SLOPES = "The gradients were not used: the values are predicted as well without them."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +42,8 @@ class Auto(Method):
         learn_controls: Whether ``run`` learns a control variate from the random numbers that the
             simulator draws.
         focus: Whether ``run`` spends most of its budget on the scenarios that matter to the heads.
+        gradients: Whether ``run`` also learns from the slopes ∂Y/∂x, which it takes by autograd.
+            The simulator's ``inner`` must then be written in torch.
 
     Examples:
         >>> import torchnest as tn
@@ -53,15 +58,17 @@ class Auto(Method):
     fresh_scenarios: bool = True
     learn_controls: bool = True
     focus: bool = True
+    gradients: bool = False
 
     name: ClassVar[str] = "auto"
     most_inputs: ClassVar[float] = constants.MOST_INPUTS
     shuffles: ClassVar[bool] = True
     _least_rows: ClassVar[int] = constants.LEAST_ROWS
+    _takes_gradients: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         normalize(self, integer, "trials", "rank")
-        flags = "controls", "fresh_scenarios", "learn_controls", "focus"
+        flags = "controls", "fresh_scenarios", "learn_controls", "focus", "gradients"
         normalize(self, lambda _, flag: bool(flag), *flags)
 
     def default_inner(self, budget: int) -> None:
@@ -71,6 +78,13 @@ class Auto(Method):
         self, drawn: Sampler, m: int | None, seed: int, focus: Heads | None, learns: bool
     ) -> Plan:
         return AutoPlan(drawn, m, seed, focus, learns, self._check_samples)
+
+    def fit(self, given: Samples, heads: Heads, seed: int) -> tuple[Fit, list[Warning]]:
+        fit, warnings = super().fit(given, heads, seed)
+        is_used = any(isinstance(each.fitted().features, WithTrends) for each in fit.surfaces)
+        if given.gradients is not None and not is_used:
+            fit = replace(fit, diagnostics=replace(fit.diagnostics, notes=(_UNUSED_SLOPES,)))
+        return fit, warnings
 
     def _dense_work(self, n: int, d: int) -> float:
         return self._width(n, d) ** 3

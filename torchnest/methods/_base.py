@@ -35,9 +35,11 @@ class Method:
     fresh_scenarios: bool = False  # whether a run applies the heads over new outer draws
     learn_controls: bool = False  # whether a run records the simulator's shocks
     focus: bool = False  # whether a run chooses its scenarios among many outer draws
+    gradients: bool = False  # whether a run differentiates the simulator in its scenarios
     most_inputs: ClassVar[float] = math.inf
     shuffles: ClassVar[bool] = False  # whether its models hold x in a copy of their own
     _least_rows: ClassVar[int] = 2
+    _takes_gradients: ClassVar[bool] = False
 
     def default_inner(self, budget: int) -> int | None:
         """The m of a run that does not fix it, or None where the policy chooses it."""
@@ -76,6 +78,14 @@ class Method:
     def check_inputs(self, d: int, device: torch.device) -> None:
         """Refuse d inputs if even a fit of the fewest scenarios could not take them."""
         self._check_size(self._least_rows, d, device)
+
+    def check_gradients(self, gradients: Any) -> None:
+        """Refuse the ``gradients`` of ``fit``, unless the method uses them."""
+        if gradients is not None and not self._takes_gradients:
+            raise ValueError(
+                f'method="{self.name}" fits the values alone; leave gradients out, or use '
+                'method="auto"'
+            )
 
     def plan(
         self, drawn: Sampler, m: int | None, seed: int, focus: Heads | None, learns: bool

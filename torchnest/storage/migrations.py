@@ -19,7 +19,7 @@ Content = dict[str, Any]
 
 # For each kind of record, the fields that an earlier release may not have stored.
 _DEFAULTS: dict[str, Content] = {
-    "auto": {"trials": 8, "rank": None}
+    "auto": {"trials": 8, "rank": None, "gradients": False}
     | dict.fromkeys(["controls", "fresh_scenarios", "learn_controls", "focus"], True),
     "krr": {"objective": "dependent"}
     | dict.fromkeys(["nu", "lengthscale", "regularization", "folds", "trials", "kernel", "rank"]),
@@ -27,7 +27,7 @@ _DEFAULTS: dict[str, Content] = {
     "regression": {"order": None},
     "samples": {"antithetic": False}
     | dict.fromkeys(["weights", "learned", "focused", "likelihood_ratios"])
-    | dict.fromkeys(["categories", "parts", "clusters", "stderr"]),
+    | dict.fromkeys(["categories", "parts", "clusters", "stderr", "gradients"]),
     "diagnostics": {"noise_removed": None, "notes": (), "failed": 0},
     "posterior": {"ratios": None, "clusters": None, "repeats": None},
     "splines": {"warp": None},

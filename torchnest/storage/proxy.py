@@ -18,18 +18,20 @@ from torchnest._data.inputs import as_matrix
 from torchnest.models.any_kernel import matrix, traced_matrix
 from torchnest.models.base import Smoother
 from torchnest.models.gp import LowRankGP
-from torchnest.models.kernel import correlation, project
+from torchnest.models.kernel import Features, correlation, project
 from torchnest.models.linalg import CACHE_FACTOR, in_chunks
 from torchnest.models.matern import is_traced, matern, squared_distances, table_of
 from torchnest.models.polynomial import Polynomial, design
 from torchnest.models.ridge import KernelRidge
 from torchnest.models.splines import spline_sum, standardize
+from torchnest.models.trend import WithTrends
 from torchnest.models.warp import Warp
 from torchnest.storage.kernels import pack_kernel, unpack_kernel
 
 _VERSION = 1  # of the names and meanings of the buffers and the settings
 _SETTINGS = "_extra_state"  # torch's key for what ``get_extra_state`` returns
 _FUNCTION = "function."  # the start of the keys of a user's kernel or features
+_TREND = "trend_"  # the start of the names of a trend's buffers and settings
 
 _Buffers = dict[str, Tensor]
 _Settings = dict[str, Any]
@@ -149,47 +151,68 @@ class Proxy(nn.Module):
 
 
 class _Structured(Proxy):
-    """The default method's splines, plus its Matérn kernel at some centres."""
+    """The default method's splines, plus its Matérn kernel at some centres, plus any trend."""
 
     @staticmethod
     def parts(model: LowRankGP) -> tuple[_Settings, _Buffers, Any]:
-        features = model.features
-        splines, nystrom = features.splines, features.nystrom
-        additive, coefficients = features.unwhitened(model.coefficients).tensor_split(
-            [splines.width]
-        )
-        level, linear, cubic = splines.folded(additive[None])
-        buffers = {
-            "columns": splines.columns,
-            "centre": splines.centre,
-            "inverse_scale": splines.inverse_scale,
-            "knots": splines.knots,
-            "level": level,
-            "linear": linear,
-            "cubic": cubic,
-            "metric": nystrom.metric,
-            "centres": nystrom.centres,
-            "coefficients": coefficients,
-        }
-        if warp := splines.warp:
+        features, coefficients = model.features, model.coefficients
+        sums = {"": (features, coefficients[None])}
+        if isinstance(features, WithTrends):
+            h, a, b = features.trends.coefficients[0]
+            c = coefficients[-1]
+            sums[""] = features.own, coefficients[None, :-1]
+            sums[_TREND] = features.trends.basis, torch.stack([c * h, c * a, b])
+        settings: _Settings = {"kind": "structured", "warps": bool(features.splines.warp)}
+        buffers: _Buffers = {}
+        for prefix, (each, rows) in sums.items():
+            buffers |= {prefix + name: tensor for name, tensor in _of_sums(each, rows).items()}
+            settings[prefix + "nu"] = str(each.nystrom.nu)
+        if warp := features.splines.warp:  # a trend has the same one
             buffers |= {"warped": warp.columns, "median": warp.median, "spread": warp.spread}
-        width = CACHE_FACTOR * max(splines.knots.numel(), features.rank)
-        settings = {
-            "kind": "structured",
-            "width": width,
-            "nu": str(nystrom.nu),
-            "warps": bool(warp),
-        }
-        return settings, buffers, None
+        widths = (max(each.splines.knots.numel(), each.rank) for each, _ in sums.values())
+        return settings | {"width": CACHE_FACTOR * max(widths)}, buffers, None
 
     def _evaluate(self, x: Tensor) -> Tensor:
         warp = Warp(self.warped, self.median, self.spread) if self.settings["warps"] else None
-        u = standardize(x, warp, self.columns, self.centre, self.inverse_scale)
-        additive = spline_sum(self.knots, self.level, self.linear, self.cubic, u)[0]
-        if not len(self.centres):
+        values = self._sums(x, warp, "")[0]
+        if _TREND + "nu" not in self.settings:
+            return values
+        h, a, b = self._sums(x, warp, _TREND).unbind()
+        return values + h + a * b
+
+    def _sums(self, x: Tensor, warp: Warp | None, prefix: str) -> Tensor:
+        """The functions whose buffers have this ``prefix``, ``(functions, len(x))``."""
+
+        def buffers(names: str) -> list[Any]:
+            return [getattr(self, prefix + name) for name in names.split()]
+
+        u = standardize(x, warp, *buffers("columns centre inverse_scale"))
+        knots, level, linear, cubic = buffers("knots level linear cubic")
+        additive = spline_sum(knots, level, linear, cubic, u)
+        metric, centres, coefficients = buffers("metric centres coefficients")
+        if not len(centres):
             return additive
-        to_centres = correlation(project(u, self.metric), self.centres, float(self.settings["nu"]))
-        return additive + to_centres @ self.coefficients
+        to_centres = correlation(project(u, metric), centres, float(self.settings[prefix + "nu"]))
+        return additive + (to_centres @ coefficients).T
+
+
+def _of_sums(features: Features, coefficients: Tensor) -> _Buffers:
+    """The buffers of the functions that have these rows of ``coefficients`` on the ``features``."""
+    splines, nystrom = features.splines, features.nystrom
+    additive, of_centres = features.unwhitened(coefficients.T).tensor_split([splines.width])
+    level, linear, cubic = splines.folded(additive.T)
+    return {
+        "columns": splines.columns,
+        "centre": splines.centre,
+        "inverse_scale": splines.inverse_scale,
+        "knots": splines.knots,
+        "level": level,
+        "linear": linear,
+        "cubic": cubic,
+        "metric": nystrom.metric,
+        "centres": nystrom.centres,
+        "coefficients": of_centres,
+    }
 
 
 class _MaternRidge(Proxy):

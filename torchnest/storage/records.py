@@ -26,6 +26,7 @@ from torchnest.models.kernel import Features, Nystrom
 from torchnest.models.polynomial import Polynomial
 from torchnest.models.ridge import KernelRidge, LowRankRidge
 from torchnest.models.splines import Splines
+from torchnest.models.trend import Trends, WithTrends
 from torchnest.models.warp import Warp
 from torchnest.result import Diagnostics, Trial
 from torchnest.samples import Samples
@@ -56,7 +57,9 @@ _KINDS = {
     "var": _Kind(heads.VaR, "level"),
     "cvar": _Kind(heads.CVaR, "level"),
     # Methods
-    "auto": _Kind(methods.Auto, "trials rank controls fresh_scenarios learn_controls focus"),
+    "auto": _Kind(
+        methods.Auto, "trials rank controls fresh_scenarios learn_controls focus gradients"
+    ),
     "krr": _Kind(methods.KRR, "nu lengthscale regularization objective folds trials kernel rank"),
     "regression": _Kind(methods.Regression, "order", function="features"),
     "standard": _Kind(methods.Standard),
@@ -67,7 +70,7 @@ _KINDS = {
     "samples": _Kind(
         Samples,
         "x y controls counts names weights antithetic learned focused likelihood_ratios "
-        "categories parts clusters stderr",
+        "categories parts clusters stderr gradients",
     ),
     "trial": _Kind(Trial, "parameters scores"),
     "diagnostics": _Kind(
@@ -88,6 +91,8 @@ _KINDS = {
         LowRankGP, "x y noise features prior covariance_root coefficients held_out loo_variance"
     ),
     "features": _Kind(Features, "splines nystrom"),
+    "features with trends": _Kind(WithTrends, "splines nystrom trends"),
+    "trends": _Kind(Trends, "basis coefficients"),
     "splines": _Kind(Splines, "columns centre knots transform warp", scale="inverse_scale"),
     "warp": _Kind(Warp, "columns median spread"),
     "nystrom": _Kind(Nystrom, "nu metric centres whitener"),
