@@ -14,6 +14,7 @@ nav:
   - Guides:
       - simulators.md
       - data.md
+      - slopes.md
       - reporting.md
       - information.md
       - heads.md

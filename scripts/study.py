@@ -8,6 +8,7 @@ posterior    whether those of estimator.model hold at single scenarios
 ablation     what each heuristic of the default fit earns
 misleading   whether the intervals hold on problems that are made to mislead the default
 parts        whether those of contributions hold
+slopes       what gradients as labels gain, and whether wrong ones do harm
 information  whether those of the value of information hold
 health       the value of information on published data
 clock        error against time, beside least squares
@@ -31,6 +32,7 @@ MODULES = {
     "ablation": "studies.ablation",
     "misleading": "studies.misleading",
     "parts": "studies.parts",
+    "slopes": "studies.slopes",
     "information": "studies.information",
     "health": "studies.health",
     "clock": "studies.clock",

@@ -152,6 +152,7 @@ class NestedEstimator(nn.Module):
         antithetic: bool = False,
         clusters: Any = None,
         stderr: Any = None,
+        gradients: Any = None,
     ) -> Self:
         """Tune and fit on samples that you already have: tensors, arrays, lists or data frames.
 
@@ -172,6 +173,8 @@ class NestedEstimator(nn.Module):
                 input are found, and count as a cluster.
             stderr: Where ``y`` holds averages, ``(n,)``, the known standard error of each, or one
                 for all. Precise rows then count for more.
+            gradients: The slopes ∂ȳ/∂x of each row's average, ``(n, d)``, for the default method.
+                A frame's columns are matched by name, and an unknown slope is NaN.
 
         Returns:
             The estimator.
@@ -187,7 +190,8 @@ class NestedEstimator(nn.Module):
             3.0
         """
         by_row = {"y": y, "controls": controls, "counts": counts, "weights": weights}
-        by_row |= {"clusters": clusters, "stderr": stderr}
+        by_row |= {"clusters": clusters, "stderr": stderr, "gradients": gradients}
+        self.method.check_gradients(gradients)
         # A method that shuffles copies x anyway, so the caller's can serve until the fit is made.
         borrows = self.method.shuffles and not isinstance(x, Samples)
         with _ordinary_tensors():
@@ -199,6 +203,7 @@ class NestedEstimator(nn.Module):
                 raise TypeError("fit needs y, the inner samples of x, unless x is a run's samples")
             else:
                 given = Samples(x, y, controls, counts, weights=weights, stderr=stderr)
+                given = replace(given, gradients=gradients)
                 samples = checked_samples(given, self._device, copy_x=not borrows)
                 samples = replace(samples, clusters=clusters_of(samples.x, clusters))
                 samples = pair_up(samples) if antithetic else samples

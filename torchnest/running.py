@@ -34,6 +34,7 @@ from torchnest.parts import with_contributions
 from torchnest.plans import stopping
 from torchnest.result import Progress, Result, noted
 from torchnest.samples import Samples
+from torchnest.sampling import gradients
 from torchnest.sampling.checkpoint import Checkpoint, Settings, locked
 from torchnest.sampling.duplicates import merged
 from torchnest.sampling.executors import Workers
@@ -133,6 +134,8 @@ class Run:
         stack: ExitStack,
     ) -> None:
         simulator_device, device = devices
+        if method.gradients and isinstance(simulator, FunctionSimulator):
+            raise ValueError(f"a function of one scenario has no gradient; {gradients.REMEDY}")
         simulator, fixed = _without_table(simulator, options, device)
         table = fixed.x if fixed else None
         if table is not None:
@@ -154,6 +157,7 @@ class Run:
             antithetic=settings.antithetic,
             skips=options.on_failure == "skip",
             has_table=table is not None,
+            gradients=settings.gradients,
         )
         workers = stack.enter_context(Workers(options.executor, simulation))
         self._sampler = Sampler(
@@ -326,7 +330,7 @@ class Run:
         diagnostics = replace(
             fit.diagnostics,
             warnings=(*self._lasting_warnings, *fit.diagnostics.warnings),
-            notes=(*self._notes, *self._sampler.monitor.notes, *notes),
+            notes=(*self._notes, *self._sampler.monitor.notes, *notes, *fit.diagnostics.notes),
             failed=count,
         )
         times = self._times | {k: self._times.get(k, 0.0) + took for k, took in fit.times.items()}
@@ -346,7 +350,8 @@ class Run:
         values = {}
         # There may be too few samples as yet. A real fault is raised by the final fit.
         with suppress(Exception):
-            fit, _ = _ROUGH_FIT.fit(self._plan.samples(), self._heads, self._settings.seed)
+            samples = replace(self._plan.samples(), gradients=None)  # which would be slow to fit
+            fit, _ = _ROUGH_FIT.fit(samples, self._heads, self._settings.seed)
             found = results.values(fit, self._heads, Scenarios.of(fit.samples, None, None))
             values = {name: value.item() for name, value in found.items()}
         each = self._options.draws_per_sample
@@ -401,4 +406,5 @@ def _settings(
         focus=method.focus and method.fresh_scenarios,
         record=method.learn_controls,
         for_workers=options.executor is not None,
+        gradients=method.gradients,
     )

@@ -13,6 +13,8 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from torchnest.sampling.gradients import stacked
+
 # All that a simulator returns for some samples: the loss "y", (n, m); any "controls", (n, m, p);
 # and any parts of the loss, each (n, m), whose names follow the prefix PART.
 Outputs = dict[str, Tensor]
@@ -75,6 +77,7 @@ class Block:
             used them meanwhile.
         used_globals: Whether the simulator drew from those generators. Only a replay finds out.
         names: The names of the inputs, if ``outer`` drew the scenarios as a data frame.
+        gradients: The slopes of each row's average in its scenario, ``(n, d)``, or None.
     """
 
     job: Job
@@ -88,6 +91,7 @@ class Block:
     is_sole: bool = False
     used_globals: bool = False
     names: tuple[str, ...] | None = None
+    gradients: Tensor | None = None
 
     @property
     def y(self) -> Tensor:
@@ -129,7 +133,8 @@ def joined(job: Job, x: Tensor, halves: list[Block]) -> Block:
     pieces = [({name: half.shocks[name] for name in names}, row, 0) for half, row in placed]
     shocks = {name: table.nan_to_num() for name, table in assembled(pieces, job.n, job.m).items()}
     error = next((half.error for half in halves if half.error), None)
-    return Block(job, x, outputs, shocks, splits=sum(half.splits for half in halves), error=error)
+    block = Block(job, x, outputs, shocks, splits=sum(half.splits for half in halves), error=error)
+    return replace(block, gradients=stacked([(half.gradients, row, 1) for half, row in placed], x))
 
 
 def check_same(what: str, values: Iterable[object]) -> None:

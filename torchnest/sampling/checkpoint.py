@@ -30,7 +30,7 @@ from torchnest.sampling.fingerprint import fingerprint
 
 _KIND = "torchnest checkpoint"
 _VERSION = 5
-_MUST_MATCH = "seed", "antithetic", "inner", "controls", "block", "device", "table"
+_MUST_MATCH = "seed", "antithetic", "inner", "controls", "block", "device", "table", "gradients"
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Settings:
         focus: Whether the plan may choose its scenarios.
         record: Whether the simulator's random numbers are recorded.
         for_workers: Whether the first call had an executor, for which the default cut is finer.
+        gradients: Whether the blocks hold the slopes of their rows.
     """
 
     seed: int
@@ -60,6 +61,7 @@ class Settings:
     focus: bool
     record: bool
     for_workers: bool = False
+    gradients: bool = False
 
 
 @dataclass

@@ -60,6 +60,9 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
         weights=None,
         likelihood_ratios=None,
     )
+    if drawn.gradients is not None:
+        sums = group_sums(drawn.gradients * drawn.counts[:, None], rows)
+        whole = replace(whole, gradients=sums / counts[:, None])
 
     is_plain = kept < len(samples.x)
     if not is_plain.all():

@@ -8,7 +8,7 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ from torchnest._runtime.devices import CPU, default_device
 from torchnest._runtime.global_rng import Loan, seeded_globals
 from torchnest.sampling import autograd, failures
 from torchnest.sampling.blocks import Block, Job, Outputs, as_outputs, check_same, joined
+from torchnest.sampling.gradients import Tape
 from torchnest.shocks.quasi import Intercept, Trial, find_design
 from torchnest.shocks.recorder import Recorder
 from torchnest.simulators._function import FunctionSimulator, sample_seeds
@@ -42,6 +43,7 @@ class Simulation:
         antithetic: Whether a sample is the average of a pair.
         skips: Whether to go on after a failure.
         has_table: Whether a fixed table of scenarios takes the place of ``outer``.
+        gradients: Whether to take the slopes of the loss in the scenarios.
         is_probed: Whether this copy has made the calls of the probe.
     """
 
@@ -53,6 +55,7 @@ class Simulation:
     antithetic: bool = False
     skips: bool = False
     has_table: bool = False
+    gradients: bool = False
     is_probed: bool = False
     # The methods that have needed autograd. The probe's copy of this object shares the set.
     _with_autograd: set[str] = field(default_factory=set)
@@ -166,7 +169,8 @@ class Simulation:
         state = generator.get_state()
         # Pairs are asked for one to a row, so that we need not know how several would be laid out.
         copies, m = (job.m, 2) if self.antithetic else (1, job.m)
-        method = getattr(self.simulator, self._method)
+        inner = partial(call, getattr(self.simulator, self._method), generator=generator)
+        tape = Tape(inner, self.controls) if self.gradients else None
         errors: list[Exception] = []
         for dtype in [job.dtype] if job.dtype else _exact_dtypes(x):
             # The simulator gets a copy, because it may advance its scenarios in place.
@@ -177,7 +181,7 @@ class Simulation:
                 with self._seeded(seed) if self._relies_on_globals else nullcontext():
                     recorder = Recorder(generator, job.n, job.m, seeding.derive(seed, "recorder"))
                     with recorder if self.width else nullcontext():
-                        returned = call(method, rows, m, generator=generator)
+                        returned = (tape or inner)(rows, m)
             except Exception as error:
                 errors.append(error)
                 continue
@@ -187,6 +191,8 @@ class Simulation:
             tables = recorder.tables(self.width).items()
             shocks = {name: table.to(self.device) for name, table in tables}
             block = Block(replace(job, dtype=dtype), x, outputs, shocks, recorder.draws)
+            if tape:
+                block = replace(block, gradients=tape.slopes(job.n, is_probe=job.first < 0))
             if len(bad := block.y.isnan().any(1).nonzero()):
                 not_finite = ValueError(f"simulator.{self._method} gave NaN or infinity")
                 return self._blamed(block, not_finite, seed, int(bad[0]))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from bisect import insort
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 from torchnest._data.categories import Categories
 from torchnest.samples import Samples, select
 from torchnest.sampling.blocks import PART, Block, Outputs, assembled, check_same, part_names
+from torchnest.sampling.gradients import stacked
 from torchnest.sampling.recorded import Recorded, usable
 
 
@@ -86,6 +88,8 @@ class SampleTable:
             self._x(), y, controls, counts, self._names, antithetic=self._antithetic,
             categories=self._categories, parts=parts,
         )  # fmt: skip
+        pieces = [(block.gradients, row, block.job.m) for block, row, _ in self._placed()]
+        samples = replace(samples, gradients=stacked(pieces, samples.x))
         return select(samples, counts > 0) if has_failures and not counts.all() else samples
 
     def origins(self) -> Tensor:

@@ -10,6 +10,7 @@ misleading  problems on which a fit or a control can be confidently wrong
 targeted    problems that are each made for a few heuristics
 generated   problems that are drawn at random from a seed
 books       losses that are a sum of parts
+slopes      baskets whose slopes are right or wrong
 decisions   decision models, for the value of information
 timing      data and simulators of a chosen size or cost
 
