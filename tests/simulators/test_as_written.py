@@ -15,7 +15,7 @@ import torch
 from scipy.stats import norm
 
 import torchnest as tn
-from torchnest.simulators._protocol import call
+from torchnest._runtime.calls import call
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 GENERATOR = torch.Generator()
@@ -177,6 +177,56 @@ def test_an_inner_may_take_gradients(by_backward):
     assert simulator.weight.grad is grad and grad == 7
     gc.collect()
     assert not any(graph() is not None for graph in simulator.graphs)
+
+
+def test_an_outer_may_take_gradients_while_its_inner_builds_no_graph():
+    class Calibrated(Slope):
+        def outer(self, n):
+            x = super().outer(n)
+            (self.weight * x.requires_grad_() ** 2 / 2).sum().backward()
+            return x.grad
+
+        def inner(self, x, m):
+            assert not torch.is_grad_enabled()
+            return Plain.inner(self, x, m)
+
+    samples = run(simulator := Calibrated(False))[1]
+    torch.testing.assert_close(samples.y, run(Plain())[1].y)
+    assert simulator.weight.grad is None
+
+
+def test_autograd_is_found_by_trying_whatever_the_error_says():
+    class Wrapped(Plain):
+        def inner(self, x, m):
+            if not torch.is_grad_enabled():
+                raise ValueError("the solver did not converge")
+            return super().inner(x, m)
+
+    # The budget is too small for the probe, so a whole block must tell.
+    assert run(Wrapped(), 100, block=100, on_failure="skip")[0].diagnostics.failed == 0
+
+
+def test_a_later_failure_is_not_tried_with_autograd():
+    class Steep(Plain):
+        def inner(self, x, m):
+            modes.add(torch.is_grad_enabled())
+            if (x > 1.5).any():
+                raise RuntimeError("the gradient is too steep")
+            return super().inner(x, m)
+
+    modes = set()
+    with pytest.warns(UserWarning, match="too steep"):
+        run(Steep(), on_failure="skip")
+    assert modes == {False}
+
+
+def test_a_mistake_after_a_gradient_is_reported():
+    class Mistaken(Slope):
+        def inner(self, x, m):
+            return super().inner(x, m).misspelt
+
+    with pytest.raises(RuntimeError, match=r"with autograd on, the error was .*misspelt"):
+        run(Mistaken(False))
 
 
 def test_an_ordinary_network_builds_no_graph():

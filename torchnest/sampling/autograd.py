@@ -1,7 +1,8 @@
-"""Autograd for an ``inner`` that takes gradients of its own, as a delta hedge does.
+"""Autograd for a simulator that takes gradients of its own, as a delta hedge or a calibration does.
 
-A simulator is first called without autograd, because a graph would cost an ordinary network time
-and memory. If it fails for want of a graph, it is called again with one, and so are later calls.
+A method is first called without autograd, because a graph would cost an ordinary network time and
+memory. If that gives nothing, it is tried with autograd, on the same seed. The first way that works
+is kept for all later calls, so later failures are not tried twice.
 """
 
 from __future__ import annotations
@@ -16,11 +17,6 @@ import torch
 from torchnest._runtime.devices import held_tensors
 
 _LOCK = threading.RLock()
-
-
-def is_wanted(error: Exception) -> bool:
-    """Whether a call may have failed for want of a graph. Torch has no type for such errors."""
-    return isinstance(error, RuntimeError) and "grad" in str(error)
 
 
 @contextmanager

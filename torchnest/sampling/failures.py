@@ -20,7 +20,7 @@ from torchnest.sampling.blocks import Block
 _GENERATOR = "generator is torch's, so for NumPy take rng = tn.simulators.numpy_rng(generator)"
 _ARGUMENTS_OF_INNER = (
     "x is a torch tensor (n, d) with no column names, so take a column as x[:, [0]], and for NumPy "
-    f"take x.numpy(); {_GENERATOR}"
+    f"take x.numpy(); a float32 network may need x.float(); {_GENERATOR}"
 )
 _ARGUMENTS_OF_A_FUNCTION = (
     "a scenario has no names, so take an input as scenario[0]; the seed is an integer, so take "

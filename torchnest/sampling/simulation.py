@@ -25,6 +25,10 @@ from torchnest.shocks.quasi import Intercept, Trial, find_design
 from torchnest.shocks.recorder import Recorder
 from torchnest.simulators._function import FunctionSimulator, sample_seeds
 
+_TRIED_ROWS = (
+    4  # Chosen: autograd is tried on so many scenarios, as one may fail for other reasons.
+)
+
 
 def _this_process() -> tuple[str, int]:
     return platform.node(), os.getpid()
@@ -54,8 +58,8 @@ class Simulation:
     skips: bool = False
     has_table: bool = False
     is_probed: bool = False
-    # The methods that have needed autograd. The probe's copy of this object shares the set.
-    _with_autograd: set[str] = field(default_factory=set)
+    # Whether each method that has worked needs autograd. The probe's copy of this object shares it.
+    _needs_autograd: dict[str, bool] = field(default_factory=dict)
     _callers_process: tuple[str, int] = field(default_factory=_this_process)
     _callers_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
     _callers_device: torch.device = field(default_factory=default_device)
@@ -68,19 +72,18 @@ class Simulation:
     @torch.no_grad()
     def scenarios(self, n: int, seed: int, intercept: Intercept | None = None) -> Tensor:
         """n scenarios without inner samples, ``(n, d)``. Their draws may be intercepted."""
-        generator = seeding.generator(seed, self.device)
-        with self._seeded(seed), intercept(generator) if intercept else nullcontext():
-            return self._outer(n, generator)[0]
+        with self._seeded(seed):
+            return self._outer(n, seeding.generator(seed, self.device), intercept)[0]
 
     def quasi_random(self, n: int) -> Trial | None:
         """How Sobol points can replace the draws of n scenarios, or None if they cannot."""
         return find_design(self.scenarios, n, seeding.derive(self.seed, "design", n))
 
     @torch.no_grad()
-    def draw(self, job: Job, is_replay: bool = False) -> Block:
+    def draw(self, job: Job, is_replay: bool = False, is_trial: bool = False) -> Block:
         """The block of a job. The error of a failed sample is returned in it, and not raised."""
         generator = seeding.generator(job.seed, self.device)
-        has_autograd = self._method in self._with_autograd
+        has_autograd = is_trial or self._needs_autograd.get(self._method)  # None if not yet known
         with self._seeded(job.seed, is_replay) as usage:
             x, names = self._outer(job.n, generator) if job.x is None else (job.x, None)
             x = x.to(self.device)
@@ -90,9 +93,15 @@ class Simulation:
                 generator = seeding.generator(seeding.derive(job.seed, "inner"), self.device)
             with autograd.enabled(self.simulator) if has_autograd else nullcontext():
                 block = self._each(job, x) if self.is_function else self._at_once(job, x, generator)
-        if block.error and autograd.is_wanted(block.error) and not has_autograd:
-            self._with_autograd.add(self._method)
-            return self.draw(job, is_replay)
+        if not (block.error and block.y.isnan().all()):
+            self._needs_autograd.setdefault(self._method, bool(has_autograd))
+        elif has_autograd is None:
+            few = job if job.n <= _TRIED_ROWS else replace(job, n=_TRIED_ROWS, x=x[:_TRIED_ROWS])
+            failure = self.draw(few, is_trial=True).failure
+            if self._needs_autograd.get(self._method):
+                return self.draw(job, is_replay)
+            if few is job and failure != failures.in_words(block.error):
+                block.error.add_note(f"with autograd on, the error was {failure}")
         if error := block.error:
             failure = failures.in_words(error)  # before a traceback is added to its notes
             error = failures.portable(error) if self._is_in_a_worker else error
@@ -123,12 +132,22 @@ class Simulation:
         with default, seeded_globals(seed, dtype, watches, self._relies_on_globals) as usage:
             yield usage
 
-    def _outer(self, n: int, generator: torch.Generator) -> tuple[Tensor, tuple[str, ...] | None]:
+    def _outer(
+        self, n: int, generator: torch.Generator, intercept: Intercept | None = None
+    ) -> tuple[Tensor, tuple[str, ...] | None]:
         """The scenarios of one call, and the names of their inputs if they have any."""
+        has_autograd = self._needs_autograd.get("outer")
+        mode = autograd.enabled(self.simulator) if has_autograd else nullcontext()
         try:
-            drawn = call(self.simulator.outer, n, generator=generator)
-            x = as_matrix("simulator.outer(n, generator)", drawn, self.device)
+            with mode, intercept(generator) if intercept else nullcontext():
+                drawn = call(self.simulator.outer, n, generator=generator)
+            x = as_matrix("simulator.outer(n, generator)", drawn, self.device).detach()
+            self._needs_autograd.setdefault("outer", False)
         except Exception as error:
+            if has_autograd is None:  # if this fails too, the run stops
+                self._needs_autograd["outer"] = True
+                with self._seeded(seed := generator.initial_seed()):
+                    return self._outer(n, generator.manual_seed(seed), intercept)
             failures.of_outer(error, self.simulator, n, generator, self.is_function)
             raise
         if len(x) != n:
@@ -200,7 +219,7 @@ class Simulation:
 
         A call that ran out of memory has not failed if its halves pass.
         """
-        if job.n == 1 or (autograd.is_wanted(error) and not torch.is_grad_enabled()):
+        if job.n == 1:
             lost = Block(job, x, {"y": x.new_full((job.n, job.m), math.nan)})
             return self._blamed(lost, error, seed, 0)
         if is_too_large := failures.is_out_of_memory(error):

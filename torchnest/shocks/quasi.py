@@ -106,17 +106,17 @@ def find_design(outer: Callable[[int, int, Intercept], Tensor], n: int, seed: in
 
     def surveyed(generator: torch.Generator) -> Interceptor:
         surveys.append(_Survey(generator, n))
-        return surveys[0]
+        return surveys[-1]
 
     device = outer(n, seed, surveyed).device
-    design = surveys[0].design()
+    design = surveys[-1].design()
     if not design.sites:
         return None
     scores, others = (design.scores(seed + k, 0, device) for k in range(2))
     is_kept = seeding.Stream(seed, "half", device).integers(2, n, 1) > 0
     # A draw that is not replaced needs the same seed again. Where there is none, the seed changes
     # too. That finds a copy of the generator, which would repeat the draws that were replaced.
-    is_whole = surveys[0].calls == sum(len(cells.shapes) for cells in design.sites.values())
+    is_whole = surveys[-1].calls == sum(len(cells.shapes) for cells in design.sites.values())
     try:
         x = outer(n, seed, partial(_Replacer, design.sites, scores))
         mixed = partial(_Replacer, design.sites, scores.where(is_kept, others))

@@ -5,17 +5,23 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import torch
 
-from torchnest._runtime.calls import call as call
 from torchnest.shocks.interceptor import intercepted_rng
 
 
 @runtime_checkable
 class Simulator(Protocol):
-    """Any object with these two methods, which return tensors or arrays.
+    """Any object with the methods ``outer`` and ``inner``, which return tensors or arrays.
 
-    Each method may leave out ``generator``, and draw from torch's global generator instead, as
-    ``torch.distributions`` do. A run seeds that generator, and restores it afterwards. A run that
-    is given a table of ``scenarios`` needs no ``outer``.
+    ``outer(n, generator)`` returns n independent scenarios, ``(n, d)``. If they are a data frame,
+    the fit keeps its names. A run that is given a table of ``scenarios`` needs no ``outer``.
+
+    ``inner(x, m, generator)`` returns m independent samples of Y for each scenario, ``(n, m)``, or
+    a mapping of its parts. The scenarios ``x`` are ``(n, d)`` in float64. If that raises, and
+    float32 holds them exactly, they are given in float32.
+
+    The ``generator`` is the source of all randomness. Each method may leave it out, and draw from
+    torch's global generator instead, as ``torch.distributions`` do. A run seeds that generator,
+    and restores it afterwards.
 
     It may also have ``inner_with_controls(x, m, generator)``, returning ``(y, controls)`` with
     controls ``(n, m, p)`` of mean zero given x, and ``conditional_mean(x)`` for benchmarks.
@@ -33,23 +39,9 @@ class Simulator(Protocol):
         10
     """
 
-    def outer(self, n: int, generator: torch.Generator) -> Any:
-        """Independent scenarios, ``(n, d)``. If they are a data frame, the fit keeps its names.
-
-        Args:
-            n: The number of scenarios.
-            generator: The source of all randomness.
-        """
-
-    def inner(self, x: torch.Tensor, m: int, generator: torch.Generator) -> Any:
-        """Independent samples of Y for each scenario, ``(n, m)``; or a mapping of its parts.
-
-        Args:
-            x: The scenarios, ``(n, d)`` in float64. If that raises, and float32 holds them
-                exactly, they are given in float32.
-            m: The number of samples for each scenario.
-            generator: The source of all randomness.
-        """
+    # A protocol can neither make ``outer`` optional, nor name an argument that may be left out.
+    def inner(self, *args: Any, **kwargs: Any) -> Any:
+        """Independent samples of Y for each scenario, as described above."""
 
 
 def numpy_rng(generator: torch.Generator) -> np.random.Generator:
