@@ -65,15 +65,16 @@ def _by_site(tables: dict[str, Tensor]) -> _Sites:
 def _shared(blocks: list[_Sites]) -> list[dict[str, Tensor]]:
     """Each block's tables of the readings that all blocks have. No site is used twice.
 
-    A site may have another number in another block, so sites are matched by their readings.
+    A site may have another number in another block, so sites are matched by their readings. But
+    its own number comes first, since in a block with n = m it also has the readings of others.
     """
     shared: list[dict[str, Tensor]] = [{} for _ in blocks]
     for site, readings in list(blocks[0].items()):
-        for reading in readings:
-            matches = [next((k for k in sites if reading in sites[k]), "") for sites in blocks]
+        is_elsewhere = {r: any(r not in b.get(site, ()) for b in blocks) for r in readings}
+        for reading in sorted(readings, key=is_elsewhere.__getitem__):
+            matches = [next((k for k in (site, *b) if reading in b.get(k, ())), "") for b in blocks]
             if not all(matches):
                 continue
-            matches[0] = site
             kinds = [sites.pop(k)[reading] for sites, k in zip(blocks, matches, strict=True)]
             for kind in [kind for kind in kinds[0] if all(kind in each for each in kinds)]:
                 for tables, each in zip(shared, kinds, strict=True):
