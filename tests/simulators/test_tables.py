@@ -57,6 +57,65 @@ def test_noise_that_a_call_shares_counts_in_the_error_though_scenarios_repeat():
     assert result["mean"].value == pytest.approx(TABLE[:20, 0].mean(), abs=0.5)
 
 
+def call(x, shocks):
+    return ((0.2 * x[:, :1] + 0.5 * shocks).exp() - 1).relu()
+
+
+def test_one_set_of_paths_for_all_rows_gives_the_value_of_the_table():
+    simulator = SimpleNamespace(inner=lambda x, m: call(x, torch.randn(m)))
+    with pytest.warns(UserWarning, match="share their inner draws"):
+        result, estimator = run(simulator, 3000, scenarios=TABLE)
+    # Surprises were simulated again, so the fit lacks some of the rows that were drawn.
+    assert (estimator.samples.focused.likelihood_ratios == 0).any()
+    exact = call(torch.tensor(TABLE), torch.special.ndtri(torch.arange(0.5, 1000) / 1000)).mean(1)
+    for name, head in HEADS.items():
+        assert abs(result[name].value - head(exact)) < 3 * result[name].stderr < 0.2
+
+
+@pytest.mark.parametrize("rows", [40, 300])
+def test_shared_noise_is_found_and_counted_where_no_fit_can_follow_the_loss(rows):
+    def rough(x):
+        return 5 * (1000 * x[:, :1]).sin()
+
+    def inner(x, m):
+        return rough(x) + 0.1 * torch.randn(len(x), m) + 0.3 * torch.randn(m)
+
+    method = tn.Auto(trials=1, rank=8, learn_controls=False)
+    options = {"scenarios": TABLE[:rows], "inner": 2, "block": 120}
+    result = run(SimpleNamespace(inner=inner), 1200, method, **options)[0]
+    # A dozen calls share two draws each, which gives the mean an error of 0.3 / √24 = 0.06.
+    assert result["mean"].stderr > 0.04
+    for name, head in HEADS.items():
+        exact = head(rough(torch.tensor(TABLE[:rows]))[:, 0])
+        assert abs(result[name].value - exact) < 3 * result[name].stderr < 1
+
+
+def test_draws_that_are_partly_shared_are_spread_over_many_calls():
+    def inner(x, m):
+        return x[:, :1] + 0.1 * torch.randn(len(x), m) + 0.4 * torch.randn(m)
+
+    method = tn.Auto(trials=1, rank=8, learn_controls=False)
+    result = run(SimpleNamespace(inner=inner), 1200, method, scenarios=TABLE[:40], inner=2)[0]
+    for name, head in HEADS.items():  # a dozen calls would leave an error of 0.4 / √24 = 0.08
+        exact = head(torch.tensor(TABLE[:40, 0]))
+        assert abs(result[name].value - exact) < 3 * result[name].stderr < 0.15
+
+
+def test_two_draws_of_one_law_keep_their_own_layouts_in_square_blocks():
+    def inner(x, m):
+        return x[:, :1] + torch.randn(m, len(x)).T + 2 * torch.randn(len(x), m)
+
+    # The blocks have two rows or three, so in some both draws have the shape (2, 2).
+    result = run(SimpleNamespace(inner=inner), 1200, scenarios=TABLE, inner=2)[0]
+    assert result.diagnostics.noise_removed > 0.99
+
+
+def test_a_control_that_removes_all_noise_leaves_a_small_table_a_small_error():
+    result = run(Linear(), scenarios=TABLE[:40])[0]
+    # What is left is the unseen tail of the shocks, which is about one deviation in 1,500 samples.
+    assert abs(result["mean"].value - TABLE[:40].sum(1).mean()) < 4 * result["mean"].stderr < 0.008
+
+
 @pytest.mark.parametrize("method", [tn.KRR(trials=2), "regression", "standard"], ids=str)
 def test_the_other_methods_take_a_table_and_never_call_outer(method):
     simulator = SimpleNamespace(outer=pytest.fail, inner=Linear(noise=0.01).inner)

@@ -105,7 +105,8 @@ class Draws:
                 self.weights = fit.row_weights(self.weights)
             self.paired = surface.paired(None, self.count, fit.gradient_carrier())[..., self.rows]
         if scenarios.fitted_rows is not None:
-            has_samples, rows = self._rows_with_samples(scenarios.fitted_rows)
+            has_samples = scenarios.fitted_rows >= 0
+            rows = scenarios.fitted_rows[has_samples]
             own = surface.paired(None, self.count, None)[..., rows]
             self.paired[..., has_samples] = own + surface.own_shift(rows)
 
@@ -144,7 +145,8 @@ class Draws:
         if (z := surface.perturbed(x, kept)) is None:
             return None
         if scenarios.fitted_rows is not None:
-            has_samples, rows = self._rows_with_samples(scenarios.fitted_rows[kept])
+            has_samples = scenarios.fitted_rows[kept] >= 0
+            rows = scenarios.fitted_rows[kept][has_samples]
             if len(rows) and (own := surface.perturbed(None, rows)) is not None:
                 z[:, has_samples] = own + surface.own_errors(rows)
         return z, weights
@@ -250,11 +252,6 @@ class Draws:
             return self
         scenarios = replace(self.scenarios, blocks=range(blocks))
         return Draws(self.fit, self.surface, self.heads, scenarios, self)
-
-    def _rows_with_samples(self, fitted_rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Which scenarios of a table were simulated, and the surface's row of each that was."""
-        has_samples = fitted_rows >= 0
-        return has_samples, self.fit.order.argsort()[fitted_rows[has_samples]]
 
 
 def subsample(

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchnest._data.inputs import as_scenarios, as_weights
+from torchnest._data.rows import first_rows
 from torchnest._runtime.progress import progress
+from torchnest.inference.fit import Fit
 from torchnest.models.linalg import TINY
 from torchnest.samples import Samples, pooled
 
@@ -67,7 +69,7 @@ class Scenarios:
             above it even with more blocks, they are not drawn.
         blocks: The numbers of the blocks that make up these scenarios.
         fitted_rows: For a fixed table, which the heads refer to and which so adds no outer error,
-            each scenario's row in the fit's pooled samples. It is −1 if there is none.
+            each scenario's row in the fit's surfaces. It is −1 if there is none.
     """
 
     first: Tensor | None = None
@@ -90,6 +92,15 @@ class Scenarios:
         if weights is not None and not weights.requires_grad and (weights == weights[0]).all():
             weights = None
         return cls(x, weights)
+
+    @classmethod
+    def of_table(cls, table: Tensor, fit: Fit) -> Scenarios:
+        """A run's fixed table, with the rows that the ``fit`` has of it.
+
+        Where the rows of a call share noise, a scenario has a row for each time that it was drawn.
+        The fit has shuffled them, so the first is a random one, and no single call has them all.
+        """
+        return cls(table, fitted_rows=first_rows(fit.surfaces[0].fitted().x, table))
 
     @property
     def share_without_samples(self) -> float:

@@ -26,7 +26,7 @@ from torchnest.inference.checks.samples import UNSEEN
 from torchnest.inference.draws import Draws
 from torchnest.inference.fit import Fit
 from torchnest.inference.influence import InfluenceCurve
-from torchnest.inference.surface import Surface, Surprises
+from torchnest.inference.surface import Surprises
 from torchnest.models.linalg import TINY
 
 _LARGEST_ROWS = 10  # Chosen: the rows whose spread shows how far a control's tail goes on.
@@ -42,7 +42,7 @@ def unexplained_errors(
         which it includes; and how far down and how far up the rest could move the estimate.
     """
     fit, surface, scenarios = draws.fit, draws.surface, draws.scenarios
-    errors = [_control_error(fit, surface, curve)]
+    errors = [_control_error(draws, curve)]
     confirmed = curve.z.new_zeros(0)
     below = above = 0.0
     if (surprises := draws.surprises) is not None:
@@ -71,24 +71,28 @@ def effects(surprises: Surprises, curve: InfluenceCurve) -> Tensor:
     return surprises.share * curve.change(surprises.expected, surprises.observed)
 
 
-def _control_error(fit: Fit, surface: Surface, curve: InfluenceCurve) -> float:
+def _control_error(draws: Draws, curve: InfluenceCurve) -> float:
     """κ E[|I| |c̄|], for the influence I and what the controls subtracted from an average, c̄.
 
     The unseen draws are taken to reach as far beyond the largest one seen as that does beyond the
     next few. κ is that reach as a share of all that the controls subtracted.
     """
-    samples = fit.pooled
+    fit, surface, samples = draws.fit, draws.surface, draws.fit.pooled
     if samples.controls is None:
         return 0.0
     sizes = (samples.mean[fit.order] - surface.y).abs()
     sums = sizes * samples.counts[fit.order]
+    if draws.scenarios.fitted_rows is not None:
+        # A row of a table may hold hundreds of samples, whose sum reaches far beyond any one draw.
+        # So κ comes from the controls of single samples, and c̄ is scaled to the size of one.
+        sizes, sums = sizes * samples.counts[fit.order].sqrt(), samples.controls.abs().flatten(0, 1)
     losses = surface.y if surface.model is None else surface.model.loo()
     relevance = curve.slope(losses).abs() + TINY
     if samples.likelihood_ratios is not None:
         relevance *= samples.likelihood_ratios[fit.order]
     size = probabilities(sizes, relevance) @ sizes * (curve.shares @ curve.slopes.abs())
-    largest = sums.topk(min(_LARGEST_ROWS, len(sums))).values
-    return (size * (largest[0] - largest[-1]) / sums.sum().clamp_min(TINY)).item()
+    largest = sums.topk(min(_LARGEST_ROWS, len(sums)), 0).values
+    return (size * (largest[0] - largest[-1]) / sums.sum(0).clamp_min(TINY)).max().item()
 
 
 def rarest_seen(fit: Fit) -> tuple[float, float | None]:

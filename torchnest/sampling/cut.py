@@ -46,7 +46,7 @@ class Cut:
 
 
 def default_cut(
-    stage: int, findings: Findings, device: torch.device, is_function: bool, for_workers: bool
+    stage: int, findings: Findings, device: torch.device, is_function: bool, needs_many: bool
 ) -> Cut:
     """The cut of a run that was not given a ``block``.
 
@@ -55,7 +55,7 @@ def default_cut(
         findings: What the probe has seen.
         device: Where the simulator runs.
         is_function: Whether it is called once for each sample.
-        for_workers: Whether the run began with an executor.
+        needs_many: Whether the run began with an executor, or has a table of scenarios.
     """
     assert findings.x is not None
     numbers = max(findings.draws or _UNSEEN_NUMBERS, findings.x.shape[1], _LEAST_NUMBERS)
@@ -63,7 +63,7 @@ def default_cut(
     if is_function:
         return Cut(most, _WAVE_OF_A_FUNCTION)
     # If the scenarios of a call share their draws, few calls would mean few independent paths.
-    if for_workers or findings.shares_draws:
+    if needs_many or findings.shares_draws:
         return Cut(most, _WAVE, _LEAST_SAMPLES)
     # A simulator whose probe failed may fail in every row, and halving a large block is then slow.
     if findings.m and not findings.dtype:

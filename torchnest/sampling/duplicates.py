@@ -7,39 +7,28 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchnest._data.clusters import group_sums
+from torchnest._data.rows import first_rows
 from torchnest.samples import Samples, each_part, filled_cells, pooled, select
 
 
-def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
+def merged(samples: Samples, table: Tensor) -> Samples:
     """Samples with one row for each distinct scenario, which holds all of its inner samples.
 
     A scenario counts as plain if any of its draws was plain, and its likelihood ratios add up. Rows
     in clusters stay apart, since a merged row would hide the noise that each shares with its call.
-
-    Returns:
-        Those samples, and for each row of the ``table`` its row in ``pooled`` of them, or −1 if
-        it was never drawn.
     """
+    if samples.clusters is not None:
+        return samples
     drawn = pooled(samples)
     if samples.learned is not None:  # which ``pooled`` has made the last of the controls
         assert drawn.controls is not None
         own = None if samples.controls is None else drawn.controls[..., :-1]
         drawn = replace(drawn, controls=own, learned=drawn.controls[..., -1])
-    n = len(drawn.x)
-    # Each scenario keeps the place of its first draw. One that was never drawn has the place n.
-    distinct, ids = torch.cat([drawn.x, table]).unique(dim=0, return_inverse=True)
-    places = torch.arange(n, device=table.device)
-    firsts = ids.new_full((len(distinct),), n).scatter_reduce(0, ids[:n], places, "amin")
-    if samples.clusters is not None:
-        return samples, firsts.where(firsts < n, -1)[ids[n:]]
-    kept = firsts[firsts < n].sort().values
-    row_of = torch.searchsorted(kept, firsts).where(firsts < n, -1)[ids]
-    rows = row_of[:n]
-    of_table = row_of[n:]
+    # Each scenario keeps the place of its first draw.
+    kept, rows = first_rows(drawn.x, drawn.x).unique(return_inverse=True)
 
     counts = group_sums(drawn.counts, rows)
     order = rows.argsort(stable=True)
@@ -65,8 +54,9 @@ def merged(samples: Samples, table: Tensor) -> tuple[Samples, Tensor]:
     if not is_plain.all():
         assert drawn.likelihood_ratios is not None
         whole = replace(whole, likelihood_ratios=group_sums(drawn.likelihood_ratios, rows))
-        return replace(select(whole, is_plain), focused=select(whole, ~is_plain)), of_table
+        return replace(select(whole, is_plain), focused=select(whole, ~is_plain))
     # A scenario that the table holds twice counts twice.
+    of_table = first_rows(whole.x, table)
     is_all_drawn = (of_table >= 0).all()
     times = (of_table if is_all_drawn else rows[: len(samples.x)]).bincount().double()
-    return replace(whole, weights=None if (times == times[0]).all() else times), of_table
+    return replace(whole, weights=None if (times == times[0]).all() else times)

@@ -44,6 +44,7 @@ class Sampler(SampleTable):
         for_workers: Whether the default cut makes enough blocks for workers to share.
 
     Attributes:
+        has_table: Whether the scenarios come from a fixed table.
         monitor: It checks the simulator. Its samples are not in the table, nor in ``spent``.
         on_block: It is called with the size of each block, and whether that was already stored.
         on_round: It is called after each request that has added samples.
@@ -66,6 +67,7 @@ class Sampler(SampleTable):
         self.monitor = Monitor(simulation, workers, scenarios, self.remember, draws_ahead)
         self.on_block: Callable[[int, bool], None] = lambda size, was_stored: None
         self.on_round: Callable[[], object] = lambda: None
+        self.has_table = simulation.has_table
         self._simulation = simulation
         self._workers = workers
         self._device = device
@@ -180,7 +182,10 @@ class Sampler(SampleTable):
         if self._block:
             return Cut(self._block)
         device, is_function = self._simulation.device, self._simulation.is_function
-        return default_cut(stage, self.monitor.findings, device, is_function, self._for_workers)
+        # The probe cannot see draws that are only partly shared, as they often are in the models
+        # that come with a table. A dozen calls would be too few to measure their error.
+        needs_many = self._for_workers or self.has_table
+        return default_cut(stage, self.monitor.findings, device, is_function, needs_many)
 
     def _plain(self, sizes: list[int]) -> Sequence[int | Tensor]:
         """For each new block of plain scenarios, its size or its rows of the fixed table.
