@@ -379,7 +379,7 @@ class NestedEstimator(nn.Module):
             checkpoint: A folder that keeps finished blocks, so that the same call resumes, and
                 a larger budget or a tighter tolerance pays only for the difference.
             block: The most inner samples in one call of the simulator. By default that is a tenth
-                of the budget if memory allows, and with an executor each round has 64 blocks.
+                of the budget if memory allows, and with an executor or a table a round has 64.
             antithetic: Whether the two samples of ``inner(x, 2, generator)`` are an antithetic
                 pair. ``budget`` and ``inner`` count both.
             tolerance: Stop once every interval lies within this share of its value, such as 0.02.

@@ -297,15 +297,12 @@ class Run:
         samples, notes = self._plan.finish()
         self._times["learn"] += time.perf_counter() - started
         table = self._table if isinstance(self._method, Auto) else None
-        self._scenarios = Scenarios()
-        if table is not None:
-            samples, rows = merged(samples, table)
-            self._scenarios = Scenarios(table, fitted_rows=rows)
-        self._fitted_samples = samples
+        self._fitted_samples = samples = samples if table is None else merged(samples, table)
         fit, self.warnings = self._method.fit(samples, self._heads, self._settings.seed)
         self.fit = self._with_findings(fit, notes, has_merged=table is not None)
 
         started = time.perf_counter()
+        self._scenarios = Scenarios() if table is None else Scenarios.of_table(table, fit)
         if table is None and self._method.fresh_scenarios:
             more = self._sampler.fresh_scenarios(GROUPS, fit.surfaces[0].predict)
             self._scenarios = Scenarios(more(0), more=more, useless_error=useless_error)

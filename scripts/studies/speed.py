@@ -268,7 +268,7 @@ def simulation() -> None:
 class _TimedSimulator:
     """Wraps a simulator, hides its controls, and adds up the seconds in each of its methods."""
 
-    def __init__(self, simulator: tn.simulators.Simulator) -> None:
+    def __init__(self, simulator: Any) -> None:
         self.simulator = simulator
         self.seconds = {"outer": 0.0, "inner": 0.0}
         self.calls = {"outer": 0, "inner": 0}

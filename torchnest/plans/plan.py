@@ -145,10 +145,14 @@ class AutoPlan(Plan):
         additive = fit_additive(rows)
         residual = rows.y - additive.predict(rows.x)
         together = calls(blocks, torch.arange(len(samples.x), device=order.device))
-        is_shared = share_noise(
-            residual, together[order], self._drawn.origins()[order], rows.counts
-        )
-        return together if is_shared else None
+        tested = [residual]
+        if self._drawn.has_table and samples.y.shape[1] > 1:
+            # What the fit misses of f can hide shared noise, and adds no error on a table, whose
+            # rows have their own samples. The difference of two samples of a row holds none of f.
+            y = samples.y if samples.learned is None else samples.y - samples.learned
+            tested.append(((y[:, 0] - y[:, 1]) * (samples.counts > 1))[order])
+        groups = together[order], self._drawn.origins()[order], rows.counts
+        return together if any(share_noise(each, *groups) for each in tested) else None
 
     def _learn(self, samples: Samples, quick: bool) -> Learned:
         if not self._learns:

@@ -28,7 +28,7 @@ def five_heads(threshold: float, level: float) -> dict[str, tn.Head]:
     return dict(zip(HEADS, (*heads, tn.VaR(level), tn.CVaR(level)), strict=True))
 
 
-def reference_scenarios(simulator: tn.simulators.Simulator, count: int) -> Iterator[Any]:
+def reference_scenarios(simulator: Any, count: int) -> Iterator[Any]:
     """Yield, in batches, the fixed scenarios from which a problem's true values are computed."""
     generator = torch.Generator().manual_seed(2**31 - 1)
     return (simulator.outer(_BATCH, generator) for _ in range(count // _BATCH))

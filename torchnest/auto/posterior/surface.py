@@ -35,6 +35,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchnest._data.rows import group_means
 from torchnest._data.weights import probabilities
 from torchnest._runtime.seeding import Stream
 from torchnest._runtime.threads import one_thread
@@ -257,21 +258,33 @@ class Posterior(Surface):
         Shrinking a residual by c is right if the unfitted part of f is normal. If that part has a
         heavy tail, a large residual is all signal and should not be shrunk. The samples cannot
         tell which holds, so a rough row goes half way, and may be wrong by as much.
+
+        Rows in clusters are not merged, so each also moves to the mean of all rows of its scenario.
         """
-        b, c = self._own_shares(rows)
-        return b.square() * (1 - c) * self.residual[rows] / 2
+        (same, k), expected = self._scenarios, self._expected()
+        c, s = self._own_shares(k)
+        drawn = expected + self._own_shares(1)[0] * self.residual
+        return (group_means(expected + c * self.residual + s, same) - drawn)[rows]
 
     def own_errors(self, rows: Tensor) -> Tensor:
-        """c ε + s ξ, for a draw ε of each row's noise, and one standard normal ξ for all."""
-        prediction = self.model.loo()[rows]
-        noise = interpolate((1 - self.share).clamp_min(0) * self.total, self.knots, prediction)
+        """c ε + s ξ, for a draw ε of each row's noise, and one standard normal ξ for all.
+
+        The rows of a cluster also share one draw of the size of their mean residual. What a
+        scenario shows in other clusters too belongs to f, and is left out of that mean.
+        """
+        (same, k), stream = self._scenarios, Stream(self.seed, "own rows", rows.device)
+        c, s = self._own_shares(k)
+        noise = interpolate(self.total * (1 - self.share).relu(), self.knots, self.model.loo())
         if self.noise is not None:
-            noise = self.noise[rows].where(self.replicates[rows] > 0, noise)
-        stream = Stream(self.seed, "own rows", rows.device)
-        errors = (
-            stream.normal(constants.DRAWS, len(rows)) * self._own_shares(rows)[1] * noise.sqrt()
-        )
-        return errors.addcmul_(stream.normal(constants.DRAWS, 1), self.own_shift(rows))
+            noise = self.noise.where(self.replicates > 0, noise)
+        deviation = c * (group_means(noise, same) / k).sqrt()
+        errors = stream.normal(constants.DRAWS, len(rows)) * deviation[rows]
+        errors.addcmul_(stream.normal(constants.DRAWS, 1), group_means(s, same)[rows])
+        if (clusters := self.clusters) is not None:
+            left = self.residual - (1 - 1 / k) * group_means(self.residual, same)
+            normals = stream.normal(constants.DRAWS, int(clusters.max()) + 1)[:, clusters]
+            errors += group_means(normals * c * group_means(left, clusters), same)[:, rows]
+        return errors
 
     def process(self) -> CalibratedProcess:
         # A variance counts the uncertainty of e² too, so it takes the mean of the draws.
@@ -308,12 +321,19 @@ class Posterior(Surface):
         assert self.surprises is not None
         return Confirmed(self.surprises, self.knots, self.model.loo(), self.ratios)
 
-    def _own_shares(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The factors b and c of some fitted rows."""
-        kappa, b = interpolate(
-            torch.stack(self._mix(self.share)), self.knots, self.model.loo()[rows]
-        )
-        return b, _own_share(b, kappa * self._leverage(rows))
+    def _own_shares(self, k: Tensor | int) -> tuple[Tensor, Tensor]:
+        """The factor c and the shift s of every row, for a mean of k independent residuals."""
+        kappa, b = interpolate(torch.stack(self._mix(self.share)), self.knots, self.model.loo())
+        b = b / (b + (1 - b) / k)
+        c = _own_share(b, kappa * self._leverage())
+        return c, b.square() * (1 - c) * self.residual / 2
+
+    @cached_property
+    def _scenarios(self) -> tuple[Tensor, Tensor]:
+        """A number for each row's scenario, and in how many clusters that scenario was drawn."""
+        same = self.model.x.unique(dim=0, return_inverse=True)[1]
+        pairs = torch.stack([same, same if self.clusters is None else self.clusters])
+        return same, pairs.unique(dim=1)[0].bincount()[same].double()
 
     def _stream(self) -> Stream:
         return Stream(self.seed, "posterior", self.model.x.device)
