@@ -160,6 +160,13 @@ def test_run_on_a_table_with_a_scenario_that_fails(capsys):
     assert printed["diagnostics"]["failed"] == 1
 
 
+def test_a_failure_names_the_columns_that_the_simulator_did_not_get(capsys):
+    Path("rates.csv").write_text("name,rate\n" + "".join(f"s,{k}.5\n" for k in (7, 2, -1, 4, 9)))
+    command = "run toys:claims --scenarios rates.csv --budget 500 --head mean"
+    assert main(command.split()) == 2
+    assert "lack the columns ['name']" in capsys.readouterr().err
+
+
 def test_help_does_not_import_torch():
     command = [sys.executable, "-X", "importtime", "-m", "torchnest", "estimate", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

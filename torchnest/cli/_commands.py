@@ -84,6 +84,8 @@ def run(options: Namespace) -> None:
                 tolerance=options.tolerance, on_failure=options.on_failure, block=options.block,
             )  # fmt: skip
         except Exception as error:
+            if columns.get("ignored") and hasattr(error, "__notes__"):  # the simulator failed
+                error.add_note(f"the scenarios lack the columns {ignored}, unless --x names them")
             raise located(error) from None
     result = replace(result, diagnostics=_warned(result.diagnostics, messages))
     _deliver(options, estimator, result, columns, {}, {})

@@ -92,7 +92,7 @@ def located(error: Exception) -> Exception:
         return error
     where = f"{frame.filename}, line {frame.lineno}"
     if is_ours or "concurrent" in frame.filename:
-        where = getattr(error, "raised_at", "a worker")
+        where = getattr(error, "raised_at", "the simulator")
     text = "; ".join([str(error), *(note for note in notes if "\n" not in note)])
     return ValueError(
         f"{type(error).__name__} in {where}: {text}; with --checkpoint, a repeat resumes"
