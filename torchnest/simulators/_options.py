@@ -14,7 +14,7 @@ def call(mean: Tensor, deviation: Tensor, strike: Tensor) -> Tensor:
 
 
 def up_and_out_call(
-    log_spot: Tensor, drift: Tensor, deviation: Tensor, strike: Tensor, log_barrier: float
+    log_spot: Tensor, drift: Tensor, deviation: Tensor, strike: Tensor, log_barrier: Tensor
 ) -> Tensor:
     """The call that dies at the barrier, when log S moves by N(drift, deviation²) in all."""
     log_strike = strike.log().clamp_max(log_barrier)

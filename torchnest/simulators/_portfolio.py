@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,6 +34,11 @@ class OptionPortfolio(nn.Module):
     monitored continuously. A scenario is ``(3 · assets,)``: the prices at the risk horizon, then
     their geometric means, then their maxima.
 
+    The samples are differentiable in the scenarios and in the terms, any of which may be a tensor.
+    A path that dies at the barrier has the gradient of its chance to survive, so the gradients of
+    ``inner`` average to that of ``conditional_mean``. They miss only the jump of a path that
+    reaches the barrier before the horizon.
+
     Args:
         covariance: The covariance of the yearly log returns, ``(assets, assets)``.
         spot: Every asset's price today.
@@ -46,9 +50,6 @@ class OptionPortfolio(nn.Module):
         steps: The dates at which an Asian call is monitored.
         horizon_steps: Which of those dates is the risk horizon.
 
-    Attributes:
-        initial_value: V₀.
-
     Examples:
         >>> portfolio = OptionPortfolio.random(assets=10, seed=0)
         >>> round(portfolio.initial_value, 2)
@@ -59,7 +60,6 @@ class OptionPortfolio(nn.Module):
 
     covariance: Tensor
     strikes: Tensor
-    _cholesky: Tensor
 
     def __init__(
         self,
@@ -84,7 +84,6 @@ class OptionPortfolio(nn.Module):
                 f"the one of shape {tuple(matrix.shape)} is not"
             )
         self.register_buffer("covariance", matrix)
-        self.register_buffer("_cholesky", torch.linalg.cholesky(matrix))
         self.register_buffer("strikes", matrix.new_tensor([positive("strike", k) for k in strikes]))
         self.assets = len(matrix)
         self.spot = positive("spot", spot)
@@ -94,8 +93,11 @@ class OptionPortfolio(nn.Module):
         self.maturity = positive("maturity", maturity)
         self.horizon_steps = integer("horizon_steps", horizon_steps)
         self.steps = integer("steps", steps, self.horizon_steps + 1)
-        start = matrix.new_full((1, 3 * self.assets), self.spot)
-        self.initial_value = self._value(start, 0).item()
+
+    @property
+    def initial_value(self) -> float:
+        """V₀, at the terms as they are now."""
+        return self._initial_value().item()
 
     @classmethod
     def random(cls, assets: int, seed: int = 0, **terms: Any) -> OptionPortfolio:
@@ -125,18 +127,21 @@ class OptionPortfolio(nn.Module):
     def outer(self, n: int, generator: torch.Generator) -> Tensor:
         variance = (self.covariance.diagonal() * self._dt).float()
         step = self._step(self.drift, generator)
-        x = self.strikes.new_empty(n, 3 * self.assets)
-        for rows in x.split(max(1, _CHUNK // self.assets)):
-            log, total, peak = variance.new_zeros(3, len(rows), self.assets)
+        chunks = []
+        for rows in variance.expand(n, -1).split(max(1, _CHUNK // self.assets)):
+            log = total = peak = variance.new_zeros(rows.shape)
             for _ in range(self.horizon_steps):
                 move = step(len(rows))
                 # The maximum of a Brownian bridge, which is exact in log prices.
                 reach = torch.empty_like(move).uniform_(generator=generator).neg_().add_(1).log_()
-                reach.mul_(-2 * variance).addcmul_(move, move).sqrt_().add_(move).div_(2).add_(log)
-                total += log.add_(move)
-                peak.clamp_min_(reach).clamp_min_(log)
-            rows.copy_(torch.cat([log, total / self.horizon_steps, peak], 1).exp_()).mul_(self.spot)
-        return x
+                reach = (reach * (-2 * variance)).addcmul_(move, move).sqrt_() + move
+                reach.div_(2).add_(log)
+                log = log + move
+                total = total + log
+                peak = peak.clamp_min(reach).clamp_min(log)
+            growth = torch.cat([log, total / self.horizon_steps, peak], 1).exp_()
+            chunks.append(self.spot * growth.to(self.strikes.dtype))
+        return torch.cat(chunks)
 
     def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Tensor:
         return self._inner(x, m, generator, hedged=False)[..., 0]
@@ -156,7 +161,7 @@ class OptionPortfolio(nn.Module):
         """
         chunks = x.to(self.strikes).split(max(1, _CHUNK // (3 * self.assets)))
         values = [self._value(chunk, self.horizon_steps) for chunk in chunks]
-        return self.initial_value - torch.cat(values)
+        return self._initial_value() - torch.cat(values)
 
     def european_prices(self, x: Tensor) -> Tensor:
         """Black–Scholes prices, ``(n, assets · strikes)``: features for ``Regression``.
@@ -174,11 +179,21 @@ class OptionPortfolio(nn.Module):
         variance = self.covariance.diagonal()[:, None] * time
         mean = x[:, : self.assets, None].log() + self.rate * time - variance / 2
         calls = _options.call(mean, variance.sqrt(), self.strikes)
-        return math.exp(-self.rate * time) * calls.flatten(1)
+        return self._discount(time) * calls.flatten(1)
 
     @property
     def _dt(self) -> float:
         return self.maturity / self.steps
+
+    def _discount(self, time: float) -> Tensor:
+        return self._tensor(-self.rate * time).exp()
+
+    def _tensor(self, term: float) -> Tensor:
+        """A term as a tensor. It keeps its gradient, if it has been given one."""
+        return self.strikes.new_zeros(()) + term
+
+    def _initial_value(self) -> Tensor:
+        return self._value(self._tensor(self.spot).expand(1, 3 * self.assets), 0)[0]
 
     def _value(self, x: Tensor, done: int) -> Tensor:
         log_price, log_mean, log_peak = x.log()[..., None].split(self.assets, 1)
@@ -188,16 +203,18 @@ class OptionPortfolio(nn.Module):
         mean = (done * log_mean + left * log_price + drift * left * (left + 1) / 2) / self.steps
         deviation = (variance * left * (left + 1) * (2 * left + 1) / 6).sqrt() / self.steps
         asian = _options.call(mean, deviation, self.strikes)
-        log_barrier = math.log(self.barrier)
+        log_barrier = self._tensor(self.barrier).log()
         barrier = _options.up_and_out_call(
             log_price, drift * left, (variance * left).sqrt(), self.strikes, log_barrier
         )
         payoff = asian + barrier * (log_peak <= log_barrier)
-        return math.exp(-self.rate * left * self._dt) * payoff.sum((1, 2))
+        return self._discount(left * self._dt) * payoff.sum((1, 2))
 
     def _step(self, growth: float, generator: torch.Generator) -> Callable[[int], Tensor]:
         """A function that draws one step of log prices. float32 takes a sixth of the time."""
-        root = (self._cholesky.T * self._dt**0.5).float()
+        # Both triangles count, so that the gradient in the covariance is symmetric.
+        lower, _ = torch.linalg.cholesky_ex((self.covariance + self.covariance.T) / 2)
+        root = (lower.T * self._dt**0.5).float()
         drift = ((growth - self.covariance.diagonal() / 2) * self._dt).float()
 
         def step(paths: int) -> Tensor:
@@ -210,11 +227,12 @@ class OptionPortfolio(nn.Module):
         if x.ndim != 2 or x.shape[1] != 3 * self.assets:
             raise ValueError(f"x must have shape (n, {3 * self.assets}), got {tuple(x.shape)}")
         paths = torch.arange(len(x) * m, device=x.device).split(max(1, _CHUNK // self.assets))
-        chunks = [self._paths(x.detach()[path // m], generator, hedged) for path in paths]
+        value = self._initial_value()
+        chunks = [self._paths(x[path // m], value, generator, hedged) for path in paths]
         return torch.cat(chunks).view(len(x), m, -1)
 
-    def _paths(self, x: Tensor, generator: torch.Generator, hedged: bool) -> Tensor:
-        """One path from each row: its loss, then its controls."""
+    def _paths(self, x: Tensor, value: Tensor, generator: torch.Generator, hedged: bool) -> Tensor:
+        """One path from each row: its loss from the initial ``value``, then its controls."""
         # Logs are relative to the barrier, so a path lives while they are negative.
         log, total, peak = (x / self.barrier).log().float().chunk(3, 1)
         log = log.contiguous()
@@ -227,23 +245,24 @@ class OptionPortfolio(nn.Module):
         for left in range(self.steps - self.horizon_steps, 0, -1):
             move = step(paths)
             if gains is not None:
-                excess_return = (move - self.rate * self._dt).exp_().sub_(1)
+                excess_return = (move - self.rate * self._dt).detach().exp_().sub_(1)
                 hedges = self._hedges(log, total, survival, left)
                 for gain, hedge in zip(gains, hedges, strict=True):
                     gain.addcmul_(hedge, excess_return)
             new = move.add_(log)
             # Whether any bridge maximum passes the barrier takes one draw, not one a step.
             touch = (log * new).mul_(crossing).clamp_(_LEAST_EXPONENT, 0).exp_()
-            survival.addcmul_(survival, touch, value=-1)
+            survival = survival.addcmul(survival, touch, value=-1)
             torch.threshold_(survival, _LEAST_SURVIVAL, 0)
             log = new
             total += log
         alive = torch.empty_like(survival).uniform_(generator=generator) < survival
+        alive = alive + (survival - survival.detach())  # which adds 0, and gives it a gradient
         strikes = self.strikes[:, None, None]
         asian = (self.barrier * (total.double() / self.steps).exp() - strikes).relu().sum(0)
         vanilla = (self.barrier * log.double().exp() - strikes).relu().sum(0)
-        discount = math.exp(-self.rate * (self.maturity - self.horizon_steps * self._dt))
-        loss = self.initial_value - discount * (asian + vanilla * alive).sum(1, keepdim=True)
+        discount = self._discount(self.maturity - self.horizon_steps * self._dt)
+        loss = value - discount * (asian + vanilla * alive).sum(1, keepdim=True)
         if gains is None:
             return loss
         # Assets of like volatility want like hedges, so a few sums serve for any number of them.
@@ -252,6 +271,7 @@ class OptionPortfolio(nn.Module):
         luck = (vanilla * (alive.double() - survival)).sum(1, keepdim=True)
         return torch.cat([loss, luck, *(gains.double() @ pooling)], 1)
 
+    @torch.no_grad()
     def _hedges(self, log: Tensor, total: Tensor, survival: Tensor, left: int) -> list[Tensor]:
         """Money held in each asset, from time left, moneyness, life and nearness to the barrier."""
         share = left / self.steps
