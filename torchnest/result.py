@@ -8,10 +8,14 @@ from dataclasses import asdict, dataclass, field, replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from torchnest._runtime.display import as_html, as_json, as_text, estimate_cells, estimate_titles
 from torchnest._runtime.optional import optional
 
 __all__ = ["Diagnostics", "Estimate", "Progress", "Result", "Trial"]
+
+_SHOWN_ENTRIES = 10  # of a tensor, in a printed result
 
 
 @dataclass(frozen=True)
@@ -67,6 +71,9 @@ class Estimate:
         interval: The lower and the upper end of its confidence interval.
         parts: For a loss in parts, each one's contribution; their values add up to this one. Only
             the mean, VaR, CVaR and excess have them, and otherwise it is empty.
+        gradient: After ``run(..., wrt=)``, the head's derivative in each of those names. Each is an
+            ``Estimate`` whose ``method`` is ``"autograd"`` or ``"differences"``. For a tensor or
+            an array, its value, its error and both ends of its interval are tensors of that shape.
 
     Examples:
         >>> import torchnest as tn
@@ -87,8 +94,12 @@ class Estimate:
 
         @property
         def parts(self) -> Mapping[str, Estimate]: ...
+
+        @property
+        def gradient(self) -> Mapping[str, Derivative]: ...
     else:
-        parts = MappingProxyType({})  # A property would keep the subclass from setting it.
+        # A property would keep a subclass from setting them.
+        parts = gradient = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -96,6 +107,35 @@ class EstimateInParts(Estimate):
     """The estimate of a loss in parts. Other estimates have no field for parts, nor a JSON key."""
 
     parts: Mapping[str, Estimate] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class EstimateWithGradient(EstimateInParts):
+    """The estimate of a run with ``wrt``."""
+
+    gradient: Mapping[str, Derivative] = field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True)
+class Derivative(Estimate):
+    """The estimate of a head's derivative in one parameter, with the way in which it was found."""
+
+    value: Any
+    stderr: Any
+    interval: tuple[Any, Any]
+    method: str
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Derivative):
+            return NotImplemented
+        return (self.method, self.entries()) == (other.method, other.entries())
+
+    def entries(self) -> dict[str, Estimate]:
+        """The estimate of each entry, by its index, as "[0, 1]". A number has the index ""."""
+        value, *others = map(np.array, as_json([self.value, self.stderr, *self.interval]))
+        table = np.stack([value, *others], -1).astype(float)
+        rows = {str(list(k) or ""): table[k].tolist() for k in np.ndindex(value.shape)}
+        return {k: Estimate(row[0], row[1], (row[2], row[3])) for k, row in rows.items()}
 
 
 @dataclass(frozen=True)
@@ -163,6 +203,7 @@ class Result(Mapping[str, Estimate]):
         focused: How many of the n scenarios were drawn where the heads look.
         settings: After a run, the simulator's name and the arguments that decide what is drawn.
         probed: The inner samples that a run took to check its simulator, and did not fit.
+        for_gradients: The inner samples that a run with ``wrt`` took for the derivatives.
 
     Examples:
         >>> import torchnest as tn
@@ -190,6 +231,7 @@ class Result(Mapping[str, Estimate]):
     focused: int = 0
     settings: dict[str, Any] = field(default_factory=dict)
     probed: int = 0
+    for_gradients: int = 0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A pickle of the first release has no count of its samples, and no settings.
@@ -212,19 +254,22 @@ class Result(Mapping[str, Estimate]):
         """Everything, as strict JSON can hold it: an infinite ν or score is the text "inf"."""
         return as_json(asdict(self)) | {"notes": self._notes()}
 
-    def to_frame(self, *, parts: bool = False) -> Any:
+    def to_frame(self, *, parts: bool = False, gradient: bool = False) -> Any:
         """A pandas frame with a row for each head: value, stderr, lower and upper.
 
         Args:
             parts: Whether to give the contributions instead, indexed by head and part.
+            gradient: Whether to give the derivatives instead, indexed by head and parameter.
         """
         pandas = optional("pandas", "pandas")
         estimates = list(self.values())
         index = list(self)
-        if parts:
-            estimates = [each for total in estimates for each in total.parts.values()]
-            pairs = [(name, part) for name, total in self.items() for part in total.parts]
-            index = pandas.MultiIndex.from_tuples(pairs, names=["head", "part"])
+        if parts or gradient:
+            inner = {k: _derivatives(e) if gradient else e.parts for k, e in self.items()}
+            estimates = [each for of_head in inner.values() for each in of_head.values()]
+            pairs = [(name, key) for name, of_head in inner.items() for key in of_head]
+            names = ["head", "parameter" if gradient else "part"]
+            index = pandas.MultiIndex.from_tuples(pairs, names=names)
         rows = [[e.value, e.stderr, *e.interval] for e in estimates]
         return pandas.DataFrame(rows, index, ["value", "stderr", "lower", "upper"])
 
@@ -240,6 +285,9 @@ class Result(Mapping[str, Estimate]):
             rows.append([name, *estimate_cells(e.value, e.stderr, e.interval)])
             for part, its in e.parts.items():
                 rows.append([f"  {part}", *estimate_cells(its.value, its.stderr, its.interval)])
+            for parameter, its in _derivatives(e, _SHOWN_ENTRIES).items():
+                cells = estimate_cells(its.value, its.stderr, its.interval)
+                rows.append([f"  d/d {parameter}", *cells])
         return rows
 
     def _notes(self) -> list[str]:
@@ -256,9 +304,25 @@ class Result(Mapping[str, Estimate]):
     def _footer(self) -> list[str]:
         focused = f" ({self.focused:,} focused)" if self.focused else ""
         over = f", over {self.scenarios:,} scenarios" if self.scenarios != self.n else ""
-        m = round((self.spent - self.probed) / self.n, 1) if self.spent else self.m
+        fitted = self.spent - self.probed - self.for_gradients
+        m = round(fitted / self.n, 1) if self.spent else self.m
         done = f"{self.method}: n = {self.n:,}{focused}, m = {m:,.10g}{over}, seed {self.seed}"
         return [done, *self._notes(), *(f"Warning: {w}" for w in self.diagnostics.warnings)]
+
+
+def _derivatives(estimate: Estimate, most: int | None = None) -> dict[str, Estimate]:
+    """A head's derivative in each entry of each parameter, or in the first few of them."""
+    return {
+        name + index: entry
+        for name, derivative in estimate.gradient.items()
+        for index, entry in list(derivative.entries().items())[:most]
+    }
+
+
+def with_gradient(estimate: Estimate, gradient: Mapping[str, Derivative]) -> Estimate:
+    """Return the ``estimate`` with these derivatives."""
+    fields = estimate.value, estimate.stderr, estimate.interval, dict(estimate.parts)
+    return EstimateWithGradient(*fields, gradient)
 
 
 def _odds(chance: float) -> str:

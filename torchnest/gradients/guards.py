@@ -1,0 +1,116 @@
+"""Errors for the gradients that ``estimator(x)`` would get wrong.
+
+A fit holds E[Y | X = x] as a function of x and of the given y, and knows nothing else. So it is
+wrong for a parameter that a run's ``inner`` uses, whose part it drops. It is also wrong for one
+that moved both the fitted scenarios and their y, whose part it counts twice.
+
+Only a backward pass that reaches such a parameter raises, so values and other gradients are kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torchnest.gradients import calls
+from torchnest.inference.fit import Fit
+from torchnest.sampling.simulation import Simulation
+
+_REMEDY = (
+    "; use tn.NestedLoss(simulator, head, budget) to train, or estimator.run(simulator, budget, "
+    "wrt=[...]) for sensitivities"
+)
+_DROPPED = (
+    "this gradient would be wrong: a parameter that moves x is also used by the simulator's inner, "
+    "and the fit of a run does not know how" + _REMEDY
+)
+_TWICE = (
+    "this gradient would be wrong: a parameter moved both the x and the y of fit, and so would "
+    "count twice. Call estimator() without x for the fitted scenarios" + _REMEDY
+)
+_FLATTERED = (
+    "y depends on a parameter that seems to have been trained. If that was on these same samples, "
+    "it has fitted their noise, and the risk is understated; judge it on new samples, and train "
+    "with tn.NestedLoss"
+)
+
+# For each fit, a function from new scenarios to the tensors with wrong gradients, and the reason.
+_GUARDS: WeakKeyDictionary[Fit, tuple[Callable[[Tensor], set[Tensor]], str]] = WeakKeyDictionary()
+
+
+def guard_fit(fit: Fit, x: Any) -> None:
+    """Watch the fit to a user's scenarios x."""
+    if not (y := fit.given.y).requires_grad:
+        return
+    of_y = _nodes([y])
+    shared = _leaves(_nodes([x])) & _leaves(of_y)
+    _GUARDS[fit] = (lambda new: _leaves(_nodes([new])) if new.grad_fn in of_y else shared), _TWICE
+
+
+def training_warnings(fit: Fit) -> list[str]:
+    """A warning if the fit's y depends on a parameter that has already had a gradient."""
+    is_trained = any(leaf.grad is not None for leaf in _leaves(_nodes([fit.given.y])))
+    return [_FLATTERED] if is_trained else []
+
+
+def guard_run(fit: Fit, simulation: Simulation, dtype: torch.dtype) -> None:
+    """Watch the fit of a run. Its ``inner`` is called once more, if a gradient is ever prepared."""
+    x = fit.x[:2].to(simulation.device, dtype, copy=True)
+
+    @lru_cache(1)
+    def used_by_inner(tensors: frozenset[Tensor]) -> set[Tensor]:
+        # A call that fails has still shown what it used before that.
+        with torch.no_grad(), calls.TensorsInUse() as used, suppress(Exception):
+            calls.inner(simulation, x, simulation.seed)
+        return _leaves(_nodes(used.tensors)) & tensors
+
+    def find(new: Tensor) -> set[Tensor]:
+        return set() if new.is_leaf else used_by_inner(frozenset(_leaves(_nodes([new]))))
+
+    if not simulation.is_function:
+        _GUARDS[fit] = find, _DROPPED
+
+
+def guarded(fit: Fit, x: Any, values: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The ``values`` of the heads over x, which raise in place of giving a wrong gradient."""
+    if not (fit in _GUARDS and getattr(x, "requires_grad", False) and torch.is_grad_enabled()):
+        return values
+    find, message = _GUARDS[fit]
+    if not (tensors := find(x)):
+        return values
+    return {k: v + _Refusal.apply(v.detach(), message, *tensors) for k, v in values.items()}
+
+
+class _Refusal(torch.autograd.Function):
+    """Zero, whose gradient in any of the tensors raises an error with this message."""
+
+    @staticmethod
+    def forward(ctx: Any, like: Tensor, message: str, *tensors: Tensor) -> Tensor:
+        ctx.message = message
+        return torch.zeros_like(like)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise ValueError(ctx.message)
+
+
+def _nodes(tensors: Iterable[Any]) -> set[Any]:
+    """All nodes of the autograd graphs behind these tensors."""
+    with torch.enable_grad():  # a view gives even a leaf a node
+        waiting = [t.view_as(t).grad_fn for t in tensors if getattr(t, "requires_grad", False)]
+    nodes = set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in nodes:
+            nodes.add(node)
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return nodes
+
+
+def _leaves(nodes: set[Any]) -> set[Tensor]:
+    return {node.variable for node in nodes if hasattr(node, "variable")}
