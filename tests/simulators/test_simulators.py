@@ -92,3 +92,25 @@ def test_bad_parameters():
         OptionPortfolio([[1, 2], [2, 1]])
     with pytest.raises(ValueError, match="below its price"):
         Newsvendor(2, cost=9)
+
+
+@pytest.mark.parametrize(
+    ("simulator", "name"),
+    [
+        (OptionPortfolio([[0.09]], barrier=130, steps=6, horizon_steps=1), "spot"),
+        (OptionPortfolio([[0.09]], barrier=130, steps=6, horizon_steps=1), "covariance"),
+        (Newsvendor(2), "price"),
+        (MaternFunction(2, 1.2), "centres"),
+    ],
+)
+def test_gradients_average_to_that_of_the_conditional_mean(simulator, name):
+    value = torch.as_tensor(getattr(simulator, name), dtype=torch.float64)
+
+    def at(value):
+        setattr(simulator, name, value)
+        return simulator.outer(1, torch.Generator().manual_seed(0))
+
+    up, down = (simulator.conditional_mean(at(value * factor)) for factor in (1.001, 0.999))
+    scale = torch.ones((), requires_grad=True)
+    simulator.inner(at(value * scale), 40_000, torch.Generator().manual_seed(1)).mean().backward()
+    assert scale.grad.item() == pytest.approx((up - down).item() / 0.002, rel=0.05, abs=0.1)
