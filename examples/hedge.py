@@ -1,40 +1,51 @@
-"""A torch optimiser picks the hedge that minimises a nested CVaR.
+"""A neural policy learns the hedge that minimises a nested CVaR.
 
-A book loses 2 X₀ + X₁ on average in scenario X, and each unit of a future gains X₀. The best
-hedge is 2 units, and the CVaR of the normal loss that any hedge leaves has a closed form.
+A book loses β(s) X₀ + X₁ on average, where the state s is known today, and each unit of a future
+gains X₀. The best policy buys β(s) units, which leaves a standard normal loss.
 """
 
-from statistics import NormalDist
-
 import torch
+from torch import nn
 
 import torchnest as tn
 
-LEVEL = 0.95
-generator = torch.Generator().manual_seed(0)
-x = torch.randn(500, 2, generator=generator)
-book = (2 * x[:, 0] + x[:, 1])[:, None] + 3 * torch.randn(500, 8, generator=generator)
-future = x[:, :1] + 0.5 * torch.randn(500, 8, generator=generator)
 
-# Tune once. At fixed hyperparameters each step is one solve, and its gradient is exact.
-heads = {"cvar": tn.CVaR(LEVEL)}
-tuned = tn.NestedEstimator(heads, method=tn.KRR(nu=2.5), seed=0).fit(x, book).estimate()
-estimator = tn.NestedEstimator(heads, method=tn.KRR(**tuned.hyperparameters["cvar"]), seed=0)
+def exposure(state):
+    return 2 + torch.sin(3 * state)
 
-hedge = torch.zeros((), requires_grad=True)
-optimizer = torch.optim.SGD([hedge], lr=0.3)
-for _ in range(12):
+
+class HedgedBook(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.policy = nn.Sequential(nn.Linear(1, 16), nn.Tanh(), nn.Linear(16, 1))
+
+    def outer(self, n, generator):  # the state, X₀ and X₁
+        state = 2 * torch.rand(n, 1, generator=generator) - 1
+        return torch.cat([state, torch.randn(n, 2, generator=generator)], 1)
+
+    def inner(self, x, m, generator):
+        return self.conditional_mean(x)[:, None] + 3 * torch.randn(len(x), m, generator=generator)
+
+    def conditional_mean(self, x):  # which training does not use
+        state, market, other = x.split(1, 1)
+        return ((exposure(state) - self.policy(state)) * market + other)[:, 0]
+
+
+torch.manual_seed(0)
+book = HedgedBook()
+cvar = tn.CVaR(0.95)
+scenarios = book.outer(100_000, torch.Generator().manual_seed(1))
+before = cvar(book.conditional_mean(scenarios)).item()
+
+loss = tn.NestedLoss(book, cvar, budget=1000, seed=0)
+optimizer = torch.optim.Adam(book.parameters(), lr=0.1)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 60)
+for _ in range(60):
     optimizer.zero_grad()
-    estimator.fit(x, book - hedge * future)()["cvar"].backward()
+    loss().backward()
     optimizer.step()
+    schedule.step()
 
-
-def exact_cvar(units: float) -> float:
-    normal = NormalDist()
-    return ((2 - units) ** 2 + 1) ** 0.5 * normal.pdf(normal.inv_cdf(LEVEL)) / (1 - LEVEL)
-
-
-print(f"hedge {hedge.item():.2f} (best 2)")
-print(
-    f"exact CVaR {exact_cvar(0):.2f} -> {exact_cvar(hedge.item()):.2f} (best {exact_cvar(2):.2f})"
-)
+after = cvar(book.conditional_mean(scenarios)).item()
+best = cvar(scenarios[:, 2]).item()
+print(f"exact CVaR {before:.2f} -> {after:.2f} (best {best:.2f})")
