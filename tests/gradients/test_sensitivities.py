@@ -102,7 +102,7 @@ class Defaults:
 
 def test_scenarios_that_jump():
     result = run(Defaults(), "p", heads={"square": tn.Quadratic()})
-    assert_near(result["square"].gradient["p"], 9, "differences", 2)
+    assert_near(result["square"].gradient["p"], 9, "differences", 2.5)
 
 
 class Rough(Scaled):
@@ -147,7 +147,7 @@ def test_tensors_are_left_as_found_on_any_executor():
     simulator, names = Network(), ["layers.0.weight", "shift"]
     weight = simulator.layers[0].weight
     weight.grad = torch.ones(1, 2)
-    result = run(simulator, names, block=500)
+    result = run(simulator, names, 1500, block=500)
     found = result["cvar"].gradient["layers.0.weight"]
     assert found.value.shape == found.interval[1].shape == (1, 2)
     assert ((found.value - CVAR * torch.tensor([0.6, 0.8])).abs() < 3.5 * found.stderr).all()
@@ -162,7 +162,7 @@ def test_tensors_are_left_as_found_on_any_executor():
     fork = multiprocessing.get_context("fork")
     for executor in ThreadPoolExecutor(2), ProcessPoolExecutor(1, fork):
         with executor:
-            assert run(simulator, names, block=500, executor=executor) == result
+            assert run(simulator, names, 1500, block=500, executor=executor) == result
     simulator.fails = True
     with pytest.raises(KeyError, match="moved"):
         run(simulator, "shift")

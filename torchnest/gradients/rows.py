@@ -13,6 +13,8 @@ from torch import Tensor
 from torchnest._runtime.seeding import Stream, running_sums
 from torchnest.models.linalg import TINY
 
+_SURE_ROWS = 4  # Derived: with this many for each head, about two lie where its best fit looks.
+
 
 def choose(influences: Tensor, z: Tensor, n: int, stream: Stream) -> tuple[Tensor, Tensor]:
     """Rows of a pool, in the order of their predictions, and their weights.
@@ -38,6 +40,8 @@ def choose(influences: Tensor, z: Tensor, n: int, stream: Stream) -> tuple[Tenso
     levels = (torch.arange(n, device=z.device) + torch.special.ndtr(stream.normal(n))) / n
     rows = order[torch.searchsorted(ends, levels * ends[-1]).clamp_max(len(z) - 1)]
     weights = influences[..., rows] / chances[rows]
+    if n < _SURE_ROWS * len(influences):  # a head may have no row, so its weights cannot be scaled
+        return rows, weights * chances.mean() / n
     # The pool gives E|I| exactly, so the weights are scaled to add up to that. A fit whose few
     # scenarios have all been passed over takes those of the best fit.
     weights = weights.where(weights.any(-1, keepdim=True), weights[:, :1])

@@ -38,6 +38,7 @@ from torchnest.sampling.simulation import Simulation
 
 _CHECK_SHARE = 0.2  # Chosen: the share of the samples that checks autograd.
 _LEAST_BATCHES = 12  # Chosen: the fewest from which the sampling error is measured.
+_LEAST_ROWS = 2  # Chosen: of a call, since a simulator may not take a single scenario.
 _AUTOGRAD_CALLS = 4  # Cost: the calls of a batch, so that those which test a design are small.
 _ROUNDING = 1e-6  # Derived: the relative error of a simulator in float32.
 
@@ -54,30 +55,25 @@ def checked_names(wrt: Any, simulator: Any, device: torch.device) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def check_options(names: list[str], heads: int, budget: int, on_failure: str) -> None:
+def check_options(names: list[str], budget: int, on_failure: str) -> None:
     """Refuse a run whose derivatives in these ``names`` could not be had."""
     if names and on_failure == "skip":
         raise ValueError(
             'wrt cannot be used with on_failure="skip", since a parameter may change which samples '
             "fail; make the simulator return a loss for those"
         )
-    if names and budget < (least := 2 * least_samples(len(names), heads)):
+    if names and budget < (least := 2 * least_samples(len(names))):
         raise ValueError(
             f"a budget of {budget:,} is too small for wrt, which needs {least:,} for this many "
-            "heads and parameters; raise budget, or ask for fewer"
+            "names; raise budget, or ask for fewer"
         )
 
 
-def least_samples(parameters: int, heads: int) -> int:
+def least_samples(parameters: int) -> int:
     """The fewest samples that can give derivatives in so many numbers, by differences."""
-    rows = _least_rows(heads) * (len(MULTIPLES) * _LEAST_BATCHES + DESIGN_CALLS)
+    rows = _LEAST_ROWS * (len(MULTIPLES) * _LEAST_BATCHES + DESIGN_CALLS)
     # The search for a step may take 1.2 times as many as the check.
     return math.ceil(PAIR * parameters * rows / (1 - 2.2 * _CHECK_SHARE))
-
-
-def _least_rows(heads: int) -> int:
-    """The rows of the smallest batch: a power of 2 that leaves two for each head."""
-    return 2 ** (2 * heads - 1).bit_length()
 
 
 class Sensitivities:
@@ -164,7 +160,7 @@ class Sensitivities:
         cost = _AUTOGRAD_CALLS if steps is None else len(MULTIPLES) * steps.numel()
         n = 2 ** (rows // (cost * _LEAST_BATCHES + DESIGN_CALLS)).bit_length() // 2
         heads = len(self._pools.heads)
-        if steps is not None and n < _least_rows(heads):
+        if steps is not None and n < _LEAST_ROWS:
             return {
                 "sums": steps.new_full((2, heads, ROUGH + 3, steps.numel()), math.nan),
                 "rows": 0,
