@@ -209,7 +209,8 @@ class NestedLoss(nn.Module):
         y = torch.stack([first, calls.inner(simulation, x[1], seed)], 1).mean(2)
         try:
             with torch.enable_grad():
-                self._samples(simulation, Batch(seed, 0, x, x[0, : max(n // 4, 2)].clone()))
+                few = torch.arange(max(n // 4, 2), device=x.device)
+                self._samples(simulation, Batch(seed, 2 * n, few, x[0, few]))
         except RuntimeError:  # as from x.numpy()
             state.has_slopes = False
 
@@ -283,15 +284,11 @@ class NestedLoss(nn.Module):
                 stack.enter_context(torch.autocast(self._device.type, enabled=False))
                 for buffer in self.buffers():  # running statistics must forget these calls
                     stack.callback(buffer.data.copy_, buffer.clone())
-                message = (
-                    _WRONG
-                    if parameters and check.largest_miss(REACHES[self._state.reach])
-                    else None
-                )
+                is_wrong = parameters and check.largest_miss(REACHES[self._state.reach])
+            message = _WRONG if is_wrong else None
         except Exception as error:
-            if self._state.reach + 1 < len(
-                REACHES
-            ):  # it may have left a domain, so try less next time
+            # A parameter may have left its domain, so the next call tries a shorter reach.
+            if self._state.reach + 1 < len(REACHES):
                 self._state.reach += 1
                 return
             message = f"the gradient of this loss could not be checked for jumps: {error}"

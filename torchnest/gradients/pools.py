@@ -33,6 +33,7 @@ from torchnest.inference.results import least_tail
 from torchnest.inference.scenarios import Scenarios
 from torchnest.models.linalg import TINY
 from torchnest.sampling.executors import Workers
+from torchnest.sampling.simulation import Simulation
 
 _DRAWS = 16  # Cost: the perturbed draws of the fit.
 BEST, PERTURBED, SMOOTHED, ROUGH = 0, slice(1, _DRAWS + 1), _DRAWS + 1, _DRAWS + 2
@@ -74,7 +75,7 @@ class Pools:
         seed = seeding.derive(self._seed, purpose, index)
         stream = seeding.Stream(seed, "rows", self._surface.y.device)
         if self._table is None:
-            (pool,) = workers.map(calls.outer, [(self._size, seed)])
+            (pool,) = workers.map(_pool, [(self._size, seed)])
         else:
             pool = self._table[stream.permutation(len(self._table))[: self._size]]
         z, heads = self._draws(pool), self.heads.values()
@@ -86,7 +87,7 @@ class Pools:
         rough = _contrasts(best.abs(), stream) * self._rough_bound(influences, z, rows)[:, None]
         weights = torch.cat([weights, smoothed[:, None], rough[:, None]], 1)
         rows = rows.to(device)
-        x = pool.detach().to(device)[rows].to(self._dtype)
+        x = pool.to(device)[rows].to(self._dtype)
         size = self._size if self._table is None else 0
         return calls.Batch(seed, size, rows, x, self._dtype), weights
 
@@ -100,7 +101,7 @@ class Pools:
         """Z at a pool: first the mean of the perturbed draws, and then each of them."""
         like = self._surface.y
         everywhere = torch.arange(len(pool), device=like.device)
-        draws = self._surface.perturbed(pool.detach().to(like), everywhere, _DRAWS)
+        draws = self._surface.perturbed(pool.to(like), everywhere, _DRAWS)
         return torch.cat([draws.mean(0, keepdim=True), draws])
 
     def _rough_bound(self, influences: Tensor, z: Tensor, rows: Tensor) -> Tensor:
@@ -110,6 +111,11 @@ class Pools:
         rough = interpolate(roughness, surface.knots, z[BEST, rows]).mean()
         whole = errors[:, rows].square().mean().clamp_min(rough + TINY)
         return (influences[:, PERTURBED] * errors).mean((1, 2)).abs() * rough.sqrt() / whole
+
+
+@torch.no_grad()  # which a worker does not inherit from its caller
+def _pool(simulation: Simulation, n: int, seed: int) -> Tensor:
+    return calls.outer(simulation, n, seed)
 
 
 def _contrasts(sizes: Tensor, stream: seeding.Stream) -> Tensor:
