@@ -17,6 +17,7 @@ nav:
       - slopes.md
       - reporting.md
       - information.md
+      - gradients.md
       - heads.md
       - model.md
       - tuning.md

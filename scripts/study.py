@@ -9,6 +9,7 @@ ablation     what each heuristic of the default fit earns
 misleading   whether the intervals hold on problems that are made to mislead the default
 parts        whether those of contributions hold
 slopes       what gradients as labels gain, and whether wrong ones do harm
+gradients    those of sensitivities, and how well NestedLoss trains
 information  whether those of the value of information hold
 health       the value of information on published data
 clock        error against time, beside least squares
@@ -33,6 +34,7 @@ MODULES = {
     "misleading": "studies.misleading",
     "parts": "studies.parts",
     "slopes": "studies.slopes",
+    "gradients": "studies.gradients",
     "information": "studies.information",
     "health": "studies.health",
     "clock": "studies.clock",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,6 +20,7 @@ from torchnest._head import as_heads
 from torchnest._runtime import seeding
 from torchnest._runtime.devices import CPU, has_float64, simulator_device
 from torchnest._runtime.files import StrPath
+from torchnest.gradients.guards import guard_fit, guarded, training_warnings
 from torchnest.inference import results
 from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.fit import Fit
@@ -215,6 +216,7 @@ class NestedEstimator(nn.Module):
         _warn([*map(DataWarning, of_labels), *of_fit])
         diagnostics = replace(fit.diagnostics, warnings=of_labels + fit.diagnostics.warnings)
         self._adopt(replace(fit, diagnostics=diagnostics))
+        guard_fit(self.internal_fit(), x)
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
@@ -285,8 +287,8 @@ class NestedEstimator(nn.Module):
             150
         """
         confidence = probability("confidence", confidence)
-        of_labels = tuple(label_warnings(x, weights=weights))
         fit = self.internal_fit()
+        of_labels = (*label_warnings(x, weights=weights), *training_warnings(fit))
         scenarios = Scenarios.of(fit.given, x, weights)
         heads = as_heads(self.heads)
         result = result_of(fit, heads, scenarios, confidence, of_labels)
@@ -325,7 +327,7 @@ class NestedEstimator(nn.Module):
         return validation
 
     def forward(self, x: Any = None, weights: Any = None) -> dict[str, Tensor]:
-        """The values of ``estimate``, for training.
+        """The values of ``estimate``, with gradients.
 
         Args:
             x: As in ``estimate``.
@@ -334,7 +336,8 @@ class NestedEstimator(nn.Module):
         Returns:
             A scalar tensor for each head. It is differentiable in ``x`` and ``weights``, and in the
             ``y`` of ``fit`` at fixed hyperparameters. For ``"auto"`` the gradient in y is
-            approximate.
+            approximate. To train a simulator's own parameters, use ``NestedLoss``: here, a
+            gradient that would miss a part of their effect, or count it twice, raises an error.
 
         Examples:
             >>> import torch
@@ -347,7 +350,8 @@ class NestedEstimator(nn.Module):
             tensor(2.)
         """
         fit = self.internal_fit()
-        return results.values(fit, as_heads(self.heads), Scenarios.of(fit.given, x, weights))
+        values = results.values(fit, as_heads(self.heads), Scenarios.of(fit.given, x, weights))
+        return guarded(fit, x, values)
 
     def run(
         self,
@@ -364,6 +368,7 @@ class NestedEstimator(nn.Module):
         tolerance: float | None = None,
         on_failure: str = "raise",
         callback: Callable[[Progress], object] | None = None,
+        wrt: str | Sequence[str] | None = None,
     ) -> Result:
         """Simulate, fit and estimate.
 
@@ -388,6 +393,9 @@ class NestedEstimator(nn.Module):
                 scenario and seed. ``"skip"`` goes on without it, and a warning says what was lost.
             callback: It gets a ``Progress`` after each round, which costs a quick fit and does not
                 change the result. If it raises, the run stops and keeps its samples.
+            wrt: Names of the simulator's numbers or tensors, such as ``"vol"`` or
+                ``"policy.weight"``. Half of the budget then goes to each head's derivatives in
+                them, which are in ``result[head].gradient[name]``.
 
         Returns:
             An ``Estimate`` for each head. The estimator keeps the fit and its ``samples``.
@@ -413,6 +421,7 @@ class NestedEstimator(nn.Module):
             on_failure=on_failure,
             callback=callback,
             scenarios=scenarios,
+            wrt=wrt,
         )
         options = given.checked()
         device = simulator_device(simulator, self._device, scenarios)

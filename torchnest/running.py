@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,12 +24,20 @@ from torchnest._runtime import seeding
 from torchnest._runtime.files import StrPath
 from torchnest._runtime.progress import Bar, bar
 from torchnest._runtime.threads import one_thread
+from torchnest.gradients.guards import guard_run
+from torchnest.gradients.pools import Pools
+from torchnest.gradients.sensitivities import (
+    Sensitivities,
+    check_options,
+    checked_names,
+    least_samples,
+)
 from torchnest.inference import results
 from torchnest.inference.checks.skipped import skipped_warning
 from torchnest.inference.fit import Fit
 from torchnest.inference.scenarios import GROUPS, Scenarios
 from torchnest.methods import Auto, Method
-from torchnest.methods._intervals import result_of
+from torchnest.methods._intervals import reference_fit, result_of
 from torchnest.parts import with_contributions
 from torchnest.plans import stopping
 from torchnest.result import Progress, Result, noted
@@ -68,6 +76,7 @@ class Options:
     on_failure: str
     callback: Callable[[Progress], object] | None
     scenarios: Any = None
+    wrt: str | Sequence[str] | None = None
 
     @property
     def draws_per_sample(self) -> int:
@@ -136,6 +145,11 @@ class Run:
         simulator_device, device = devices
         if method.gradients and isinstance(simulator, FunctionSimulator):
             raise ValueError(f"a function of one scenario has no gradient; {gradients.REMEDY}")
+        self._whole_budget = options.budget * options.draws_per_sample
+        self._wrt = checked_names(options.wrt, simulator, simulator_device)
+        check_options(self._wrt, self._whole_budget, options.on_failure)
+        if self._wrt:  # half of the budget is kept for the derivatives
+            options = replace(options, budget=options.budget // 2)
         simulator, fixed = _without_table(simulator, options, device)
         table = fixed.x if fixed else None
         if table is not None:
@@ -147,6 +161,8 @@ class Run:
             checkpoint = Checkpoint(Path(options.checkpoint), simulator, device)
         settings = _settings(simulator, simulator_device, table, method, seed, options, checkpoint)
         method.check_budget(options.budget, settings.inner, options.antithetic, device)
+        if self._wrt:  # whose scenarios the default method ranks
+            Auto().check_budget(options.budget, settings.inner, options.antithetic, device)
         settings = checkpoint.adopt(settings) if checkpoint else settings
         simulation = Simulation(
             simulator,
@@ -174,6 +190,7 @@ class Run:
         focus = heads if settings.focus and method.focus and method.fresh_scenarios else None
         learns = can_learn and settings.record
         self._plan = method.plan(self._sampler, settings.inner, settings.seed, focus, learns)
+        self._simulation, self._workers = simulation, workers
         self._method = method
         self._heads = heads
         self._options = options
@@ -210,7 +227,21 @@ class Run:
                     self._spend(stage)
                 result = self._estimate()
         assert self.fit is not None
-        return with_contributions(result, self.fit, self._heads, self._scenarios)
+        result = with_contributions(result, self.fit, self._heads, self._scenarios)
+        return self._with_gradients(result, self.fit)
+
+    def _with_gradients(self, result: Result, fit: Fit) -> Result:
+        """The result with any derivatives, which take about as many samples again."""
+        dtype = self._sampler.monitor.findings.dtype or torch.float64
+        guard_run(fit, self._simulation, dtype)
+        if not self._wrt:
+            return result
+        fit = fit if isinstance(self._method, Auto) else reference_fit(fit, self._heads)
+        least = least_samples(len(self._wrt))
+        samples = min(max(result.spent, least), self._whole_budget - result.spent)
+        pools = Pools(fit, self._heads, self._table, dtype, samples)
+        sensitivities = Sensitivities(self._simulation, self._workers, pools, samples)
+        return sensitivities.added_to(result, self._wrt, self._sampler.remember)
 
     def _stored_stages(self) -> list[int]:
         """The checkpoint's stages within this budget. Enough inherited samples count as a stage."""

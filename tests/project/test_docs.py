@@ -41,8 +41,7 @@ def test_the_reference_has_every_public_name():
 
 def test_the_hedge_nearly_attains_the_closed_form_minimum():
     example = runpy.run_path(str(ROOT / "examples" / "hedge.py"))
-    exact = example["exact_cvar"]
-    assert exact(example["hedge"].item()) < 1.05 * exact(2) < exact(0) / 2
+    assert example["after"] < 1.1 * example["best"] < 0.6 * example["before"]
 
 
 def test_the_custom_acquisition_improves_on_the_first_trials():

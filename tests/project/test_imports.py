@@ -29,6 +29,7 @@ LAYERS = [
     "methods",
     "storage",
     "parts",
+    "gradients",
     "running",
     "estimator",
     "information",

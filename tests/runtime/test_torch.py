@@ -80,6 +80,15 @@ def test_no_stray_tensor_in_the_low_rank_solver(heads, normal):
     assert result.hyperparameters["var"]["rank"] > 0
 
 
+def test_autocast_leaves_a_fit_as_it_is(heads, normal):
+    x = normal(700, 3)  # enough rows for the trials to be in float32
+    y = x.sum(1).abs() + 0.1 * normal(700)
+    expected = tn.NestedEstimator(heads, seed=0).fit(x, y).estimate()
+    with torch.autocast("cpu"):
+        assert tn.NestedEstimator(heads, seed=0).fit(x, y).estimate() == expected
+        assert torch.is_autocast_enabled("cpu")
+
+
 def test_simulators_follow_their_device():
     shop = tn.simulators.Newsvendor(3).to("meta")
     assert shop.inner(shop.outer(4, None), 2, None).device.type == "meta"

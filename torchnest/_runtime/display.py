@@ -84,6 +84,8 @@ def as_html(rows: Rows, footer: Iterable[str] = ()) -> str:
 
 def as_json(value: Any) -> Any:
     """Convert a value to what strict JSON can hold: lists for tuples, and text for an infinity."""
+    if hasattr(value, "tolist"):  # a tensor
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -11,7 +11,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 import torch
@@ -32,8 +32,11 @@ _STATE = _State()
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Hold torch to one thread, as for our own work."""
-    yield from _threads(is_single=True)
+    """Hold torch to one thread, as for our own work. That work also needs autocast to be off."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield from _threads(is_single=True)
 
 
 @contextmanager

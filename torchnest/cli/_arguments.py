@@ -189,6 +189,13 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         help="stop once every interval is within this share of its value, such as 0.02; "
         "--budget is then a cap",
     )
+    add(
+        "--wrt",
+        action="extend",
+        nargs="+",
+        metavar="NAME",
+        help="also give each head's derivative in these attributes of the simulator",
+    )
     add("--inner", type=_count, metavar="M", help="inner samples a scenario (default: by a pilot)")
     add("--workers", type=_count, metavar="N", help="simulate in this many processes")
     add(

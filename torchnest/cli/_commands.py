@@ -82,6 +82,7 @@ def run(options: Namespace) -> None:
                 scenarios=table, inner=options.inner, confidence=options.confidence,
                 executor=executor, checkpoint=options.checkpoint, antithetic=options.antithetic,
                 tolerance=options.tolerance, on_failure=options.on_failure, block=options.block,
+                wrt=options.wrt,
             )  # fmt: skip
         except Exception as error:
             if columns.get("ignored") and hasattr(error, "__notes__"):  # the simulator failed

@@ -63,10 +63,9 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
     if not noise_variance(training.target) > _ROUNDING:
         return Learned(obstacle="the samples have no noise")
 
-    with torch.autocast(samples.x.device.type, enabled=False):
-        control, fitted = _fit(training, Stream(seed, "control", samples.x.device), quick)
-        if not _helps(fitted, training):
-            return Learned(obstacle="the draws that were seen explain too little of the noise")
+    control, fitted = _fit(training, Stream(seed, "control", samples.x.device), quick)
+    if not _helps(fitted, training):
+        return Learned(obstacle="the draws that were seen explain too little of the noise")
     table = _apply(control, batches, samples)
     if not table.sum().abs() <= constants.CONTROL_MEAN_STDERRS * table.norm():
         return Learned(obstacle="the draws that were seen do not follow their stated laws")
@@ -93,8 +92,7 @@ def learn(samples: Samples, blocks: Sequence[Recorded], seed: int, *, quick: boo
 def _apply(control: Callable[[Batch], Tensor], batches: Batches, samples: Samples) -> Tensor:
     """The control of the samples in the ``batches``, in a table like y, which is 0 elsewhere."""
     table = torch.zeros_like(samples.y)
-    with torch.autocast(table.device.type, enabled=False):
-        values = [control(batch).flatten() for batch in batches]
+    values = [control(batch).flatten() for batch in batches]
     scaled = torch.cat([table.new_zeros(0), *values]) * batches.scale
     sizes = [block.y.numel() for block in batches.blocks]
     for block, own in zip(batches.blocks, scaled.split(sizes), strict=True):

@@ -43,7 +43,7 @@ def result_of(
     if surface.random or not biased:
         return result
     try:
-        reference = results.result(_reference(fit, heads), biased, scenarios, confidence, ())
+        reference = results.result(reference_fit(fit, heads), biased, scenarios, confidence, ())
     except ValueError as error:  # such as too few rows, or too many inputs
         warning = (
             "the intervals count the sampling of scenarios alone, and leave out the method's "
@@ -64,13 +64,13 @@ def process_of(fit: Fit, heads: Heads) -> Process:
     if isinstance(process, RidgeProcess):
         rows = Stream(fit.seed, "compared rows", y.device).permutation(len(y))[:_COMPARED_ROWS]
         with suppress(ValueError):  # there is no reference, as ``result_of`` warns
-            process.widen(_reference(fit, heads).surfaces[0].process(), rows)
+            process.widen(reference_fit(fit, heads).surfaces[0].process(), rows)
     return process
 
 
 @torch.inference_mode(False)  # its tuning takes gradients
 @torch.no_grad()
-def _reference(fit: Fit, heads: Heads) -> Fit:
+def reference_fit(fit: Fit, heads: Heads) -> Fit:
     """The default method's fit to the same samples."""
     if fit not in _REFERENCES:
         _REFERENCES[fit], _ = _REFERENCE.fit(fit.given, heads, fit.seed)

@@ -75,7 +75,7 @@ class Simulation:
     @torch.no_grad()
     def scenarios(self, n: int, seed: int, intercept: Intercept | None = None) -> Tensor:
         """n scenarios without inner samples, ``(n, d)``. Their draws may be intercepted."""
-        with self._seeded(seed):
+        with self.seeded(seed):
             return self._outer(n, seeding.generator(seed, self.device), intercept)[0]
 
     def quasi_random(self, n: int) -> Trial | None:
@@ -87,7 +87,7 @@ class Simulation:
         """The block of a job. The error of a failed sample is returned in it, and not raised."""
         generator = seeding.generator(job.seed, self.device)
         has_autograd = is_trial or self._needs_autograd.get(self._method)  # None if not yet known
-        with self._seeded(job.seed, is_replay) as usage:
+        with self.seeded(job.seed, is_replay) as usage:
             x, names = self._outer(job.n, generator) if job.x is None else (job.x, None)
             x = x.to(self.device)
             if not job.has_one_generator:
@@ -127,7 +127,7 @@ class Simulation:
         return not all(generator_argument(*each) for each in methods)
 
     @contextmanager
-    def _seeded(self, seed: int, watches: bool = False) -> Iterator[Loan]:
+    def seeded(self, seed: int, watches: bool = False) -> Iterator[Loan]:
         """The context of every call to the simulator."""
         dtype = self._callers_dtype if self._is_in_a_worker else None
         # A default device belongs to one thread, so a worker would not have the caller's.
@@ -149,7 +149,7 @@ class Simulation:
         except Exception as error:
             if has_autograd is None:  # if this fails too, the run stops
                 self._needs_autograd["outer"] = True
-                with self._seeded(seed := generator.initial_seed()):
+                with self.seeded(seed := generator.initial_seed()):
                     return self._outer(n, generator.manual_seed(seed), intercept)
             failures.of_outer(error, self.simulator, n, generator, self.is_function)
             raise
@@ -197,7 +197,7 @@ class Simulation:
             generator.set_state(state)
             try:
                 # Like the generator, the global ones start afresh for each dtype.
-                with self._seeded(seed) if self._relies_on_globals else nullcontext():
+                with self.seeded(seed) if self._relies_on_globals else nullcontext():
                     recorder = Recorder(generator, job.n, job.m, seeding.derive(seed, "recorder"))
                     with recorder if self.width else nullcontext():
                         returned = (tape or inner)(rows, m)
@@ -234,7 +234,7 @@ class Simulation:
         for k, rows in enumerate(x.tensor_split(2)):
             if self.skips or not any(half.error for half in halves):
                 smaller = replace(job, n=len(rows), x=rows, seed=seeding.derive(seed, "half", k))
-                with self._seeded(smaller.seed):
+                with self.seeded(smaller.seed):
                     generator = seeding.generator(smaller.seed, self.device)
                     halves.append(self._at_once(smaller, rows, generator))
         block = joined(job, x, halves)

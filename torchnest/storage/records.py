@@ -29,7 +29,15 @@ from torchnest.models.ridge import KernelRidge, LowRankRidge
 from torchnest.models.splines import Splines
 from torchnest.models.trend import Trends, WithTrends
 from torchnest.models.warp import Warp
-from torchnest.result import Diagnostics, Estimate, EstimateInParts, Result, Trial
+from torchnest.result import (
+    Derivative,
+    Diagnostics,
+    Estimate,
+    EstimateInParts,
+    EstimateWithGradient,
+    Result,
+    Trial,
+)
 from torchnest.samples import Samples
 from torchnest.storage.kernels import given_kernel, pack_kernel, unpack_kernel
 
@@ -85,6 +93,8 @@ _KINDS = {
     "result": _whole(Result),
     "estimate": _whole(Estimate),
     "estimate in parts": _whole(EstimateInParts),
+    "estimate with gradient": _whole(EstimateWithGradient),
+    "derivative": _whole(Derivative),
     "surface": _Kind(Surface, "y model hyperparameters"),
     # The models that are solved again when they are read
     "kernel ridge": _Kind(KernelRidge, "x y nu lengthscale kernel regularization"),
