@@ -20,7 +20,7 @@ from torchnest._head import as_heads
 from torchnest._runtime import seeding
 from torchnest._runtime.devices import CPU, has_float64, simulator_device
 from torchnest._runtime.files import StrPath
-from torchnest.gradients.guards import guard_fit, guarded, training_warnings
+from torchnest.gradients.guards import Guard, guard_fit, guarded, training_warnings
 from torchnest.inference import results
 from torchnest.inference.checks.reach import reach_warnings
 from torchnest.inference.fit import Fit
@@ -215,8 +215,7 @@ class NestedEstimator(nn.Module):
         of_labels = tuple(label_warnings(x, **by_row))
         _warn([*map(DataWarning, of_labels), *of_fit])
         diagnostics = replace(fit.diagnostics, warnings=of_labels + fit.diagnostics.warnings)
-        self._adopt(replace(fit, diagnostics=diagnostics))
-        guard_fit(self.internal_fit(), x)
+        self._adopt(replace(fit, diagnostics=diagnostics), guard=guard_fit(fit, x))
         return self
 
     def predict(self, x: Any, *, head: str | None = None) -> Tensor:
@@ -351,7 +350,7 @@ class NestedEstimator(nn.Module):
         """
         fit = self.internal_fit()
         values = results.values(fit, as_heads(self.heads), Scenarios.of(fit.given, x, weights))
-        return guarded(fit, x, values)
+        return guarded(self._guard, x, values)
 
     def run(
         self,
@@ -437,7 +436,7 @@ class NestedEstimator(nn.Module):
                 self._keep_failed(run, error)
                 raise
             result = replace(result, settings=given.recorded(simulator))
-            self._adopt(replace(run.fit, result=result))
+            self._adopt(replace(run.fit, result=result), guard=run.guard)
         return result
 
     def save(self, path: StrPath) -> None:
@@ -529,6 +528,7 @@ class NestedEstimator(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
         state.pop("model", None)
+        del state["_guard"]  # which refers to the user's own tensors
         unfitted = state.pop("_unfitted")
         return state | {
             "_fit": self.get_extra_state(),  # which leaves out the autograd graph of the samples
@@ -559,9 +559,9 @@ class NestedEstimator(nn.Module):
             device, fn = CPU, Tensor.cpu
         self._heads._apply(fn)  # noqa: SLF001 (torch has no public way to pass a conversion on)
         if device and device != here:
-            unfitted = self._unfitted
+            unstored = self._unfitted, self._guard
             self.set_extra_state(self.get_extra_state(), device)
-            self._unfitted = unfitted
+            self._unfitted, self._guard = unstored
         self._device = device or self._device
         return self
 
@@ -576,11 +576,15 @@ class NestedEstimator(nn.Module):
                 "of this run are in this exception's attribute samples"
             )
             drawn = None
-        self._adopt(self._fit or run.fit, drawn or self._unfitted)
+        guard = self._guard if self._fit else run.guard
+        self._adopt(self._fit or run.fit, drawn or self._unfitted, guard)
 
-    def _adopt(self, fit: Fit | None, unfitted: Samples | None = None) -> None:
+    def _adopt(
+        self, fit: Fit | None, unfitted: Samples | None = None, guard: Guard | None = None
+    ) -> None:
         """Make this the estimator's fit."""
         self._fit = fit
+        self._guard = guard
         vars(self).pop("model", None)
         self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
         surfaces = fit.surfaces if fit else ()

@@ -24,7 +24,7 @@ from torchnest._runtime import seeding
 from torchnest._runtime.files import StrPath
 from torchnest._runtime.progress import Bar, bar
 from torchnest._runtime.threads import one_thread
-from torchnest.gradients.guards import guard_run
+from torchnest.gradients.guards import Guard, guard_run
 from torchnest.gradients.pools import Pools
 from torchnest.gradients.sensitivities import (
     Sensitivities,
@@ -130,6 +130,7 @@ class Run:
     Attributes:
         fit: The fit of the latest stage, or None if that stage has not been fitted.
         warnings: The warnings of that fit.
+        guard: It refuses the gradients that the last fit would get wrong.
     """
 
     def __init__(
@@ -205,6 +206,7 @@ class Run:
         self._scenarios = Scenarios()  # over which the heads were last applied
         self.fit: Fit | None = None
         self.warnings: list[Warning] = []
+        self.guard: Guard | None = None
 
     def samples(self) -> Samples | None:
         """All that has been drawn, whether or not the run has failed."""
@@ -233,7 +235,7 @@ class Run:
     def _with_gradients(self, result: Result, fit: Fit) -> Result:
         """The result with any derivatives, which take about as many samples again."""
         dtype = self._sampler.monitor.findings.dtype or torch.float64
-        guard_run(fit, self._simulation, dtype)
+        self.guard = guard_run(fit, self._simulation, dtype)
         if not self._wrt:
             return result
         fit = fit if isinstance(self._method, Auto) else reference_fit(fit, self._heads)

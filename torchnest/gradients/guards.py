@@ -12,8 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -40,17 +39,26 @@ _FLATTERED = (
     "with tn.NestedLoss"
 )
 
-# For each fit, a function from new scenarios to the tensors with wrong gradients, and the reason.
-_GUARDS: WeakKeyDictionary[Fit, tuple[Callable[[Tensor], set[Tensor]], str]] = WeakKeyDictionary()
+
+class Guard(NamedTuple):
+    """What a fit would get wrong.
+
+    Attributes:
+        find: Maps new scenarios to the tensors whose gradients through them would be wrong.
+        message: The reason, with the remedy.
+    """
+
+    find: Callable[[Tensor], set[Tensor]]
+    message: str
 
 
-def guard_fit(fit: Fit, x: Any) -> None:
-    """Watch the fit to a user's scenarios x."""
+def guard_fit(fit: Fit, x: Any) -> Guard | None:
+    """The guard of a fit to a user's scenarios x."""
     if not (y := fit.given.y).requires_grad:
-        return
+        return None
     of_y = _nodes([y])
     shared = _leaves(_nodes([x])) & _leaves(of_y)
-    _GUARDS[fit] = (lambda new: _leaves(_nodes([new])) if new.grad_fn in of_y else shared), _TWICE
+    return Guard(lambda new: _leaves(_nodes([new])) if new.grad_fn in of_y else shared, _TWICE)
 
 
 def training_warnings(fit: Fit) -> list[str]:
@@ -59,8 +67,8 @@ def training_warnings(fit: Fit) -> list[str]:
     return [_FLATTERED] if is_trained else []
 
 
-def guard_run(fit: Fit, simulation: Simulation, dtype: torch.dtype) -> None:
-    """Watch the fit of a run. Its ``inner`` is called once more, if a gradient is ever prepared."""
+def guard_run(fit: Fit, simulation: Simulation, dtype: torch.dtype) -> Guard | None:
+    """The guard of a run's fit. It calls ``inner`` once more, if a gradient is ever prepared."""
     x = fit.x[:2].to(simulation.device, dtype, copy=True)
 
     @lru_cache(1)
@@ -73,18 +81,16 @@ def guard_run(fit: Fit, simulation: Simulation, dtype: torch.dtype) -> None:
     def find(new: Tensor) -> set[Tensor]:
         return set() if new.is_leaf else used_by_inner(frozenset(_leaves(_nodes([new]))))
 
-    if not simulation.is_function:
-        _GUARDS[fit] = find, _DROPPED
+    return None if simulation.is_function else Guard(find, _DROPPED)
 
 
-def guarded(fit: Fit, x: Any, values: dict[str, Tensor]) -> dict[str, Tensor]:
+def guarded(guard: Guard | None, x: Any, values: dict[str, Tensor]) -> dict[str, Tensor]:
     """The ``values`` of the heads over x, which raise in place of giving a wrong gradient."""
-    if not (fit in _GUARDS and getattr(x, "requires_grad", False) and torch.is_grad_enabled()):
+    if not (guard and getattr(x, "requires_grad", False) and torch.is_grad_enabled()):
         return values
-    find, message = _GUARDS[fit]
-    if not (tensors := find(x)):
+    if not (tensors := guard.find(x)):
         return values
-    return {k: v + _Refusal.apply(v.detach(), message, *tensors) for k, v in values.items()}
+    return {k: v + _Refusal.apply(v.detach(), guard.message, *tensors) for k, v in values.items()}
 
 
 class _Refusal(torch.autograd.Function):
