@@ -85,9 +85,7 @@ def run(options: Namespace) -> None:
                 wrt=options.wrt,
             )  # fmt: skip
         except Exception as error:
-            if columns.get("ignored") and hasattr(error, "__notes__"):  # the simulator failed
-                error.add_note(f"the scenarios lack the columns {ignored}, unless --x names them")
-            raise located(error) from None
+            raise located(error, columns.get("ignored", [])) from None
     result = replace(result, diagnostics=_warned(result.diagnostics, messages))
     _deliver(options, estimator, result, columns, {}, {})
 

@@ -9,6 +9,7 @@ import os
 import sys
 import threading
 import traceback
+from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -83,8 +84,11 @@ def _end_with_the_command() -> None:
     os._exit(1)
 
 
-def located(error: Exception) -> Exception:
-    """Turn an error in the user's code into one line that says where. Our own stay as they are."""
+def located(error: Exception, ignored: Sequence[str] = ()) -> Exception:
+    """Turn an error in the user's code into one line that says where. Our own stay as they are.
+
+    The line names the ``ignored`` columns of a table of scenarios, which that code may have needed.
+    """
     frame = traceback.extract_tb(error.__traceback__)[-1]
     is_ours = Path(frame.filename).is_relative_to(Path(tn.__file__).parent)
     notes = getattr(error, "__notes__", [])
@@ -94,6 +98,8 @@ def located(error: Exception) -> Exception:
     if is_ours or "concurrent" in frame.filename:
         where = getattr(error, "raised_at", "the simulator")
     text = "; ".join([str(error), *(note for note in notes if "\n" not in note)])
+    if ignored:
+        text += f"; the scenarios lack the columns {ignored}, unless --x names them"
     return ValueError(
         f"{type(error).__name__} in {where}: {text}; with --checkpoint, a repeat resumes"
     )
