@@ -584,7 +584,7 @@ class NestedEstimator(nn.Module):
     ) -> None:
         """Make this the estimator's fit."""
         self._fit = fit
-        self._guard = guard
+        self._guard: Guard | None = guard
         vars(self).pop("model", None)
         self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
         surfaces = fit.surfaces if fit else ()

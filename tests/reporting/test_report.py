@@ -2,7 +2,7 @@
 
 import base64
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -13,6 +13,7 @@ import torch
 from toys import Linear
 
 import torchnest as tn
+from torchnest.result import Derivative, EstimateWithGradient
 
 NAME = '<script>alert("$x$")</script> & 損失'
 
@@ -118,23 +119,18 @@ def test_amounts_in_millions_and_the_effect_of_a_bias(tmp_path):
             tn.report(path, estimator, result, names=names)
 
 
-@dataclass(frozen=True)
-class Differentiated(tn.Estimate):
-    gradient: dict
-
-
 def test_sensitivities_to_numbers_and_tensors(tmp_path):
     estimator = tn.NestedEstimator({"mean": tn.Mean()}, method="standard").fit(range(9), range(9))
     slopes = -torch.arange(14.0).view(2, 7)
     gradient = {
-        "vol": tn.Estimate(7300.0, 20.0, (7260.0, 7340.0)),
-        "w": tn.Estimate(slopes, torch.ones(2, 7), (slopes - 2, slopes + 2)),
+        "vol": Derivative(7300.0, 20.0, (7260.0, 7340.0), "differences"),
+        "w": Derivative(slopes, torch.ones(2, 7), (slopes - 2, slopes + 2), "autograd"),
     }
-    estimates = {"mean": Differentiated(4.0, 1.0, (2.0, 6.0), gradient)}
+    estimates = {"mean": EstimateWithGradient(4.0, 1.0, (2.0, 6.0), gradient=gradient)}
     tn.report(tmp_path / "page.html", estimator, replace(estimator.estimate(), estimates=estimates))
     text = " ".join(Page(tmp_path / "page.html").texts)
-    assert "vol 7,300 20 [7,260, 7,340] w[0, 2] -2.0 1.0" in text
-    assert "w[1, 6] -13.0 1.0 [-15.0, -11.0] w: 2 smaller entries" in text
+    assert "vol 7,300 20 [7,260, 7,340] differences w[0, 2] -2.0 1.0" in text
+    assert "w[1, 6] -13.0 1.0 [-15.0, -11.0] autograd w: 2 smaller entries" in text
 
 
 def test_a_saved_run_is_reported_with_its_own_result(tmp_path):

@@ -43,11 +43,6 @@ _WRONG = (
     "numbers. The loss may jump, or leave autograd as by detach() or NumPy, or ignore its seed. "
     "Smooth any jump, as by a sigmoid, or use tn.minimize or run(..., wrt=), which need no autograd"
 )
-_ROUGH = (
-    "the fit that ranks the scenarios misses about {:.0%} of the variance of their losses, so the "
-    "value may understate the risk, and its gradient ignores that part; raise budget, or give x "
-    "fewer or more direct inputs, and judge the result with NestedEstimator.run"
-)
 
 
 @dataclass
@@ -267,9 +262,17 @@ class NestedLoss(nn.Module):
         state.misfit = sums + state.misfit
         if _is_due(state.steps):
             (missed, variance, fitted), state.misfit = state.misfit.tolist(), 0.0
+            share = missed / (missed + fitted) if missed > 0 else 0
             is_clear = missed - _CLEAR * variance**0.5 > _MOST_MISSED * (missed + fitted)
             if is_clear and state.steps >= _SETTLED:
-                warnings.warn(_ROUGH.format(missed / (missed + fitted)), DataWarning, _CALLER)
+                warnings.warn(
+                    f"the fit that ranks the scenarios misses about {share:.0%} "
+                    "of the variance of their losses, so the value may understate the risk, and "
+                    "its gradient ignores that part; raise budget, or give x fewer or more direct "
+                    "inputs, and judge the result with NestedEstimator.run",
+                    DataWarning,
+                    _CALLER,
+                )
 
     def _check(self, simulation: Simulation, batch: Batch, used: Iterable[Tensor]) -> None:
         """Warn if autograd is wrong for the parameters, or for other tensors that are ``used``."""

@@ -129,7 +129,10 @@ class Sensitivities:
             head: with_gradient(estimate, {name: found[name][k] for name in names})
             for k, (head, estimate) in enumerate(result.items())
         }
-        warnings = (*result.diagnostics.warnings, *filter(None, map(_doubt, found, found.values())))
+        warnings = (
+            *result.diagnostics.warnings,
+            *filter(None, map(_warning, found, found.values())),
+        )
         result = replace(
             result,
             estimates=estimates,
@@ -232,7 +235,7 @@ def _derivative(table: Tensor, shape: torch.Size, method: str) -> Derivative:
     return Derivative(value, stderr, (ends[0], ends[1]), method)
 
 
-def _doubt(name: str, found: list[Derivative]) -> str | None:
+def _warning(name: str, found: list[Derivative]) -> str | None:
     """A warning about the derivatives of all heads in one parameter, if they call for one."""
     errors = torch.stack([torch.as_tensor(each.stderr) for each in found])
     if errors.isnan().any():

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchnest._runtime.display import Rows, estimate_cells, estimate_titles, rounded
-from torchnest.result import Estimate
+from torchnest.result import Derivative, Estimate
 from torchnest.validation import Validation
 
 _ENTRIES_SHOWN = 12  # of the derivatives in one tensor
@@ -31,21 +30,19 @@ def estimate_rows(
     return [titles, *rows]
 
 
-def gradient_rows(gradient: Mapping[str, Estimate], confidence: float) -> Rows:
+def gradient_rows(gradient: Mapping[str, Derivative], confidence: float) -> Rows:
     """A row for each derivative of a head. A large tensor shows only its largest ones."""
     rows = []
-    for name, each in gradient.items():
-        fields = each.value, each.stderr, *each.interval
-        table = torch.stack([torch.as_tensor(field, dtype=torch.float64) for field in fields], -1)
-        places = list(np.ndindex(table.shape[:-1]))
-        largest = table[..., 0].abs().flatten().argsort(descending=True)[:_ENTRIES_SHOWN]
-        for place in (places[k] for k in sorted(largest.tolist())):
-            value, stderr, low, high = table[place].tolist()
-            label = f"{name}{list(place)}" if place else name
-            rows.append([label, *estimate_cells(value, stderr, (low, high))])
-        if rest := len(places) - len(largest):
-            rows.append([f"{name}: {rest:,} smaller entries are not shown", "", "", ""])
-    return [["parameter", *estimate_titles(confidence)], *rows]
+    for name, derivative in gradient.items():
+        entries = derivative.entries()
+        largest = sorted(entries, key=lambda index: -abs(entries[index].value))[:_ENTRIES_SHOWN]
+        for index, each in entries.items():
+            if index in largest:
+                cells = estimate_cells(each.value, each.stderr, each.interval)
+                rows.append([name + index, *cells, derivative.method])
+        if rest := len(entries) - len(largest):
+            rows.append([f"{name}: {rest:,} smaller entries are not shown", "", "", "", ""])
+    return [["parameter", *estimate_titles(confidence), "found by"], *rows]
 
 
 def point_tables(
