@@ -117,7 +117,7 @@ def test_gradients_average_to_that_of_the_conditional_mean(simulator, name):
 
 
 def test_a_portfolio_loads_the_state_dict_of_an_earlier_release():
-    stored, fresh = (tn.simulators.OptionPortfolio.random(2, seed) for seed in (0, 1))
+    stored, fresh = (OptionPortfolio.random(2, seed) for seed in (0, 1))
     factor = torch.linalg.cholesky(stored.covariance)
     fresh.load_state_dict(stored.state_dict() | {"_cholesky": factor})
     assert fresh.initial_value == stored.initial_value
