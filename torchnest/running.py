@@ -114,6 +114,7 @@ class Run:
         devices: The device of the simulator, and the device of the fit.
         options: The other arguments of ``run``, already checked.
         stack: It holds the checkpoint's lock and the workers' payload until the run ends.
+        simulation_of: Makes the ``Simulation``, from that class's arguments.
 
     Attributes:
         fit: The fit of the latest stage, or None if that stage has not been fitted.
@@ -129,6 +130,7 @@ class Run:
         devices: tuple[torch.device, torch.device],
         options: Options,
         stack: ExitStack,
+        simulation_of: Callable[..., Simulation] = Simulation,
     ) -> None:
         simulator_device, device = devices
         simulator, table = _without_table(simulator, options, device)
@@ -142,7 +144,7 @@ class Run:
         settings = _settings(simulator, simulator_device, table, method, seed, options, checkpoint)
         method.check_budget(options.budget, settings.inner, options.antithetic, device)
         settings = checkpoint.adopt(settings) if checkpoint else settings
-        simulation = Simulation(
+        simulation = simulation_of(
             simulator,
             settings.seed,
             simulator_device,
@@ -151,7 +153,7 @@ class Run:
             antithetic=settings.antithetic,
             skips=options.on_failure == "skip",
         )
-        workers = stack.enter_context(Workers(options.executor, simulation))
+        self._workers = workers = stack.enter_context(Workers(options.executor, simulation))
         self._sampler = Sampler(
             simulation, workers, device, settings.block, checkpoint, table, settings.for_workers
         )
