@@ -72,7 +72,7 @@ def fit_jointly(
     def additive_fit(pairs: Pairs) -> tuple[AdditiveFit, Tensor]:
         mixtures = (unit[j] + sign * unit[k] for j, k in pairs for sign in (1, -1))
         transform = torch.column_stack([torch.ones_like(centre).diag(), *mixtures])
-        return _additive_fit(replace(rows, x=rows.x @ transform, names=None)), transform
+        return _additive_fit(replace(rows, x=rows.x @ transform)), transform
 
     additive, transform = additive_fit(known)
     residual = rows.y - additive.predict(additive.data.rows.x)

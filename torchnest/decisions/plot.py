@@ -28,8 +28,12 @@ def minimum(best: Minimum, *, ax: Axes | None = None) -> Axes:
 
     Examples:
         >>> import torchnest as tn
-        >>> best = tn.minimize(make, [(0, 2)], tn.CVaR(0.99), 20_000)  # doctest: +SKIP
-        >>> tn.plots.minimum(best).figure.savefig("hedge.png")  # doctest: +SKIP
+        >>> from matplotlib.figure import Figure
+        >>> def make(decision):
+        ...     return tn.simulators.from_function(lambda x, _: abs(x - decision.item()), range(5))
+        >>> best = tn.minimize(make, [(0, 4)], tn.Mean(), 150, integers=[0], seed=0)
+        >>> tn.plots.minimum(best, ax=Figure().subplots()).get_legend_handles_labels()[1]
+        ['decision[0] = 2']
     """
     if not isinstance(best, Minimum):
         raise TypeError(f"this plot takes what minimize returned, got {type(best).__name__}")

@@ -75,7 +75,9 @@ class Search(Run):
         simulator = made(make, anchor)
         devices = (device := simulator_device(simulator, None)), device
         if isinstance(simulator, FunctionSimulator) and simulator.table is not None:
-            simulator = replace(simulator, table=with_decision(anchor, simulator.table))
+            # The probe takes its rows from this table, and a row starts with a decision.
+            table = with_decision(anchor, simulator.table)
+            simulator = FunctionSimulator(simulator.function, None, table)
 
         # Every decision gets as many samples as a block holds, so no block has two decisions.
         self._decisions = _DECISIONS[0] + _DECISIONS[1] * len(anchor)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -49,18 +49,19 @@ class JointSimulation(Simulation):
 
     def scenarios_at(self, decision: list[float], n: int, purpose: str) -> Tensor:
         """n scenarios of a decision. All decisions get the same random numbers for a purpose."""
-        return Simulation.scenarios(self._at(decision), n, seeding.derive(self.seed, purpose))
+        return self._at(decision).scenarios(n, seeding.derive(self.seed, purpose))
 
     def draw(self, job: Job, is_replay: bool = False) -> Block:
         assert job.x is not None
         d = len(self.anchor)
         decision = job.x[0, :d].tolist()
-        block = Simulation.draw(self._at(decision), replace(job, x=job.x[:, d:]), is_replay)
+        block = self._at(decision).draw(replace(job, x=job.x[:, d:]), is_replay)
         if block.error:
             block.error.add_note(where := f"the simulator was that of the decision {decision}")
             block = replace(block, failure=f"{block.failure}; {where}")
         return replace(block, job=replace(block.job, x=job.x), x=job.x)
 
     def _at(self, decision: list[float]) -> Simulation:
+        shared = {each.name: getattr(self, each.name) for each in fields(Simulation)}
         with self._seeded(0):  # which gives a worker the caller's default dtype and device
-            return replace(self, simulator=made(self.make, decision))
+            return Simulation(**shared | {"simulator": made(self.make, decision)})
