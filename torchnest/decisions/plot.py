@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _NAMED_ENTRIES = 8  # the most that a legend names
 
 
-def minimum(best: Minimum, *, ax: Axes | None = None) -> Axes:
+def minimum(best: Minimum, *, unit: str = "", ax: Axes | None = None) -> Axes:
     """How the fitted risk rises as each entry of the decision moves from its best value.
 
     Each band spans two standard errors of the rise. Where it reaches down to the level of the dots,
@@ -24,6 +24,7 @@ def minimum(best: Minimum, *, ax: Axes | None = None) -> Axes:
 
     Args:
         best: What ``minimize`` returned.
+        unit: The unit of the risk, for the axis's label.
         ax: The axes to draw on. By default, new ones.
 
     Examples:
@@ -50,6 +51,6 @@ def minimum(best: Minimum, *, ax: Axes | None = None) -> Axes:
         ax.fill_between(at[:-1], *band, color=colour, alpha=0.2, linewidth=0)
         ax.plot(at[-1], risk, "o", color=colour)
     along = "one entry of the decision, as a share of its range" if decision[1:] else "decision"
-    ax.set(xlabel=along, ylabel="risk")
+    ax.set(xlabel=along, ylabel=f"risk ({unit})".replace("$", r"\$") if unit else "risk")
     ax.legend(fontsize="small")
     return ax
