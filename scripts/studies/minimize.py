@@ -45,6 +45,7 @@ def nested_estimate(choice: Choice, seed: int, decision: list[float]) -> float:
 def by_botorch(objective: Objective, bounds: list[tuple[float, float]], seed: int) -> list[float]:
     """Log expected improvement on a Gaussian process, with BoTorch's defaults."""
     import botorch
+    from botorch.models.transforms import Normalize
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
     torch.manual_seed(seed)
@@ -52,7 +53,7 @@ def by_botorch(objective: Objective, bounds: list[tuple[float, float]], seed: in
     x = botorch.utils.draw_sobol_samples(box, FIRST_TRIALS, 1)[:, 0]
     y = x.new_tensor([[-objective(each)] for each in x.tolist()])
     while len(x) < TRIALS:
-        scaling = botorch.models.transforms.Normalize(len(bounds), bounds=box)
+        scaling = Normalize(len(bounds), bounds=box)
         model = botorch.models.SingleTaskGP(x, y, input_transform=scaling)
         botorch.fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         acquisition = botorch.acquisition.LogExpectedImprovement(model, y.max())

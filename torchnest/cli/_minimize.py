@@ -7,6 +7,7 @@ import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import redirect_stdout
 from functools import partial
+from typing import Any
 
 import torchnest as tn
 
@@ -48,7 +49,7 @@ def minimize(options: Namespace) -> None:
     if len(options.head) > 1:
         raise ValueError("minimize takes one --head; drop the others")
     head = getattr(tn, options.head[0].kind)(*options.head[0].parameters)
-    constraints = tuple(zip(*options.constraint, strict=True)) if options.constraint else None
+    constraints: Any = options.constraint and tuple(zip(*options.constraint, strict=True))
     # A warning about the simulator is printed while there is still time to stop the search.
     warnings.simplefilter("always", SimulatorWarning)
     warnings.showwarning = _outputs.print_warning  # type: ignore[assignment]

@@ -37,8 +37,7 @@ class FeasibleSet:
         self.matrix, self.limits = _checked_constraints(constraints, d)
         self.is_integer = np.isin(np.arange(d), _checked_positions(integers, d))
         low, high = self.bounds.T
-        self.low = np.where(self.is_integer, np.ceil(low), low)
-        self.high = np.where(self.is_integer, np.floor(high), high)
+        self.low, self.high = np.where(self.is_integer, [np.ceil(low), np.floor(high)], [low, high])
         self.scale = np.where(high > low, high - low, 1)
 
         # The feasible decisions that reach furthest along each entry, in either direction.

@@ -30,7 +30,7 @@ from torchnest.result import Progress
 from torchnest.running import Options
 
 _ESTIMATE_SHARE = 0.2  # Chosen: the share of the budget that is kept for the estimate.
-_ESTIMATE_SAMPLES = 200  # Chosen: or this many samples, up to the next share of a small budget.
+_ESTIMATE_SAMPLES = 600  # Chosen: or this many samples, up to the next share of a small budget.
 _ESTIMATE_MOST_SHARE = 0.4
 _LEAST_ROWS = (100, 50)  # Chosen: a budget must pay for the first, and the second for each entry.
 
@@ -135,13 +135,14 @@ def minimize(
     # The seed differs with the budget, so that a search which goes on never meets an old estimate.
     estimator = NestedEstimator({RISK: head}, seed=seeding.derive(search.seed, "estimate", budget))
     left = budget - search.spent
-    # A run that is too small for a pilot would often miss a rare scenario, unless its m is 1.
-    is_small = left < options.draws_per_sample * PILOT_LEAST_BUDGET
+    # A run that is too small for a pilot may miss one of a few scenarios, unless its m is 1.
+    if left < options.draws_per_sample * PILOT_LEAST_BUDGET and search.has_few_scenarios:
+        inner = inner or options.draws_per_sample
     try:
         result = estimator.run(
             made(make, found["best"]),
             left,
-            inner=inner or (options.draws_per_sample if is_small else None),
+            inner=inner,
             confidence=confidence,
             executor=executor,
             checkpoint=None if checkpoint is None else Path(checkpoint, f"estimate-{budget}"),

@@ -32,9 +32,9 @@ _POOLS = (2**8, 2**10)  # Cost: the scenarios that compare many decisions, and t
 _THINNINGS = (64, 8)  # Cost: about the best decision, each is at least one part in so many of all.
 _SPREAD = 64  # Cost: the candidates that lie all over the feasible set.
 _NEAR = 32  # Cost: the roundings of a minimum, or the tried decisions, that are compared.
-_STARTS = 4  # Cost: the most descents that look for local minima.
-# Cost: a descent ends once a step gains a hundredth of what the first slope promised.
-_DESCENT = {"maxiter": 20, "ftol": 1e-4}
+_STARTS = 3  # Cost: the most descents that look for local minima.
+_STEPS = (6, 20)  # Cost: the most steps of each of those, and of the one that refines the best.
+_TOLERANCE = 1e-4  # Cost: a descent ends once a step gains a hundredth of what its first promised.
 _APART = 0.2  # Chosen: decisions are in one basin if no entry differs by this share of its range.
 _RIVAL_SHARE = 0.1  # Chosen: the share of a round that tries each other local minimum.
 _CANDIDATES = 1.5  # Chosen: a region's candidates for each try. More would crowd at its centre.
@@ -82,14 +82,15 @@ class Proposals:
         working = rng.permutation(tried[has_worked])
         candidates = _ranked(self._coarse, np.vstack([self._spread, working[:_NEAR]]), 0)
         starts = self._apart(np.vstack([start, self._apart(candidates)]))[:_STARTS]
-        minima = self.working(feasible.nearest(np.array([self._descend(fine, a) for a in starts])))
+        minima = np.array([self._descend(fine, each, _STEPS[0]) for each in starts])
+        minima = self.working(feasible.nearest(minima))
         ends = np.vstack([minima, self.working(start[None]), working[0]])
         leader = _ranked(fine, ends, _CAUTION[0])[0]
 
         # The leader is refined on scenarios that matter to it.
         sizes = [max(len(posterior.x) // k, n) for k, n in zip(_THINNINGS, _POOLS, strict=True)]
         self._coarse, fine = posterior.thinned(leader, sizes, stream)
-        relaxed = self._descend(fine, leader)
+        relaxed = self._descend(fine, leader, _STEPS[1])
         roundings = relaxed + rng.uniform(-1, 1, (_NEAR, len(start))) * feasible.is_integer
         near = feasible.nearest(np.vstack([leader, (leader + relaxed) / 2, relaxed, roundings]))
         if not has_worked.all():  # only a decision that has been tried is then sure to work
@@ -146,7 +147,7 @@ class Proposals:
         """The decisions whose nearest tried one has worked."""
         return decisions[self._has_worked[self._distances(decisions, self._tried).argmin(1)]]
 
-    def _descend(self, posterior: RiskPosterior, start: np.ndarray) -> np.ndarray:
+    def _descend(self, posterior: RiskPosterior, start: np.ndarray, steps: int) -> np.ndarray:
         """A local minimum of the fitted risk, whole numbers aside."""
         feasible, scale = self._feasible, self._feasible.scale
         first, slopes = posterior.risk_and_gradient(start)
@@ -169,7 +170,7 @@ class Proposals:
             method="SLSQP",
             bounds=optimize.Bounds((feasible.low - start) / scale, (feasible.high - start) / scale),
             constraints=constraints if len(slack) else (),
-            options=_DESCENT,
+            options={"maxiter": steps, "ftol": _TOLERANCE},
         )
         return start + solution.x * scale if solution.fun < 0 else start
 

@@ -42,7 +42,7 @@ _ROUND_ENDS = (0.2, 0.32, 0.47, 0.68, 1.0)  # Chosen: the share spent after each
 _DECISIONS = (160, 20)  # Cost: a search tries the first, and the second for each entry.
 _SMALL = 2000  # Chosen: a search with fewer samples needs scenarios more than replicates.
 _RANKS = (128, 256)  # Cost: of the fits between the rounds, and of the last.
-_POOLS = (2**14, 2**16)  # Cost: the scenarios over which those fits' risks are taken.
+_POOLS = (2**14, 2**15)  # Cost: the scenarios over which those fits' risks are taken.
 _POOL_PER_SAMPLE = 24  # Cost: a small search has only so many for each of its samples.
 _CHOICES = (2**10, 8)  # Cost: the least scenarios to pick from for a decision, and for each row.
 _COMPARED = 8  # Cost: the decisions whose scenarios are compared, to see if the outer law moves.
@@ -101,6 +101,12 @@ class Search(Run):
     def spent(self) -> int:
         """The inner samples that the search has drawn, with those of its checks."""
         return self._options.draws_per_sample * self._sampler.spent + self._sampler.monitor.taken
+
+    @property
+    def has_few_scenarios(self) -> bool:
+        """Whether most rows repeat the scenario of another, as those of a discrete law do."""
+        x = self._sampler.samples().x[:, len(self._feasible.anchor) :]
+        return 2 * len(x.unique(dim=0)) < len(x)
 
     @one_thread()
     @torch.no_grad()
