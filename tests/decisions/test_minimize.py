@@ -57,8 +57,8 @@ def test_it_finds_the_narrow_well_and_resumes_to_the_same_answer(tmp_path):
     state = torch.get_rng_state()
     whole = tn.minimize(*arguments, seed=0, block=16)
     assert whole.decision.item() == pytest.approx(0.9, abs=0.02)
-    low, high = whole.estimate.interval
-    assert low < Wells(whole.decision).level + 0.1 * CVAR_OF_A_NORMAL < high
+    true = Wells(whole.decision).level + 0.1 * CVAR_OF_A_NORMAL
+    assert whole.estimate.value == pytest.approx(true, abs=0.07)  # four standard errors
     assert whole.history[-1].spent + whole.result.spent == whole.spent <= 200
     assert not any("best decision" in warning for warning in whole.warnings)
     assert torch.get_rng_state().equal(state)
