@@ -126,6 +126,7 @@ class Run:
         devices: The device of the simulator, and the device of the fit.
         options: The other arguments of ``run``, already checked.
         stack: It holds the checkpoint's lock and the workers' payload until the run ends.
+        simulation_of: Makes the ``Simulation``, from that class's arguments.
 
     Attributes:
         fit: The fit of the latest stage, or None if that stage has not been fitted.
@@ -142,6 +143,7 @@ class Run:
         devices: tuple[torch.device, torch.device],
         options: Options,
         stack: ExitStack,
+        simulation_of: Callable[..., Simulation] = Simulation,
     ) -> None:
         simulator_device, device = devices
         if method.gradients and isinstance(simulator, FunctionSimulator):
@@ -165,7 +167,7 @@ class Run:
         if self._wrt:  # whose scenarios the default method ranks
             Auto().check_budget(options.budget, settings.inner, options.antithetic, device)
         settings = checkpoint.adopt(settings) if checkpoint else settings
-        simulation = Simulation(
+        simulation = simulation_of(
             simulator,
             settings.seed,
             simulator_device,
@@ -176,7 +178,7 @@ class Run:
             has_table=table is not None,
             gradients=settings.gradients,
         )
-        workers = stack.enter_context(Workers(options.executor, simulation))
+        self._workers = workers = stack.enter_context(Workers(options.executor, simulation))
         self._sampler = Sampler(
             simulation, workers, device, settings.block, checkpoint, fixed, settings.for_workers
         )
