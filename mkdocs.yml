@@ -9,6 +9,7 @@ nav:
       - tutorials/capital.md
       - tutorials/study.md
       - tutorials/queue.md
+      - tutorials/staffing.md
       - tutorials/training.md
       - tutorials/kernel.md
   - Guides:
@@ -16,6 +17,7 @@ nav:
       - data.md
       - slopes.md
       - reporting.md
+      - minimize.md
       - information.md
       - gradients.md
       - heads.md

@@ -11,6 +11,7 @@ parts        whether those of contributions hold
 slopes       what gradients as labels gain, and whether wrong ones do harm
 gradients    those of sensitivities, and how well NestedLoss trains
 information  whether those of the value of information hold
+minimize     how near the chosen decision comes to the least risk, beside BoTorch and Optuna
 health       the value of information on published data
 clock        error against time, beside least squares
 distributions  the README's put, written with torch.distributions and with a generator
@@ -36,6 +37,7 @@ MODULES = {
     "slopes": "studies.slopes",
     "gradients": "studies.gradients",
     "information": "studies.information",
+    "minimize": "studies.minimize",
     "health": "studies.health",
     "clock": "studies.clock",
     "distributions": "studies.distributions",

@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchnest import plots, simulators, theory, tuning
     from torchnest._checks import DataWarning, NotFittedError, TuningWarning
+    from torchnest.decisions import Minimum, minimize
     from torchnest.estimator import NestedEstimator
     from torchnest.gradients import NestedLoss
     from torchnest.heads import (
@@ -35,17 +36,17 @@ if TYPE_CHECKING:
 __all__ = [
     "KRR", "Accuracy", "Auto", "CVaR", "DataWarning", "Diagnostics", "Estimate", "Exceedance",
     "Expectation", "ExpectedExcess", "Head", "Information", "InformationTable", "KernelRidge",
-    "MaternKernel", "Mean", "NestedEstimator", "NestedLoss", "NotFittedError", "Progress", "Proxy",
-    "Quadratic", "Regression", "Result", "Samples", "Standard", "TuningWarning", "VaR",
-    "Validation", "credible_interval", "evppi", "plots", "replicate", "report", "simulators",
-    "theory", "tuning", "value_of_information",
+    "MaternKernel", "Mean", "Minimum", "NestedEstimator", "NestedLoss", "NotFittedError",
+    "Progress", "Proxy", "Quadratic", "Regression", "Result", "Samples", "Standard",
+    "TuningWarning", "VaR", "Validation", "credible_interval", "evppi", "minimize", "plots",
+    "replicate", "report", "simulators", "theory", "tuning", "value_of_information",
 ]  # fmt: skip
 
 _SUBMODULES = ("heads", "plots", "simulators", "sklearn", "theory", "tuning")
 # The modules that hold the other names. The first that has a name gives it, so light ones lead.
 _HOMES = (
     "_checks", "heads", "result", "samples", "models.matern", "models.ridge", "methods",
-    "validation", "gradients", "estimator", "information", "replication", "reporting",
+    "validation", "gradients", "estimator", "information", "decisions", "replication", "reporting",
 )  # fmt: skip
 
 if not TYPE_CHECKING:

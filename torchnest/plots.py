@@ -16,6 +16,7 @@ from torchnest._data.weights import probabilities
 from torchnest._head import Head, as_heads
 from torchnest._runtime.display import number, printable, rounded
 from torchnest._runtime.optional import optional
+from torchnest.decisions.plot import minimum
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import Exceedance, ExpectedExcess, Quadratic, VaR
 from torchnest.inference.draws import Draws
@@ -30,7 +31,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-__all__ = ["convergence", "distribution", "information", "leave_one_out", "tuning", "validation"]
+__all__ = [
+    "convergence", "distribution", "information", "leave_one_out", "minimum", "tuning", "validation"
+]  # fmt: skip
 
 _POINTS = 5000  # the most that a scatter shows
 _BINS = 60

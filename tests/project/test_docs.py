@@ -20,7 +20,7 @@ def test_page(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     # Rounding differs between machines, and can send a run's focus to other scenarios.
     # So the tolerance is about three standard errors of the difference of two runs.
-    share = 0.15 if page.stem == "queue" else 0.035
+    share = 0.15 if page.stem in ("queue", "staffing") else 0.035
     for shown, printed in outputs(page):
         assert numbers(printed) == pytest.approx(numbers(shown), rel=share, abs=0.6)
         assert printed.count("Warning") == shown.count("Warning")

@@ -33,6 +33,7 @@ LAYERS = [
     "running",
     "estimator",
     "information",
+    "decisions",
     "plots",
     "reporting",
     "sklearn",

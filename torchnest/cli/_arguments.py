@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 from torchnest import __version__
+from torchnest.cli import _minimize
 
 
 class _HeadKind(NamedTuple):
@@ -156,6 +157,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_run_options(run)
     _add_estimator_options(run)
 
+    minimize = command(
+        "minimize", "choose the decision with the least risk", _HEAD_HELP + _minimize.EXAMPLES
+    )
+    _minimize.add_options(minimize)
+    add = minimize.add_argument
+    add("--head", type=_head, action="append", required=True, help="what to minimise")
+    add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
+    add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
+    _add_sampling_options(minimize)
+    _add_result_options(minimize, "the risk around the best decision")
+
     evppi = command("evppi", "value information, from the draws of a PSA", _EVPPI_EXAMPLES)
     _add_decision_options(evppi)
 
@@ -196,6 +208,11 @@ def _add_run_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="also give each head's derivative in these attributes of the simulator",
     )
+    _add_sampling_options(parser)
+
+
+def _add_sampling_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--inner", type=_count, metavar="M", help="inner samples a scenario (default: by a pilot)")
     add("--workers", type=_count, metavar="N", help="simulate in this many processes")
     add(

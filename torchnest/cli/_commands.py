@@ -18,6 +18,7 @@ from torchnest._runtime.display import printable
 from torchnest._runtime.optional import optional
 from torchnest.cli import _data, _outputs
 from torchnest.cli._left_out import left_out_warnings
+from torchnest.cli._minimize import minimize  # noqa: F401 (main finds a subcommand by its name)
 from torchnest.cli._psa import read_analysis
 from torchnest.cli._simulators import _named, load_simulator, local_workers, located
 

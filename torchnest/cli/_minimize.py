@@ -69,9 +69,10 @@ def minimize(options: Namespace) -> None:
     else:
         print(best)
     if options.plot:
-        _outputs.save_plot(options.plot, [partial(tn.plots.minimum, best)])
+        _outputs.save_plot(options.plot, [partial(tn.plots.minimum, best)], options.unit)
     if options.report:
-        tn.report(options.report, best, settings=_outputs.report_settings(options, best.seed, {}))
+        settings = _outputs.report_settings(options, best.seed, {})
+        tn.report(options.report, best, unit=options.unit, settings=settings)
 
 
 def _numbers(text: str, separator: str = ",") -> list[float]:

@@ -63,5 +63,5 @@ class JointSimulation(Simulation):
 
     def _at(self, decision: list[float]) -> Simulation:
         shared = {each.name: getattr(self, each.name) for each in fields(Simulation)}
-        with self._seeded(0):  # which gives a worker the caller's default dtype and device
+        with self.seeded(0):  # which gives a worker the caller's default dtype and device
             return Simulation(**shared | {"simulator": made(self.make, decision)})

@@ -15,10 +15,12 @@ from torchnest import __version__, plots
 from torchnest._head import as_heads
 from torchnest._runtime.display import in_stderrs, rounded
 from torchnest._runtime.files import StrPath, atomic
+from torchnest.decisions import Minimum
 from torchnest.estimator import NestedEstimator
 from torchnest.inference.draws import draws_for
 from torchnest.inference.scenarios import Scenarios
 from torchnest.information._table import InformationTable
+from torchnest.reporting._minimum import minimum_page
 from torchnest.reporting._page import render
 from torchnest.result import Diagnostics, Result
 from torchnest.validation import Validation
@@ -29,7 +31,7 @@ _LIBRARIES = ("torch", "gpytorch", "botorch", "numpy", "scipy")
 
 def report(
     path: StrPath,
-    analysis: NestedEstimator | InformationTable,
+    analysis: NestedEstimator | InformationTable | Minimum,
     result: Result | None = None,
     *,
     x: Any = None,
@@ -44,7 +46,7 @@ def report(
 
     Args:
         path: The file, in a folder that exists.
-        analysis: A fitted estimator, or what ``value_of_information`` returned.
+        analysis: A fitted estimator, or what ``value_of_information`` or ``minimize`` returned.
         result: The estimates to show. By default they are those of the estimator's run, or its
             ``estimate`` if it has none or ``x`` or ``weights`` is given.
         x: The scenarios of that result, as in ``estimate``.
@@ -66,9 +68,13 @@ def report(
     """
     if not isinstance(unit := unit or "", str):
         raise TypeError(f'unit must be text, such as "EUR"; got {unit!r}')
-    if isinstance(analysis, InformationTable):
-        if any(each is not None for each in (result, x, weights, validation, names)):
-            raise TypeError("result, x, weights, validation and names are for an estimator only")
+    has_extras = any(each is not None for each in (result, x, weights, validation, names))
+    if has_extras and isinstance(analysis, InformationTable | Minimum):
+        raise TypeError("result, x, weights, validation and names are for an estimator only")
+    if isinstance(analysis, Minimum):
+        title = title or "The decision with the least risk"
+        page, own = minimum_page(analysis)
+    elif isinstance(analysis, InformationTable):
         title = title or "Value of information"
         page = partial(render, "information.html", information=analysis)
         own = {"draws": f"{analysis.n:,}", "seed": analysis.seed}
@@ -100,7 +106,7 @@ def report(
         own = _settings(analysis, result)
     else:
         raise TypeError(
-            "report takes a path, and then a NestedEstimator or an InformationTable; "
+            "report takes a path, and then a NestedEstimator, an InformationTable or a Minimum; "
             f"got {type(path).__name__} and then {type(analysis).__name__}"
         )
     versions = {"torchnest": __version__, "Python": platform.python_version()}

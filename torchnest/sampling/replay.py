@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from itertools import accumulate
+from operator import methodcaller
 
 import torch
 from torch import Tensor
 
 from torchnest.sampling.blocks import Block
 from torchnest.sampling.executors import Workers
-from torchnest.sampling.simulation import Simulation
 
 # Chosen: what another processor's rounding may change, as a share of the values' spread and size.
 _OF_SPREAD = 1e-5
@@ -39,7 +39,7 @@ def gives_the_same(stored: list[Block], workers: Workers, has_changed: bool) -> 
     spread = float(finite.max() - finite.min()) if len(finite) else 0.0
 
     def draw(block: Block) -> Block:
-        return workers.map(Simulation.draw, [(block.job, True)])[0].to(y.device)
+        return workers.map(methodcaller("draw", block.job, True), [()])[0].to(y.device)
 
     verdict: bool | None = True
     for block in _most_telling(stored, has_changed):

@@ -13,6 +13,7 @@ books       losses that are a sum of parts
 slopes      baskets whose slopes are right or wrong
 decisions   decision models, for the value of information
 sensitivities  risks whose derivatives are known, and the four hedges
+optimization  simulators that take a decision, for ``minimize``
 timing      data and simulators of a chosen size or cost
 
 A ``Case`` of the harness names its problem by one of the functions that are imported here.
