@@ -29,7 +29,9 @@ nav:
   - Background:
       - method.md
       - benchmarks.md
+      - paper.md
       - architecture.md
+      - heuristics.md
   - Look up:
       - warnings.md
       - api.md

@@ -5,6 +5,9 @@ from hypothesis import settings
 
 import torchnest as tn
 
+# Importing these registers a device for good, so they run only in a process of their own.
+collect_ignore = ["runtime/fake_device.py", "runtime/on_fake_device.py"]
+
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -81,6 +81,7 @@ class NestedEstimator(nn.Module):
         self.method = as_method(method)
         self.seed = None if seed is None else seeding.resolve(seed)
         self._device: torch.device | None = None
+        self._guard: Guard | None = None
         self._adopt(None)
 
     @property
@@ -584,7 +585,7 @@ class NestedEstimator(nn.Module):
     ) -> None:
         """Make this the estimator's fit."""
         self._fit = fit
-        self._guard: Guard | None = guard
+        self._guard = guard
         vars(self).pop("model", None)
         self._unfitted = unfitted  # the samples of a run that failed, which the stored state lacks
         surfaces = fit.surfaces if fit else ()

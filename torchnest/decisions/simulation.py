@@ -51,11 +51,11 @@ class JointSimulation(Simulation):
         """n scenarios of a decision. All decisions get the same random numbers for a purpose."""
         return self._at(decision).scenarios(n, seeding.derive(self.seed, purpose))
 
-    def draw(self, job: Job, is_replay: bool = False) -> Block:
+    def draw(self, job: Job, is_replay: bool = False, is_trial: bool = False) -> Block:
         assert job.x is not None
         d = len(self.anchor)
         decision = job.x[0, :d].tolist()
-        block = self._at(decision).draw(replace(job, x=job.x[:, d:]), is_replay)
+        block = self._at(decision).draw(replace(job, x=job.x[:, d:]), is_replay, is_trial)
         if block.error:
             block.error.add_note(where := f"the simulator was that of the decision {decision}")
             block = replace(block, failure=f"{block.failure}; {where}")

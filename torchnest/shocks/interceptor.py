@@ -17,7 +17,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchnest._runtime.global_rng import torch_states
@@ -89,7 +89,7 @@ class Interceptor(TorchFunctionMode):
             return self._from_own(func, args, kwargs)
         # Compiled code keeps its draws to itself, since to see them would break its graph.
         is_random = not torch.compiler.is_compiling() and getattr(func, "__name__", "") in _RANDOM
-        if is_random and (source is torch.default_generator or type(source) is not torch.Generator):
+        if is_random and (source is torch.default_generator or not isinstance(source, Generator)):
             return self._from_globals(func, args, kwargs)
         return func(*args, **kwargs)
 
