@@ -13,6 +13,11 @@ from importlib.util import find_spec
 
 _SECONDS = 460  # for all the steps together
 _STEP_SECONDS = {"tests": 120, "cuda": 60, "cpu": 200}
+_TESTS = (
+    "tests/runtime/test_cuda.py",
+    "tests/shocks/test_global_draws.py",
+    "tests/gradients/test_loss.py::test_on_a_gpu",
+)
 _TEST_MODULES = "pytest", "hypothesis", "matplotlib"
 # The size of each job: in the first call, in a trial, and on a GPU. The slowest on a CPU is last.
 _JOBS = {"krr": (100, 200, 4_000), "fit": (500, 2_000, 10**6), "run": (1_000, 2_000, 10**6)}
@@ -68,8 +73,7 @@ def _tests_pass() -> bool:
     if missing := [name for name in _TEST_MODULES if not find_spec(name)]:
         print(f"The CUDA tests need {', '.join(missing)}, which {sys.executable} lacks.")
         return False
-    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "tests/runtime/test_cuda.py"]
-    command.append("tests/shocks/test_global_draws.py")
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short", *_TESTS]
     try:
         return not subprocess.run(command, timeout=_STEP_SECONDS["tests"]).returncode
     except subprocess.TimeoutExpired:

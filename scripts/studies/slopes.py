@@ -160,13 +160,13 @@ def main(options: argparse.Namespace) -> None:
     with open_runner(options) as runner:
         if options.name in ("error", "all"):
             rows = [error_row(runner, d, n, seeds(10)) for d, n in [*PUBLISHED, (100, 1000)]]
-            runner.write_table("slopes_error", rows)
+            runner.write_table("slopes-error", rows)
         if options.name in ("coverage", "all"):
             cases = [(payoff, kind) for payoff in PAYOFFS for kind in ("none", "autograd")]
             cases += [("call", kind) for kind in SPOILT if kind != "autograd"]
             rows = [coverage_row(runner, trial, *case, seeds(100)) for case in cases]
-            runner.write_table("slopes_coverage", rows)
+            runner.write_table("slopes-coverage", rows)
         if options.name in ("run", "all"):
             cases = [("small digital", kind) for kind in ("none", "autograd")]
             rows = [coverage_row(runner, run_trial, *case, seeds(100)) for case in cases]
-            runner.write_table("slopes_run", rows)
+            runner.write_table("slopes-run", rows)

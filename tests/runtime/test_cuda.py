@@ -137,3 +137,51 @@ def test_the_sums_that_decide_repeat_exactly():
     for add in (seeding.running_sums, lambda each: group_sums(each, groups)):
         first = add(values)
         assert all(add(values).equal(first) for _ in range(20))
+
+
+class Call(torch.nn.Module):
+    """A sold call, in which one volatility drives both levels. It takes no generator."""
+
+    def __init__(self):
+        super().__init__()
+        self.spot = torch.nn.Parameter(torch.tensor(100.0, device=CUDA))
+        self.vol = torch.nn.Parameter(torch.tensor(0.2, device=CUDA))
+
+    def grown(self, price, years, *shape):
+        shocks = torch.randn(shape, device=CUDA)
+        return price * (self.vol * years**0.5 * shocks - self.vol**2 * years / 2).exp()
+
+    def outer(self, n):
+        return self.grown(self.spot, 0.04, n, 1)
+
+    def inner(self, x, m):
+        return (self.grown(x, 0.5, len(x), m) - 100).relu()
+
+
+def test_sensitivities_and_slopes_under_autocast():
+    made = tn.NestedEstimator({"cvar": tn.CVaR(0.95)}, method=tn.Auto(gradients=True), seed=0)
+    with torch.autocast("cuda"):
+        gradient = made.run(Call(), 10_000, wrt=["spot", "vol"])["cvar"].gradient
+    assert made.samples.gradients.is_cuda
+    # These are from Black and Scholes's formula.
+    assert gradient["spot"].value == pytest.approx(0.804, rel=0.02)
+    assert gradient["vol"].value == pytest.approx(57.6, rel=0.03)
+
+
+def test_a_table_of_scenarios():
+    table = torch.linspace(-3, 3, 1000, device=CUDA)
+    found = estimator("auto").run(OnGpu(), 5000, scenarios=table)["var"]
+    assert found.value == pytest.approx(table[989].item(), abs=4 * found.stderr + 1e-3)
+
+
+def test_minimize():
+    class Hedged(OnGpu):
+        def __init__(self, decision):
+            super().__init__()
+            self.exposure = 2 - decision.to(CUDA)
+
+        def inner(self, x, m, generator):
+            return super().inner(self.exposure * x, m, generator)
+
+    best = tn.minimize(Hedged, [(0, 5)], tn.CVaR(0.9), 4000, seed=0)
+    assert best.decision.item() == pytest.approx(2, abs=0.1)
