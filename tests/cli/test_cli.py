@@ -142,6 +142,23 @@ def test_run_to_a_tolerance(capsys):
     assert 1000 < json.loads(capsys.readouterr().out)["spent"] < 10_000
 
 
+def test_scenarios_results_and_precise_values_in_the_sheets_of_one_workbook(capsys):
+    frame = pd.DataFrame({"id": range(12), "a": np.linspace(-1, 2, 12), "se": 0.01})
+    frame["loss"] = 2 * frame.a
+    with pd.ExcelWriter("book.xlsx") as book:
+        frame[["id", "a"]].to_excel(book, sheet_name="In", index=False)
+        frame[["id", "loss", "se"]][::-1].to_excel(book, sheet_name="Run #1", index=False)
+        frame.assign(loss=frame.loss + 1, se=9).to_excel(book, sheet_name="Precise", index=False)
+    flags = "--y loss --stderr se --head mean --method regression --validate book.xlsx#precise"
+    command = ["estimate", "book.xlsx#In", "book.xlsx#Run #1", "--json", *flags.split()]
+    assert main(command) == 0
+    (checked,) = json.loads(capsys.readouterr().out)["validation"]
+    assert checked["mae"] == pytest.approx(1, abs=0.01)
+    assert checked["net_mae"] < 0.5  # the errors of the precise values were read
+    assert main([*command, "--fitted", "book.xlsx"]) == 2
+    assert "already an input" in capsys.readouterr().err
+
+
 def test_run_a_function(capsys):
     flags = "--outer toys:frequency --budget 300 --head mean --method standard --seed 0 --json"
     assert main(["run", "toys:claims", *flags.split()]) == 0

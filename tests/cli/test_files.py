@@ -240,3 +240,22 @@ def test_standard_errors_and_clusters_read_as_other_columns_do(save, read):
 def test_a_wildcard_does_not_take_a_flagged_column_for_a_sample(read):
     with pytest.raises(ValueError, match="two flags both match the column 'year'"):
         read("a,y1,y2,year\n0.5,1,2,2026\n0.7,3,4,2027\n", flags="--y y* --cluster year")
+
+
+@pytest.mark.parametrize(
+    ("column", "flags", "message"),
+    [
+        (np.arange(120) // 3, "", "number groups of rows"),
+        (np.arange(120) % 40 + 1, "", "number groups of rows"),
+        (np.arange(120) // 3, "--cluster k", None),
+        (np.arange(120) // 3, "--x a,k", None),
+        (np.arange(120) % 12, "", None),
+        ((np.arange(120) / 7140).round(6), "", "adds up to 1"),
+        (np.arange(120) / 7140, "--weight k", None),
+        (np.arange(120) == 7, "", None),
+    ],
+)
+def test_an_input_that_looks_like_paths_or_probabilities(column, flags, message, read):
+    frame = pd.DataFrame({"a": np.sin(range(120)), "k": column, "loss": 1.5})
+    warnings = read(frame.to_csv(index=False), flags=f"--y loss {flags}").scenarios.warnings
+    assert [message in each for each in warnings] == [True] * bool(message)

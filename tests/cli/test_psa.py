@@ -63,6 +63,8 @@ def test_the_sheets_of_a_workbook():
         for name, table in {"Costs": COSTS[::-1], "Inputs": PARAMETERS, "QALYs": EFFECTS}.items():
             table.to_excel(book, sheet_name=name)
     assert_whole(read("psa.xlsx --sheet inputs --effect-sheet qalys --cost-sheet costs --wtp 1")[0])
+    flags = "--sheet inputs --effects psa.xlsx#qalys --costs psa.xlsx#costs --wtp 1"
+    assert_whole(read(f"psa.xlsx {flags}")[0])
 
 
 def test_parameters_are_not_needed():

@@ -190,7 +190,7 @@ def _levels(name: str, column: Any) -> tuple[str, ...]:
         raise ValueError(
             f"the column {name!r} looks like an id: it has {len(set(labels)):,} different "
             f"values in {len(labels):,} rows, too many to be a category; leave it out of the "
-            "inputs, or group its values"
+            f"inputs, group its values, or convert them if text such as {labels[0]!r} is a number"
         )
     return tuple(sorted(set(labels)))
 

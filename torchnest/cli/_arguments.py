@@ -254,7 +254,7 @@ def _add_data_options(parser: argparse.ArgumentParser) -> None:
         "the values or their standard errors; repeatable",
     )  # fmt: skip
     add("--validate-y", **_COLUMNS, help="the precise values (default: --y)")
-    add("--validate-stderr", metavar="COLUMN", help="their standard errors")
+    add("--validate-stderr", metavar="COLUMN", help="their standard errors (default: --stderr)")
     _add_file_options(parser)
 
 
@@ -288,7 +288,7 @@ def _add_file_options(parser: argparse.ArgumentParser) -> None:
     add("--x", **_COLUMNS, help="the inputs (default: all other numeric columns, but row numbers)")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where that is unclear")
     add("--encoding", metavar="NAME", help="of files not in Unicode (default: cp1252)")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
+    add("--sheet", metavar="NAME", help="a workbook's sheet; or write any file as BOOK.xlsx#SHEET")
 
 
 def _add_estimator_options(parser: argparse.ArgumentParser) -> None:

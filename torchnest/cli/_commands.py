@@ -83,12 +83,14 @@ def run(options: Namespace) -> None:
                 scenarios=table, inner=options.inner, confidence=options.confidence,
                 executor=executor, checkpoint=options.checkpoint, antithetic=options.antithetic,
                 tolerance=options.tolerance, on_failure=options.on_failure, block=options.block,
-                wrt=options.wrt,
+                wrt=options.wrt and ",".join(options.wrt).split(","),
             )  # fmt: skip
         except Exception as error:
             raise located(error, columns.get("ignored", [])) from None
     result = replace(result, diagnostics=_warned(result.diagnostics, messages))
-    _deliver(options, estimator, result, columns, {}, {})
+    # The default method estimates over the whole table, so the pictures show all its rows too.
+    over = {"x": table} if table and options.method == "auto" else {}
+    _deliver(options, estimator, result, columns, over, {})
 
 
 def evppi(options: Namespace) -> None:
@@ -194,7 +196,7 @@ def _deliver(
     over: Mapping[str, Any],
     validation: Mapping[str, tn.Validation],
 ) -> None:
-    """Print the result, and write the files. ``over`` has any ``x`` and ``weights`` of ``--at``."""
+    """Print the result, and write the files. ``over`` has the scenarios, if not those fitted."""
     if options.json:
         checked = [{"files": name} | each.to_dict() for name, each in validation.items()]
         messages = [*result.diagnostics.warnings, *(w for v in checked for w in v["warnings"])]

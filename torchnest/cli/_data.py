@@ -24,6 +24,8 @@ from torchnest.cli._scenarios import (
 from torchnest.cli._table import Table, refuse_shared
 
 _STATISTIC = "se|sd|std|stderr|stdev|err|error|var|variance|mean|avg|min|max"
+_LEAST_PATHS = 30  # Chosen: fewer whole numbers are more likely the values of a real input.
+_ROUNDING = 1e-3  # Chosen: how far probabilities that a file has rounded may be from a sum of 1.
 _NAME_THE_INPUTS = ", or name the inputs with --x"
 
 Parts = dict[str, list[str]]  # the names of each part's columns
@@ -96,6 +98,8 @@ def read_samples(options: Namespace) -> SampleFile:
     weights = flag_values(options.weight, "weight") if is_weighted else None
     ids = list(dict.fromkeys(inputs.find_one(options.id).texts())) if options.id else None
     warnings = warnings_of(tables)
+    if not options.x:
+        warnings += _role_warnings(x, has_clusters=bool(options.cluster))
     if not options.x and results is inputs:
         warnings += _result_warnings(x.columns, names(outputs))
     return SampleFile(
@@ -127,14 +131,16 @@ def read_table(options: Namespace) -> tuple[Frame, list[str], list[str]]:
     used, ignored = find_inputs(table, options.x, [], rows)
     text = list(filter(Column.is_text, used))
     x = frame(used, rows, text, "" if options.x else _NAME_THE_INPUTS)
-    return x, names(ignored), table.warnings
+    # The rows of a fixed table add no error, so they need no clusters.
+    of_roles = () if options.x else _role_warnings(x, has_clusters=True)
+    return x, names(ignored), [*table.warnings, *of_roles]
 
 
 def read_precise_values(options: Namespace, paths: list[Path], fitted: Frame) -> PreciseValues:
     """Read one ``--validate``. Its first file has the inputs, and any may have the rest."""
     parts = {"": options.validate_y} if options.validate_y else _parts(options)
     y_names = list(chain(*parts.values()))
-    errors = [options.validate_stderr] if options.validate_stderr else []
+    errors = list(filter(None, [options.validate_stderr or options.stderr]))
     tables = [Table(path, [*fitted.columns, *y_names, *errors], options) for path in paths]
     of_values = next((table for table in tables if table.has(y_names[0])), None)
     if of_values is None:
@@ -188,6 +194,27 @@ def _result_warnings(inputs: list[str], outputs: list[str]) -> Iterator[str]:
             f"the column {alike[0]!r} was taken as an input, but is named like a result, whose "
             "noise would be taken for risk; name the inputs with --x, and all samples with --y"
         )
+
+
+def _role_warnings(x: Frame, has_clusters: bool) -> Iterator[str]:
+    """Warn of an input whose values look like the rows' probabilities, or like their paths."""
+    for name, cells in zip(x.columns, x.values.T, strict=True):
+        values = cells.astype(float)  # without --x, no input is text
+        levels, rows = np.unique(values, return_counts=True)
+        if 0 <= levels[0] < levels[-1] < 1 and abs(values.sum() - 1) < _ROUNDING:
+            yield (
+                f"the column {name!r} was taken as an input, but adds up to 1 as probabilities do, "
+                "while the rows count equally; give it to estimate as --weight, or name the "
+                "inputs with --x"
+            )
+        counts_up = levels[0] in (0, 1) and np.all(np.diff(levels) == 1)
+        is_regular = np.ptp(rows) == 0 or np.all(np.diff(values) >= 0)
+        if counts_up and is_regular and len(levels) >= _LEAST_PATHS and not has_clusters:
+            yield (
+                f"the column {name!r} was taken as an input, but seems to number groups of rows, "
+                "whose shared noise would be taken for risk; give it as --id or --cluster, or "
+                "name the inputs with --x"
+            )
 
 
 def _frame_like(fitted: Frame, table: Table, scenarios: np.ndarray) -> Frame:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
@@ -23,6 +24,12 @@ from torchnest.cli._numbers import UNCOMPUTED, looks_numeric
 # tell code pages apart, and most Western European files would be taken for Chinese or Thai.
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _PREVIEW_CHARACTERS = 2**22  # Cost: the most text that is split to try a delimiter.
+
+
+def file_and_sheet(path: Path) -> tuple[Path, str]:
+    """Split ``book.xlsx#Results`` into the workbook and its sheet. Other paths name no sheet."""
+    named = re.fullmatch(r"(.+?\.xls[xm])#(.+)", path.name, re.IGNORECASE)
+    return (path.with_name(named[1]), named[2]) if named else (path, "")
 
 
 def read_cells(path: Path, is_asked: IsAsked, encoding: str | None, sheet: str | None) -> Cells:
@@ -107,7 +114,10 @@ def _choose_sheet(sheets: dict[str, Rows], name: str | None, is_asked: IsAsked) 
     if len(sheets) < 2:
         return next(iter(sheets.values()), {})
     if len(titles := list(filter(is_meant, sheets))) != 1:
-        raise ValueError(f"has the sheets {list(sheets)}; choose one of them with --sheet")
+        raise ValueError(
+            f"has the sheets {list(sheets)}; choose one of them with --sheet, or write the file "
+            "as BOOK.xlsx#SHEET"
+        )
     return sheets[titles[0]]
 
 

@@ -19,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 from torchnest._runtime.display import printable
 from torchnest._runtime.optional import optional
 from torchnest.cli._data import ScenarioFile
+from torchnest.cli._formats import file_and_sheet
 
 if TYPE_CHECKING:
     from torchnest import NestedEstimator, Result
@@ -40,7 +41,7 @@ def _inputs(options: Namespace) -> list[Path]:
     """Return every path on the command line that is not an output."""
     values = [value for name, value in vars(options).items() if name not in _OUTPUTS]
     values += chain(*getattr(options, "validate", []))
-    return [value for value in values if isinstance(value, Path)]
+    return [file_and_sheet(value)[0] for value in values if isinstance(value, Path)]
 
 
 def check(options: Namespace) -> None:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchnest._data.categories import Frame
 from torchnest.cli._arguments import OUTCOMES
 from torchnest.cli._column import Column
 from torchnest.cli._data import names, read_flagged, warnings_of
+from torchnest.cli._formats import file_and_sheet
 from torchnest.cli._scenarios import first_rows, frame, scenarios_of
 from torchnest.cli._table import Table, refuse_shared
 
@@ -64,12 +66,17 @@ def read_analysis(options: Namespace) -> tuple[dict[str, Any], dict[str, list[st
 
 def _sources(options: Namespace, asked: list[str]) -> dict[str, Table]:
     """Return the table of any ``"parameters"``, and that of each outcome. Several may share one."""
-    places = {"parameters": (options.file, options.sheet or "")} if options.file else {}
+
+    def place_of(path: Path, sheet: str | None = None) -> tuple[Path, str]:
+        file, in_path = file_and_sheet(path)
+        return file, sheet or in_path or options.sheet or ""
+
+    places = {"parameters": place_of(options.file)} if options.file else {}
     wanted = dict.fromkeys(places.values(), asked)  # the names to look for in each place
     for name in OUTCOMES:
         path, sheet, columns = (getattr(options, name + end) for end in ("", "_sheet", "_columns"))
         if path or (options.file and (sheet or columns)):
-            place = places[name] = (path or options.file, sheet or options.sheet or "")
+            place = places[name] = place_of(path or options.file, sheet)
             wanted[place] = wanted.get(place, []) + (columns or [])
     if set(places) - {"parameters"} != ({"effects", "costs"} if options.wtp else {"net_benefit"}):
         raise ValueError("give either --net-benefit, or all of --effects, --costs and --wtp")

@@ -120,7 +120,10 @@ def find_inputs(
     columns = [column for column in rest if column not in ignored]
     table.refuse_namesakes({column: column.name for column in columns})
     if not columns:
-        raise ValueError(f"{table.path}: no column is left for the inputs; name them with --x")
+        raise ValueError(
+            f"{table.path}: no column is left for the inputs; name them with --x, or give their "
+            "own file first, or their sheet as BOOK.xlsx#SHEET"
+        )
     return columns, ignored
 
 

@@ -97,9 +97,9 @@ def located(error: Exception, ignored: Sequence[str] = ()) -> Exception:
     where = f"{frame.filename}, line {frame.lineno}"
     if is_ours or "concurrent" in frame.filename:
         where = getattr(error, "raised_at", "the simulator")
+    if ignored:  # a likelier cause than those in the notes, so it comes first
+        notes = [f"the scenarios lack the columns {ignored}, unless --x names them", *notes]
     text = "; ".join([str(error), *(note for note in notes if "\n" not in note)])
-    if ignored:
-        text += f"; the scenarios lack the columns {ignored}, unless --x names them"
     return ValueError(
         f"{type(error).__name__} in {where}: {text}; with --checkpoint, a repeat resumes"
     )

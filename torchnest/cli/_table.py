@@ -11,7 +11,7 @@ from typing import Any
 
 from torchnest._data.categories import folded
 from torchnest.cli._column import Column
-from torchnest.cli._formats import read_cells
+from torchnest.cli._formats import file_and_sheet, read_cells
 from torchnest.cli._numbers import decimal_mark
 
 # The most rows and columns that a message lists.
@@ -23,10 +23,10 @@ class Table:
     """One file.
 
     Args:
-        path: The file.
+        path: The file. A workbook's name may be followed by ``#`` and the name of a sheet.
         asked: The names of columns that the user gave, which help to find the header.
         options: The command's options, of which it uses ``decimal``, ``encoding`` and ``sheet``.
-        sheet: The sheet of a workbook, in place of that of the options.
+        sheet: The sheet of a workbook, in place of that of the path or the options.
 
     Attributes:
         path: The file and any such sheet, as messages name them.
@@ -40,6 +40,8 @@ class Table:
         def is_asked(cell: str) -> bool:
             return any(_matches(name, cell) for name in asked if name.strip("* "))
 
+        path, in_path = file_and_sheet(path)
+        sheet = sheet or in_path
         self.path = f"{path}, sheet {sheet!r}" if sheet else str(path)
         try:
             table = read_cells(path, is_asked, options.encoding, sheet or options.sheet)
