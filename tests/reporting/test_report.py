@@ -127,8 +127,10 @@ def test_sensitivities_to_numbers_and_tensors(tmp_path):
         "w": Derivative(slopes, torch.ones(2, 7), (slopes - 2, slopes + 2), "autograd"),
     }
     estimates = {"mean": EstimateWithGradient(4.0, 1.0, (2.0, 6.0), gradient=gradient)}
-    tn.report(tmp_path / "page.html", estimator, replace(estimator.estimate(), estimates=estimates))
+    result = replace(estimator.estimate(), estimates=estimates, spent=36, for_gradients=27)
+    tn.report(tmp_path / "page.html", estimator, result)
     text = " ".join(Page(tmp_path / "page.html").texts)
+    assert "on average 1 other samples, for the sensitivities 27" in text
     assert "vol 7,300 20 [7,260, 7,340] differences w[0, 2] -2.0 1.0" in text
     assert "w[1, 6] -13.0 1.0 [-15.0, -11.0] autograd w: 2 smaller entries" in text
 
