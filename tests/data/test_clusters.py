@@ -210,3 +210,11 @@ def test_the_command_reads_the_clusters_of_draws(paths, tmp_path, capsys):
     assert [row["group"] for row in found["rows"]] == [["a"]]
     regret = np.maximum(y * -np.sign(y.mean()), 0).reshape(100, 8).mean(1)
     assert found["evpi"][0]["stderr"] == pytest.approx(stats.sem(regret))
+
+
+def test_a_tail_of_many_rows_but_few_clusters_is_warned_of(rng):
+    path = np.arange(100).repeat(5)
+    x = rng.normal(size=100)[path] + 1e-4 * rng.normal(size=500)
+    estimator = fit(x, x, {"cvar": tn.CVaR(0.96)}, method="standard", clusters=path)
+    with pytest.warns(tn.DataWarning, match=r"too few effective scenarios in the tail \(about 4"):
+        estimator.estimate()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchnest._data import weights as weighting
+from torchnest._data.clusters import group_sums
 from torchnest._data.quantiles import upper_tail
 from torchnest._head import Head
 from torchnest._runtime.display import in_stderrs, number, rounded
@@ -76,7 +77,8 @@ def head_warnings(
         in_tail = _count_in_tail(draws, curve, tail, n)
         least = _ESTIMATED_TAIL_SCENARIOS if head.is_average else _TAIL_SCENARIOS
         if in_tail < least - _ROUNDING:
-            what = "scenarios" if draws.weights is None else "effective scenarios"
+            is_plain = draws.weights is None and draws.fit.clusters is None
+            what = "scenarios" if is_plain else "effective scenarios"
             yield (
                 f"too few {what} in the tail (about {number(in_tail, 2)} of {n:,}), so the "
                 "estimate and its error are unreliable; use more scenarios, or a less extreme "
@@ -101,12 +103,18 @@ def _count_in_tail(draws: Draws, curve: InfluenceCurve, tail: float, n: int) -> 
     """The effective number of the n scenarios that lie in a head's tail."""
     is_new = draws.scenarios.first is not None
     is_tilted = draws.weights is not None or (is_new and draws.fit.given.focused is not None)
-    if not is_tilted or not 0 < tail < 1:
+    clusters = None if draws.fit.clusters is None else draws.ordered[2]
+    if not (is_tilted or clusters is not None) or not 0 < tail < 1:
         return n * tail
     # It is the upper tail if the influence lies, on average, above the median.
     side = 1 if curve.shares * curve.slopes.abs() @ (curve.shares.cumsum(0) - 0.5) >= 0 else -1
     quantile, _ = upper_tail(side * curve.z, 1 - tail, curve.shares)
-    effective = weighting.effective_number(curve.shares[side * curve.z >= quantile])
+    shares = curve.shares * (side * curve.z >= quantile)
+    if clusters is not None:  # the rows of a cluster count as one
+        shares = group_sums(shares, clusters)
+    effective = weighting.effective_number(shares)
+    if not is_tilted:
+        effective = min(effective, n * tail)
     # New scenarios cannot make up for a tail in which few were fitted.
     return min(effective, int((side * draws.at_fitted >= quantile).sum())) if is_new else effective
 
