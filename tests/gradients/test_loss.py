@@ -136,6 +136,30 @@ def test_a_jump_is_not_trained_on_in_silence():
     assert caught[0].filename == __file__ and strike == 1 and strike.grad is None
 
 
+def test_a_draw_without_a_gradient_gets_the_warning_at_once():
+    class Sampled(Book):
+        def inner(self, x, m, generator):
+            return x[:, :1] + torch.distributions.Normal(self.fee, 1.0).sample((len(x), m))
+
+    with pytest.warns(tn.DataWarning, match="gradient of this loss is wrong"):
+        made(Sampled())()
+
+
+def test_a_simulator_with_its_own_backward_and_autocast():
+    class Hedged(Book):
+        def inner(self, x, m, generator):
+            price = x.detach().requires_grad_()
+            (price + self.fee).sum().backward()
+            with torch.autocast("cpu"):
+                return price.grad * super().inner(x, m, generator)
+
+    book = Hedged()
+    value = made(book)()  # which does not take the rounding for jumps
+    assert book.fee.grad is None
+    value.backward()
+    assert book.fee.grad.item() == pytest.approx(1, rel=0.02)
+
+
 def test_a_loss_that_cannot_be_fitted_gets_a_warning():
     class Rough(Book):
         def inner(self, x, m, generator):

@@ -12,6 +12,9 @@ from torch import nn
 
 import torchnest as tn
 from torchnest import cli
+from torchnest.gradients.calls import Batch
+from torchnest.gradients.derivatives import examine
+from torchnest.sampling.simulation import Simulation
 
 LEVEL = 0.8
 CVAR = norm.pdf(norm.ppf(LEVEL)) / (1 - LEVEL)  # of a standard normal
@@ -215,3 +218,48 @@ def test_the_flag_and_a_parameter_without_effect(capsys):
     printed = json.loads(capsys.readouterr().out)
     assert printed["estimates"]["mean"]["gradient"]["idle"]["value"] == 0
     assert "changed no sample" in printed["diagnostics"]["warnings"][-1]
+
+
+class Penalised(Scaled):
+    """A rare penalty follows ``weak``, and a narrow band lies about ``far``."""
+
+    weak, far = 1.0, 100.0
+
+    def inner(self, x, m, generator):
+        noise = torch.randn(len(x), m, generator=generator)
+        x = torch.distributions.Normal(x, self.idle).mean  # which only tests its arguments
+        in_band = (100.7 + noise - self.far).abs() < 0.5
+        return x + 10 * (noise + 0.01 * self.weak > 3) + in_band + 0.01 * self.far
+
+
+@pytest.mark.parametrize(("name", "is_smooth"), [("weak", False), ("idle", True)])
+def test_only_a_number_that_is_compared_takes_differences(name, is_smooth):
+    simulation = Simulation(Penalised(), 0, torch.device("cpu"))
+    batch = Batch(0, 0, torch.arange(100), torch.zeros(100, 1))
+    found = examine(simulation, name, batch, 100)
+    assert found["jump"] == 0 and (found["step"] == 0) == is_smooth
+
+
+def test_a_step_does_not_pass_over_a_narrow_band():
+    found = run(Penalised(), "far", 4000)["cvar"].gradient["far"]
+    assert_near(found, 0.01 + norm.pdf(0.2) - norm.pdf(1.2), "differences", 0.05)
+
+
+def test_a_simulator_that_takes_gradients_of_its_own():
+    class Hedged(Scaled):
+        def outer(self, n, generator):
+            root = torch.randn(n, 1, generator=generator, requires_grad=True)
+            return torch.autograd.grad(root.square().sum() / 2, root)[0]
+
+        def payoff(self, y):
+            value = y.requires_grad_().square().sum() / 2
+            return torch.autograd.grad(value, y, create_graph=True)[0]
+
+    assert_near(run(Hedged(), "scale")["cvar"].gradient["scale"], CVAR, "autograd", 0.05)
+
+
+def test_a_batch_norm_in_training_mode_is_refused():
+    simulator = Scaled()
+    simulator.policy = nn.Sequential(nn.BatchNorm1d(1))
+    with pytest.raises(ValueError, match="call eval"):
+        run(simulator, "scale")

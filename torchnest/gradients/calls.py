@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -10,11 +9,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchnest._data.inputs import as_loss, as_matrix, finite
 from torchnest._runtime import seeding
 from torchnest._runtime.calls import call
+from torchnest.sampling import autograd
 from torchnest.sampling.simulation import Simulation
 from torchnest.shocks.quasi import Design, Intercept
 
@@ -27,6 +26,7 @@ def outer(simulation: Simulation, n: int, seed: int) -> Tensor:
     x = as_matrix("simulator.outer(n, generator)", drawn, simulation.device, copy=False)
     if len(x) != n:
         raise ValueError(f"simulator.outer must return shape ({n}, d), got {tuple(x.shape)}")
+    x = x if torch.is_grad_enabled() else x.detach()
     return x.to(drawn.dtype) if isinstance(drawn, Tensor) and drawn.is_floating_point() else x
 
 
@@ -35,24 +35,40 @@ def inner(
 ) -> Tensor:
     """A pair of inner samples for each scenario, ``(n, 2)`` in float64."""
     name = "the result of simulator.inner"
-    # The simulator gets a copy, because it may advance its scenarios in place.
-    returned = _call(simulation, "inner", seed, x.clone(), PAIR, intercept=intercept)
+    returned = _call(simulation, "inner", seed, x, PAIR, intercept=intercept)
     y, _ = as_loss(name, returned, simulation.device)
     if y.shape != (len(x), PAIR):
         raise ValueError(
             f"simulator.inner must return shape (n, m) = ({len(x)}, {PAIR}), got {tuple(y.shape)}"
         )
-    return finite(name, y)
+    return finite(name, y if torch.is_grad_enabled() else y.detach())
 
 
 def _call(
     simulation: Simulation, name: str, seed: int, *args: Any, intercept: Intercept | None = None
 ) -> Any:
-    """The only place where this package calls a method of the simulator."""
+    """The only place where this package calls a method of the simulator.
+
+    The method may take gradients of its own, as a delta hedge does. So a call that fails without
+    autograd is made again with it, and no ``backward`` in it adds to a parameter's ``grad``.
+    """
     seed = seeding.derive(seed, name)
-    generator = seeding.generator(seed, simulation.device)
-    with simulation.seeded(seed), intercept(generator) if intercept else nullcontext():
-        return call(getattr(simulation.simulator, name), *args, generator=generator)
+
+    def attempt(has_autograd: bool) -> Any:
+        generator = seeding.generator(seed, simulation.device)
+        torch.clear_autocast_cache()  # whose copies of the weights may be old, or have no gradient
+        with autograd.enabled(simulation.simulator), torch.set_grad_enabled(has_autograd):
+            # The simulator gets a copy of its scenarios, because it may advance them in place.
+            copies = [each.clone() if isinstance(each, Tensor) else each for each in args]
+            with simulation.seeded(seed), intercept(generator) if intercept else nullcontext():
+                return call(getattr(simulation.simulator, name), *copies, generator=generator)
+
+    try:
+        return attempt(torch.is_grad_enabled())
+    except RuntimeError:
+        if torch.is_grad_enabled():
+            raise
+        return attempt(True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,23 +112,3 @@ class Batch:
     def averages(self, simulation: Simulation, x: Tensor | None = None) -> Tensor:
         """The averages ȳ of those samples, ``(n,)``."""
         return self.samples(simulation, x).mean(1)
-
-
-class TensorsInUse(TorchFunctionMode):
-    """A context that lists the tensors which are used within it, and which require a gradient.
-
-    It finds them wherever they are kept, as in a closure, and even if autograd loses their trace.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.tensors: dict[Tensor, None] = {}  # a set that keeps its order
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        for argument in (*args, *(kwargs or {}).values()):
-            for each in argument if isinstance(argument, list | tuple) else [argument]:
-                if isinstance(each, Tensor) and each.requires_grad:
-                    self.tensors[each] = None
-        return func(*args, **(kwargs or {}))

@@ -25,6 +25,7 @@ from torchnest._runtime.seeding import Stream
 from torchnest.gradients.calls import Batch
 from torchnest.gradients.jacobian import weighted_jacobian
 from torchnest.gradients.parameters import scale
+from torchnest.gradients.tracing import Trace, leaves
 from torchnest.sampling.simulation import Simulation
 
 # Chosen: how far a parameter moves each way, as a share of its size. The first keeps its sign, and
@@ -61,6 +62,7 @@ class Check:
     Attributes:
         batches: Those of the check, each of which is one call.
         simulated: The rows of all calls so far.
+        may_jump: Whether any of them compared or rounded a number that the parameters move.
     """
 
     def __init__(
@@ -78,6 +80,7 @@ class Check:
         pieces = zip(batch.rows.split(n), batch.x.split(n), strict=True)
         self.batches = [replace(batch, rows=r, x=x, index=k) for k, (r, x) in enumerate(pieces)]
         self.simulated = 0
+        self.may_jump = False
         self._calls = 0
 
     def largest_miss(self, reach: float) -> float:
@@ -106,7 +109,9 @@ class Check:
         with ExitStack() as restore:
             moves = zip(self._parameters, self._steps, strict=True)
             tensors = [restore.enter_context(put(p + t * step)) for (p, put), step in moves]
-            y = batch.samples(self._simulation).flatten()
+            with Trace(batch.x.device) as trace:  # the rounding of autocast would look like jumps
+                y = batch.samples(self._simulation).flatten()
+            self.may_jump |= not leaves(trace.stepped).isdisjoint(tensors)
             each = torch.eye(len(y), dtype=y.dtype, device=y.device)
             direction = torch.cat([step.flatten().to(y) for step in self._steps])
             slope = weighted_jacobian(y, tensors, each, direction)[:, 0]

@@ -29,6 +29,7 @@ MULTIPLES = (1, -1, 2, -2)  # of the step h, at which differences simulate
 _STEPS = (0.1, 0.025, 0.006, 0.0015)  # Chosen: h, as a share of a parameter, in the order tried.
 _CURVED = 0.015  # Chosen: a step is too long if c is more than this share of the derivative,
 _CLEAR = 3  # and more than this many of its own standard errors.
+_OFF_CENTRE = 12  # Derived: twice the most, in units of c, that one jump leaves the centre off.
 _BEND = 0.25  # Chosen: a scenario jumps if its second difference is this share of the first ones.
 _MOST_JUMPS = 0.1  # Chosen: if a larger share of them jumps, the others may seem smooth by chance.
 
@@ -107,23 +108,37 @@ def examine(simulation: Simulation, name: str, batch: Batch, rows: int) -> dict[
     """
     parameter = Parameter(simulation.simulator, name, simulation.device)
     check = Check(simulation, [(parameter.value, parameter.at)], batch, rows)
-    jump = 0.0
+    jump, is_number = 0.0, parameter.value.numel() == 1
     for reach in REACHES:
         with suppress(Exception):  # the reach has left the parameter's domain, or this is not torch
-            if not (jump := check.largest_miss(reach)):
+            jump = check.largest_miss(reach)
+            # The check has too few samples to meet a rare jump. So a number that may have one takes
+            # differences, which cost it little if it has none. They would cost a tensor too much.
+            if not (jump or (check.may_jump and is_number)):
                 return {"step": 0.0, "jump": 0.0, "rows": check.simulated}
             break
 
     n = 2 * len(check.batches[0].rows)
-    batch, simulated = replace(batch, rows=batch.rows[:n], x=batch.x[:n]), check.simulated
+    batch, simulated = replace(batch, rows=batch.rows[:n], x=batch.x[:n]), check.simulated + n
+    with torch.no_grad():
+        centre = batch.averages(simulation, batch.x)
     for step in _STEPS[:-1]:
         simulated += len(MULTIPLES) * n
         with suppress(Exception):  # the last step will raise it again, if it was not too long
             found = by_differences(simulation, name, step * scale(parameter.value), batch)
-            slopes, bias = extrapolated(found.averages, step)
-            noise = bias.std() / len(bias) ** 0.5
-            if bias.mean().abs() <= max(_CURVED * slopes.abs().mean(), _CLEAR * noise):
+            if not _is_too_long(found.averages, centre):
                 break
     else:
         step = _STEPS[-1]
     return {"step": step, "jump": jump, "rows": simulated}
+
+
+def _is_too_long(averages: Tensor, centre: Tensor) -> bool:
+    """Whether a step is too long, given ȳ at its ``MULTIPLES``, and ȳ where it starts."""
+    change, bias = extrapolated(averages, 1.0)
+    least = _CURVED * change.abs().mean()
+    is_curved = bias.mean().abs() > max(least, _CLEAR * bias.std() / len(bias) ** 0.5)
+    # A step may pass right over a narrow feature. Then the centre lies off the cubic through the
+    # other four points, which at 0 is (4 ȳ(h) + 4 ȳ(−h) − ȳ(2h) − ȳ(−2h)) / 6.
+    off = centre - (4 * averages[:2].sum(0) - averages[2:].sum(0)) / 6
+    return bool(is_curved or off.abs().mean() > max(least, _OFF_CENTRE * bias.abs().mean()))

@@ -9,7 +9,7 @@ Only a backward pass that reaches such a parameter raises, so values and other g
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchnest.gradients import calls
+from torchnest.gradients.tracing import Trace, leaves, nodes
 from torchnest.inference.fit import Fit
 from torchnest.sampling.simulation import Simulation
 
@@ -56,14 +57,13 @@ def guard_fit(fit: Fit, x: Any) -> Guard | None:
     """The guard of a fit to a user's scenarios x."""
     if not (y := fit.given.y).requires_grad:
         return None
-    of_y = _nodes([y])
-    shared = _leaves(_nodes([x])) & _leaves(of_y)
-    return Guard(lambda new: _leaves(_nodes([new])) if new.grad_fn in of_y else shared, _TWICE)
+    of_y, shared = nodes([y]), leaves([x]) & leaves([y])
+    return Guard(lambda new: leaves([new]) if new.grad_fn in of_y else shared, _TWICE)
 
 
 def training_warnings(fit: Fit) -> list[str]:
     """A warning if the fit's y depends on a parameter that has already had a gradient."""
-    is_trained = any(leaf.grad is not None for leaf in _leaves(_nodes([fit.given.y])))
+    is_trained = any(leaf.grad is not None for leaf in leaves([fit.given.y]))
     return [_FLATTERED] if is_trained else []
 
 
@@ -74,12 +74,12 @@ def guard_run(fit: Fit, simulation: Simulation, dtype: torch.dtype) -> Guard | N
     @lru_cache(1)
     def used_by_inner(tensors: frozenset[Tensor]) -> set[Tensor]:
         # A call that fails has still shown what it used before that.
-        with torch.no_grad(), calls.TensorsInUse() as used, suppress(Exception):
+        with torch.no_grad(), Trace() as trace, suppress(Exception):
             calls.inner(simulation, x, simulation.seed)
-        return _leaves(_nodes(used.tensors)) & tensors
+        return leaves(trace.used) & tensors
 
     def find(new: Tensor) -> set[Tensor]:
-        return set() if new.is_leaf else used_by_inner(frozenset(_leaves(_nodes([new]))))
+        return set() if new.is_leaf else used_by_inner(frozenset(leaves([new])))
 
     return None if simulation.is_function else Guard(find, _DROPPED)
 
@@ -104,19 +104,3 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> None:
         raise ValueError(ctx.message)
-
-
-def _nodes(tensors: Iterable[Any]) -> set[Any]:
-    """All nodes of the autograd graphs behind these tensors."""
-    with torch.enable_grad():  # a view gives even a leaf a node
-        waiting = [t.view_as(t).grad_fn for t in tensors if getattr(t, "requires_grad", False)]
-    nodes = set()
-    while waiting:
-        if (node := waiting.pop()) is not None and node not in nodes:
-            nodes.add(node)
-            waiting += [earlier for earlier, _ in node.next_functions]
-    return nodes
-
-
-def _leaves(nodes: set[Any]) -> set[Tensor]:
-    return {node.variable for node in nodes if hasattr(node, "variable")}

@@ -25,6 +25,7 @@ from torchnest.gradients.calls import PAIR, Batch
 from torchnest.gradients.check import REACHES, Check
 from torchnest.gradients.parameters import moved
 from torchnest.gradients.rows import choose
+from torchnest.gradients.tracing import Trace
 from torchnest.gradients.tracking import TrackingFit
 from torchnest.inference.estimates import apply_head
 from torchnest.inference.influence import influence
@@ -145,9 +146,8 @@ class NestedLoss(nn.Module):
         n = self.budget // PAIR // (6 if is_checked else 3)
 
         fit = self._updated_fit(simulation, seed)
-        torch.clear_autocast_cache()  # whose copies of the weights have no gradient
-        used = calls.TensorsInUse()
-        with used if is_checked else nullcontext():
+        trace = Trace()
+        with trace if is_checked else nullcontext():
             pool = calls.outer(simulation, state.pool, seed).to(dtype=state.dtype)
             z, rows, weights = self._rows(fit, pool, n, stream)
             batch = Batch(seed, len(pool), rows, pool[rows], state.dtype)
@@ -158,7 +158,7 @@ class NestedLoss(nn.Module):
         others, their_slopes = self._samples(simulation, plain)
         misses = others.detach() - z[partners, None]
         if is_checked:
-            self._check(simulation, batch, used.tensors)
+            self._check(simulation, batch, trace.used)
 
         # The head of the fit is corrected, to first order, by the residuals of the new samples.
         # Those of the partners have much the same noise and the mean 0, so they are a control.
@@ -279,12 +279,11 @@ class NestedLoss(nn.Module):
         parameters = [
             (each.detach().clone(), partial(moved, each))
             for each in dict.fromkeys([*self.parameters(), *used])
-            if each.requires_grad and each.is_leaf and each.dtype in (torch.float32, torch.float64)
+            if _is_movable(each)
         ]
         check = Check(simulation, parameters, batch, 2 * len(batch.rows))
         try:
             with ExitStack() as stack, torch.no_grad():
-                stack.enter_context(torch.autocast(self._device.type, enabled=False))
                 for buffer in self.buffers():  # running statistics must forget these calls
                     stack.callback(buffer.data.copy_, buffer.clone())
                 is_wrong = parameters and check.largest_miss(REACHES[self._state.reach])
@@ -316,6 +315,15 @@ class NestedLoss(nn.Module):
         self._device = simulator_device(self.simulator, self._place.device)
         self.set_extra_state(self.get_extra_state())
         return self
+
+
+def _is_movable(tensor: Tensor) -> bool:
+    """Whether this is a parameter that the check can move by a little."""
+    # A view that was made under no_grad passes for a leaf, and an expanded one cannot be written.
+    base = tensor._base  # noqa: SLF001
+    is_view = (base is not None and base.requires_grad) or 0 in tensor.stride()
+    is_precise = tensor.dtype in (torch.float32, torch.float64)
+    return tensor.requires_grad and tensor.is_leaf and is_precise and not is_view
 
 
 def _is_due(step: int) -> bool:

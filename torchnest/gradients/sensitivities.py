@@ -20,7 +20,8 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchnest._runtime.seeding import Stream
 from torchnest.gradients import derivatives
@@ -52,6 +53,13 @@ def checked_names(wrt: Any, simulator: Any, device: torch.device) -> list[str]:
         raise TypeError(f'wrt must list the names of parameters, as ["vol"]; got {wrt!r:.60}')
     for name in names:
         Parameter(simulator, name, device)
+    held = (simulator, *getattr(simulator, "__dict__", {}).values())
+    layers = (layer for each in held if isinstance(each, nn.Module) for layer in each.modules())
+    if names and any(isinstance(layer, _BatchNorm) and layer.training for layer in layers):
+        raise ValueError(
+            "wrt simulates the scenarios of the tail together, and a BatchNorm in training mode "
+            "would normalise over them alone; call eval() on it first"
+        )
     return list(dict.fromkeys(names))
 
 
@@ -72,7 +80,7 @@ def check_options(names: list[str], budget: int, on_failure: str) -> None:
 def least_samples(parameters: int) -> int:
     """The fewest samples that can give derivatives in so many numbers, by differences."""
     rows = _LEAST_ROWS * (len(MULTIPLES) * _LEAST_BATCHES + DESIGN_CALLS)
-    # The search for a step may take 1.2 times as many as the check.
+    # The search for a step may take about 1.2 times as many as the check.
     return math.ceil(PAIR * parameters * rows / (1 - 2.2 * _CHECK_SHARE))
 
 
