@@ -53,12 +53,14 @@ from torchnest.sampling.simulation import Simulation
 from torchnest.shocks.tables import table_width
 from torchnest.simulators import Simulator
 from torchnest.simulators._function import FunctionSimulator
+from torchnest.simulators._protocol import has_batch_statistics
 from torchnest.simulators._table import Table, as_table
 
 _ROUGH_FIT = Auto(trials=1, rank=32)  # Cost: it gives the values of a ``Progress``.
 _FIRST_FIT_ROWS = 50  # Chosen: the fewest scenarios from which a plan chooses m for the rest.
 _OF_A_TABLE = "The heads refer to the table of scenarios, so its own sampling adds no error."
 _NO_DRAWS = "No control was learnt: the checkpoint's blocks hold no draws."
+_NOT_FOCUSED = "No scenario was focused, as a BatchNorm is in training mode; call eval() on it."
 
 
 @dataclass(frozen=True)
@@ -191,6 +193,9 @@ class Run:
         can_learn = method.learn_controls and not simulation.is_function
         self._notes = [_NO_DRAWS] if can_learn and not settings.record else []
         focus = heads if settings.focus and method.focus and method.fresh_scenarios else None
+        if focus and has_batch_statistics(simulator):
+            focus = None
+            self._notes.append(_NOT_FOCUSED)
         learns = can_learn and settings.record
         self._plan = method.plan(self._sampler, settings.inner, settings.seed, focus, learns)
         self._simulation, self._workers = simulation, workers

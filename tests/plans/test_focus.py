@@ -217,3 +217,18 @@ def test_workers_and_checkpoints_change_nothing(focused, tmp_path):
     lower = estimator({"low": tn.VaR(0.1)}, learn_controls=True)
     assert_right(lower.run(Linear(), BUDGET, checkpoint=tmp_path), {"low": Z.ppf(0.1)})
     assert set(tmp_path.iterdir()) == files
+
+
+def test_a_batch_norm_in_training_mode_sees_only_ordinary_scenarios():
+    class Normalized:
+        def __init__(self):
+            self.norm = torch.nn.BatchNorm1d(1).double()
+
+        def outer(self, n):
+            return torch.randn(n, 1)
+
+        def inner(self, x, m):
+            return 1.5 * self.norm(x) + torch.randn(len(x), m)
+
+    result = tn.NestedEstimator({"cvar": tn.CVaR(0.9)}, seed=0).run(Normalized(), 2000)
+    assert result["cvar"].value == pytest.approx(1.5 * 1.755, abs=0.15)  # that of a normal law

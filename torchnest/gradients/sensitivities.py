@@ -20,8 +20,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
+from torch import Tensor
 
 from torchnest._runtime.seeding import Stream
 from torchnest.gradients import derivatives
@@ -36,6 +35,7 @@ from torchnest.result import Derivative, Result, noted, with_gradient
 from torchnest.sampling.executors import Workers
 from torchnest.sampling.fingerprint import digest
 from torchnest.sampling.simulation import Simulation
+from torchnest.simulators._protocol import has_batch_statistics
 
 _CHECK_SHARE = 0.2  # Chosen: the share of the samples that checks autograd.
 _LEAST_BATCHES = 12  # Chosen: the fewest from which the sampling error is measured.
@@ -53,9 +53,7 @@ def checked_names(wrt: Any, simulator: Any, device: torch.device) -> list[str]:
         raise TypeError(f'wrt must list the names of parameters, as ["vol"]; got {wrt!r:.60}')
     for name in names:
         Parameter(simulator, name, device)
-    held = (simulator, *getattr(simulator, "__dict__", {}).values())
-    layers = (layer for each in held if isinstance(each, nn.Module) for layer in each.modules())
-    if names and any(isinstance(layer, _BatchNorm) and layer.training for layer in layers):
+    if names and has_batch_statistics(simulator):
         raise ValueError(
             "wrt simulates the scenarios of the tail together, and a BatchNorm in training mode "
             "would normalise over them alone; call eval() on it first"

@@ -4,6 +4,8 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from torchnest.shocks.interceptor import intercepted_rng
 
@@ -42,6 +44,16 @@ class Simulator(Protocol):
     # A protocol can neither make ``outer`` optional, nor name an argument that may be left out.
     def inner(self, *args: Any, **kwargs: Any) -> Any:
         """Independent samples of Y for each scenario, as described above."""
+
+
+def has_batch_statistics(simulator: Any) -> bool:
+    """Whether it holds a BatchNorm in training mode, which normalises over the rows of a call.
+
+    Among the scenarios of a tail alone, such a simulator would be another function.
+    """
+    held = (simulator, *getattr(simulator, "__dict__", {}).values())
+    layers = (layer for each in held if isinstance(each, nn.Module) for layer in each.modules())
+    return any(isinstance(layer, _BatchNorm) and layer.training for layer in layers)
 
 
 def numpy_rng(generator: torch.Generator) -> np.random.Generator:
