@@ -10,8 +10,11 @@ import torch
 from matplotlib.figure import Figure
 
 import torchnest as tn
+from torchnest._runtime.seeding import Stream
 from torchnest.cli import main
+from torchnest.decisions import outer
 from torchnest.decisions.fit import fit_jointly
+from torchnest.decisions.minimization import _low_estimate_warnings
 
 CVAR_OF_A_NORMAL = 1.755  # at 90%
 
@@ -46,6 +49,16 @@ class Slope:
         return {"cost": self.cost + 0 * noise, "market": 0.1 * x + noise}
 
 
+class Forecast:
+    """It has no ``outer``. The best forecast of a table is its mean, and the risk its variance."""
+
+    def __init__(self, decision):
+        self.forecast = decision[0]
+
+    def inner(self, x, m):
+        return (x - self.forecast) ** 2 + 0.01 * torch.randn(len(x), m)
+
+
 def test_it_finds_the_narrow_well_and_resumes_to_the_same_answer(tmp_path):
     def stop_early(progress):
         seen.append(progress)
@@ -61,6 +74,7 @@ def test_it_finds_the_narrow_well_and_resumes_to_the_same_answer(tmp_path):
     assert whole.estimate.value == pytest.approx(true, abs=0.07)  # four standard errors
     assert whole.history[-1].spent + whole.result.spent == whole.spent <= 200
     assert not any("best decision" in warning for warning in whole.warnings)
+    assert "could have gone unseen" in str(whole)
     assert torch.get_rng_state().equal(state)
 
     with pytest.raises(KeyboardInterrupt) as stopped:
@@ -89,6 +103,7 @@ def test_the_command_warns_of_a_bound_a_flat_entry_and_failures(tmp_path, capsys
     for text in "wide region, with decision[1]", "the search skipped", "unstable":
         assert any(text in warning for warning in best["warnings"])
         assert text[1:] in page
+    assert "could have gone unseen" in page
 
 
 def test_make_gets_only_allowed_decisions_and_a_bound_is_warned_of():
@@ -109,7 +124,42 @@ def test_make_gets_only_allowed_decisions_and_a_bound_is_warned_of():
         )
     assert best.decision.tolist() == [4, 1]
     assert best.estimate.value == pytest.approx(7.5, abs=0.05)
+    assert all((np.diff(np.array(profile)[:, 0]) > 0).all() for profile in best.profiles)
     assert all(a in range(10) and 1 <= b <= 5 and 2 * a + b <= 10 for a, b in tried)
+
+
+def test_a_table_takes_the_place_of_outer(tmp_path, capsys):
+    demands = np.linspace(0, 1, 40) ** 3
+    np.savetxt(tmp_path / "table.csv", demands, header="demand", comments="")
+    command = f"minimize {__file__}:Forecast --bounds 0:1 --scenarios {tmp_path}/table.csv "
+    assert main(f"{command} --head mean --budget 150 --seed 0 --json".split()) == 0
+    best = json.loads(capsys.readouterr().out)
+    assert best["decision"][0] == pytest.approx(demands.mean(), abs=0.03)
+    assert best["estimate"]["value"] == pytest.approx(demands.var(), abs=0.006)
+    assert not best["warnings"]
+
+
+def test_scenarios_follow_a_decision_that_changes_the_chances_of_two_floods(normal):
+    def floods(height, shocks):
+        return (torch.special.ndtr(shocks) < 0.4 * math.exp(-height)).double()
+
+    heights, shocks = torch.linspace(0, 6, 25).double()[:, None], normal(2**13, 2)
+    tables = torch.stack([outer.quantiles(floods(height, shocks)) for height in heights])
+    regression = outer.QuantileRegression(heights, tables, heights[-1])
+    # The pool has too many floods, as it may by chance.
+    pool = floods(2.7, normal(2**14, 2))
+    shared, levels = regression.split(pool, heights[12], Stream(0, "ties", pool.device))
+    low, high = (shared + each.gather(0, levels) for each in regression(heights[[2, 22]] + 0.1))
+    assert low.mean(0).tolist() == pytest.approx([0.4 * math.exp(-0.6)] * 2, abs=0.02)
+    assert low.T.corrcoef()[0, 1].abs() < 0.05
+    assert high.abs().mean(0).tolist() == pytest.approx([0.4 * math.exp(-5.6)] * 2, abs=0.0015)
+
+
+def test_an_estimate_far_below_the_searchs_own_value_is_doubted():
+    estimate = tn.Estimate(18.0, 0.4, (17.8, 19.0))
+    assert "the risk at 21.40, far above" in _low_estimate_warnings(estimate, 21.4, 0.5)[0]
+    assert not _low_estimate_warnings(estimate, 21.4, 1.0)
+    assert not _low_estimate_warnings(estimate, 15.0, 0.1)
 
 
 def test_the_fit_finds_which_input_each_entry_interacts_with(normal):
@@ -128,6 +178,7 @@ def test_the_fit_finds_which_input_each_entry_interacts_with(normal):
     [
         ({"bounds": []}, "bounds is empty"),
         ({"bounds": (0, 1)}, r"must list \(low, high\)"),
+        ({"bounds": {"stock": (0, 1)}}, r"must list \(low, high\)"),
         ({"bounds": [(0, 1), (3, 2)]}, r"bounds\[1\] is reversed"),
         ({"bounds": [(0, math.inf)]}, "finite"),
         ({"bounds": [(1, 1)]}, "nothing to choose"),

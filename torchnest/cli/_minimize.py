@@ -6,7 +6,9 @@ import sys
 import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from contextlib import redirect_stdout
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torchnest as tn
@@ -36,13 +38,14 @@ def add_options(parser: ArgumentParser) -> None:
         "--integers", type=_numbers, action="extend", metavar="K[,K...]",
         help="the entries that are whole numbers, counted from 0",
     )  # fmt: skip
+    add("--scenarios", type=Path, metavar="FILE", help="a fixed table, in place of any outer")
 
 
 def minimize(options: Namespace) -> None:
     """Choose a decision, and print it with its risk."""
     # These import torch, which `torchnest --help` should not wait for.
     from torchnest._checks import SimulatorWarning
-    from torchnest.cli import _outputs
+    from torchnest.cli import _data, _outputs
     from torchnest.cli._simulators import _named, local_workers, located
 
     _outputs.check(options)
@@ -50,20 +53,29 @@ def minimize(options: Namespace) -> None:
         raise ValueError("minimize takes one --head; drop the others")
     head = getattr(tn, options.head[0].kind)(*options.head[0].parameters)
     constraints: Any = options.constraint and tuple(zip(*options.constraint, strict=True))
+    table = None
+    columns = {}
+    messages: list[str] = []
+    if options.scenarios:
+        table, ignored, messages = _data.read_table(options)
+        columns = {"inputs": table.columns, "ignored": ignored}
+    elif options.x or options.decimal or options.encoding or options.sheet:
+        raise ValueError("--x, --decimal, --encoding and --sheet are for --scenarios; add that")
     # A warning about the simulator is printed while there is still time to stop the search.
     warnings.simplefilter("always", SimulatorWarning)
     warnings.showwarning = _outputs.print_warning  # type: ignore[assignment]
     with local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
         try:
             best = tn.minimize(
-                _named(options.make), options.bounds, head, options.budget,
+                _named(options.make), options.bounds, head, options.budget, scenarios=table,
                 constraints=constraints, integers=options.integers, seed=options.seed,
                 inner=options.inner, confidence=options.confidence, executor=executor,
                 checkpoint=options.checkpoint, block=options.block,
                 antithetic=options.antithetic, on_failure=options.on_failure,
             )  # fmt: skip
         except Exception as error:
-            raise located(error) from None
+            raise located(error, columns.get("ignored", [])) from None
+    best = replace(best, warnings=(*messages, *best.warnings))
     if options.json:
         _outputs.print_json(best.to_dict(), best.warnings)
     else:
@@ -71,7 +83,7 @@ def minimize(options: Namespace) -> None:
     if options.plot:
         _outputs.save_plot(options.plot, [partial(tn.plots.minimum, best)], options.unit)
     if options.report:
-        settings = _outputs.report_settings(options, best.seed, {})
+        settings = _outputs.report_settings(options, best.seed, columns)
         tn.report(options.report, best, unit=options.unit, settings=settings)
 
 

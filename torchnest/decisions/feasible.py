@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -149,8 +150,7 @@ def _finite_array(name: str, data: Any) -> np.ndarray:
 
 
 def _checked_bounds(given: Any) -> np.ndarray:
-    bounds = _finite_array("bounds", given)
-    if bounds.shape[1:] != (2,):
+    if isinstance(given, Mapping) or (bounds := _finite_array("bounds", given)).shape[1:] != (2,):
         raise ValueError(
             f"bounds must list (low, high) for each entry of the decision, as [(0, 1)]; got {given}"
         )

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
+from math import isclose
 from pathlib import Path
 from typing import Any
 
@@ -20,18 +21,20 @@ from torch import nn
 from torchnest._checks import DataWarning
 from torchnest._head import as_heads
 from torchnest._runtime import seeding
+from torchnest._runtime.display import rounded
 from torchnest._runtime.files import StrPath
 from torchnest.decisions.feasible import FeasibleSet
 from torchnest.decisions.minimum import RISK, Minimum
 from torchnest.decisions.simulation import Make, made
 from torchnest.estimator import NestedEstimator
 from torchnest.plans.constants import PILOT_LEAST_BUDGET
-from torchnest.result import Progress
+from torchnest.result import Estimate, Progress
 from torchnest.running import Options
 
 _ESTIMATE_SHARE = 0.2  # Chosen: the share of the budget that is kept for the estimate.
 _ESTIMATE_SAMPLES = 600  # Chosen: or this many samples, up to the next share of a small budget.
 _ESTIMATE_MOST_SHARE = 0.4
+_CLEAR_STDERRS = 3  # Calibrated (the decision studies): an ordinary gap is under one.
 _LEAST_ROWS = (100, 50)  # Chosen: a budget must pay for the first, and the second for each entry.
 
 
@@ -43,6 +46,7 @@ def minimize(
     *,
     constraints: tuple[Any, Any] | None = None,
     integers: Iterable[int] | None = None,
+    scenarios: Any = None,
     seed: int | None = None,
     inner: int | None = None,
     confidence: float = 0.95,
@@ -63,6 +67,8 @@ def minimize(
         budget: The most inner samples to draw, in all. About a fifth go to the estimate.
         constraints: The pair (A, b), ``(k, d)`` and ``(k,)``, for A · decision ≤ b.
         integers: The positions of the entries that are whole numbers, counted from 0.
+        scenarios: A fixed table for all decisions, as in ``run``. The simulators then need no
+            ``outer``, and the risk is that over the table's rows.
         seed: Fixes the result. Without one, a seed is drawn and reported.
         inner: As in ``NestedEstimator.run``.
         confidence: Of the estimate's interval.
@@ -94,7 +100,7 @@ def minimize(
         >>> round(best.decision.item(), 1)
         2.0
     """
-    if not callable(make) or (hasattr(make, "outer") and not isinstance(make, type)):
+    if not callable(make) or (hasattr(make, "inner") and not isinstance(make, type)):
         raise TypeError(f"make must be a function from a decision to its simulator, got {make!r}")
     if not isinstance(head, nn.Module):
         raise TypeError(f"head must be one risk measure, such as CVaR(0.95); got {head!r}")
@@ -110,6 +116,7 @@ def minimize(
         antithetic=antithetic,
         on_failure=on_failure,
         callback=callback,
+        scenarios=scenarios,
     )
     options = given.checked()
     budget = int(budget)
@@ -142,6 +149,7 @@ def minimize(
         result = estimator.run(
             made(make, found["best"]),
             left,
+            scenarios=scenarios,
             inner=inner,
             confidence=confidence,
             executor=executor,
@@ -154,12 +162,15 @@ def minimize(
     except BaseException as error:
         error.add_note(f"the search had ended, and had chosen the decision {found['best']}")
         raise
+    doubts = _low_estimate_warnings(result[RISK], found["value"], found["stderr"])
+    for text in doubts:
+        warnings.warn(DataWarning(text), stacklevel=2)
     return Minimum(
         decision=search.history[-1].decision,
         estimate=result[RISK],
         history=tuple(search.history),
         profiles=found["profiles"],
-        warnings=(*found["warnings"], *result.diagnostics.warnings),
+        warnings=(*found["warnings"], *doubts, *result.diagnostics.warnings),
         result=result,
         head=" ".join(repr(head).split()),
         spent=search.spent + result.spent,
@@ -178,6 +189,20 @@ def _for_the_search(options: Options, d: int) -> int:
         )
     small = min(m * _ESTIMATE_SAMPLES, _ESTIMATE_MOST_SHARE * budget)
     return budget - int(max(_ESTIMATE_SHARE * budget, small))
+
+
+def _low_estimate_warnings(estimate: Estimate, value: float, stderr: float) -> list[str]:
+    """Warn if the search's own ``value``, which is usually too low, is far above the estimate.
+
+    The search has more samples, and may have met a rare loss at decisions that make it common.
+    """
+    if value - _CLEAR_STDERRS * stderr <= estimate.interval[1] or isclose(value, estimate.value):
+        return []
+    return [
+        f"the search put the risk at {rounded(value, stderr)}, far above the estimate's interval, "
+        "so the estimate may have missed a rare loss; estimate it again by a run with a larger "
+        "budget"
+    ]
 
 
 def _report(

@@ -95,5 +95,6 @@ class Minimum:
             f"decision: {in_words(self.decision)}",
             f"{self.history[-1].spent:,} inner samples chose it, and {self.result.spent:,} others "
             f"estimated its risk; seed {self.seed}",
+            *self.result.to_dict()["notes"],
             *(f"Warning: {warning}" for warning in self.warnings),
         ]

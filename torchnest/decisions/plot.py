@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchnest._runtime.display import number
 from torchnest._runtime.optional import optional
 from torchnest.decisions.minimum import Minimum
 
@@ -43,10 +44,12 @@ def minimum(best: Minimum, *, unit: str = "", ax: Axes | None = None) -> Axes:
     for k, profile in enumerate(best.profiles):
         values, rise, stderr = np.transpose(profile)
         at = np.append(values, decision[k])
+        label = f"decision[{k}] = {number(decision[k], 4)}"
         if len(decision) > 1:  # the entries have different units
             at = (at - values[0]) / (np.ptp(values) or 1)
-        label = f"decision[{k}] = {decision[k]:.4g}" if k < _NAMED_ENTRIES else None
-        colour = ax.plot(at[:-1], risk + rise, label=label)[0].get_color()
+            label += f", from {number(values[0])} to {number(values[-1])}"
+        (curve,) = ax.plot(at[:-1], risk + rise, label=label if k < _NAMED_ENTRIES else None)
+        colour = curve.get_color()
         band = risk + rise - 2 * stderr, risk + rise + 2 * stderr
         ax.fill_between(at[:-1], *band, color=colour, alpha=0.2, linewidth=0)
         ax.plot(at[-1], risk, "o", color=colour)

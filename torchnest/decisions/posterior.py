@@ -23,12 +23,13 @@ from torchnest._runtime.seeding import Stream
 from torchnest.auto.influence import Influences
 from torchnest.auto.posterior.bins import interpolate
 from torchnest.decisions.fit import JointFit
-from torchnest.decisions.outer import QuantileRegression, nearest_levels
+from torchnest.decisions.outer import QuantileRegression
 from torchnest.inference.influence import influence
 
 _PAIRS = 8  # Cost: the pairs of opposite draws of f.
 _INFLUENCE_DRAWS = 4  # Cost: the draws over which a scenario's influence is averaged.
 _PLAIN_SHARE = 0.35  # Chosen: the share of the scenarios that is taken at random.
+_GROUPS = 8  # Chosen: the parts of the pool whose risks show its sampling error.
 _ROWS_AT_ONCE = 2**15  # Cost: the pairs of a decision and a scenario that are held together.
 
 
@@ -58,10 +59,9 @@ class RiskPosterior:
         errors = stream.normal(_PAIRS, len(mean)) @ fit.model.covariance_root.T
         return cls(head, fit, mean + torch.stack([errors, -errors], 1).flatten(0, 1), x)
 
-    def moving(self, regression: QuantileRegression, drawn_for: np.ndarray) -> Self:
+    def moving(self, regression: QuantileRegression, drawn_for: np.ndarray, stream: Stream) -> Self:
         """This posterior with a pool that moves with the decision, from one it was drawn for."""
-        levels = nearest_levels(self.x)
-        x = self.x - regression(self.x.new_tensor(drawn_for[None]))[0].gather(0, levels)
+        x, levels = regression.split(self.x, self.x.new_tensor(drawn_for), stream)
         return replace(self, x=x, regression=regression, levels=levels)
 
     def thinned(self, decision: np.ndarray, sizes: Sequence[int], stream: Stream) -> Iterator[Self]:
@@ -90,6 +90,12 @@ class RiskPosterior:
             risks.append(self._risks(z))
             worst.append(z.mean(0).amax(-1))
         return torch.cat(risks, 1).cpu().numpy(), torch.cat(worst).cpu().numpy()
+
+    def stderr(self, decision: np.ndarray) -> float:
+        """The error of a decision's fitted risk: the fit's own, and that of sampling the pool."""
+        z = self._losses(self.x.new_tensor(decision[None]), self.coefficients)[:, 0]
+        groups = z.mean(0).unfold(0, size := len(self.x) // _GROUPS, size)
+        return self._risks(z).std().hypot(self._risks(groups).std() / _GROUPS**0.5).item()
 
     @torch.enable_grad()
     def risk_and_gradient(self, decision: np.ndarray) -> tuple[float, np.ndarray]:

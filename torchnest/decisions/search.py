@@ -37,6 +37,7 @@ from torchnest.running import Options, Run
 from torchnest.sampling.fingerprint import digest
 from torchnest.sampling.policy import GivenScenarios, Policy
 from torchnest.simulators._function import FunctionSimulator
+from torchnest.simulators._table import as_table
 
 _ROUND_ENDS = (0.2, 0.32, 0.47, 0.68, 1.0)  # Chosen: the share spent after each round.
 _DECISIONS = (160, 20)  # Cost: a search tries the first, and the second for each entry.
@@ -45,6 +46,7 @@ _RANKS = (128, 256)  # Cost: of the fits between the rounds, and of the last.
 _POOLS = (2**14, 2**15)  # Cost: the scenarios over which those fits' risks are taken.
 _POOL_PER_SAMPLE = 24  # Cost: a small search has only so many for each of its samples.
 _CHOICES = (2**10, 8)  # Cost: the least scenarios to pick from for a decision, and for each row.
+_CHOICES_WITH_ATOMS = 2**13  # Chosen: so many give a chance of 1% to about a tenth of itself.
 _COMPARED = 8  # Cost: the decisions whose scenarios are compared, to see if the outer law moves.
 
 Stored = dict[str, Any]  # what a checkpoint keeps of a round, or of the end of the search
@@ -73,9 +75,13 @@ class Search(Run):
     ) -> None:
         anchor = feasible.anchor.tolist()
         simulator = made(make, anchor)
-        devices = (device := simulator_device(simulator, None)), device
-        if isinstance(simulator, FunctionSimulator) and simulator.table is not None:
-            # The probe takes its rows from this table, and a row starts with a decision.
+        devices = (device := simulator_device(simulator, None, options.scenarios)), device
+        # The probe takes its rows from any table, and a row starts with a decision.
+        self._given_table = None
+        if options.scenarios is not None:
+            self._given_table = as_table("scenarios", options.scenarios, device).x
+            options = replace(options, scenarios=with_decision(anchor, self._given_table))
+        elif isinstance(simulator, FunctionSimulator) and simulator.table is not None:
             table = with_decision(anchor, simulator.table)
             simulator = FunctionSimulator(simulator.function, None, table)
 
@@ -111,7 +117,7 @@ class Search(Run):
     @one_thread()
     @torch.no_grad()
     def choose(self) -> Stored:
-        """Do the search, and return the ``summary`` of its last fit."""
+        """Do the search, and return the ``summary`` of its last fit, with its value's stderr."""
         sampler, budget = self._sampler, self._options.budget
         self._check_problem()
         with bar("searching", budget * self._options.draws_per_sample) as shown:
@@ -162,17 +168,20 @@ class Search(Run):
             decisions = proposals.next_decisions(radius, count)
             best = proposals.best
             plan = {"value": proposals.value, "pairs": posterior.fit.pairs}
-            is_moving = "quantiles" in self._rounds[0]
+            is_moving, least = "quantiles" in self._rounds[0], self._rounds[0]["choices"]
         else:
             posterior, best, radius = None, feasible.anchor, feasible.scale / 2
             plan = {"pairs": []}
             decisions = feasible.spread(count, np.random.default_rng(seed))
-            first, *others = self._pools([best, *decisions[:_COMPARED]], _CHOICES[0], "own")
-            is_moving = not all(map(first.equal, others))
+            compared = torch.stack(self._pools([best, *decisions[:_COMPARED]], _CHOICES[0], "own"))
+            moves = (compared != compared[0]).any(0).any(0)
+            is_moving = bool(moves.any())
+            has_atoms = (moves & outer.has_atoms(compared[0])).any()
+            plan["choices"] = least = _CHOICES_WITH_ATOMS if has_atoms else _CHOICES[0]
         plan |= {"best": best.tolist(), "radius": radius.tolist()}
 
         stream = seeding.Stream(seed, "scenarios", self._device)
-        n = max(_CHOICES[0], _CHOICES[1] * rows)
+        n = max(least, _CHOICES[1] * rows)
         if is_moving:
             pools = self._pools(decisions, n, "own")
             plan["quantiles"] = torch.stack([outer.quantiles(x) for x in pools])
@@ -186,8 +195,8 @@ class Search(Run):
         return plan | {"x": torch.cat(chosen), "decisions": x.new_tensor(decisions)}
 
     def _choice(self) -> Stored:
-        _, proposals = self._fit_all(is_last=True)
-        return summary(proposals, self._feasible)
+        posterior, proposals = self._fit_all(is_last=True)
+        return summary(proposals, self._feasible) | {"stderr": posterior.stderr(proposals.best)}
 
     def _fit_all(self, is_last: bool) -> tuple[RiskPosterior, Proposals]:
         samples, feasible, seed = self._sampler.samples(), self._feasible, self._round_seed()
@@ -200,13 +209,18 @@ class Search(Run):
         if "quantiles" in self._rounds[0]:
             tables = torch.cat([each["quantiles"] for each in self._rounds])
             regression = outer.QuantileRegression(tried, tables, x.new_tensor(feasible.scale))
-            posterior = posterior.moving(regression, start)
+            posterior = posterior.moving(regression, start, seeding.Stream(seed, "ties", x.device))
         worked = set(map(tuple, samples.x[:, :d].tolist()))
         has_worked = np.array([tuple(each) in worked for each in tried.tolist()])
         tries = tried.cpu().numpy(), has_worked
         return posterior, Proposals(posterior, feasible, start, *tries, seed)
 
     def _pools(self, decisions: Any, n: int, purpose: str) -> list[Tensor]:
+        """n scenarios for each decision, all from the same random numbers."""
+        if (table := self._given_table) is not None:
+            stream = seeding.Stream(self.seed, purpose, self._device)
+            chances = table.new_full((len(table),), 1 / len(table))
+            return [table[stream.choices(chances, n)]] * len(decisions)
         tasks = [(decision.tolist(), n, purpose) for decision in decisions]
         return [x.to(self._device) for x in self._workers.map(JointSimulation.scenarios_at, tasks)]
 

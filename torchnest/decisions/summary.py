@@ -29,7 +29,9 @@ def summary(proposals: Proposals, feasible: FeasibleSet) -> dict[str, Any]:
     for k, value in enumerate(best.tolist()):
         own = slice(k * _PROFILE_POINTS, (k + 1) * _PROFILE_POINTS)
         rows = np.column_stack([points[own, k], mean[own], deviation[own]])
-        profiles.append(np.unique(np.vstack([rows, [value, 0, 0]]), axis=0).tolist())
+        # Constraints can bring several points to one value. The best, or else the lowest, stays.
+        rows = np.vstack([[value, 0, 0], rows[rows[:, 1].argsort()]])
+        profiles.append(rows[np.unique(rows[:, 0], return_index=True)[1]].tolist())
     ties = np.vstack([best, proposals.working(points[mean <= _CLEAR_DEVIATIONS * deviation])])
     warnings = [*_on_a_bound(best, feasible), *_in_a_wide_region(ties, feasible)]
     return {
