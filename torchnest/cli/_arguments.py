@@ -165,6 +165,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--head", type=_head, action="append", required=True, help="what to minimise")
     add("--budget", type=_count, required=True, metavar="N", help="inner samples to draw in all")
     add("--antithetic", action="store_true", help="the inner samples come in antithetic pairs")
+    _add_file_options(minimize)
     _add_sampling_options(minimize)
     _add_result_options(minimize, "the risk around the best decision")
 
