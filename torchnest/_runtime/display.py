@@ -10,6 +10,7 @@ from typing import Any
 Rows = Sequence[Sequence[str]]  # the first names the columns
 
 _FIXED_POINT = (1e-7, 1e15)  # the sizes that are written without an exponent
+_ROUNDING = 1e-13  # a few hundred rounding errors of float64, as a share of a value
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -47,6 +48,12 @@ def in_stderrs(change: float, stderr: float) -> str:
 
 
 def estimate_cells(value: float, stderr: float, interval: tuple[float, float]) -> list[str]:
+    """An estimate's value, error and interval. An error that is only rounding is shown as 0.
+
+    >>> estimate_cells(400.0, 5e-14, (400.0 - 1e-13, 400.0 + 1e-13))
+    ['400', '0', '[400, 400]']
+    """
+    stderr = 0.0 if stderr < _ROUNDING * abs(value) else stderr
     scale = stderr or interval[1] - interval[0]  # an error of 0 may still have an interval
     low, high = (rounded(end, scale) for end in interval)
     return [rounded(value, scale), rounded(stderr, scale), f"[{low}, {high}]"]
