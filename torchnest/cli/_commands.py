@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import redirect_stdout
@@ -12,7 +11,7 @@ from functools import partial
 from typing import Any
 
 import torchnest as tn
-from torchnest._checks import SimulatorWarning, probability
+from torchnest._checks import probability
 from torchnest._data.categories import Frame, encode
 from torchnest._runtime.display import printable
 from torchnest._runtime.optional import optional
@@ -20,7 +19,7 @@ from torchnest.cli import _data, _outputs
 from torchnest.cli._left_out import left_out_warnings
 from torchnest.cli._minimize import minimize  # noqa: F401 (main finds a subcommand by its name)
 from torchnest.cli._psa import read_analysis
-from torchnest.cli._simulators import _named, load_simulator, local_workers, located
+from torchnest.cli._simulators import _named, load_simulator, simulating
 
 _OF_A_PROFIT = "The figures are of the loss, which is minus the profit."
 
@@ -63,30 +62,14 @@ def estimate(options: Namespace) -> None:
 def run(options: Namespace) -> None:
     """Run a user's simulator, and estimate."""
     _outputs.check(options)
-    table = None
-    columns = {}
-    messages: list[str] = []
-    if options.scenarios:
-        table, ignored, messages = _data.read_table(options)
-        columns = {"inputs": table.columns, "ignored": ignored}
-    elif options.x or options.decimal or options.encoding or options.sheet:
-        raise ValueError("--x, --decimal, --encoding and --sheet are for --scenarios; add that")
+    table, columns, messages = _data.read_table(options)
     estimator = _estimator(options)
-    # A warning about the simulator is printed while there is still time to stop the run.
-    warnings.simplefilter("always", SimulatorWarning)
-    warnings.showwarning = _outputs.print_warning  # type: ignore[assignment]
-    # A simulator's own printing must not end up in the JSON.
-    with local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
-        try:
-            result = estimator.run(
-                load_simulator(options.simulator, options.outer, table is not None), options.budget,
-                scenarios=table, inner=options.inner, confidence=options.confidence,
-                executor=executor, checkpoint=options.checkpoint, antithetic=options.antithetic,
-                tolerance=options.tolerance, on_failure=options.on_failure, block=options.block,
-                wrt=options.wrt and ",".join(options.wrt).split(","),
-            )  # fmt: skip
-        except Exception as error:
-            raise located(error, columns.get("ignored", [])) from None
+    with simulating(options, columns.get("ignored", [])) as shared:
+        simulator = load_simulator(options.simulator, options.outer, table is not None)
+        wrt = options.wrt and ",".join(options.wrt).split(",")
+        result = estimator.run(
+            simulator, scenarios=table, tolerance=options.tolerance, wrt=wrt, **shared
+        )
     result = replace(result, diagnostics=_warned(result.diagnostics, messages))
     # The default method estimates over the whole table, so the pictures show all its rows too.
     over = {"x": table} if table and options.method == "auto" else {}

@@ -124,8 +124,12 @@ def read_other_scenarios(options: Namespace, fitted: Frame) -> ScenarioFile:
     return ScenarioFile(_frame_like(fitted, table, rows), ids, weights, table.warnings)
 
 
-def read_table(options: Namespace) -> tuple[Frame, list[str], list[str]]:
-    """Return the scenarios to simulate, the names of the columns left out, and any warnings."""
+def read_table(options: Namespace) -> tuple[Frame | None, dict[str, list[str]], list[str]]:
+    """Return any scenarios to simulate, the columns used and ``"ignored"``, and any warnings."""
+    if not options.scenarios:
+        if options.x or options.decimal or options.encoding or options.sheet:
+            raise ValueError("--x, --decimal, --encoding and --sheet are for --scenarios; add that")
+        return None, {}, []
     table = Table(options.scenarios, options.x or [], options)
     rows = np.arange(table.n_rows)
     used, ignored = find_inputs(table, options.x, [], rows)

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import sys
-import warnings
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -44,37 +41,20 @@ def add_options(parser: ArgumentParser) -> None:
 def minimize(options: Namespace) -> None:
     """Choose a decision, and print it with its risk."""
     # These import torch, which `torchnest --help` should not wait for.
-    from torchnest._checks import SimulatorWarning
     from torchnest.cli import _data, _outputs
-    from torchnest.cli._simulators import _named, local_workers, located
+    from torchnest.cli._simulators import _named, simulating
 
     _outputs.check(options)
     if len(options.head) > 1:
         raise ValueError("minimize takes one --head; drop the others")
     head = getattr(tn, options.head[0].kind)(*options.head[0].parameters)
     constraints: Any = options.constraint and tuple(zip(*options.constraint, strict=True))
-    table = None
-    columns = {}
-    messages: list[str] = []
-    if options.scenarios:
-        table, ignored, messages = _data.read_table(options)
-        columns = {"inputs": table.columns, "ignored": ignored}
-    elif options.x or options.decimal or options.encoding or options.sheet:
-        raise ValueError("--x, --decimal, --encoding and --sheet are for --scenarios; add that")
-    # A warning about the simulator is printed while there is still time to stop the search.
-    warnings.simplefilter("always", SimulatorWarning)
-    warnings.showwarning = _outputs.print_warning  # type: ignore[assignment]
-    with local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
-        try:
-            best = tn.minimize(
-                _named(options.make), options.bounds, head, options.budget, scenarios=table,
-                constraints=constraints, integers=options.integers, seed=options.seed,
-                inner=options.inner, confidence=options.confidence, executor=executor,
-                checkpoint=options.checkpoint, block=options.block,
-                antithetic=options.antithetic, on_failure=options.on_failure,
-            )  # fmt: skip
-        except Exception as error:
-            raise located(error, columns.get("ignored", [])) from None
+    table, columns, messages = _data.read_table(options)
+    with simulating(options, columns.get("ignored", [])) as shared:
+        best = tn.minimize(
+            _named(options.make), options.bounds, head, constraints=constraints,
+            integers=options.integers, scenarios=table, seed=options.seed, **shared,
+        )  # fmt: skip
     best = replace(best, warnings=(*messages, *best.warnings))
     if options.json:
         _outputs.print_json(best.to_dict(), best.warnings)

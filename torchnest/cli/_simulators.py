@@ -9,9 +9,11 @@ import os
 import sys
 import threading
 import traceback
-from collections.abc import Sequence
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +64,26 @@ def _named(spec: str) -> Any:
     return target
 
 
-def local_workers(count: int | None) -> AbstractContextManager[Executor | None]:
+@contextmanager
+def simulating(options: Namespace, ignored: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """The context of a user's simulator. It yields the keywords that run and minimize share."""
+    # These import torch, which a worker must not wait for before it watches its parent.
+    from torchnest._checks import SimulatorWarning
+    from torchnest.cli._outputs import print_warning
+
+    # A warning about the simulator is printed while there is still time to stop the run.
+    warnings.simplefilter("always", SimulatorWarning)
+    warnings.showwarning = print_warning  # type: ignore[assignment]
+    names = "budget", "inner", "confidence", "checkpoint", "block", "antithetic", "on_failure"
+    # A simulator's own printing must not end up in the JSON.
+    with _local_workers(options.workers) as executor, redirect_stdout(sys.stderr):
+        try:
+            yield {name: getattr(options, name) for name in names} | {"executor": executor}
+        except Exception as error:
+            raise _located(error, ignored) from None
+
+
+def _local_workers(count: int | None) -> AbstractContextManager[Executor | None]:
     if not count:
         return nullcontext()
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
@@ -84,7 +105,7 @@ def _end_with_the_command() -> None:
     os._exit(1)
 
 
-def located(error: Exception, ignored: Sequence[str] = ()) -> Exception:
+def _located(error: Exception, ignored: Sequence[str]) -> Exception:
     """Turn an error in the user's code into one line that says where. Our own stay as they are.
 
     The line names the ``ignored`` columns of a table of scenarios, which that code may have needed.
