@@ -232,3 +232,28 @@ def test_a_batch_norm_in_training_mode_sees_only_ordinary_scenarios():
 
     result = tn.NestedEstimator({"cvar": tn.CVaR(0.9)}, seed=0).run(Normalized(), 2000)
     assert result["cvar"].value == pytest.approx(1.5 * 1.755, abs=0.15)  # that of a normal law
+
+
+def test_scenarios_that_affect_each_other_are_refused_but_shared_noise_is_not():
+    class Shifted:
+        def __init__(self, shift):
+            self.shift = shift
+
+        def outer(self, n):
+            return torch.randn(n, 1)
+
+        def inner(self, x, m):
+            return 1.5 * (x - self.shift(x)) + torch.randn(len(x), m)
+
+    heads = {"cvar": tn.CVaR(0.9)}
+    refused = estimator(heads)
+    with pytest.raises(ValueError, match="depend on the others in its call"):
+        refused.run(Shifted(torch.mean), BUDGET)
+    assert refused.samples.focused is not None
+
+    plain = estimator(heads, focus=False).run(Shifted(torch.mean), BUDGET)
+    assert_right(plain, {"cvar": 1.5 * 1.755})  # that of a normal law
+
+    shared = estimator(heads, seed=2)  # whose calls leave a clear gap between the rounds
+    shared.run(Shifted(lambda x: 2 * torch.randn(())), BUDGET)
+    assert shared.samples.focused is not None

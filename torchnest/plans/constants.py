@@ -34,3 +34,9 @@ FOCUS_LEAST_NOISE = 0.25  # Chosen: this share of the overall σ² is added to e
 FOCUS_DENSITIES = (0.15, 40.0)  # Chosen: the least q, which finds a missed tail. Cost: the most.
 FOCUS_CLAMPS = 4  # Derived: after so many rounds of bounding and scaling, q is near its limit.
 FOCUS_GAIN = 1.3  # Chosen: a round is plain unless q cuts the heads' variances by this factor.
+
+# --- Scenarios of a call that affect each other
+STRATUM_ROWS = 16  # Chosen: so many rows with neighbouring likelihood ratios are compared.
+DISAGREEMENT = 0.25  # Chosen: the least gap between rounds, in standard deviations of plain rows.
+DISAGREEMENT_STDERRS = 6  # Chosen: the least gap in standard errors.
+SHARED_CHANCE = 1e-8  # Chosen: how seldom noise that a call shares may pass for such a gap.

@@ -32,6 +32,7 @@ from torchnest.controls.dependence import share_noise
 from torchnest.plans import constants
 from torchnest.plans.exploration import tail_edges
 from torchnest.plans.focus import Density, choose, next_round, on_rare_scenarios
+from torchnest.plans.interaction import follows_calls, rounds_disagree
 from torchnest.plans.pilot import later_inner, pilot
 from torchnest.samples import Averages, Samples, pooled, select
 from torchnest.sampling.policy import GivenScenarios, NewScenarios, Plan, Policy, fill
@@ -42,6 +43,10 @@ Decision = dict[str, Tensor]  # a round's scenarios "x", and the fields of its d
 _SHARED_NOISE = (
     "The scenarios of one call of the simulator share part of their noise, and the errors allow "
     "for that. Draws of their own, or a small block, would make the errors smaller."
+)
+_INTERACTION = (
+    "the loss of a scenario seems to depend on the others in its call of inner, as with x - "
+    "x.mean(0); use constants in place of such statistics, or run with method=tn.Auto(focus=False)"
 )
 
 
@@ -134,7 +139,27 @@ class AutoPlan(Plan):
         samples = replace(samples, learned=learned.control)
         if (clusters := self._dependent_calls(samples)) is not None:
             notes.append(_SHARED_NOISE)
-        return self._split(self._weighted(replace(samples, clusters=clusters))), tuple(notes)
+        samples = self._weighted(replace(samples, clusters=clusters))
+        self._refuse_interaction(samples)
+        return self._split(samples), tuple(notes)
+
+    def _refuse_interaction(self, samples: Samples) -> None:
+        """Raise an error if the scenarios of a call plainly affect each other's losses."""
+        # Only the first fit is sure not to have learnt from a focused call.
+        first = next((interim for interim, _ in self._rounds.values() if interim), None)
+        if first is None or samples.likelihood_ratios is None:
+            return
+        order = shuffled_rows(samples, self._seed)
+        y = samples.y if samples.learned is None else samples.y - samples.learned
+        y, fitted = (y.sum(1) / samples.counts)[order], first.predictions(samples.x)[order]
+        is_plain = self._drawn.origins()[order] == 0
+        if rounds_disagree(y, fitted, samples.likelihood_ratios[order], is_plain):
+            batches = (blocks for _, blocks in sorted(self._drawn.batches.items()))
+            # A row in which every sample failed is not among the samples.
+            failed = (torch.cat([b.y for b in blocks], 1).isnan().all(1) for blocks in batches)
+            together = torch.repeat_interleave(torch.stack([(~each).sum() for each in failed]))
+            if follows_calls(y, fitted, together[order]):
+                raise ValueError(_INTERACTION)
 
     def _dependent_calls(self, samples: Samples) -> Tensor | None:
         """The call of the simulator that drew each row, if the rows of a call share noise."""
