@@ -137,7 +137,7 @@ def read_table(options: Namespace) -> tuple[Frame | None, dict[str, list[str]], 
     x = frame(used, rows, text, "" if options.x else _NAME_THE_INPUTS)
     # The rows of a fixed table add no error, so they need no clusters.
     of_roles = () if options.x else _role_warnings(x, has_clusters=True)
-    return x, names(ignored), [*table.warnings, *of_roles]
+    return x, {"inputs": x.columns, "ignored": names(ignored)}, [*table.warnings, *of_roles]
 
 
 def read_precise_values(options: Namespace, paths: list[Path], fitted: Frame) -> PreciseValues:
