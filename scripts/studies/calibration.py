@@ -93,7 +93,7 @@ class Design:
 DESIGNS = {
     "fit": Design(_fitted, 1000),
     "run": Design(_run, 500, true_scenarios=2**22),
-    "tolerance": Design(_run_to_tolerance, 500, TAIL_HEADS, 2**22),
+    "tolerance": Design(_run_to_tolerance, 120, TAIL_HEADS, 2**22),
     "table": Design(_run_on_table, 120),
 }
 
