@@ -180,7 +180,7 @@ class Run:
             has_table=table is not None,
             gradients=settings.gradients,
         )
-        self._workers = workers = stack.enter_context(Workers(options.executor, simulation))
+        workers = stack.enter_context(Workers(options.executor, simulation))
         self._sampler = Sampler(
             simulation, workers, device, settings.block, checkpoint, fixed, settings.for_workers
         )

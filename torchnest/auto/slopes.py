@@ -33,9 +33,8 @@ from torchnest.models.splines import Layout, Part, Splines
 from torchnest.models.trend import Trends
 
 _STEP = 1e-5  # of a central difference in u, which is all but exact for a cubic spline
-_ROUNDING = (
-    1e-12  # The terms of a kernel's sums cancel, so this share keeps them positive definite.
-)
+# The terms of a kernel's sums cancel, so this share keeps them positive definite.
+_ROUNDING = 1e-12
 _JITTER = 1e-7  # of the kernel's whitener, which magnifies that share
 _LEAST_SPREAD = 1e-2  # as a share of the mean slope, so that a constant slope has a spread
 _NO_DIRECTION = 1e-10  # a smaller eigenvalue of the slopes' correlations is only rounding
@@ -177,7 +176,7 @@ class _Regression:
         gamma, error, prior = self._solve([sums(factors[0], rows) for rows in folds], layout, folds)
         for k in () if is_trial else range(len(folds)):
             others = torch.cat(folds[:k] + folds[k + 1 :])
-            gamma[k + 1] = _moments(sums(factors[k + 1], others)).solve(*prior)[0]
+            gamma[k + 1] = Moments.of(sums(factors[k + 1], others)).solve(*prior)[0]
         h, b = (each * scale for each in gamma.chunk(2, 1))
         basis = Features(splines, Nystrom.of(self._u[:0], self._spread, 2.5))
         return Trends(basis, torch.stack([h, factors, b], 1)), error
@@ -211,17 +210,14 @@ class _Regression:
         layout = Layout(layout.part.where(~is_line, Part.LEVEL), layout.input.where(~is_line, d))
         total = sum(sums[1:], sums[0])
         count = self._worth * int(self._precision[torch.cat(folds)].count_nonzero())
-        found = maximize_evidence(_moments(total, count), layout, Variances.initial(self._splines))
+        found = maximize_evidence(
+            Moments.of(total, count), layout, Variances.initial(self._splines)
+        )
         prior = found.prior(layout), found.noise
         kept = chain([total], (total - each for each in sums))
-        gamma = torch.stack([_moments(each).solve(*prior)[0] for each in kept])
+        gamma = torch.stack([Moments.of(each).solve(*prior)[0] for each in kept])
         # The squared error of γ on a fold is tᵀ (its sums) t, for t = (−γ, 1).
         errors = [
             t @ each @ t for t, each in zip(pad(-gamma[1:], (0, 1), value=1), sums, strict=True)
         ]
         return _Solution(gamma, float(sum(errors)), prior)
-
-
-def _moments(sums: Tensor, count: float = 0.0) -> Moments:
-    """The blocks of some ``sums``. Only the evidence needs the ``count`` of their observations."""
-    return Moments(sums[:-1, :-1], sums[-1, :-1], sums[-1, -1], count)

@@ -189,7 +189,7 @@ class TrackingFit:
         self, table: Tensor, rows: float, start: Variances, steps: int | None
     ) -> tuple[Variances, Tensor]:
         """The variances and the coefficients of a regression with the products [Φ y]ᵀ[Φ y]."""
-        moments = Moments(table[:-1, :-1], table[-1, :-1], table[-1, -1], rows)
+        moments = Moments.of(table, rows)
         layout = self.features.splines.layout(self.features.rank)
         variances = maximize_evidence(moments, layout, start, steps)
         return variances, moments.solve(variances.prior(layout), variances.noise)[0]

@@ -44,6 +44,11 @@ class Moments:
     total: Tensor  # yᵀPy
     n: float  # the number of independent rows that they are worth
 
+    @classmethod
+    def of(cls, products: Tensor, n: float = 0.0) -> Moments:
+        """The blocks of the table [Φ y]ᵀP[Φ y]. Only the evidence needs ``n``."""
+        return cls(products[:-1, :-1], products[-1, :-1], products[-1, -1], n)
+
     def leading(self, width: int) -> Moments:
         """The moments of the first ``width`` features alone."""
         return Moments(self.gram[:width, :width], self.cross[:width], self.total, self.n)

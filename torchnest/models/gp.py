@@ -77,7 +77,7 @@ def moments_of(features: Features, x: Tensor, y: Tensor, precision: Tensor) -> M
         return gram(table)
 
     products = over_rows(of_chunk, x, y, precision, width=features.width, task="fitting")
-    return Moments(products[:-1, :-1], products[-1, :-1], products[-1, -1], len(x))
+    return Moments.of(products, len(x))
 
 
 def leave_one_out(

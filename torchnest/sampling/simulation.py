@@ -26,9 +26,8 @@ from torchnest.shocks.quasi import Intercept, Trial, find_design
 from torchnest.shocks.recorder import Recorder
 from torchnest.simulators._function import FunctionSimulator, sample_seeds
 
-_TRIED_ROWS = (
-    4  # Chosen: autograd is tried on so many scenarios, as one may fail for other reasons.
-)
+# Chosen: autograd is tried on so many scenarios, as one may fail for other reasons.
+_TRIED_ROWS = 4
 
 
 def _this_process() -> tuple[str, int]:
@@ -226,7 +225,7 @@ class Simulation:
         A call that ran out of memory has not failed if its halves pass.
         """
         if job.n == 1:
-            lost = Block(job, x, {"y": x.new_full((job.n, job.m), math.nan)})
+            lost = Block(job, x, {"y": x.new_full((1, job.m), math.nan)})
             return self._blamed(lost, error, seed, 0)
         if is_too_large := failures.is_out_of_memory(error):
             error.__traceback__ = None  # whose frames still hold the memory
