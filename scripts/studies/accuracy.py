@@ -105,11 +105,11 @@ def baselines(runner: Runner, replications: int | None) -> list[Row]:
     The column "width" is the mean half-width of the intervals over the RMSE. It is about 2 for an
     exact interval around an unbiased estimate. A pooled row has the largest of its heads'.
     """
-    plan = [("auto, no controls", 10**4, 30), ("krr", 10**4, 30)]
-    plan += [(method, n, 40) for n in (10**4, 10**5) for method in ("regression", "standard")]
+    plan = [("auto, no controls", 10**4), ("krr", 10**4)]
+    plan += [(method, n) for n in (10**4, 10**5) for method in ("regression", "standard")]
     rows = []
-    for method, budget, count in plan:
-        ours = measure(runner, Case(("portfolio", 10), method, budget), replications or count)
+    for method, budget in plan:
+        ours = measure(runner, Case(("portfolio", 10), method, budget), replications or 20)
         heads = head_rows(ours, method=method, budget=budget)
         for row, (name, head) in zip(heads, ours.accuracy.items(), strict=True):
             half_width = np.mean([np.diff(each.interval) / 2 for each in head.estimates])

@@ -16,18 +16,10 @@ import torchnest as tn
 from studies.harness.cases import Performance
 from studies.harness.runner import REPORT_SEED, Runner, add_runner_arguments, open_runner
 from studies.harness.summaries import pooled_row, ratio
+from studies.problems.timing import SoldPut
 
 HEADS = {"var": tn.VaR(0.99), "cvar": tn.CVaR(0.99)}
 BUDGET = 10_000
-
-
-class WithGenerator:
-    def outer(self, n: int, generator: torch.Generator) -> Tensor:
-        return 100 * (0.2 * torch.randn(n, 1, generator=generator)).exp()
-
-    def inner(self, x: Tensor, m: int, generator: torch.Generator) -> Tensor:
-        shock = torch.randn(len(x), m, generator=generator)
-        return (100 - x * (0.4 * shock - 0.08).exp()).relu()
 
 
 class WithDistributions:
@@ -38,7 +30,7 @@ class WithDistributions:
         return (100 - LogNormal(x[:, 0].log() - 0.08, 0.4).sample((m,)).T).relu()
 
 
-SIMULATORS = {"generator": WithGenerator, "distributions": WithDistributions}
+SIMULATORS = {"generator": SoldPut, "distributions": WithDistributions}
 
 
 def _truth() -> dict[str, float]:

@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_name_argument(parser, MODELS)
     add_runner_arguments(parser)
     parser.add_argument("--first", type=int, default=REPORT_SEED, help="the first seed")
-    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--replications", type=int, default=100)
     parser.add_argument("--draws", type=int, default=2000)
 
 

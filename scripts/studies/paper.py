@@ -44,8 +44,7 @@ KRR_BUDGET = 10_000  # The time of "krr" is cubic, so a larger budget needs --la
 class Sizes:
     """The sizes of the experiments. The defaults are the paper's ends, with fewer replications."""
 
-    replications: int = 20
-    tuned_replications: int = 10  # of "krr" where it searches
+    replications: int = 10
     dims: tuple[int, ...] = (10, 50)
     budgets: tuple[int, ...] = (100, 316, 1000, 3162, 10_000)  # of the test function
     assets: tuple[int, ...] = (10, 100)
@@ -55,8 +54,8 @@ class Sizes:
     large: bool = False  # whether "krr" goes past KRR_BUDGET
 
 
-QUICK = Sizes(3, 2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
-PAPER = Sizes(1000, 1000, assets=(10, 20, 50, 100), products=(10, 20, 50, 100))
+QUICK = Sizes(2, (10,), (100, 300), (10,), (1000,), (10,), (1000,))
+PAPER = Sizes(1000, assets=(10, 20, 50, 100), products=(10, 20, 50, 100))
 
 
 def _test_function_rows(
@@ -70,7 +69,6 @@ def _test_function_rows(
     """
     problem = "matern_function", dim, nu
     _, heads, truth = Case(problem, "krr").build()
-    replications = sizes.replications if kernel_nu else sizes.tuned_replications
     rows: list[Row] = []
     for budget in sizes.budgets:
         rules = {name: tn.theory.allocation(head, nu, dim, budget) for name, head in heads.items()}
@@ -78,11 +76,11 @@ def _test_function_rows(
             names = tuple(name for name in heads if rules[name] == rule)
             known = tn.KRR(nu=kernel_nu, lengthscale=10, regularization=rule.regularization)
             case = Case(problem, known if kernel_nu else "krr", budget, rule.m, names)
-            for name, accuracy in measure(runner, case, replications).accuracy.items():
+            for name, accuracy in measure(runner, case, sizes.replications).accuracy.items():
                 errors = np.abs([estimate.value - truth[name] for estimate in accuracy.estimates])
                 rows.append(
                     {"dim": dim, "nu": nu, "kernel": variant, "head": name, "budget": budget}
-                    | {"replications": replications, "mae": errors.mean()}
+                    | {"replications": sizes.replications, "mae": errors.mean()}
                     | {"mae_stderr": stats.sem(errors)}
                     | {"theory": -tn.theory.rate(heads[name], nu, dim).kappa}
                 )
@@ -131,7 +129,7 @@ def _by_shared_search(runner: Runner, sizes: Sizes, case: Case) -> Performance:
     """
     _, assets = case.problem
     both = Case(("portfolio_by_both_scores", assets), "krr", case.budget, inner=5)
-    performance = measure(runner, both, sizes.tuned_replications)
+    performance = measure(runner, both, sizes.replications)
     if case.method == "krr":
         return performance
     plain = {name: performance.accuracy[f"plain {name}"] for name in HEADS[:3]}
@@ -156,8 +154,6 @@ def _on_portfolio(runner: Runner, sizes: Sizes, case: Case) -> Performance:
         return measure(runner, replace(case, inner=5), sizes.replications)
     if _is_large(case):
         return _by_shared_search(runner, sizes, case)
-    if case.method in ("krr", "krr, plain score"):
-        return measure(runner, case, sizes.tuned_replications)
     return measure(runner, case, sizes.replications)
 
 

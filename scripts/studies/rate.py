@@ -28,12 +28,12 @@ PROBLEMS: dict[str, tuple[Any, ...]] = {
 }
 
 # The replications at each budget. "krr" stops early, since its time is cubic in the budget.
-PLAN = {10**3: 100, 10**4: 100, 10**5: 50, 10**6: 30}
+PLAN = {10**3: 30, 10**4: 30, 10**5: 10, 10**6: 6}
 PLANS = {
     "auto": PLAN,
     "regression": PLAN,
     "standard": PLAN,
-    "krr": {10**3: 100, 3 * 10**3: 50, 10**4: 30, 3 * 10**4: 20},
+    "krr": {10**3: 30, 3 * 10**3: 20, 10**4: 20},
 }
 
 

@@ -52,7 +52,7 @@ def test_large_runs_keep_the_errors_of_krr_and_add_those_of_the_plain_score(tmp_
     monkeypatch.setattr(paper, "KRR_BUDGET", 299)
     assert paper.objective(runner, sizes) == []
     both = pd.DataFrame(paper.objective(runner, replace(sizes, large=True))).set_index("head")
-    assert len(list(tmp_path.glob("runs/*both_scores*/*.json"))) == sizes.tuned_replications
+    assert len(list(tmp_path.glob("runs/*both_scores*/*.json"))) == sizes.replications
     assert both.rrmse[both.method == "krr"].to_dict() == pytest.approx(alone.rrmse.to_dict())
 
     plain = both.rrmse[both.method == "krr, plain score"]
