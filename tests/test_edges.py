@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from sklearn.pipeline import make_pipeline
@@ -31,6 +32,17 @@ def test_pipeline(data):
     pipeline = make_pipeline(StandardScaler(), NestedRegressor(random_state=0)).fit(x, y)
     expected = tn.NestedEstimator({"mean": tn.Mean()}, seed=0).fit(x, y).predict(x)
     np.testing.assert_allclose(pipeline.predict(x), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["object", "string", "category"])
+def test_the_regressor_takes_a_text_column_for_a_category(kind):
+    x = pd.DataFrame({"rate": np.linspace(0, 1, 40), "regime": ["calm", "crisis"] * 20})
+    x = x.astype({"regime": kind})
+    y = x.rate + 5 * (x.regime == "crisis").astype(float)
+    regressor = NestedRegressor(method="regression").fit(x, y)
+    np.testing.assert_allclose(regressor.predict(x[1::2]), y[1::2], atol=1e-6)
+    with pytest.raises(ValueError, match="feature names"):
+        regressor.predict(x[["regime", "rate"]])
 
 
 def test_plots_show_the_result(data, tmp_path):

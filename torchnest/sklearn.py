@@ -48,15 +48,17 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
         """Tune the method, fit it to the samples, and return this regressor.
 
         Args:
-            X: The scenarios, ``(n, d)``.
+            X: The scenarios, ``(n, d)``. A data frame's text columns are categories.
             y: The average of each scenario's inner samples, ``(n,)``.
         """
-        array, y = validate_data(self, X, y, y_numeric=True, ensure_min_samples=2)
+        is_frame = hasattr(X, "columns")  # whose text columns are categories
+        dtype = None if is_frame else "numeric"
+        array, y = validate_data(self, X, y, dtype=dtype, y_numeric=True, ensure_min_samples=2)
         seed = self.random_state
         if isinstance(seed, np.random.RandomState):
             seed = seed.randint(2**31)
         estimator = NestedEstimator(self.heads or {"mean": Mean()}, method=self.method, seed=seed)
-        self.estimator_ = estimator.fit(X if hasattr(X, "columns") else array, y)
+        self.estimator_ = estimator.fit(X if is_frame else array, y)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -66,4 +68,6 @@ class NestedRegressor(RegressorMixin, BaseEstimator):
             X: The scenarios, ``(k, d)``.
         """
         check_is_fitted(self)
-        return self.estimator_.predict(validate_data(self, X, reset=False)).cpu().numpy()
+        has_text = hasattr(X, "columns") and self.estimator_.internal_fit().given.categories
+        X = validate_data(self, X, reset=False, skip_check_array=bool(has_text))
+        return self.estimator_.predict(X).cpu().numpy()
