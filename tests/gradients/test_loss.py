@@ -211,3 +211,11 @@ def test_on_a_gpu():
 
     estimator = tn.NestedEstimator({"cvar": tn.CVaR(0.9)}, seed=0)
     assert estimator.run(book, 2000, wrt="fee")["cvar"].gradient["fee"].value == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_compiled_policy_gives_the_same_loss_and_no_warning():
+    book = Book()
+    book.policy = torch.compile(book.policy, backend="eager")
+    with torch.compiler.set_stance("force_eager"):  # which saves the time of compiling
+        assert made(book)().item() == made()().item()

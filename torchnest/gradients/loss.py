@@ -195,7 +195,9 @@ class NestedLoss(nn.Module):
             may_train = layer.training or not self.training
             state.normalizes |= isinstance(layer, _BatchNorm) and may_train
 
-        with nn.modules.module.register_module_forward_hook(see):
+        with nn.modules.module.register_module_forward_hook(see), warnings.catch_warnings():
+            # Torch warns that a compiled module calls the hook twice, which does no harm here.
+            warnings.filterwarnings("ignore", ".*when there are global hooks")
             try:
                 first = calls.inner(simulation, x[0], seed)
             except RuntimeError:  # as from float64 weights, since a run gives float64 scenarios
