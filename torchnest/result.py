@@ -334,3 +334,9 @@ def noted(result: Result, *notes: str) -> Result:
     """Return the ``result`` with more notes."""
     diagnostics = replace(result.diagnostics, notes=(*result.diagnostics.notes, *notes))
     return replace(result, diagnostics=diagnostics)
+
+
+def warned(result: Result, warning: str) -> Result:
+    """Return the ``result`` with one more warning."""
+    warnings = (*result.diagnostics.warnings, warning)
+    return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))

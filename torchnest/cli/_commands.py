@@ -19,7 +19,7 @@ from torchnest.cli import _data, _outputs
 from torchnest.cli._left_out import left_out_warnings
 from torchnest.cli._minimize import minimize  # noqa: F401 (main finds a subcommand by its name)
 from torchnest.cli._psa import read_analysis
-from torchnest.cli._simulators import _named, load_simulator, simulating
+from torchnest.cli._simulators import imported, load_simulator, simulating
 
 _OF_A_PROFIT = "The figures are of the loss, which is minus the profit."
 
@@ -87,7 +87,9 @@ def evppi(options: Namespace) -> None:
     same = ("wtp", "sizes", "population", "horizon", "discount", "study_cost", "seed", "confidence")
     arguments |= {name: getattr(options, name) for name in same}
     with redirect_stdout(sys.stderr):  # a study's own printing must not end up in the JSON
-        table = tn.value_of_information(**arguments, study=options.study and _named(options.study))
+        table = tn.value_of_information(
+            **arguments, study=options.study and imported(options.study)
+        )
     table = _warned(table, messages)
     if options.json:
         content = table.to_dict()

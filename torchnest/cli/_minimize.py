@@ -42,7 +42,7 @@ def minimize(options: Namespace) -> None:
     """Choose a decision, and print it with its risk."""
     # These import torch, which `torchnest --help` should not wait for.
     from torchnest.cli import _data, _outputs
-    from torchnest.cli._simulators import _named, simulating
+    from torchnest.cli._simulators import imported, simulating
 
     _outputs.check(options)
     if len(options.head) > 1:
@@ -52,7 +52,7 @@ def minimize(options: Namespace) -> None:
     table, columns, messages = _data.read_table(options)
     with simulating(options, columns.get("ignored", [])) as shared:
         best = tn.minimize(
-            _named(options.make), options.bounds, head, constraints=constraints,
+            imported(options.make), options.bounds, head, constraints=constraints,
             integers=options.integers, scenarios=table, seed=options.seed, **shared,
         )  # fmt: skip
     best = replace(best, warnings=(*messages, *best.warnings))

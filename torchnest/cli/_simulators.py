@@ -22,11 +22,11 @@ import torchnest as tn
 
 def load_simulator(spec: str, outer: str | None, has_table: bool) -> Any:
     """Import what ``MODULE:NAME`` names, and make a simulator of it."""
-    target = _named(spec)
+    target = imported(spec)
     if not outer and (hasattr(target, "inner") or not callable(target)):
         return target() if isinstance(target, type) else target
     if outer or (has_table and _needs_arguments(target)):
-        return tn.simulators.from_function(target, _named(outer) if outer else None)
+        return tn.simulators.from_function(target, imported(outer) if outer else None)
     if (
         inspect.isfunction(target)
         and target.__code__.co_argcount - len(target.__defaults__ or ()) > 1
@@ -44,7 +44,8 @@ def _needs_arguments(function: Any) -> bool:
     return any(p.default is p.empty and p.kind is not p.VAR_KEYWORD for p in parameters)
 
 
-def _named(spec: str) -> Any:
+def imported(spec: str) -> Any:
+    """What ``MODULE:NAME`` names. The module may be the path of a file."""
     module, _, name = spec.rpartition(":")
     if not module or not name:
         raise ValueError(

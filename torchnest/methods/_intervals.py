@@ -25,7 +25,7 @@ from torchnest.inference.fit import Fit, is_mean
 from torchnest.inference.scenarios import Scenarios
 from torchnest.methods._auto import Auto
 from torchnest.models.process import Process, RidgeProcess
-from torchnest.result import Estimate, Result
+from torchnest.result import Estimate, Result, warned
 
 _REFERENCE = Auto(trials=len(constants.FIRST_TRIALS))  # Cost: the fixed trials, and no search.
 _REFERENCES: WeakKeyDictionary[Fit, Fit] = WeakKeyDictionary()  # each is made when first needed
@@ -49,8 +49,7 @@ def result_of(
             "the intervals count the sampling of scenarios alone, and leave out the method's "
             f"bias, since that could not be measured: {error}"
         )
-        warnings = (*result.diagnostics.warnings, warning)
-        return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
+        return warned(result, warning)
     widened = {name: _covering(result[name], reference[name]) for name in biased}
     return replace(result, estimates=result.estimates | widened)
 

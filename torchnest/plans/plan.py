@@ -153,13 +153,9 @@ class AutoPlan(Plan):
         y = samples.y if samples.learned is None else samples.y - samples.learned
         y, fitted = (y.sum(1) / samples.counts)[order], first.predictions(samples.x)[order]
         is_plain = self._drawn.origins()[order] == 0
-        if rounds_disagree(y, fitted, samples.likelihood_ratios[order], is_plain):
-            batches = (blocks for _, blocks in sorted(self._drawn.batches.items()))
-            # A row in which every sample failed is not among the samples.
-            failed = (torch.cat([b.y for b in blocks], 1).isnan().all(1) for blocks in batches)
-            together = torch.repeat_interleave(torch.stack([(~each).sum() for each in failed]))
-            if follows_calls(y, fitted, together[order]):
-                raise ValueError(_INTERACTION)
+        disagree = rounds_disagree(y, fitted, samples.likelihood_ratios[order], is_plain)
+        if disagree and follows_calls(y, fitted, self._drawn.calls()[order]):
+            raise ValueError(_INTERACTION)
 
     def _dependent_calls(self, samples: Samples) -> Tensor | None:
         """The call of the simulator that drew each row, if the rows of a call share noise."""

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from statistics import NormalDist
 
-from torchnest.result import Estimate, Result
+from torchnest.result import Estimate, Result, warned
 
 _FIRST_SAMPLES = 1000  # Chosen: the fewest inner samples in the first stage.
 _FIRST_ROWS = 200  # Chosen: the fewest scenarios in it, where m is fixed.
@@ -85,8 +84,7 @@ def at_the_cap(result: Result, tolerance: float) -> Result:
         f"the budget ran out, at {result.spent:,} inner samples, before the tolerance of "
         f"{100 * tolerance:g}% was met: {reason}; raise the budget or the tolerance"
     )
-    warnings = (*result.diagnostics.warnings, warning)
-    return replace(result, diagnostics=replace(result.diagnostics, warnings=warnings))
+    return warned(result, warning)
 
 
 def _is_tight(result: Result, tolerance: float) -> bool:

@@ -94,9 +94,11 @@ class SampleTable:
 
     def origins(self) -> Tensor:
         """The ``Job.origin`` of each row of ``samples``, which tells the round that drew it."""
-        starts = self._first_blocks()
-        origins = torch.cat([each.x.new_full((each.job.n,), each.job.origin) for each in starts])
-        return (origins[self._is_kept()] if self._has_failures() else origins).long()
+        return self._of_rows([block.job.origin for block in self._first_blocks()])
+
+    def calls(self) -> Tensor:
+        """The ``Job.batch`` of each row of ``samples``, which rows simulated together share."""
+        return self._of_rows(sorted(self.batches))
 
     def recorded(self) -> list[Recorded]:
         """The blocks from which a control can be learnt, without any row that had a failure."""
@@ -138,6 +140,12 @@ class SampleTable:
         pieces = [(block.outputs, row, column) for block, row, column in self._placed()]
         width = max(column + outputs["y"].shape[1] for outputs, _, column in pieces)
         return assembled(pieces, self.rows, width)
+
+    def _of_rows(self, by_batch: list[int]) -> Tensor:
+        """For each row of ``samples``, the value that its batch has."""
+        pairs = zip(self._first_blocks(), by_batch, strict=True)
+        values = torch.cat([block.x.new_full((block.job.n,), value) for block, value in pairs])
+        return (values[self._is_kept()] if self._has_failures() else values).long()
 
     def _first_blocks(self) -> list[Block]:
         return [blocks[0] for _, blocks in sorted(self.batches.items())]
