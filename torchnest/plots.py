@@ -16,7 +16,7 @@ from torchnest._data.weights import probabilities
 from torchnest._head import Head, as_heads
 from torchnest._runtime.display import number, printable, rounded
 from torchnest._runtime.optional import optional
-from torchnest.decisions.plot import minimum
+from torchnest.decisions import Minimum
 from torchnest.estimator import NestedEstimator
 from torchnest.heads import Exceedance, ExpectedExcess, Quadratic, VaR
 from torchnest.inference.draws import Draws
@@ -319,6 +319,48 @@ def _curve(ax: Axes, places: list[Any], rows: list[Information], label: str | No
         return
     (line,) = ax.plot(at, value, ".-", label=_literal(label))
     ax.fill_between(at, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+
+
+def minimum(best: Minimum, *, unit: str = "", ax: Axes | None = None) -> Axes:
+    """How the fitted risk rises as each entry of the decision moves from its best value.
+
+    Each band spans two standard errors of the rise. Where it reaches down to the level of the dots,
+    the search cannot tell that decision from the best. The curves are rough far from the dots,
+    since few samples were drawn there.
+
+    Args:
+        best: What ``minimize`` returned.
+        unit: The unit of the risk, for the axis's label.
+        ax: The axes to draw on. By default, new ones.
+
+    Examples:
+        >>> import torchnest as tn
+        >>> from matplotlib.figure import Figure
+        >>> def make(decision):
+        ...     return tn.simulators.from_function(lambda x, _: abs(x - decision.item()), range(5))
+        >>> best = tn.minimize(make, [(0, 4)], tn.Mean(), 150, integers=[0], seed=0)
+        >>> tn.plots.minimum(best, ax=Figure().subplots()).get_legend_handles_labels()[1]
+        ['decision[0] = 2']
+    """
+    if not isinstance(best, Minimum):
+        raise TypeError(f"this plot takes what minimize returned, got {type(best).__name__}")
+    ax = _axes(ax)
+    risk, decision = best.estimate.value, best.decision.tolist()
+    for k, profile in enumerate(best.profiles):
+        values, rise, stderr = np.transpose(profile)
+        at = np.append(values, decision[k])
+        label = f"decision[{k}] = {number(decision[k], 4)}"
+        if len(decision) > 1:  # the entries have different units
+            at = (at - values[0]) / (np.ptp(values) or 1)
+            label += f", from {number(values[0])} to {number(values[-1])}"
+        (curve,) = ax.plot(at[:-1], risk + rise, label=label if k < _CURVES else None)
+        colour = curve.get_color()
+        band = risk + rise - 2 * stderr, risk + rise + 2 * stderr
+        ax.fill_between(at[:-1], *band, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(at[-1], risk, "o", color=colour)
+    along = "one entry of the decision, as a share of its range" if decision[1:] else "decision"
+    _amounts(ax.yaxis, "risk", unit)
+    return _labelled(ax, xlabel=along)
 
 
 def tuning(result: Result | Sequence[Trial], *, ax: Axes | None = None) -> Axes:

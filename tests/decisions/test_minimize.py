@@ -95,7 +95,7 @@ def test_it_finds_the_narrow_well_and_resumes_to_the_same_answer(tmp_path):
 def test_the_command_warns_of_a_bound_a_flat_entry_and_failures(tmp_path, capsys):
     command = f"minimize {__file__}:Slope --bounds 0:1,0:9 --integers 1 --constraint 1,1<=8 "
     command += f"--head mean --budget 200 --seed 0 --on-failure skip --report {tmp_path}/best.html"
-    assert main([*command.split(), "--json"]) == 0
+    assert main([*command.split(), "--json", "--unit", "EUR"]) == 0
     best = json.loads(capsys.readouterr().out)
     assert best["decision"][0] < 0.05
     assert best["estimate"]["parts"]["cost"]["value"] == pytest.approx(best["decision"][0])
@@ -104,6 +104,7 @@ def test_the_command_warns_of_a_bound_a_flat_entry_and_failures(tmp_path, capsys
         assert any(text in warning for warning in best["warnings"])
         assert text[1:] in page
     assert "could have gone unseen" in page
+    assert "<td>EUR</td>" in page
 
 
 def test_make_gets_only_allowed_decisions_and_a_bound_is_warned_of():

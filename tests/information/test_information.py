@@ -53,6 +53,14 @@ def test_a_grid_of_willingness_to_pay(psa):
     assert curve.get_xydata().tolist() == [[50, table[1].value], [100, table[0].value]]
 
 
+def test_the_best_decision_is_named_for_each_willingness_to_pay(psa):
+    _, effects, costs = psa  # the new one gains about 0.1 for 10 more
+    table = tn.value_of_information(effects=effects, costs=costs, wtp=[500, 20, 1000, 50, 200])
+    assert table.best_decisions == ("new", "usual", "new", "usual", "new")
+    assert "is usual at a wtp of 20 to 50, and new at a wtp of 200 to 1,000." in str(table)
+    assert "the best decision is new." in str(tn.value_of_information(None, 200 * effects - costs))
+
+
 def test_evppi_is_one_row_and_a_shared_term_changes_nothing(psa):
     parameters, effects, costs = psa
     benefit = (100 * effects - costs).to_numpy()

@@ -140,8 +140,10 @@ def value_of_information(
         rows = [for_population(row, people, cost_of) for row in rows]
     raised = _warn(messages, samples, outcomes.benefit, decisions, unproven)
     draws = outcomes.benefit.shape[1]
+    names = outcomes.names
+    best = tuple(names[k] for k in outcomes.benefit.mean(1).argmax(1).tolist())
     return InformationTable(
-        tuple(rows), draws, decisions.confidence, decisions.seed, raised, outcomes.names, people
+        tuple(rows), draws, decisions.confidence, decisions.seed, raised, names, people, best
     )
 
 

@@ -79,6 +79,7 @@ class InformationTable(Sequence[Information]):
         warnings: Every warning about the fits and the estimates.
         decisions: Those that were compared, by the names or the numbers of their columns.
         population: The discounted number of people over the whole horizon, or None.
+        best_decisions: The one with the highest mean net benefit, at each willingness to pay.
 
     Examples:
         >>> import numpy as np
@@ -100,6 +101,7 @@ class InformationTable(Sequence[Information]):
     warnings: tuple[str, ...]
     decisions: tuple[str, ...] = ()
     population: float | None = None
+    best_decisions: tuple[str, ...] = ()
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, str):
@@ -161,7 +163,7 @@ class InformationTable(Sequence[Information]):
         """The tables that are printed, each with the lines below it."""
         compared = ", ".join(map(printable, self.decisions))
         footer = [f"{self.n:,} draws, seed {self.seed}; decisions: {compared}"]
-        footer += population_notes(self) + [f"Warning: {w}" for w in self.warnings]
+        footer += notes(self) + [f"Warning: {w}" for w in self.warnings]
         if not self._enbs():
             return [(information_cells(self), footer)]
         return [(information_cells(self), []), (enbs_cells(self), footer)]
@@ -214,20 +216,31 @@ def enbs_cells(table: InformationTable) -> list[list[str]]:
     ]
 
 
-def population_notes(table: InformationTable) -> list[str]:
-    """Sentences that give the size of any population, and the best size of any study."""
-    if not table.population:
-        return []
-    notes = [f"The population is {table.population:,.0f} people, after any discounting."]
+def notes(table: InformationTable) -> list[str]:
+    """Sentences that give the best decision, any population, and the best size of any study."""
+    # A net benefit is linear in the willingness to pay, so each decision is best over one range.
+    prices: dict[str, list[float | None]] = {}
+    for wtp, name in sorted(zip((row.wtp for row in table), table.best_decisions, strict=False)):
+        prices.setdefault(printable(name), []).append(wtp)
+    ranges = ", and ".join(name + _at(each[0], each[-1]) for name, each in prices.items())
+    sentences = [f"On present knowledge, the best decision is {ranges}."] if ranges else []
+    if people := table.population:
+        sentences.append(f"The population is {people:,.0f} people, after any discounting.")
     for best in table.to_dict()["best_sizes"]:
-        where = "" if best["wtp"] is None else f" at a wtp of {best['wtp']:,.10g}"
+        where = _at(best["wtp"])
         if not best["size"]:
-            notes.append(f"No study of these sizes is worth its cost{where}.")
+            sentences.append(f"No study of these sizes is worth its cost{where}.")
             continue
         is_largest = best["size"] == max(row.size or 0 for row in table)
         advice = " A larger study may be better still." if is_largest else ""
-        notes.append(f"The best of these sizes{where} is {best['size']:,}.{advice}")
-    return notes
+        sentences.append(f"The best of these sizes{where} is {best['size']:,}.{advice}")
+    return sentences
+
+
+def _at(*ends: float | None) -> str:
+    """Words for a willingness to pay, or for the two ends of a range of them."""
+    written = dict.fromkeys(f"{wtp:,.10g}" for wtp in ends if wtp is not None)
+    return f" at a wtp of {' to '.join(written)}" if written else ""
 
 
 def _wtp_title(table: InformationTable) -> list[str]:

@@ -13,8 +13,8 @@ import jinja2
 from torchnest import plots
 from torchnest._runtime.display import as_html, number
 from torchnest._runtime.optional import optional
-from torchnest.information._table import enbs_cells, information_cells, population_notes
-from torchnest.reporting._tables import estimate_rows, gradient_rows, point_tables
+from torchnest.information._table import enbs_cells, information_cells, notes
+from torchnest.reporting._tables import estimate_rows, gradient_rows, point_tables, round_rows
 from torchnest.validation import validation_cells
 
 _FIGURE_INCHES = (6.4, 3.4)
@@ -29,9 +29,9 @@ def render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    tables = (estimate_rows, gradient_rows, information_cells, point_tables, validation_cells)
-    environment.globals |= {function.__name__: function for function in (as_html, svg, *tables)}
-    environment.globals |= {"enbs_cells": enbs_cells, "population_notes": population_notes}
+    functions = [as_html, svg, estimate_rows, gradient_rows, point_tables, round_rows]
+    functions += [validation_cells, information_cells, enbs_cells, notes]
+    environment.globals |= {function.__name__: function for function in functions}
     environment.filters["written"] = format  # as in {{ share | written(".1%") }}
     environment.filters["number"] = number
     return environment.get_template(template).render(values, plots=plots)

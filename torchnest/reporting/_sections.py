@@ -20,7 +20,6 @@ from torchnest.estimator import NestedEstimator
 from torchnest.inference.draws import draws_for
 from torchnest.inference.scenarios import Scenarios
 from torchnest.information._table import InformationTable
-from torchnest.reporting._minimum import minimum_page
 from torchnest.reporting._page import render
 from torchnest.result import Diagnostics, Result
 from torchnest.validation import Validation
@@ -73,7 +72,9 @@ def report(
         raise TypeError("result, x, weights, validation and names are for an estimator only")
     if isinstance(analysis, Minimum):
         title = title or "The decision with the least risk"
-        page, own = minimum_page(analysis)
+        page = partial(render, "minimum.html", best=analysis)
+        own = {"measure": analysis.head, "confidence": analysis.result.confidence}
+        own |= analysis.settings
     elif isinstance(analysis, InformationTable):
         title = title or "Value of information"
         page = partial(render, "information.html", information=analysis)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchnest._runtime.display import Rows, estimate_cells, estimate_titles, rounded
+from torchnest.decisions.minimum import Minimum, in_words
 from torchnest.result import Derivative, Estimate
 from torchnest.validation import Validation
 
@@ -43,6 +44,14 @@ def gradient_rows(gradient: Mapping[str, Derivative], confidence: float) -> Rows
         if rest := len(entries) - len(largest):
             rows.append([f"{name}: {rest:,} smaller entries are not shown", "", "", "", ""])
     return [["parameter", *estimate_titles(confidence), "found by"], *rows]
+
+
+def round_rows(best: Minimum) -> Rows:
+    """A row for each round of a search."""
+    rows = [["inner samples", "best decision", "risk by the search's fit"]]
+    for spent, decision, value in best.history:
+        rows.append([f"{spent:,}", in_words(decision), rounded(value, best.estimate.stderr)])
+    return rows
 
 
 def point_tables(
