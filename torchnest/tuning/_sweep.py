@@ -33,14 +33,13 @@ def choose_centres(x: Tensor, rank: int, seed: int) -> Tensor:
     centred = pool - pool.mean(0)
     norms = centred.square().sum(1)
     nearest = torch.ones_like(norms)
-    chosen: list[Tensor] = []
-    for level in stream.levels(rank):
+    chosen = torch.empty(rank, 1, dtype=torch.long, device=x.device)  # linalg.py says why no list
+    for k, level in enumerate(stream.levels(rank)):
         cumulative = running_sums(nearest)
-        row = torch.searchsorted(cumulative, level[None] * cumulative[-1])
-        squared = (norms + norms[row] - 2 * centred @ centred[row][0]).clamp_min(TINY)
-        nearest = (nearest.minimum(squared) if chosen else squared).index_fill(0, row, 0.0)
-        chosen.append(row)
-    return pool[torch.cat(chosen)]
+        chosen[k] = row = torch.searchsorted(cumulative, level[None] * cumulative[-1])
+        squared = (norms + norms[row] - 2 * (centred @ centred[row][0])).clamp_min(TINY)
+        nearest = (nearest.minimum(squared) if k else squared).index_fill(0, row, 0.0)
+    return pool[chosen[:, 0]]
 
 
 def features_of(kernel: Kernel, x: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
