@@ -97,7 +97,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_name_argument(parser, ["coverage", "time"])
     add_runner_arguments(parser)
     parser.add_argument("--first", type=int, default=REPORT_SEED, help="the first seed")
-    parser.add_argument("--replications", type=int, default=30)
+    parser.add_argument("--replications", type=int, default=20)
     parser.add_argument("--books", nargs="+", choices=BOOKS, default=BOOKS)
     parser.add_argument("--ways", nargs="+", choices=WAYS, default=WAYS)
 
