@@ -94,7 +94,7 @@ DESIGNS = {
     "fit": Design(_fitted, 1000),
     "run": Design(_run, 500, true_scenarios=2**22),
     "tolerance": Design(_run_to_tolerance, 120, TAIL_HEADS, 2**22),
-    "table": Design(_run_on_table, 300),
+    "table": Design(_run_on_table, 120),
 }
 
 

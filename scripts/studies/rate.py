@@ -1,4 +1,4 @@
-"""Error against budget, from a thousand to a million inner samples, for each method's defaults.
+"""Error against budget, from 1,000 to 100,000 inner samples, for each method's defaults.
 
 portfolio      the paper's option portfolio with 10 assets, without its hand-written controls
 life_fund      a with-profit life fund
@@ -28,7 +28,7 @@ PROBLEMS: dict[str, tuple[Any, ...]] = {
 }
 
 # The replications at each budget. "krr" stops early, since its time is cubic in the budget.
-PLAN = {10**3: 30, 10**4: 30, 10**5: 10, 10**6: 6}
+PLAN = {10**3: 30, 10**4: 30, 10**5: 10}
 PLANS = {
     "auto": PLAN,
     "regression": PLAN,

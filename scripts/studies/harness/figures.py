@@ -113,7 +113,7 @@ def rate(table: pd.DataFrame) -> Figure:
         small = {"fontsize": "small", "title_fontsize": "small", "handlelength": 1}
         ax.legend(title="slope", loc="lower left", alignment="left", frameon=False, **small)
     axes[0].set_ylabel("relative RMSE (%)")
-    axes[0].set_ylim(bottom=table.rrmse.min() / 4)  # room for the slopes
+    axes[0].set_ylim(bottom=table.rrmse.min() / 10)  # room for the slopes
     theirs = {method: COLOURS[method] for method in ("krr", "regression", "standard")}
     theirs["multilevel or jackknife"] = OTHER
     _legend(figure, {}, {f"published {name}": colour for name, colour in theirs.items()})
