@@ -235,7 +235,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     size.add_argument("--quick", action="store_true", help="a smoke test, in a few minutes")
     size.add_argument("--paper", action="store_true", help="every size, 1,000 times, in weeks")
     parser.add_argument("--assets", type=int, nargs="+", help="only these sizes of the portfolio")
-    parser.add_argument("--large", action="store_true", help="add 20 runs, of 5 to 10 minutes")
+    parser.add_argument("--large", action="store_true", help="add 20 runs of 5 to 10 minutes each")
 
 
 def main(options: argparse.Namespace) -> None:

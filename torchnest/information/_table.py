@@ -224,8 +224,9 @@ def notes(table: InformationTable) -> list[str]:
         prices.setdefault(printable(name), []).append(wtp)
     ranges = ", and ".join(name + _at(each[0], each[-1]) for name, each in prices.items())
     sentences = [f"On present knowledge, the best decision is {ranges}."] if ranges else []
-    if people := table.population:
-        sentences.append(f"The population is {people:,.0f} people, after any discounting.")
+    if not table.population:
+        return sentences
+    sentences.append(f"The population is {table.population:,.0f} people, after any discounting.")
     for best in table.to_dict()["best_sizes"]:
         where = _at(best["wtp"])
         if not best["size"]:
